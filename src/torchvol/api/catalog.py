@@ -1,0 +1,78 @@
+"""The public model classes, and their names on the command line."""
+
+import contextlib
+import difflib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchvol.api.model import Model
+from torchvol.models import aparch, egarch, garch
+from torchvol.models.densities import DENSITIES
+from torchvol.models.volatility import VolatilityDynamics
+
+
+@dataclass(frozen=True, repr=False)
+class VolatilityModel(VolatilityDynamics, Model):
+    """Derive a GARCH variant from this: give `variance_parameters` and `recursion`."""
+
+
+class Constant(garch.Constant, VolatilityModel): ...
+
+
+class EWMA(garch.EWMA, VolatilityModel): ...
+
+
+class ARCH(garch.ARCH, VolatilityModel): ...
+
+
+class GARCH(garch.GARCH, VolatilityModel): ...
+
+
+class GJR(garch.GJR, VolatilityModel): ...
+
+
+class EGARCH(egarch.EGARCH, VolatilityModel): ...
+
+
+class APARCH(aparch.APARCH, VolatilityModel): ...
+
+
+REGISTRY: dict[str, Callable[..., Model]] = {
+    "constant": Constant,
+    "ewma": EWMA,
+    "arch": ARCH,
+    "garch": GARCH,
+    "gjr": GJR,
+    "egarch": EGARCH,
+    "aparch": APARCH,
+}
+
+
+def from_name(name: str) -> Model:
+    """A model from `family[-density][:option=value,...]`, such as `gjr-t` or `garch-t:p=2,ar=1`."""
+    head, _, tail = name.strip().partition(":")
+    family, options = head.lower(), {}
+    if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
+        family, _, options["dist"] = family.rpartition("-")
+    if family not in REGISTRY:
+        nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
+        raise ValueError(
+            f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all"
+        )
+    for option in filter(None, tail.split(",")):
+        key, equals, text = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise ValueError(f"the option {option!r} of {head!r} must be written as name=value")
+        options[key] = _literal(text)
+    try:
+        return REGISTRY[family](**options)
+    except TypeError as error:
+        raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error
+
+
+def _literal(text: str) -> Any:
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)

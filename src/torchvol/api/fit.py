@@ -1,0 +1,225 @@
+"""The result of fitting a model to a panel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchvol.api.summary import Summary, summarize_fit
+from torchvol.data.frames import Data, label
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.estimation.binding import future_regressors
+from torchvol.estimation.estimates import GOOD_STATUSES, status_names
+from torchvol.estimation.fitted import Fitted
+from torchvol.estimation.forecasting import LONGEST_HORIZON, Outlook
+from torchvol.estimation.paths import simulate_data
+from torchvol.estimation.standard_errors import KINDS
+from torchvol.models.contract import Dynamics
+
+
+class Fit:
+    """Estimates and what follows from them, with one row for each series, in the data's units."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._panel = fitted, fitted.panel
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
+        return f"<Fit of {self.model!r} to {len(self._panel.series)} series: {counts}>"
+
+    def _by_series(self, values: Tensor | np.ndarray, name: str) -> pd.Series:
+        array = values.cpu().numpy() if isinstance(values, Tensor) else values
+        return pd.Series(array, self._panel.series, name=name, copy=True)
+
+    def _by_parameter(self, values: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(values.cpu().numpy(), self._panel.series, self.model.param_names, copy=True)
+
+    def _over_time(self, values: Tensor, inner: pd.Index | None = None) -> pd.DataFrame:
+        return self._panel.frame(values, self.model.lags, inner)
+
+    @property
+    def model(self) -> Dynamics:
+        return self._fitted.model
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._by_parameter(self._fitted.estimates.params)
+
+    @property
+    def status(self) -> pd.Series:
+        """One of converged, boundary, max_iterations, failed, too_short and constant."""
+        return self._by_series(status_names(self._fitted.estimates.status), "status")
+
+    @property
+    def converged(self) -> pd.Series:
+        return self.status.isin(GOOD_STATUSES).rename("converged")
+
+    @property
+    def iterations(self) -> pd.Series:
+        """How many the winning start took."""
+        return self._by_series(self._fitted.estimates.iterations, "iterations")
+
+    @property
+    def starts_at_best(self) -> pd.Series:
+        """How many starts ended within 0.01 of the winner. If only one did, try more starts."""
+        return self._by_series(self._fitted.estimates.starts_at_best, "starts_at_best")
+
+    @property
+    def loglik(self) -> pd.Series:
+        return self._by_series(self._fitted.loglik, "loglik")
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The observations of each series, less those that the mean is conditional on."""
+        return self._by_series((self._panel.lengths - self.model.lags).clamp(min=0), "nobs")
+
+    @property
+    def aic(self) -> pd.Series:
+        return (2 * len(self.model.parameters) - 2 * self.loglik).rename("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        return (len(self.model.parameters) * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """The conditional variance of each observation, given the data before it."""
+        return self._over_time(self._fitted.filtered.variance)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._over_time(self._fitted.filtered.residual)
+
+    @property
+    def standardized_residuals(self) -> pd.DataFrame:
+        return self.residuals / np.sqrt(self.variance)
+
+    def std_errors(self, kind: str = "robust") -> pd.DataFrame:
+        """(series, parameter) by the sandwich ("robust"), the inverse "hessian", or the scores' "opg".
+
+        An error that doesn't exist is NaN, and a warning gives the reason.
+        """
+        errors, reasons = self._std_errors(kind)
+        for reason in reasons:
+            warn(reason, EstimationWarning)
+        return errors
+
+    def covariance(self, kind: str = "robust") -> pd.DataFrame:
+        """The covariance of the estimates, with rows (series, parameter)."""
+        check_choice("kind", kind, KINDS)
+        names = self.model.param_names
+        rows = pd.MultiIndex.from_product([self._panel.series, names], names=["series", "parameter"])
+        return pd.DataFrame(self._covariance(kind).flatten(0, 1).cpu().numpy(), rows, names)
+
+    def _covariance(self, kind: str) -> Tensor:
+        estimates = self._fitted.estimates
+        if not self.model.parameters or not estimates.usable.any():
+            return estimates.params[:, None] * estimates.params[:, :, None] * torch.nan
+        return torch.where(
+            estimates.usable[:, None, None], self._fitted.information.covariance(kind), torch.nan
+        )
+
+    def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
+        check_choice("kind", kind, KINDS)
+        errors = self._covariance(kind).diagonal(dim1=1, dim2=2).sqrt()
+        missing = errors.isnan() & self._fitted.estimates.usable[:, None]
+        reasons = []
+        if missing.any():
+            on_bound = self._fitted.information.on_bound
+            matrix = "outer product of the scores" if kind == "opg" else "Hessian"
+            flat = f"the {matrix} can't be inverted in that direction"
+            for cells, reason in (
+                (missing & on_bound, "the estimate is on a bound"),
+                (missing & ~on_bound, flat),
+            ):
+                places = [
+                    f"{self.model.param_names[j]} of {label(self._panel.series[i])}"
+                    for i, j in cells.nonzero().tolist()
+                ]
+                reasons += [f"no standard error for {list_some(places)}: {reason}"] if places else []
+        return self._by_parameter(errors), reasons
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        levels: Sequence[float] = (),
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+        paths: int | None = None,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Rows of `series, origin, horizon, mean, variance` from the end of each series.
+
+        Args:
+            horizon: Steps ahead. `mean` and `variance` are those of that one observation.
+            levels: Adds `var_0.01`, `es_0.01`, ...: the quantile of the returns summed from the origin,
+                and the mean below it.
+            x, variance_x: The next `horizon` rows of the regressors, if the fit had any.
+            paths, seed: For forecasts that have to be simulated.
+        """
+        outlook = Outlook.checked(horizon, levels, paths, seed)
+        columns, withheld = self._fitted.forecast(
+            outlook, future_regressors(self.model, self._panel, horizon, x, variance_x)
+        )
+        if withheld.any():
+            names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
+            warn(
+                f"forecasts for {list_some(names)} are NaN, because the model's were absurd beside the data",
+                EstimationWarning,
+            )
+        lane = np.repeat(np.arange(len(self._panel.series)), horizon)
+        labels = {"series": self._panel.series[lane], "origin": self._panel.last_dates()[lane]}
+        steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
+        return self._long_table(
+            labels | steps,
+            {name: v.transpose(0, 1).flatten(0, 1).cpu().numpy() for name, v in columns.items()},
+        )
+
+    def _long_table(self, labels: dict[str, object], values: dict[str, np.ndarray]) -> pd.DataFrame:
+        return pd.DataFrame(labels | values)
+
+    def simulate(
+        self,
+        horizon: int,
+        paths: int = 1000,
+        seed: int | None = None,
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+    ) -> pd.DataFrame:
+        """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
+        drawn = self._scenarios(horizon, paths, seed, x, variance_x)
+        columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
+        return pd.DataFrame(
+            drawn.reshape(horizon, -1), pd.RangeIndex(1, horizon + 1, name="horizon"), columns
+        )
+
+    def _scenarios(
+        self, horizon: int, paths: int, seed: int | None, x: Data = None, variance_x: Data = None
+    ) -> np.ndarray:
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        future = self._fitted.future(
+            horizon, future_regressors(self.model, self._panel, horizon, x, variance_x)
+        )
+        drawn = simulate_data(self.model, *self._fitted.state_and_constants, future, paths, seed)
+        drawn[:, ~self._fitted.estimates.usable] = torch.nan
+        return drawn.cpu().numpy()
+
+    def _trouble(self) -> str:
+        """A line that names the series that did not converge, or an empty one."""
+        bad = self.status[~self.converged]
+        named = [f"{label(series)} ({status})" for series, status in bad.items()]
+        return (
+            f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
+        )
+
+    def summary(self, kind: str = "robust") -> Summary:
+        """Estimates, standard errors and fit statistics as text."""
+        errors, reasons = self._std_errors(kind)
+        statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)
+        notes = [note for note in (self._trouble(), *reasons) if note]
+        notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]
+        return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)

@@ -1,0 +1,1 @@
+"""Rolling and expanding out-of-sample forecasts: the schedule, the work, and the tables."""

@@ -1,0 +1,70 @@
+"""Which windows are fitted, which origins each fit serves, and how the work is cut into chunks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchvol.errors import check_choice, check_count
+
+# Bounds on a chunk: its fits, the lanes of its races, and the rows it filters or forecasts.
+_MOST_FITS, _MOST_LANES, _MOST_ROWS = 12_288, 8_192, 500_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Fits that can be made and forecast from without any other. Each array is (fits,)."""
+
+    column: np.ndarray
+    start: np.ndarray  # the window's first packed row
+    stop: np.ndarray  # one past its last, which is its first origin
+    origins: np.ndarray  # how many origins use this fit
+    anchor: np.ndarray  # the fit of this chunk that seeds it
+
+    def __len__(self) -> int:
+        return len(self.column)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    window: int
+    step: int = 1
+    refit_every: int | None = 1
+    expanding: bool = False
+    search_every: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("window", self.window, 2)
+        check_count("step", self.step, 1, 10**9)
+        check_choice("expanding", self.expanding, (True, False))
+        for name in ("refit_every", "search_every"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1, 10**9)
+
+    @property
+    def _fits_per_anchor(self) -> int:
+        """By default the full search is repeated when a twentieth of the window is new."""
+        return self.search_every or max(1, self.window // 20 // (self.step * (self.refit_every or 1)))
+
+    def chunks(self, lengths: np.ndarray, starts: int, horizon: int) -> list[Chunk]:
+        """Chunks of all the fits for series of these lengths. An origin needs a row after it."""
+        origin_count = np.maximum(0, -((self.window - lengths) // self.step))
+        refit_every = self.refit_every or max(1, int(origin_count.max()))
+        column, number = ragged_range(-(-origin_count // refit_every))
+        stop = self.window + number * refit_every * self.step
+        start = np.zeros_like(stop) if self.expanding else stop - self.window
+        origins = np.minimum(refit_every, origin_count[column] - number * refit_every)
+        anchor = np.arange(len(column)) - number % self._fits_per_anchor
+
+        rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
+        size = max(
+            1, min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
+        )
+        firsts = np.unique(anchor[::size])
+        parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
+        return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]
+
+
+def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For counts (2, 3): the owners (0, 0, 1, 1, 1) and the numbers (0, 1, 0, 1, 2)."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

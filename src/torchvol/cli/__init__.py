@@ -1,0 +1,47 @@
+"""The `torchvol` command. PyTorch is imported only once a command has work to do."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import typer
+
+from torchvol.cli.commands import app
+
+BAD_CALL, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and give its exit status. A bad call or file costs one line on standard error."""
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            _say("warning", message)
+
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    with warnings.catch_warnings():
+        warnings.showwarning = show_once
+        try:
+            return int(app(arguments, prog_name="torchvol", standalone_mode=False) or 0)
+        except (KeyboardInterrupt, typer.Abort):
+            return INTERRUPTED
+        except BrokenPipeError:
+            # The reader has left, as `head` does. Nothing more may be flushed to it.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError) as error:
+            _say("error", str(error) or type(error).__name__)
+        except Exception as error:
+            # Typer's usage errors have no public base class.
+            if not hasattr(error, "format_message"):
+                raise
+            _say("error", error.format_message())
+    return BAD_CALL
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)

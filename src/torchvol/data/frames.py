@@ -1,0 +1,78 @@
+"""Whatever the user passes as data becomes a float DataFrame here, or an error that names the place."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Data = Any
+
+
+def label(value: object) -> str:
+    """A row or column label as a person would write it."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return value.strftime("%Y-%m-%d")
+    return str(value)
+
+
+def is_labelled(data: Data) -> bool:
+    return isinstance(data, pd.Series | pd.DataFrame)
+
+
+def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
+    """(time, series) floats. NaN stays; text, infinity and disordered dates are refused."""
+    if hasattr(data, "detach"):
+        data = data.detach().cpu().double().numpy()
+    if isinstance(data, np.ma.MaskedArray):
+        data = data.astype(float).filled(np.nan)
+    if not is_labelled(data):
+        if not isinstance(data, list | tuple) and not hasattr(data, "__array__"):
+            raise TypeError(f"{name} must be a Series, DataFrame, array or tensor, not {type(data).__name__}")
+        data = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
+        if data.ndim not in (1, 2):
+            raise ValueError(f"{name} must have the shape (time,) or (time, series), not {data.shape}")
+    frame = pd.DataFrame(data)
+    if frame.empty:
+        raise ValueError(f"{name} is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns")
+    columns = frame.columns.to_flat_index()
+    if columns.has_duplicates:
+        raise ValueError(f"{name} has more than one column named {label(columns[columns.duplicated()][0])!r}")
+    _check_time_order(frame.index, name)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "fiub":
+            _check_numbers(frame.iloc[:, position], name)
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes))
+    values = (
+        frame.to_numpy(float) if plain else frame.astype(object).mask(frame.isna(), np.nan).to_numpy(float)
+    )
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(
+            f"{name} has an infinite value in column {label(columns[column])!r} at {label(frame.index[row])}"
+        )
+    return pd.DataFrame(values, frame.index, columns, copy=False)
+
+
+def _check_numbers(column: pd.Series, name: str) -> None:
+    for when, value in column.dropna().items():
+        if isinstance(value, str | bytes | complex) or not hasattr(value, "__float__"):
+            raise TypeError(
+                f"{name} has {value!r}, which is not a number, in column {label(column.name)!r} at {label(when)}"
+            )
+
+
+def _check_time_order(index: pd.Index, name: str) -> None:
+    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.inferred_type in (
+        "date",
+        "datetime",
+    )
+    if not dated or (index.is_monotonic_increasing and index.is_unique):
+        return
+    if index.hasnans:
+        raise ValueError(f"{name} has no date in row {int(np.argmax(index.isna()))}")
+    if index.has_duplicates:
+        raise ValueError(f"{name} has the date {label(index[index.duplicated()][0])} more than once")
+    late = int(np.argmax(index[1:] < index[:-1]))
+    raise ValueError(
+        f"{name} is not in time order: {label(index[late + 1])} follows {label(index[late])}; use sort_index()"
+    )

@@ -1,0 +1,1 @@
+"""Runs step functions over time, eagerly or as fused native kernels. Knows no model."""

@@ -1,0 +1,51 @@
+"""Chooses between a kernel and the eager loop, and remembers the kernels already planned."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+
+from torchvol.engine.graph import LoweringError
+from torchvol.errors import EagerFallbackWarning, check_choice, warn
+
+BACKENDS = ("auto", "compiled", "eager")
+_MOST_REMEMBERED = 512
+
+T = TypeVar("T")
+
+_remembered: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+def remember(key: Hashable, build: Callable[[], T]) -> T:
+    """What `build` gave the last time this key was seen. The least recently used entry goes first."""
+    with _lock:
+        if key in _remembered:
+            _remembered.move_to_end(key)
+            return _remembered[key]
+    value = build()
+    with _lock:
+        _remembered[key] = value
+        if len(_remembered) > _MOST_REMEMBERED:
+            _remembered.popitem(last=False)
+    return value
+
+
+def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.device) -> T | None:
+    """What `build` gives, or None where the work is to be done eagerly."""
+    check_choice("backend", backend, BACKENDS)
+    if backend == "eager":
+        return None
+    try:
+        if device.type != "cpu":
+            raise LoweringError(f"there is no kernel back end for the device {device}")
+        return build()
+    except LoweringError as error:
+        if backend == "compiled":
+            raise ValueError(
+                f"backend='compiled' was asked for, but the step can't be compiled: {error}"
+            ) from error
+        warn(f"the step runs eagerly, which is far slower, because {error}", EagerFallbackWarning)
+        return None

@@ -1,0 +1,98 @@
+"""A compiled program that can be called with tensors, on as many threads as PyTorch uses."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.cpu import emit, jit
+from torchvol.engine.program import Program
+from torchvol.engine.windows import Windows
+
+# Two AVX2 registers to a value hide a recursion's latency. Code without a loop has none to hide.
+_LOOP_WIDTH, _PLAIN_WIDTH = 8, 4
+# Node evaluations below which waking a second thread costs more than it saves.
+_WORK_FOR_A_THREAD = 100_000
+
+
+class Kernel:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._width = _LOOP_WIDTH if program.sweeps else _PLAIN_WIDTH
+
+    @functools.cached_property
+    def _address(self) -> int:
+        return jit.load_kernel(emit.emit_module(self.program, self._width))
+
+    def __call__(
+        self, inputs: Sequence[Tensor], streams: Sequence[Tensor] = (), windows: Windows | None = None
+    ) -> list[Tensor]:
+        """The program's results (B, ...), then its outputs (steps, B, ...).
+
+        The caller has checked that the windows lie inside the streams.
+        """
+        program, width = self.program, self._width
+        lanes, steps = (inputs[0].shape[0], 0) if windows is None else (len(windows), windows.steps)
+        inputs = [tensor.contiguous() for tensor in inputs]
+        for tensor, shape in zip(inputs, program.inputs, strict=True):
+            if tensor.shape != (lanes, *shape) or tensor.dtype != torch.float64:
+                raise ValueError(
+                    f"a kernel expected float64 {(lanes, *shape)}, not {tensor.dtype} {tuple(tensor.shape)}"
+                )
+        streams = [stream.reshape(*stream.shape[:2], math.prod(stream.shape[2:])) for stream in streams]
+        results = [_empty(lanes, *nodes.shape) for nodes in program.results]
+        results += [_empty(steps, lanes, *nodes.shape) for nodes in program.outputs]
+        if program.ragged:
+            for output in results[len(program.results) :]:
+                output.zero_()
+
+        work = lanes * max(steps, 1) * len(program.graph.nodes)
+        threads = max(1, min(torch.get_num_threads(), -(-lanes // width), work // _WORK_FOR_A_THREAD))
+        scratch = _empty(threads, emit.scratch_words(program, width, steps))
+        bounds = (
+            []
+            if windows is None
+            else [w.contiguous() for w in (windows.column, windows.start, windows.length)]
+        )
+        words = [0, 0, lanes, scratch.data_ptr(), scratch.shape[1]]
+        words += [bound.data_ptr() for bound in bounds] or [0, 0, 0]
+        words += [tensor.data_ptr() for tensor in inputs]
+        words += [word for stream in streams for word in (stream.data_ptr(), *stream.stride())]
+        words += [tensor.data_ptr() for tensor in results]
+        _run_on_threads(self._address, (ctypes.c_int64 * len(words))(*words), threads)
+        return results
+
+
+def _empty(*shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64, device="cpu")
+
+
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def _run_on_threads(address: int, arguments: Any, threads: int) -> None:
+    """ctypes releases the GIL for the length of the call."""
+    if threads == 1:
+        _Function(address)(arguments)
+    elif (parallel := _openmp_parallel()) is not None:
+        parallel(address, arguments, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(_Function(address), [arguments] * threads))
+
+
+@functools.cache
+def _openmp_parallel() -> Any:
+    """PyTorch's own thread team. Its idle threads spin, so a second pool would fight them for cores."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel

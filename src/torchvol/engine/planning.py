@@ -1,0 +1,129 @@
+"""Lays traced steps out as programs: a plain function, a scan, a scan's gradient, and an objective."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torchvol.engine.graph import LoweringError, Node
+from torchvol.engine.log_sums import LogSums
+from torchvol.engine.lowering import Nodes, elementwise
+from torchvol.engine.program import Program, Sweep, flat
+from torchvol.engine.step import FlatStep, Shape, pullback
+from torchvol.engine.trace import FlatFunction, trace
+
+# Beyond this, time-independent work costs more to compile than fusing it saves.
+_LARGEST_FUSED_SETUP = 1500
+
+
+def plan_function(function: FlatFunction, shapes: Sequence[Shape]) -> Program:
+    program = Program()
+    return program.finish(trace(program.graph, function, [program.add_input(shape) for shape in shapes]))
+
+
+class _Forward:
+    """The sweep that advances a step's carry. `lanes` is the batch size to trace with."""
+
+    def __init__(
+        self, program: Program, step: FlatStep, fixed: Sequence[Nodes], *, reverse: bool, lanes: int
+    ) -> None:
+        self.program, self.step, self.lanes = program, step, lanes
+        self.sweep = program.add_sweep(reverse=reverse)
+        self.carried = _carry(self.sweep, fixed[: len(step.carry)])
+        row = [program.add_stream(shape, windowed=True) for shape in step.row]
+        self.arguments = [*_read(self.carried, "current"), *row, *fixed[len(step.carry) :]]
+        results = trace(program.graph, step.function, self.arguments, lanes)
+        _advance(self.carried, results[: len(step.carry)])
+        self.outputs = results[len(step.carry) :]
+
+    def differentiate(
+        self, wanted: Sequence[bool], cotangents: Sequence[Nodes]
+    ) -> tuple[Sweep, list[Nodes], list[Nodes], list[Nodes]]:
+        """Add the backward sweep, given the cotangents of the final carry and of the outputs.
+
+        Gives that sweep, the gradient of the initial carry, and one step's gradients of the row
+        and of the constants.
+        """
+        count = len(self.step.carry)
+        backward = self.program.add_sweep(reverse=not self.sweep.reverse)
+        adjoint = _carry(backward, cotangents[:count])
+        derivative = pullback(self.step.function, [True] * count + list(wanted[count:]))
+        arguments = [*self.arguments, *_read(adjoint, "current"), *cotangents[count:]]
+        gradients = trace(self.program.graph, derivative, arguments, self.lanes)[len(cotangents) :]
+        of_carry, of_row, of_constants = self.step.split(gradients)
+        _advance(adjoint, of_carry)
+        return backward, _read(adjoint, "final"), of_row, of_constants
+
+
+def plan_scan(step: FlatStep, *, total: bool, reverse: bool, ragged: bool, lanes: int) -> Program:
+    """Inputs (*carry, *constants) give the final carry, then the outputs summed or for each step."""
+    program = Program(ragged)
+    fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
+    forward = _Forward(program, step, fixed, reverse=reverse, lanes=lanes)
+    if not total:
+        forward.sweep.outputs = forward.outputs
+    totals = _each(forward.sweep.total, forward.outputs) if total else []
+    return program.finish([*_read(forward.carried, "final"), *totals])
+
+
+def plan_gradient(
+    step: FlatStep, wanted: Sequence[bool], *, total: bool, reverse: bool, ragged: bool, lanes: int
+) -> Program:
+    """As `plan_scan`, with cotangents after the inputs, or after the streams if given for each step.
+
+    Gives the gradients of the wanted carry and constants, then those of the wanted rows.
+    """
+    program = Program(ragged)
+    fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
+    forward = _Forward(program, step, fixed, reverse=reverse, lanes=lanes)
+    cotangents = [program.add_input(shape) for shape in step.carry]
+    for output in forward.outputs:
+        shape = output.shape
+        cotangents.append(program.add_input(shape) if total else program.add_stream(shape, windowed=False))
+    backward, of_carry, of_row, of_constants = forward.differentiate(wanted, cotangents)
+    want_carry, want_row, want_constants = step.split(wanted)
+    backward.outputs = [nodes for nodes, want in zip(of_row, want_row, strict=True) if want]
+    gradients = zip(
+        [*of_carry, *_each(backward.total, of_constants)], want_carry + want_constants, strict=True
+    )
+    return program.finish([nodes for nodes, want in gradients if want])
+
+
+def plan_objective(
+    setup: FlatFunction, shapes: Sequence[Shape], wanted: Sequence[bool], step: FlatStep, *, ragged: bool
+) -> Program:
+    """The sum of a step's one output and its gradient in the wanted inputs, in a single pass.
+
+    `setup(*inputs)` gives the step's (*carry, *constants) and is fused in with its derivative.
+    """
+    program = Program(ragged)
+    graph = program.graph
+    inputs = [program.add_input(shape) for shape in shapes]
+    fixed = trace(graph, setup, inputs)
+    if sum(bool(node.args) for node in graph.nodes) > _LARGEST_FUSED_SETUP:
+        raise LoweringError("its set-up is too large to fuse")
+    forward = _Forward(program, step, fixed, reverse=False, lanes=2)
+    seeds = [np.full(shape, graph.constant(0.0)) for shape in step.carry] + [np.full((), graph.constant(1.0))]
+    needed = [True] * len(step.carry) + [False] * len(step.row) + [True] * len(step.constants)
+    backward, of_carry, _, of_constants = forward.differentiate(needed, seeds)
+    sums = LogSums(backward)
+    cotangents = [*of_carry, *_each(sums.total, of_constants)]
+    gradients = trace(graph, pullback(setup, wanted), [*inputs, *cotangents])[len(fixed) :]
+    chosen = [nodes for nodes, want in zip(gradients, wanted, strict=True) if want]
+    return program.finish([*_each(sums.total, forward.outputs), *chosen])
+
+
+def _each(function: Callable[[Node], Node], arrays: Sequence[Nodes]) -> list[Nodes]:
+    return [elementwise(function, nodes) for nodes in arrays]
+
+
+def _carry(sweep: Sweep, initial: Sequence[Nodes]) -> list[np.ndarray]:
+    return [elementwise(sweep.carry, nodes) for nodes in initial]
+
+
+def _read(variables: Sequence[np.ndarray], moment: str) -> list[Nodes]:
+    return _each(lambda variable: getattr(variable, moment), variables)
+
+
+def _advance(variables: Sequence[np.ndarray], following: Sequence[Nodes]) -> None:
+    for variable, node in zip((v for array in variables for v in array.flat), flat(following), strict=True):
+        variable.following = node

@@ -1,0 +1,159 @@
+"""Runs a flat step over time, and joins its kernels to autograd."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvol.engine import planning
+from torchvol.engine.backend import compile_or_fall_back
+from torchvol.engine.cpu.kernel import Kernel
+from torchvol.engine.eager import run_eager
+from torchvol.engine.step import FlatStep, pullback, shapes
+from torchvol.engine.windows import Windows
+
+
+@dataclass(frozen=True)
+class Pass:
+    """How one scan goes over the data."""
+
+    windows: Windows
+    total: bool
+    reverse: bool
+    backend: str
+
+
+class Runner:
+    """Owns the kernels of one step. With `check_batch`, a step tied to the batch's size is caught."""
+
+    def __init__(self, step: FlatStep, *, check_batch: bool = False) -> None:
+        self.step = step
+        self._check_batch = check_batch
+        self._kernels: dict[Hashable, Kernel] = {}
+        self._adjoints: dict[Hashable, Runner] = {}
+
+    def __call__(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
+        """(*carry, *streams, *constants) give the final carry, then the outputs."""
+        carry, streams, constants = self.step.split(arguments)
+        for stream in streams:
+            how.windows.check_inside(stream)
+        wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in arguments)
+
+        def plan() -> tuple[Kernel, Kernel | None]:
+            return self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
+
+        kernels = compile_or_fall_back(plan, how.backend, how.windows.length.device)
+        if kernels is None:
+            return run_eager(self.step, arguments, how.windows, total=how.total, reverse=how.reverse)
+        if not any(wanted):
+            return kernels[0]([*carry, *constants], streams, how.windows)
+        if any(self.step.split(wanted)[1]):
+            # Windows overlap. With a copy for each lane, no two threads add to one gradient.
+            streams, how = _private_copies(streams, how)
+        return list(_KernelFunction.apply(self, how, *kernels, *carry, *streams, *constants))
+
+    def _kernel(self, how: Pass, wanted: tuple[bool, ...] | None) -> Kernel:
+        lanes = 3 if self._check_batch and len(how.windows) == 2 else 2
+        options: dict[str, Any] = {"total": how.total, "reverse": how.reverse, "ragged": how.windows.ragged}
+        key = (wanted, *options.values())
+        if key not in self._kernels:
+            plan = (
+                planning.plan_scan
+                if wanted is None
+                else functools.partial(planning.plan_gradient, wanted=wanted)
+            )
+            self._kernels[key] = Kernel(plan(self.step, lanes=lanes, **options))
+        return self._kernels[key]
+
+    @functools.cached_property
+    def _recorder(self) -> "Runner":
+        """The same step, with the carry it was given as its output."""
+        count, function = len(self.step.carry), self.step.function
+        return Runner(
+            dataclasses.replace(self.step, function=lambda *args: [*function(*args)[:count], *args[:count]])
+        )
+
+    def differentiable_gradients(
+        self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass
+    ) -> list[Tensor]:
+        """The backward sweep as a scan of its own, so that it has derivatives of any order too."""
+        step, count = self.step, len(self.step.carry)
+        history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:]
+        _, streams, constants = step.split(arguments)
+        streams, how = _private_copies(streams, how)
+        of_outputs = list(cotangents[count:])
+        if how.total:
+            of_outputs = [weight.expand(how.windows.steps, *weight.shape) for weight in of_outputs]
+        carry = [*cotangents[:count], *map(torch.zeros_like, constants)]
+        rows = [*history, *streams, *of_outputs]
+        if wanted not in self._adjoints:
+            adjoint = FlatStep(_adjoint_step(step, wanted), shapes(carry), shapes(rows, 2), step.constants)
+            self._adjoints[wanted] = Runner(adjoint)
+        results = self._adjoints[wanted](
+            [*carry, *rows, *constants], Pass(how.windows, False, not how.reverse, how.backend)
+        )
+        of_streams = iter(results[len(carry) :])
+        of_rows = [
+            next(of_streams) if want else stream
+            for stream, want in zip(streams, step.split(wanted)[1], strict=True)
+        ]
+        return [*results[:count], *of_rows, *results[count : len(carry)]]
+
+
+def _private_copies(streams: Sequence[Tensor], how: Pass) -> tuple[list[Tensor], Pass]:
+    own = dataclasses.replace(Windows.leading(how.windows.length), ragged=how.windows.ragged)
+    return [how.windows.gather(stream) for stream in streams], dataclasses.replace(how, windows=own)
+
+
+def _adjoint_step(step: FlatStep, wanted: Sequence[bool]) -> Any:
+    """Carries (adjoint, gradients of the constants) back over rows of (carry, row, output cotangents)."""
+    count, fixed = len(step.carry), len(step.constants)
+    derivative = pullback(step.function, [True] * count + list(wanted[count:]))
+
+    def function(*arguments: Tensor) -> list[Tensor]:
+        adjoint, sums = arguments[:count], arguments[count : count + fixed]
+        row, constants = (
+            arguments[count + fixed : len(arguments) - fixed],
+            arguments[len(arguments) - fixed :],
+        )
+        primal, weights = row[: count + len(step.row)], row[count + len(step.row) :]
+        results = derivative(*primal, *constants, *adjoint, *weights)
+        of_carry, of_row, of_constants = step.split(results[count + len(weights) :])
+        of_row = [gradient for gradient, want in zip(of_row, step.split(wanted)[1], strict=True) if want]
+        return [*of_carry, *map(torch.add, sums, of_constants), *of_row]
+
+    return function
+
+
+class _KernelFunction(torch.autograd.Function):
+    """Saves only its inputs. The backward kernel replays the forward sweep one block at a time."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, runner: Runner, how: Pass, kernel: Kernel, gradient: Kernel, *arguments: Tensor
+    ) -> Any:
+        ctx.runner, ctx.how, ctx.gradient = runner, how, gradient
+        ctx.save_for_backward(*arguments)
+        carry, streams, constants = runner.step.split(arguments)
+        return tuple(kernel([*carry, *constants], streams, how.windows))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> Any:
+        runner, how, arguments, wanted = ctx.runner, ctx.how, ctx.saved_tensors, ctx.needs_input_grad[4:]
+        if torch.is_grad_enabled():
+            gradients = runner.differentiable_gradients(arguments, cotangents, wanted, how)
+            return (None,) * 4 + tuple(g if want else None for g, want in zip(gradients, wanted, strict=True))
+        carry, streams, constants = runner.step.split(arguments)
+        per_lane = len(cotangents) if how.total else len(carry)
+        inputs = [*carry, *constants, *cotangents[:per_lane]]
+        found = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
+        want_carry, want_rows, want_constants = runner.step.split(wanted)
+        of_carry, of_constants, of_rows = (
+            [next(found) if want else None for want in group]
+            for group in (want_carry, want_constants, want_rows)
+        )
+        return (None,) * 4 + (*of_carry, *of_rows, *of_constants)

@@ -1,0 +1,86 @@
+"""Functions of scalar nodes that are built from the graph's primitives, so no back end needs them."""
+
+import math
+
+from torchvol.engine.graph import Node, Operand
+
+
+def is_nan(x: Node) -> Node:
+    return ~x.apply("eq", x)
+
+
+def maximum(a: Node, b: Operand) -> Node:
+    """The larger one, or NaN if either is, as in PyTorch."""
+    return ((a > b) | is_nan(a)).where(a, b)
+
+
+def minimum(a: Node, b: Operand) -> Node:
+    return ((a < b) | is_nan(a)).where(a, b)
+
+
+def clamp(x: Node, lower: Operand | None = None, upper: Operand | None = None) -> Node:
+    x = x if lower is None else maximum(x, lower)
+    return x if upper is None else minimum(x, upper)
+
+
+def sign(x: Node) -> Node:
+    return (x > 0).where(1.0, (x < 0).where(-1.0, 0.0))
+
+
+def log1p(x: Node) -> Node:
+    rounded = 1 + x
+    # The second term restores what the addition rounded away.
+    lost = ((rounded > 0) & (rounded < math.inf)).where((x - (rounded - 1)) / rounded, 0.0)
+    return rounded.apply("log") + lost
+
+
+def expm1(x: Node) -> Node:
+    series: Operand = 1.0
+    for order in range(14, 1, -1):
+        series = 1 + x * (1 / order) * series
+    return (abs(x) < 0.35).where(x * series, x.apply("exp") - 1)
+
+
+def tanh(x: Node) -> Node:
+    decay = expm1(-2 * abs(x))
+    return -sign(x) * decay / (2 + decay)
+
+
+def sigmoid(x: Node) -> Node:
+    return 1 / (1 + (-x).apply("exp"))
+
+
+def softplus(x: Node, beta: Operand = 1.0, threshold: Operand = 20.0) -> Node:
+    return (x * beta > threshold).where(x, log1p((x * beta).apply("exp")) / beta)
+
+
+def logaddexp(a: Node, b: Node) -> Node:
+    return a.apply("eq", b).where(a + math.log(2), maximum(a, b) + log1p((-abs(a - b)).apply("exp")))
+
+
+def power(base: Node, exponent: Node) -> Node:
+    if exponent.op == "constant" and abs(exponent.value) <= 8 and float(2 * exponent.value).is_integer():
+        whole, half = divmod(abs(exponent.value), 1)
+        result = base.apply("sqrt") if half else base.graph.constant(1.0)
+        for _ in range(int(whole)):
+            result = result * base
+        return 1 / result if exponent.value < 0 else result
+    size = (exponent * abs(base).apply("log")).apply("exp")
+    odd_sign = _is_whole(exponent * 0.5).where(1.0, _is_whole(exponent).where(-1.0, math.nan))
+    return exponent.apply("eq", 0.0).where(1.0, (base < 0).where(odd_sign * size, size))
+
+
+def _is_whole(x: Node) -> Node:
+    return x.apply("floor").apply("eq", x)
+
+
+def digamma(x: Node) -> Node:
+    """Reflect to the right half-line, step up by ten, and use the asymptotic series there."""
+    positive = (x < 0).where(1 - x, x)
+    far = positive + 10
+    inverse_square = 1 / far / far
+    series: Operand = 0.0
+    for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = inverse_square * (series + coefficient)
+    result = far.apply("log") - 0.5 / far - series - sum(1 / (positive + shift) for shift in range(10))
+    return (x < 0).where(result - math.pi / (math.pi * x).apply("tan"), result)

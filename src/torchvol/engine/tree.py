@@ -1,0 +1,52 @@
+"""Nested tuples, lists and dicts of tensors, taken apart and put back together."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any
+
+Tree = Any
+Layout = Hashable
+
+
+def flatten(tree: Tree) -> tuple[list[Any], Layout]:
+    """The leaves in order, and a hashable layout that `unflatten` turns back into the tree."""
+    leaves: list[Any] = []
+
+    def visit(node: Tree) -> Layout:
+        if node is None:
+            return None
+        if isinstance(node, dict):
+            keys = tuple(sorted(node, key=str))
+            return type(node), keys, tuple(visit(node[key]) for key in keys)
+        if isinstance(node, tuple | list):
+            return type(node), None, tuple(visit(child) for child in node)
+        leaves.append(node)
+        return "leaf"
+
+    return leaves, visit(tree)
+
+
+def unflatten(leaves: Iterable[Any], layout: Layout) -> Tree:
+    return _build(iter(leaves), layout)
+
+
+def _build(leaves: Iterator[Any], layout: Any) -> Tree:
+    if layout is None:
+        return None
+    if layout == "leaf":
+        return next(leaves)
+    kind, keys, layouts = layout
+    children = [_build(leaves, child) for child in layouts]
+    if keys is not None:
+        return kind(zip(keys, children, strict=True))
+    return kind(*children) if hasattr(kind, "_fields") else kind(children)
+
+
+def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to the matching leaves of trees that have one layout."""
+    leaves, layout = flatten(tree)
+    return unflatten(map(function, leaves, *(flatten(other)[0] for other in others)), layout)
+
+
+def take(tree: Tree, rows: Any) -> Tree:
+    """The given rows of every leaf."""
+    return map_leaves(lambda leaf: leaf[rows], tree)

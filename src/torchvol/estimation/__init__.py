@@ -1,0 +1,1 @@
+"""Fitting, forecasting and simulating any model that keeps the contract, and the results."""

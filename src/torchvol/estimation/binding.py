@@ -1,0 +1,126 @@
+"""Checks a user's data against a model, and gives the model what it learns from their labels."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.data.frames import Data, as_frame, is_labelled, label
+from torchvol.data.suspicions import warn_of_prices, warn_of_splits
+from torchvol.errors import list_some
+from torchvol.estimation.panel import Panel, choose_device
+from torchvol.models.contract import Dynamics
+from torchvol.models.parameters import Values
+
+M = TypeVar("M", bound=Dynamics)
+
+
+def bind(
+    model: M, data: Data, x: Data = None, variance_x: Data = None, device: str | torch.device | None = None
+) -> tuple[M, Panel]:
+    chosen = choose_device(data, device)
+    model = with_regressors(model, x, variance_x)
+    frame = as_frame(data)
+    if model.takes == "returns":
+        warn_of_prices(frame)
+        warn_of_splits(frame)
+    arrays = {"y": frame.to_numpy()}
+    present = ~np.isnan(arrays["y"])
+    for name, given in (("x", x), ("variance_x", variance_x)):
+        if given is not None:
+            arrays[name] = aligned_regressors(given, name, frame, present, by_label=is_labelled(data))
+    return model, Panel.pack(arrays, present, frame.index, frame.columns, chosen)
+
+
+def with_regressors(model: M, x: Data, variance_x: Data) -> M:
+    """The model with a parameter for each regressor."""
+    for name, given, flag in (
+        ("x", x, "takes_regressors"),
+        ("variance_x", variance_x, "takes_variance_regressors"),
+    ):
+        if given is not None:
+            if not getattr(model, flag, False):
+                raise ValueError(f"{type(model).__name__} can't use regressors in {name}")
+            model = model.evolve(**{f"{name}_names": regressor_names(given)})
+        elif getattr(model, f"{name}_names", ()):
+            raise ValueError(
+                f"this model has the regressors {list_some(getattr(model, f'{name}_names'))}; pass them as {name}"
+            )
+    return model
+
+
+def regressor_names(given: Data) -> tuple[str, ...]:
+    """Their labels. Unlabelled ones are x0, x1, ..."""
+    labels = list(given) if isinstance(given, Mapping) else as_frame(given, "a regressor").columns
+    return tuple(name if isinstance(name, str) else f"x{name}" for name in labels)
+
+
+def aligned_regressors(
+    given: Data, name: str, frame: pd.DataFrame, present: np.ndarray, *, by_label: bool
+) -> np.ndarray:
+    """(T, N or 1, regressors) on the data's rows. A dict may give each regressor a column for each series."""
+    if isinstance(given, Mapping):
+        parts = [_for_each_series(table, f"{name}[{key!r}]", frame, by_label) for key, table in given.items()]
+        if not parts:
+            raise ValueError(f"{name} is an empty dict")
+        values = np.stack(np.broadcast_arrays(*parts), -1)
+    else:
+        values = _on_rows(given, name, frame, by_label).to_numpy()[:, None]
+    missing = np.isnan(values) & present[:, :, None]
+    if missing.any():
+        row, _, regressor = np.argwhere(missing)[0]
+        raise ValueError(
+            f"{name} has no value of {regressor_names(given)[regressor]!r} at {label(frame.index[row])}, where the data have one"
+        )
+    return values
+
+
+def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.DataFrame:
+    table = as_frame(given, name)
+    if by_label and is_labelled(given) and not table.index.equals(frame.index):
+        if table.index.has_duplicates:
+            raise ValueError(
+                f"{name} has the label {label(table.index[table.index.duplicated()][0])} more than once"
+            )
+        return table.reindex(frame.index)
+    if len(table) != len(frame):
+        raise ValueError(f"{name} has {len(table)} rows, but needs {len(frame)}")
+    return table
+
+
+def _for_each_series(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> np.ndarray:
+    table = _on_rows(given, name, frame, by_label)
+    if np.ndim(given) == 1:
+        return table.to_numpy()
+    if not is_labelled(given) and table.shape == frame.shape:
+        return table.to_numpy()
+    if len(absent := frame.columns.difference(table.columns, sort=False)):
+        raise ValueError(f"{name} has no column for the series {list_some(absent)}")
+    return table[frame.columns].to_numpy()
+
+
+def future_regressors(model: Dynamics, panel: Panel, horizon: int, x: Data, variance_x: Data) -> Values:
+    """(horizon, N, regressors) rows for a forecast, in the order that the model was fitted with."""
+    rows, blank = Values(), pd.DataFrame(index=range(horizon), columns=panel.series)
+    for name, given in (("x", x), ("variance_x", variance_x)):
+        needed = getattr(model, f"{name}_names", ())
+        if given is None and needed:
+            raise ValueError(
+                f"a forecast needs the next {horizon} rows of the regressors {list_some(needed)}; pass them as {name}"
+            )
+        if given is None:
+            continue
+        names = regressor_names(given)
+        by_position = not is_labelled(given) and not isinstance(given, Mapping) and len(names) == len(needed)
+        if not by_position and sorted(names) != sorted(needed):
+            raise ValueError(
+                f"{name} has {list_some(names)}, but the fit has {list_some(needed) or 'no such regressors'}"
+            )
+        values = aligned_regressors(given, name, blank, np.ones(blank.shape, bool), by_label=False)
+        order = list(range(len(names))) if by_position else [names.index(wanted) for wanted in needed]
+        rows[name] = (
+            torch.from_numpy(values[..., order]).to(panel.lengths.device).expand(-1, len(panel.series), -1)
+        )
+    return rows

@@ -1,0 +1,72 @@
+"""Estimates with a status for every window, whatever is wrong with it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.estimation.likelihood import Likelihood
+from torchvol.estimation.search import Effort, Search
+from torchvol.optim.descent import Status
+
+STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant")
+GOOD_STATUSES = STATUSES[:2]
+TOO_SHORT, CONSTANT = STATUSES.index("too_short"), STATUSES.index("constant")
+
+
+@dataclass
+class Estimates:
+    params: Tensor  # (B, P), NaN where there are none
+    status: Tensor  # (B,) positions in STATUSES
+    iterations: Tensor  # (B,) of the winning start
+    starts_at_best: Tensor  # (B,)
+
+    @classmethod
+    def given(cls, params: Tensor, status: Tensor) -> "Estimates":
+        return cls(params, status, torch.zeros_like(status), torch.zeros_like(status))
+
+    @classmethod
+    def join(cls, parts: list["Estimates"]) -> "Estimates":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def usable(self) -> Tensor:
+        """(B,) whether a forecast may be made from them."""
+        return self.status <= Status.MAX_ITERATIONS
+
+
+def status_names(status: Tensor) -> np.ndarray:
+    return np.array(STATUSES, dtype=object)[status.cpu().numpy()]
+
+
+def screen(likelihood: Likelihood) -> Tensor:
+    """(B,) statuses before any search: converged stands for a window that is fit to be tried."""
+    scale = likelihood.summary.scale
+    status = torch.where(scale == 0, CONSTANT, torch.where(scale.isfinite(), Status.CONVERGED, Status.FAILED))
+    return torch.where(
+        likelihood.sample.windows.length < likelihood.model.fewest_observations, TOO_SHORT, status
+    )
+
+
+def estimate(likelihood: Likelihood, effort: Effort, anchor: Tensor | None = None) -> Estimates:
+    """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from."""
+    model, status = likelihood.model, screen(likelihood)
+    params = likelihood.summary.scale.new_full((len(likelihood), len(model.parameters)), torch.nan)
+    estimates = Estimates.given(params, status)
+    sound = status == Status.CONVERGED
+    lanes = sound.nonzero()[:, 0]
+    if not len(lanes) or not model.parameters:
+        return estimates
+
+    likelihood = likelihood[lanes]
+    anchor = lanes if anchor is None else torch.where(sound[anchor[lanes]], anchor[lanes], lanes)
+    field = Search(likelihood, effort).follow(torch.searchsorted(lanes, anchor))
+    best = field.winners().solution
+    found = model.named(likelihood.params_at(best.point))
+    found = model.in_standard_order(found, likelihood.summary, likelihood.sample)
+    estimates.params[lanes] = torch.where(best.value.isfinite()[:, None], model.stacked(found), torch.nan)
+    estimates.status[lanes] = best.status
+    estimates.iterations[lanes] = best.iterations
+    estimates.starts_at_best[lanes] = field.count_at_best()
+    return estimates

@@ -1,0 +1,115 @@
+"""The likelihood as a function of tensors, and as a module, for users' own training loops."""
+
+import torch
+from torch import Tensor, nn
+
+from torchvol.engine.windows import Windows
+from torchvol.estimation.likelihood import Likelihood
+from torchvol.models.contract import Dynamics, Sample
+from torchvol.models.parameters import Values
+
+
+def tensor_sample(
+    model: Dynamics, y: Tensor, regressors: dict[str, Tensor], lanes: int, backend: str
+) -> Sample:
+    """Pack (T, B) data so that NaN rows drop out, differentiably. One series may serve all `lanes`."""
+    if not isinstance(y, Tensor) or y.is_complex():
+        raise TypeError(f"y must be a tensor of real numbers, not {type(y).__name__}")
+    y = y.double()[:, None] if y.ndim == 1 else y.double()
+    if y.ndim != 2 or not y.numel() or (lanes > 1 and y.shape[1] not in (1, lanes)):
+        raise ValueError(
+            f"y must have the shape (time, {lanes if lanes > 1 else 'series'}), not {tuple(y.shape)}"
+        )
+    if y.isinf().any():
+        raise ValueError(f"y has an infinite value at {tuple(y.isinf().nonzero()[0].tolist())}")
+    rows = Values(y=y)
+    for name, values in regressors.items():
+        if values.ndim not in (2, 3) or len(values) != len(y):
+            raise ValueError(
+                f"{name} must be ({len(y)}, regressors) or ({len(y)}, series, regressors), not {tuple(values.shape)}"
+            )
+        rows[name] = (values[:, None] if values.ndim == 2 else values).double().expand(*y.shape, -1)
+    present = ~y.isnan()
+    if not present.all():
+        order, series = (
+            (~present).byte().argsort(dim=0, stable=True),
+            torch.arange(y.shape[1], device=y.device),
+        )
+        kept = present[order, series]
+        rows = Values(
+            {
+                k: torch.where(kept if k == "y" else kept[..., None], v[order, series], 0.0)
+                for k, v in rows.items()
+            }
+        )
+    windows = Windows.leading(present.sum(0))
+    return Sample(
+        rows, windows[torch.arange(max(lanes, len(windows)), device=y.device) % len(windows)], backend
+    )
+
+
+def tensor_loglik(
+    model: Dynamics, params: Tensor, y: Tensor, regressors: dict[str, Tensor], backend: str
+) -> Tensor:
+    names = model.param_names
+    if not isinstance(params, Tensor) or params.ndim not in (1, 2) or params.shape[-1] != len(names):
+        given = tuple(params.shape) if isinstance(params, Tensor) else type(params).__name__
+        raise ValueError(
+            f"params must be a tensor (series, {len(names)}) with the columns {', '.join(names)}, not {given}"
+        )
+    params = torch.atleast_2d(params.double())
+    sample = tensor_sample(model, y, regressors, len(params), backend)
+    if params.device != sample.device:
+        raise ValueError(f"params is on {params.device}, but y is on {sample.device}")
+    return Likelihood.of(model, sample).run(params.expand(len(sample), -1))[2]
+
+
+class LikelihoodModule(nn.Module):
+    """Unconstrained parameters `raw` (B, P) for each series of y. Calling it gives the (B,) log-likelihoods.
+
+    Any value of `raw` keeps the model's bounds. `params` gives the parameters that it stands for.
+    """
+
+    y: Tensor
+
+    def __init__(self, model: Dynamics, y: Tensor, backend: str) -> None:
+        super().__init__()
+        self.model, self.backend = model, backend
+        self.register_buffer("y", y.detach().clone(), persistent=False)
+        likelihood = self._likelihood()
+        lower, upper = likelihood.box()
+        start = lower.new_empty(0)
+        if model.parameters:
+            start = _from_interval(model.to_box(model.starts(1), None)[0].to(y.device), lower, upper)
+        self.raw = nn.Parameter(start.repeat(len(likelihood), 1))
+
+    def _likelihood(self) -> Likelihood:
+        return Likelihood.of(self.model, tensor_sample(self.model, self.y, {}, 1, self.backend))
+
+    @property
+    def params(self) -> Tensor:
+        """(B, P) in the order of `param_names` and the units of y."""
+        likelihood = self._likelihood()
+        return likelihood.params_at(_to_interval(self.raw.double(), *likelihood.box()))
+
+    def forward(self, y: Tensor | None = None) -> Tensor:
+        """The log-likelihoods of the data it was made with, or of other data with as many series."""
+        return tensor_loglik(self.model, self.params, self.y if y is None else y, {}, self.backend)
+
+
+def _to_interval(raw: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    has_lower, has_upper = lower.isfinite(), upper.isfinite()
+    low, high = lower.nan_to_num(neginf=0.0), upper.nan_to_num(posinf=0.0)
+    one_sided = torch.where(has_lower, low + nn.functional.softplus(raw), high - nn.functional.softplus(raw))
+    bounded = torch.where(has_lower & has_upper, low + (high - low) * raw.sigmoid(), one_sided)
+    return torch.where(has_lower | has_upper, bounded, raw)
+
+
+def _from_interval(point: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """The inverse of `_to_interval`, with a start on a bound moved just inside."""
+    gap = torch.minimum(point - lower, upper - point).clamp(min=1e-3)
+    share = (point - lower) / (upper - lower)
+    bounded = torch.where(
+        (upper - lower).isfinite(), share.logit(eps=1e-3), gap + torch.log(-torch.expm1(-gap))
+    )
+    return torch.where(lower.isfinite() | upper.isfinite(), bounded, point)

@@ -1,0 +1,89 @@
+"""The rows of a delimited text file, in whatever encoding and with whatever delimiter."""
+
+import codecs
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+# A row's line number in the file, and its cells.
+Row = tuple[int, list[str]]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_JAPANESE_WORD = re.compile("[\u3040-\u30ff\u4e00-\u9fff]{2}|[0-9][年月日]")
+_SAMPLE_LINES = 400
+GUESSED_CODE_PAGE = "cp1252"
+
+
+def detect_encoding(raw: bytes) -> str:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    head = raw[:4096]
+    for zeros, name in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2:
+            return name
+    if b"\0" in head:
+        raise ValueError("this is not a text, Excel (.xlsx) or Parquet file")
+    if raw.isascii() or _decoded(raw, "utf-8") is not None:
+        return "utf-8"
+    # Western accents can pass for single kanji, but hardly ever for two in a row.
+    for name in ("euc_jp", "cp932"):
+        if _JAPANESE_WORD.search(_decoded(raw, name) or ""):
+            return name
+    return GUESSED_CODE_PAGE
+
+
+def _decoded(raw: bytes, encoding: str) -> str | None:
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        return None
+
+
+def _lines(raw: bytes, encoding: str) -> Iterator[str]:
+    try:
+        for line in io.TextIOWrapper(io.BytesIO(raw), encoding, newline=""):
+            yield line.lstrip("\ufeff").removesuffix("\x1a")
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"the text can't be read as {encoding} ({error}); set `encoding`") from error
+
+
+def detect_delimiter(raw: bytes, encoding: str) -> str:
+    """The one that cuts most lines with a digit into the same number of cells. Commas yield to the others."""
+    lines = list(itertools.islice(_lines(raw, encoding), _SAMPLE_LINES))
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0], re.IGNORECASE)):
+        return declared[1]
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    for delimiter in "\t;|":
+        if sum(delimiter in re.sub(r'"[^"]*"', "", line) for line in lines) > len(lines) / 2:
+            return delimiter
+    widths = collections.Counter(len(line.split()) for line in lines)
+    numbers_only = all(re.fullmatch(r"[-+\d.eE/\s]+", line) for line in lines[len(lines) // 2 :])
+    return " " if numbers_only and widths and widths.most_common(1)[0][0] > 1 else ","
+
+
+def text_rows(raw: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
+    lines = _lines(raw, encoding)
+    reader = csv.reader(
+        (line.strip() for line in lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=delimiter != "\t",
+    )
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line + 20:
+                raise csv.Error("a quotation mark is never closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"row {line} can't be split into cells: {error}") from error

@@ -1,0 +1,238 @@
+"""What the estimator needs from a model. B counts lanes: series, windows, starts or simulated paths."""
+
+import copy
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.scan import Step, scan_windows
+from torchvol.engine.tree import Tree
+from torchvol.engine.windows import Windows
+from torchvol.models.parameters import Parameter, Values
+
+# uniforms(n) gives (steps, paths, n) independent draws in (0, 1).
+Uniforms = Callable[[int], Tensor]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A window for each lane into rows of (T, N, ...) data. `rows.y` holds the observations."""
+
+    rows: Values
+    windows: Windows
+    backend: str
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, lanes: Tensor | slice) -> "Sample":
+        return self.over(self.windows[lanes])
+
+    @property
+    def device(self) -> torch.device:
+        return self.windows.length.device
+
+    def over(self, windows: Windows) -> "Sample":
+        return replace(self, windows=windows)
+
+    def scan(self, step: Step, init: Tree, constants: Tree, key: Hashable, **how: bool) -> tuple[Tree, Tree]:
+        return scan_windows(
+            step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how
+        )
+
+
+@dataclass(frozen=True)
+class Dynamics(ABC):
+    """A model as pure functions of tensors, with no data in it.
+
+    The recursion is `predict` and then `update`. Likelihood, filter, forecast and simulation all run
+    those two. `p` is the named parameters, each (B,), and `c` the constants made from them.
+    """
+
+    takes: ClassVar[str]
+    # Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel.
+    simple_setup = True
+
+    @abstractmethod
+    def declare(self) -> list[Parameter]:
+        """All parameters, in the order of their columns."""
+
+    @abstractmethod
+    def summarize(self, sample: Sample) -> Values:
+        """What is needed of each window that no parameter changes, (B, ...).
+
+        It holds `scale`, the typical size of a residual, which is 0 for constant data.
+        """
+
+    @abstractmethod
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        """The state before the first scored row, and the constants. With `simple_setup`, no sample is given."""
+
+    @abstractmethod
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        """The law of this row's observation, with its `mean` and `variance`. It must not read `row.y`."""
+
+    @abstractmethod
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """The next state, and what was learnt from `row.y`: at least `loglik` and `residual`."""
+
+    @abstractmethod
+    def noise(self, uniforms: Uniforms) -> Values:
+        """Random rows (steps, paths, ...) for `draw`. They depend on no parameter, so lanes share them."""
+
+    @abstractmethod
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """One simulated step from a row of noise: the next state, and `y` with its prediction."""
+
+    @abstractmethod
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        """As `prepare` with no data: a typical state from which to simulate."""
+
+    @abstractmethod
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        """The `mean` and `variance` of each future row, (steps, B, ...).
+
+        `simulate()` gives the averages of `path_terms` over seeded paths, for want of an exact recursion.
+        """
+
+    def path_terms(self, drawn: Values) -> Values:
+        """What `project` needs averaged over simulated paths."""
+        return Values(mean=drawn.mean, square=drawn.variance + drawn.mean**2)
+
+    def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+        state, learnt = self.update(state, self.predict(state, row, c), row, c)
+        return state, learnt.loglik
+
+    def filter(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        prediction = self.predict(state, row, c)
+        state, learnt = self.update(state, prediction, row, c)
+        return state, Values(prediction | learnt)
+
+    @property
+    def lags(self) -> int:
+        """How many first observations the likelihood is conditional on."""
+        return 0
+
+    @property
+    def fewest_observations(self) -> int:
+        return self.lags + max(10, 2 * len(self.parameters))
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        """(B,) false where a high likelihood is an artefact and no estimate."""
+        return torch.ones_like(summary.scale, dtype=torch.bool)
+
+    def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
+        """The same model with its regimes or factors numbered as documented."""
+        return p
+
+    # The search: where it starts, and how the optimizer's box maps onto parameters.
+
+    @property
+    def default_starts(self) -> int:
+        return max((len(parameter.starts) for parameter in self.parameters), default=1)
+
+    def starts(self, count: int) -> Values:
+        """(count,) start values for data of unit variance. Past the declared ones they are jittered."""
+        generator = torch.Generator().manual_seed(0)
+        jitter = torch.rand(
+            count, len(self.parameters), generator=generator, dtype=torch.float64, device="cpu"
+        )
+        jitter[: self.default_starts] = 0.5
+        declared = ([p.starts[index % len(p.starts)] for index in range(count)] for p in self.parameters)
+        values = (
+            jitter.new_tensor(starts) * (0.5 + noise)
+            for starts, noise in zip(declared, jitter.T, strict=True)
+        )
+        return Values(zip(self.param_names, values, strict=True))
+
+    def nested(self) -> Sequence["Dynamics"]:
+        """Simpler models that this one contains. Their optima are among its starts."""
+        return ()
+
+    def embed(self, simpler: "Dynamics", p: Values, summary: Values) -> Values:
+        """This model's parameters at which it equals a nested one."""
+        return Values({name: p.get(name, torch.zeros_like(summary.scale)) for name in self.param_names})
+
+    def couple(self, shares: Values) -> Values:
+        """Turns coordinates with separate bounds into values that keep a joint constraint."""
+        return shares
+
+    def decouple(self, values: Values) -> Values:
+        return values
+
+    def units(self, values: Values, summary: Values) -> Values:
+        """parameter = origin + unit × standardized value. Both may depend on the unit-free `values`."""
+        return Values({p.name: summary.scale**p.power for p in self.parameters if p.power})
+
+    def origins(self, values: Values, summary: Values) -> Values:
+        return Values()
+
+    def from_box(self, point: Tensor, summary: Values) -> Values:
+        pairs = zip(self.parameters, point.unbind(-1), strict=True)
+        values = self.couple(Values({p.name: 1 / x if p.reciprocal else x for p, x in pairs}))
+        units, origins = self.units(values, summary), self.origins(values, summary)
+        return Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
+
+    def to_box(self, p: Values, summary: Values | None) -> Tensor:
+        """(B, P) coordinates. With no summary, the values are taken as standardized already."""
+        if summary is not None:
+            units, origins = self.units(p, summary), self.origins(p, summary)
+            p = Values({name: (x - origins.get(name, 0.0)) / units.get(name, 1.0) for name, x in p.items()})
+        shares = self.decouple(p)
+        return torch.stack(
+            [1 / shares[q.name] if q.reciprocal else shares[q.name] for q in self.parameters], -1
+        )
+
+    # Bookkeeping.
+
+    @functools.cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        declared = tuple(self.declare())
+        names = [parameter.name for parameter in declared]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(
+                f"two parameters would have the name {repeated[0]!r}; rename the regressor or parameter"
+            )
+        return declared
+
+    @property
+    def param_names(self) -> list[str]:
+        """The column order of parameter tensors."""
+        return [parameter.name for parameter in self.parameters]
+
+    def named(self, params: Tensor) -> Values:
+        return Values(zip(self.param_names, params.unbind(-1), strict=True))
+
+    def stacked(self, p: Values) -> Tensor:
+        return torch.stack([p[name] for name in self.param_names], -1)
+
+    def _settings(self) -> dict[str, Any]:
+        cached = functools.cached_property
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        """Equal for models that compute the same thing, so that they share their kernels."""
+        settings = (type(self), *sorted(self._settings().items()))
+        try:
+            hash(settings)
+        except TypeError:
+            return object()
+        return settings
+
+    def evolve(self, **changes: Any) -> Self:
+        """A copy with some settings changed, including those that come from data and not from the caller."""
+        settings, changed = self._settings(), copy.copy(self)
+        vars(changed).clear()
+        vars(changed).update(settings | changes)
+        return changed
+
+    def __repr__(self) -> str:
+        options = sorted((field for field in fields(self) if field.init), key=lambda field: field.kw_only)
+        shown = (f"{o.name}={getattr(self, o.name)!r}" for o in options if getattr(self, o.name) != o.default)
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,149 @@
+"""What all models of a single series share: each observation is drawn from a mixture of scaled shocks."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.errors import check_choice, check_count
+from torchvol.models.contract import Dynamics, Sample, Uniforms
+from torchvol.models.densities import DENSITIES, Density
+from torchvol.models.mean import Regression, mean_square
+from torchvol.models.parameters import Values
+
+MOST_LAGS = 50
+# A conditional variance this far below the sample's has collapsed onto repeated values.
+_COLLAPSED = 1e-6
+
+
+def mixture(weights: Tensor, means: Tensor, variances: Tensor) -> Values:
+    """A prediction from its (B, components) parts. The variance includes the spread of the means."""
+    means = means.expand_as(weights)
+    mean = dot(weights, means)
+    variance = dot(weights, variances + (means - mean[:, None]) ** 2)
+    return Values(weights=weights, means=means, variances=variances, mean=mean, variance=variance)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class UnivariateDynamics(Dynamics):
+    """The state holds `past`, the data that the mean regresses on, and `predict` gives a `mixture`."""
+
+    takes = "returns"
+    # Steps that `simulate` discards, so that its start is forgotten.
+    burn_in = 500
+    takes_regressors = True
+    takes_variance_regressors = False
+
+    dist: str = "normal"
+    mean: str = "constant"
+    ar: int = 0
+    startup: str = "sample"
+    x_names: tuple[str, ...] = field(default=(), init=False, repr=False)
+    variance_x_names: tuple[str, ...] = field(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check_choice("dist", self.dist, DENSITIES)
+        check_choice("mean", self.mean, ("constant", "zero"))
+        check_choice("startup", self.startup, ("sample", "backcast", "unconditional"))
+        check_count("ar", self.ar, 0, MOST_LAGS)
+
+    @property
+    def density(self) -> Density:
+        return DENSITIES[self.dist]
+
+    @functools.cached_property
+    def regression(self) -> Regression:
+        return Regression(self.mean == "constant", self.ar, self.x_names)
+
+    @property
+    def lags(self) -> int:
+        return self.regression.lags
+
+    def summarize(self, sample: Sample) -> Values:
+        return self.regression.summarize(sample, backcast=self.startup == "backcast")
+
+    def units(self, values: Values, summary: Values) -> Values:
+        units = summary.scale[:, None] / self.regression.term_sizes(summary.products)
+        return Values(super().units(values, summary) | self._for_mean_terms(units))
+
+    def origins(self, values: Values, summary: Values) -> Values:
+        return self._for_mean_terms(summary.ols)
+
+    def _for_mean_terms(self, columns: Tensor) -> Values:
+        """(B, terms) columns, under the name of each parameter of that term."""
+        by_group = {
+            term.group: column
+            for term, column in zip(self.regression.parameters, columns.unbind(-1), strict=True)
+        }
+        return Values({p.name: by_group[p.group] for p in self.parameters if p.group in by_group})
+
+    def presample_variance(self, coefficients: Tensor, summary: Values) -> Tensor:
+        """(B, 1): s², which stands in for e² and h before the first observation."""
+        fixed = self.startup == "backcast"
+        return (summary.backcast if fixed else mean_square(summary.products, coefficients))[:, None]
+
+    def regime_means(self, state: Values, row: Values, c: Values) -> Tensor:
+        return dot(c.coefficients, self.regression.design(state.past, row)[:, None])
+
+    def observed(self, state: Values, row: Values) -> Tensor:
+        """(B, 1): the return, or the change in the rate."""
+        return self.regression.observation(state.past, row.y)[:, None]
+
+    def resting_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+        level = torch.zeros_like(coefficients.sum((1, 2))) if initial is None else initial
+        return level[:, None].expand(-1, self.lags)
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        return Values(noise=self.density.noise(uniforms), choice=uniforms(1))
+
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """Drawing from each prediction in turn gives the model's joint law, so the filter is the simulator."""
+        prediction = self.predict(state, row, c)
+        draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
+        observation, reached = draws[:, 0], prediction.weights.cumsum(-1)
+        for component in range(1, draws.shape[1]):
+            observation = torch.where(
+                row.choice[:, 0] > reached[:, component - 1], draws[:, component], observation
+            )
+        y = self.possible(self.regression.datum(state.past, observation))
+        observation = self.regression.observation(state.past, y)
+        state, _ = self.update(state, prediction, Values(row, y=y), c)
+        return state, Values(prediction, y=y, observation=observation)
+
+    def possible(self, y: Tensor) -> Tensor:
+        """A simulated datum, brought into the range that the model can go on from."""
+        return y
+
+    def path_terms(self, drawn: Values) -> Values:
+        return Values(
+            super().path_terms(drawn), weights=drawn.weights, shocks=drawn.weights * drawn.variances
+        )
+
+    @abstractmethod
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        """(steps, B, regimes) E[e_t² 1(S_t = k)] for future rows, or None if it has no exact recursion."""
+
+    def chain(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+        """The next row's regime probabilities (B, regimes), and the transition matrix."""
+        certain = state.past.new_ones(len(state.past), 1)
+        return certain, certain[..., None]
+
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        shocks = self.expected_shocks(state, c, future)
+        shocks = simulate().shocks if shocks is None else shocks
+        return self.regression.project(state.past, c.coefficients, *self.chain(state, c), shocks, future)
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        init = (state, torch.zeros_like(summary.scale))
+        (_, sharpest), _ = sample.scan(self._track_precision, init, c, key=(self.key, "precision"))
+        return sharpest * summary.scale**2 < 1 / _COLLAPSED
+
+    def _track_precision(self, carry: tuple[Values, Tensor], row: Values, c: Values) -> tuple[tuple, None]:
+        """Keeps the largest 1/h with which any observation was explained."""
+        state, seen = self.filter(carry[0], row, c)
+        precision = dot(seen.get("filtered", seen.weights), 1 / seen.variances)
+        return (state, torch.maximum(carry[1], precision)), None

@@ -1,0 +1,1 @@
+"""Batched L-BFGS within bounds, and races between starts. Knows no model."""

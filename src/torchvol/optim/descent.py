@@ -1,0 +1,183 @@
+"""Drives L-BFGS to a verdict for each problem.
+
+The work goes in rounds. A round measures the Hessian and then iterates, dropping problems as they
+finish. A problem has converged when a round that began with a fresh Hessian gains next to nothing,
+so a history that has gone stale can't end a search early.
+"""
+
+import enum
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.fused import fuse
+from torchvol.optim import lbfgs
+from torchvol.optim.curvature import Objective, measure_hessian
+
+# Beyond this many coordinates, a dense Hessian costs more than it saves.
+_LARGEST_DENSE = 32
+_DENSE_ROUND, _PLAIN_ROUND = 20, 500
+_SHORTEST_STEP = 1e-13
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    BOUNDARY = 1
+    MAX_ITERATIONS = 2
+    FAILED = 3
+
+
+@dataclass
+class Solution:
+    """Each problem's best point. `hessian` is the preconditioner of its last round."""
+
+    point: Tensor  # (B, P)
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, P)
+    hessian: Tensor  # (B, P, P), or (B, 0, 0) for large P
+    status: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+
+    def __getitem__(self, rows: Tensor) -> "Solution":
+        return Solution(*(tensor[rows] for tensor in vars(self).values()))
+
+    def __setitem__(self, rows: Tensor, other: "Solution") -> None:
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
+            mine[rows] = theirs
+
+    @classmethod
+    def join(cls, *parts: "Solution") -> "Solution":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status <= Status.BOUNDARY
+
+
+@dataclass(frozen=True)
+class Descent:
+    """An objective with its bounds, (problems, P), and its stopping rule.
+
+    Attributes:
+        tolerance: Stop when the predicted decrease in value is below this.
+        kink_tolerance: At a kink the gradient stays large though no step helps. Such a point
+            counts as converged if its predicted decrease is below this, and as failed if not.
+        compiled: Run the iteration itself as a kernel.
+    """
+
+    objective: Objective
+    lower: Tensor
+    upper: Tensor
+    tolerance: float
+    kink_tolerance: float
+    compiled: bool
+
+    def start(self, point: Tensor, problems: Tensor) -> Solution:
+        """Evaluate the points (B, P). `problems` (B,) says which problem each belongs to."""
+        point = point.clamp(self.lower[problems], self.upper[problems])
+        value, gradient = self.objective(point, problems)
+        usable = value.isfinite() & gradient.isfinite().all(-1)
+        size = point.shape[1] if point.shape[1] <= _LARGEST_DENSE else 0
+        hessian = point.new_zeros(len(point), size, size)
+        status = torch.where(usable, Status.MAX_ITERATIONS, Status.FAILED)
+        return Solution(
+            point, torch.where(usable, value, torch.inf), gradient, hessian, status, torch.zeros_like(status)
+        )
+
+    def finish(self, solution: Solution, problems: Tensor, max_iterations: int) -> None:
+        """Improve the solution in place until each row has a verdict or has used its iterations."""
+        while len(
+            rows := _where(
+                (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < max_iterations)
+            )
+        ):
+            self.run_round(solution, problems, rows, max_iterations=max_iterations)
+
+    def run_round(
+        self, solution: Solution, problems: Tensor, rows: Tensor, *, max_iterations: int, measure: bool = True
+    ) -> None:
+        """One round on the given rows, in place. Without `measure` it trusts the Hessian they hold."""
+        if not len(rows):
+            return
+        part, problems = solution[rows], problems[rows]
+        lower, upper = self.lower[problems], self.upper[problems]
+        dense = part.hessian.shape[1] > 0
+        if dense and measure:
+            part.hessian = measure_hessian(self.objective, part.point, part.gradient, problems, lower, upper)
+        before = part[torch.arange(len(rows), device=rows.device)]
+        tolerance = self.tolerance + lbfgs.NOISE * 0.01 * part.value.abs()
+        last = (part.iterations + (_DENSE_ROUND if dense else _PLAIN_ROUND)).clamp(max=max_iterations)
+        outlook = self._iterate(part, problems, last, tolerance, [lower, upper, *[part.hessian] * dense])
+
+        # Steps within rounding error are accepted, so they might add up to a loss.
+        worse = _where(part.value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0))
+        part.point[worse], part.value[worse] = before.point[worse], before.value[worse]
+        part.gradient[worse] = before.gradient[worse]
+
+        flat = outlook.by_preconditioner <= 100 * tolerance
+        if measure:
+            cut_short = (part.iterations >= max_iterations) & (outlook.by_history > tolerance)
+            still = ~cut_short & (
+                before.value - part.value <= (100 * tolerance).clamp(min=1e-5 * self.kink_tolerance)
+            )
+            converged = still & (flat | (outlook.by_preconditioner <= self.kink_tolerance))
+            part.status[still] = Status.FAILED
+        else:
+            converged = flat & (outlook.by_history <= tolerance)
+        on_bound = ((part.point <= lower) | (part.point >= upper)).any(-1)
+        part.status = torch.where(
+            converged, torch.where(on_bound, Status.BOUNDARY, Status.CONVERGED), part.status
+        )
+        solution[rows] = part
+
+    def _iterate(
+        self, part: Solution, problems: Tensor, last: Tensor, tolerance: Tensor, fixed: list[Tensor]
+    ) -> lbfgs.Outlook:
+        """Iterate each row until it stops or reaches its `last` iteration, and write it into `part`."""
+        search = list(lbfgs.begin(part.point, part.value, part.gradient))
+        evaluation = [part.value, part.gradient]
+        budget = (last - part.iterations).to(tolerance.dtype)
+        fixed = [tolerance, *fixed]
+        advance = _advance
+        if self.compiled and part.hessian.shape[1]:
+            advance = fuse(_advance, [budget, *search, *evaluation, *fixed], key=_advance)  # type: ignore[assignment]
+        outlook = lbfgs.Outlook(torch.empty_like(tolerance), torch.empty_like(tolerance))
+        live = torch.arange(len(problems), device=problems.device)
+        used = 0
+        while True:
+            going, by_history, by_preconditioner, budget, *search = advance(
+                budget, *search, *evaluation, *fixed
+            )
+            if not going.all():
+                done, kept = _where(going == 0), _where(going)
+                finished = live[done]
+                for whole, piece in zip(
+                    (part.point, part.value, part.gradient, *outlook),
+                    (*search[:3], by_history, by_preconditioner),
+                    strict=True,
+                ):
+                    whole.index_copy_(0, finished, piece.index_select(0, done))
+                part.iterations[finished] += max(used, 1)
+                if not len(kept):
+                    return outlook
+                live, problems, budget = live[kept], problems[kept], budget[kept]
+                search, fixed = (
+                    [tensor.index_select(0, kept) for tensor in group] for group in (search, fixed)
+                )
+            evaluation = list(self.objective(lbfgs.Search(*search).trial, problems))
+            used += 1
+
+
+def _advance(budget: Tensor, *tensors: Tensor) -> list[Tensor]:
+    """`lbfgs.iterate` and the stopping test, over flat tensors. The first result is 1 to go on."""
+    count = len(lbfgs.Search._fields)
+    value, gradient, tolerance, *box_and_hessian = tensors[count:]
+    search, outlook = lbfgs.iterate(lbfgs.Search(*tensors[:count]), value, gradient, *box_and_hessian)
+    room = search.radius > _SHORTEST_STEP * search.point.abs().amax(-1)
+    going = (outlook.by_history > tolerance) & room & (budget > 0)
+    return [going, *outlook, budget - 1, *search]
+
+
+def _where(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]

@@ -1,0 +1,32 @@
+"""A progress bar on standard error for long work."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from torchvol.errors import check_choice
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, show: bool | None, *, long: bool) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with each amount done. `show=None` shows long work on a terminal or notebook."""
+    check_choice("progress", show, (None, True, False))
+    if show is None:
+        show = long and ((sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules)
+    if not show:
+        yield lambda done: None
+        return
+    # Rich takes a tenth of a second to import, which a short fit should not pay.
+    from rich import console, progress
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+    )
+    counts = (progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
+    with progress.Progress(
+        *columns, *counts, console=console.Console(stderr=True), redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda done: bar.advance(task, done)
