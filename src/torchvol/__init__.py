@@ -8,7 +8,10 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that `torchvol --help` need not load PyTorch.
 _HOMES = {
     "api.backtest": ("Backtest", "backtest"),
-    "api.catalog": ("APARCH", "ARCH", "EGARCH", "EWMA", "GARCH", "GJR", "Constant", "VolatilityModel"),
+    "api.catalog": (
+        *("Constant", "EWMA", "ARCH", "GARCH", "GJR", "EGARCH", "APARCH", "VolatilityModel"),
+        *("MarkovSwitching", "MSGARCH", "CKLS", "LevelGARCH", "GRS"),
+    ),
     "api.fit": ("Fit",),
     "data.returns": ("log_returns",),
     "engine.scan": ("scan",),

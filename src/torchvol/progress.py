@@ -25,8 +25,6 @@ def progress_bar(title: str, total: int, show: bool | None, *, long: bool) -> It
         progress.BarColumn(),
     )
     counts = (progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
-    with progress.Progress(
-        *columns, *counts, console=console.Console(stderr=True), redirect_stdout=False
-    ) as bar:
+    with progress.Progress(*columns, *counts, console=console.Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total)
         yield lambda done: bar.advance(task, done)

@@ -12,7 +12,7 @@ from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
 from torchvol.data.frames import Data, label
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, list_some, warn
-from torchvol.estimation.binding import bind
+from torchvol.estimation.binding import bind_all
 from torchvol.estimation.estimates import GOOD_STATUSES
 from torchvol.estimation.forecasting import Outlook
 from torchvol.estimation.search import Effort
@@ -88,7 +88,7 @@ def backtest(
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     outlook = Outlook.checked(horizon, levels, paths, seed)
     effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
-    _, panel = bind(next(iter(named.values())), data, device=device)
+    named, panel = bind_all(named, data, device)
     lengths = panel.lengths.cpu().numpy()
     if window >= lengths.max():
         raise ValueError(
@@ -125,9 +125,7 @@ def _named(models: Model | Mapping[str, Model]) -> dict[str, Model]:
     if not named or not all(isinstance(model, Model) for model in named.values()):
         raise TypeError(f"models must be a model, such as tv.GARCH(), or a dict of them, not {models!r}")
     if len(kinds := {model.takes for model in named.values()}) > 1:
-        raise ValueError(
-            f"the models take different data ({' and '.join(sorted(kinds))}); backtest them separately"
-        )
+        raise ValueError(f"the models take different data ({' and '.join(sorted(kinds))}); backtest them separately")
     return named
 
 
@@ -137,8 +135,7 @@ def _warn_of_trouble(result: Backtest) -> None:
         if len(bad):
             counts = bad.groupby(["model", "series", "status"], sort=False).size()
             places = [
-                f"{model} on {label(series)} ({count} {status})"
-                for (model, series, status), count in counts.items()
+                f"{model} on {label(series)} ({count} {status})" for (model, series, status), count in counts.items()
             ]
             warn(f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}", EstimationWarning)
             return

@@ -4,10 +4,12 @@ import contextlib
 import difflib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torchvol.api.model import Model
-from torchvol.models import aparch, egarch, garch
+from torchvol.api.regime_fit import RegimeFit
+from torchvol.models import aparch, egarch, garch, grs, level_garch, switching
 from torchvol.models.densities import DENSITIES
 from torchvol.models.volatility import VolatilityDynamics
 
@@ -38,6 +40,24 @@ class EGARCH(egarch.EGARCH, VolatilityModel): ...
 class APARCH(aparch.APARCH, VolatilityModel): ...
 
 
+class MarkovSwitching(switching.MarkovSwitching, Model):
+    _result = RegimeFit
+
+
+class MSGARCH(switching.MSGARCH, Model):
+    _result = RegimeFit
+
+
+class CKLS(grs.CKLS, Model): ...
+
+
+class LevelGARCH(level_garch.LevelGARCH, Model): ...
+
+
+class GRS(grs.GRS, Model):
+    _result = RegimeFit
+
+
 REGISTRY: dict[str, Callable[..., Model]] = {
     "constant": Constant,
     "ewma": EWMA,
@@ -46,6 +66,11 @@ REGISTRY: dict[str, Callable[..., Model]] = {
     "gjr": GJR,
     "egarch": EGARCH,
     "aparch": APARCH,
+    "markov": MarkovSwitching,
+    **{kind: partial(MSGARCH, kind=kind) for kind in switching.KINDS},
+    "ckls": CKLS,
+    **{f"level-{variance}": partial(LevelGARCH, variance=variance) for variance in ("garch", "gjr", "egarch")},
+    "grs": GRS,
 }
 
 
@@ -57,9 +82,7 @@ def from_name(name: str) -> Model:
         family, _, options["dist"] = family.rpartition("-")
     if family not in REGISTRY:
         nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
-        raise ValueError(
-            f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all"
-        )
+        raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")
     for option in filter(None, tail.split(",")):
         key, equals, text = (part.strip() for part in option.partition("="))
         if not equals:

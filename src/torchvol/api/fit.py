@@ -96,6 +96,18 @@ class Fit:
     def standardized_residuals(self) -> pd.DataFrame:
         return self.residuals / np.sqrt(self.variance)
 
+    def probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Regime probabilities, with columns (series, regime).
+
+        "predicted" ones use the data before each row, "filtered" ones include it, and "smoothed" ones use all.
+        """
+        check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
+        values = self._probabilities(kind)
+        return self._over_time(values, pd.RangeIndex(1, values.shape[-1] + 1, name="regime"))
+
+    def _probabilities(self, kind: str) -> Tensor:
+        return torch.where(self._fitted.filtered.loglik.isnan(), torch.nan, 1.0).double()[..., None]
+
     def std_errors(self, kind: str = "robust") -> pd.DataFrame:
         """(series, parameter) by the sandwich ("robust"), the inverse "hessian", or the scores' "opg".
 
@@ -117,9 +129,7 @@ class Fit:
         estimates = self._fitted.estimates
         if not self.model.parameters or not estimates.usable.any():
             return estimates.params[:, None] * estimates.params[:, :, None] * torch.nan
-        return torch.where(
-            estimates.usable[:, None, None], self._fitted.information.covariance(kind), torch.nan
-        )
+        return torch.where(estimates.usable[:, None, None], self._fitted.information.covariance(kind), torch.nan)
 
     def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
         check_choice("kind", kind, KINDS)
@@ -193,17 +203,13 @@ class Fit:
         """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
         drawn = self._scenarios(horizon, paths, seed, x, variance_x)
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
-        return pd.DataFrame(
-            drawn.reshape(horizon, -1), pd.RangeIndex(1, horizon + 1, name="horizon"), columns
-        )
+        return pd.DataFrame(drawn.reshape(horizon, -1), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
 
     def _scenarios(
         self, horizon: int, paths: int, seed: int | None, x: Data = None, variance_x: Data = None
     ) -> np.ndarray:
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        future = self._fitted.future(
-            horizon, future_regressors(self.model, self._panel, horizon, x, variance_x)
-        )
+        future = self._fitted.future(horizon, future_regressors(self.model, self._panel, horizon, x, variance_x))
         drawn = simulate_data(self.model, *self._fitted.state_and_constants, future, paths, seed)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         return drawn.cpu().numpy()
@@ -212,9 +218,7 @@ class Fit:
         """A line that names the series that did not converge, or an empty one."""
         bad = self.status[~self.converged]
         named = [f"{label(series)} ({status})" for series, status in bad.items()]
-        return (
-            f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
-        )
+        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
 
     def summary(self, kind: str = "robust") -> Summary:
         """Estimates, standard errors and fit statistics as text."""

@@ -1,7 +1,7 @@
 """The calls that every model has."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from torchvol.progress import progress_bar
 class Model(Dynamics):
     """An immutable description of a model, with no data in it."""
 
-    _result = Fit
+    _result: ClassVar[type[Fit]] = Fit
 
     def fit(
         self,
@@ -59,9 +59,7 @@ class Model(Dynamics):
         effort = Effort(starts, max_iterations)
         model, panel = bind(self, data, x, variance_x, device)
         chunks, parts = series_chunks(model, panel, effort), []
-        with progress_bar(
-            repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000
-        ) as advance:
+        with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
             for chunk in chunks:
                 parts.append(estimate_panel(model, panel[chunk], effort, backend))
                 advance(len(parts[-1].status))
@@ -109,9 +107,7 @@ class Model(Dynamics):
         for name, given in (("x", x), ("variance_x", variance_x)):
             if given is not None:
                 values = aligned_regressors(given, name, blank, np.ones((nobs, 1), bool), by_label=False)
-                rows[name] = torch.from_numpy(
-                    np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values])
-                )
+                rows[name] = torch.from_numpy(np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values]))
         drawn = simulate_from_rest(model, params, burn + nobs, paths, seed, rows, initial, backend)
         return pd.DataFrame(drawn[burn:].numpy())
 
@@ -128,9 +124,7 @@ class Model(Dynamics):
         The columns are `param_names`. Regressors are (T, k) or (T, B, k), and their coefficients stand
         where a fit with them puts them. Parameters are not checked against their bounds.
         """
-        regressors = {
-            name: given for name, given in (("x", x), ("variance_x", variance_x)) if given is not None
-        }
+        regressors = {name: given for name, given in (("x", x), ("variance_x", variance_x)) if given is not None}
         model = with_regressors(
             self, *(None if r is None else dict.fromkeys(range(r.shape[-1])) for r in (x, variance_x))
         )
@@ -160,9 +154,9 @@ def simulate_from_rest(
             f"simulate takes one set of parameters, not {len(table)}; pass one row, such as params.iloc[0]"
         )
     state, c = model.at_rest(model.named(table), None if initial is None else table.new_tensor([initial]))
-    drawn = simulate_data(
-        model, state, c, Sample(rows, Windows.whole(steps, 1, table.device), backend), paths, seed
-    )[:, 0]
+    drawn = simulate_data(model, state, c, Sample(rows, Windows.whole(steps, 1, table.device), backend), paths, seed)[
+        :, 0
+    ]
     if not drawn.isfinite().all():
         warn(
             f"some paths of {model!r} are not finite: these parameters are explosive or impossible",

@@ -39,9 +39,7 @@ def summarize_fit(
         ]
     else:
         heading = f"{title} on {len(params)} series, with {kind} standard errors in brackets"
-        cells = params.map("{:.4g}".format).astype(str) + errors.map(lambda error: f" ({error:.2g})").astype(
-            str
-        )
+        cells = params.map("{:.4g}".format).astype(str) + errors.map(lambda error: f" ({error:.2g})").astype(str)
         cells = cells.mask(errors.isna(), params.map("{:.4g} (-)".format)).mask(params.isna(), "-")
         body = [pd.concat([cells, statistics], axis=1).to_string(max_rows=_MOST_SERIES, na_rep="-")]
     return Summary("\n".join([heading, *body, *(f"Note: {note}." for note in notes)]))

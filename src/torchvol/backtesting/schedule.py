@@ -56,9 +56,7 @@ class Schedule:
         anchor = np.arange(len(column)) - number % self._fits_per_anchor
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
-        size = max(
-            1, min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
-        )
+        size = max(1, min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit))
         firsts = np.unique(anchor[::size])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]

@@ -38,9 +38,7 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataF
     chunk = job.chunk
     fit, number = ragged_range(chunk.origins)
     column, origin = chunk.column[fit], chunk.stop[fit] - 1 + number * job.step
-    lane, ahead = ragged_range(
-        np.minimum(job.outlook.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
-    )
+    lane, ahead = ragged_range(np.minimum(job.outlook.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin))
     column, origin = column[lane], origin[lane]
     target = origin + ahead + 1
     values = {key: array[lane, ahead] for key, array in arrays.items()}

@@ -10,21 +10,15 @@ from torchvol import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-Files = Annotated[
-    list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")
-]
+Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")]
 Models = Annotated[list[str], Option("--model", "-m", help="Such as garch-t or gjr:p=2. Repeat for more.")]
 Input = Annotated[
     str | None, Option("--input", help="prices, returns, rates or yields. Default: what the models take.")
 ]
-Levels = Annotated[
-    list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")
-]
+Levels = Annotated[list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")]
 Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
 Device = Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")]
-Progress = Annotated[
-    bool | None, Option("--progress/--no-progress", help="Default: for long work on a terminal.")
-]
+Progress = Annotated[bool | None, Option("--progress/--no-progress", help="Default: for long work on a terminal.")]
 
 Columns = Annotated[list[str] | None, Option("--column", help="Read only this column. Repeatable.")]
 DateColumn = Annotated[str | None, Option(help="The column with the dates.")]
@@ -91,9 +85,7 @@ def backtest(
     step: Annotated[int, Option(help="Observations between origins.")] = 1,
     refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
     horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
-    expanding: Annotated[
-        bool, Option("--expanding", help="Start every window at the first observation.")
-    ] = False,
+    expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
     levels: Levels = None,
     starts: Starts = None,
     device: Device = None,

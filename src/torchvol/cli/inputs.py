@@ -22,9 +22,7 @@ _READ_OPTIONS = ("date_column", "dayfirst", "decimal", "delimiter", "encoding", 
 def named_models(names: Sequence[str]) -> dict[str, Model]:
     models = {name: from_name(name) for name in names}
     if len(kinds := {model.takes for model in models.values()}) > 1:
-        raise ValueError(
-            f"these models take different data ({' and '.join(sorted(kinds))}); run them separately"
-        )
+        raise ValueError(f"these models take different data ({' and '.join(sorted(kinds))}); run them separately")
     return models
 
 
@@ -72,9 +70,7 @@ def _between(data: pd.DataFrame, first: str | None, last: str | None) -> pd.Data
     try:
         kept = data.loc[slice(*(None if bound is None else convert(bound) for bound in (first, last)))]
     except (KeyError, TypeError, ValueError):
-        raise ValueError(
-            f"--from and --to must be labels like {data.index[0]}, not {first!r} and {last!r}"
-        ) from None
+        raise ValueError(f"--from and --to must be labels like {data.index[0]}, not {first!r} and {last!r}") from None
     if kept.empty:
         raise ValueError(f"no rows lie between {first or 'the start'} and {last or 'the end'}")
     return kept

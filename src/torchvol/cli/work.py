@@ -72,7 +72,5 @@ def list_models() -> int:
     widths = [max(map(len, column)) for column in (rows, *zip(*rows.values(), strict=True))]
     for name, row in {"name": ("takes", "in Python", "parameters"), **rows}.items():
         print("  ".join(cell.ljust(width) for cell, width in zip((name, *row), widths, strict=True)).rstrip())
-    print(
-        f"\nAdd a density ({', '.join('-' + name for name in DENSITIES)}) and options: garch-t, gjr-skewt:p=2,ar=1"
-    )
+    print(f"\nAdd a density ({', '.join('-' + name for name in DENSITIES)}) and options: garch-t, gjr-skewt:p=2,ar=1")
     return 0

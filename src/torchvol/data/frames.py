@@ -24,7 +24,7 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
     if hasattr(data, "detach"):
         data = data.detach().cpu().double().numpy()
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     if not is_labelled(data):
         if not isinstance(data, list | tuple) and not hasattr(data, "__array__"):
             raise TypeError(f"{name} must be a Series, DataFrame, array or tensor, not {type(data).__name__}")
@@ -42,9 +42,7 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
         if dtype.kind not in "fiub":
             _check_numbers(frame.iloc[:, position], name)
     plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes))
-    values = (
-        frame.to_numpy(float) if plain else frame.astype(object).mask(frame.isna(), np.nan).to_numpy(float)
-    )
+    values = frame.to_numpy(float) if plain else frame.astype(object).mask(frame.isna(), np.nan).to_numpy(float)
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(

@@ -65,9 +65,7 @@ def _from_labels(labels: pd.Index) -> list[float]:
         if min(bare) > 0 and max(bare) <= (50 if whole else _LONGEST) and not like_months:
             return bare
     unclear = [repr(label) for label, years in zip(labels, found, strict=True) if years is None]
-    raise ValueError(
-        f"the labels {list_some(unclear)} don't say which maturity they are; set `maturities`, in years"
-    )
+    raise ValueError(f"the labels {list_some(unclear)} don't say which maturity they are; set `maturities`, in years")
 
 
 def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
@@ -92,6 +90,4 @@ def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
             and np.mean(np.abs(periods - periods.round()) < 0.3) > 0.9
         ):
             return 1 / per_year, np.concatenate([[0], np.maximum(periods.round(), 1).cumsum()]).astype(int)
-    raise ValueError(
-        f"the dates are unevenly spaced, {days.min():g} to {days.max():g} days apart; set `dt`, in years"
-    )
+    raise ValueError(f"the dates are unevenly spaced, {days.min():g} to {days.max():g} days apart; set `dt`, in years")

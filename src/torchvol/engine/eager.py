@@ -31,9 +31,7 @@ def run_eager(
         carry = list(following)
         history.append(outputs)
     if history:
-        stacked = [
-            torch.stack(series) for series in zip(*(history[::-1] if reverse else history), strict=True)
-        ]
+        stacked = [torch.stack(series) for series in zip(*(history[::-1] if reverse else history), strict=True)]
     else:
         blank = [stream.new_zeros(len(windows), *stream.shape[2:]) for stream in streams]
         stacked = [output[None][:0] for output in step.function(*carry, *blank, *constants)[len(carry) :]]

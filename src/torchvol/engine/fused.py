@@ -22,9 +22,7 @@ Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
 
 def fuse(function: FlatFunction, examples: Sequence[Tensor], key: Hashable) -> FlatFunction:
     """A function of (B, ...) CPU tensors shaped as the examples, as one kernel with no gradient."""
-    kernel = remember(
-        (key, shapes(examples)), lambda: Kernel(planning.plan_function(function, shapes(examples)))
-    )
+    kernel = remember((key, shapes(examples)), lambda: Kernel(planning.plan_function(function, shapes(examples))))
     return lambda *tensors: kernel(tensors)
 
 
@@ -79,9 +77,8 @@ class SummedScan:
                 planning.plan_objective(lambda *same: same, given, wanted, flat, ragged=windows.ragged)
             ), False
 
-        planned = compile_or_fall_back(
-            lambda: remember((signature, windows.ragged), plan), backend, point.device
-        )
+        self._kernel: Kernel | None
+        planned = compile_or_fall_back(lambda: remember((signature, windows.ragged), plan), backend, point.device)
         self._kernel, self._includes_setup = planned or (None, False)
 
     def __call__(self, point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,7 +98,5 @@ class SummedScan:
                 linear = value.sum()
             else:
                 value, *slopes = self._kernel(given, self._streams, windows)
-                linear = torch.stack(
-                    [(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]
-                ).sum()
+                linear = torch.stack([(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]).sum()
             return value.detach(), torch.autograd.grad(linear, point)[0]

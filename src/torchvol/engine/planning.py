@@ -23,9 +23,7 @@ def plan_function(function: FlatFunction, shapes: Sequence[Shape]) -> Program:
 class _Forward:
     """The sweep that advances a step's carry. `lanes` is the batch size to trace with."""
 
-    def __init__(
-        self, program: Program, step: FlatStep, fixed: Sequence[Nodes], *, reverse: bool, lanes: int
-    ) -> None:
+    def __init__(self, program: Program, step: FlatStep, fixed: Sequence[Nodes], *, reverse: bool, lanes: int) -> None:
         self.program, self.step, self.lanes = program, step, lanes
         self.sweep = program.add_sweep(reverse=reverse)
         self.carried = _carry(self.sweep, fixed[: len(step.carry)])
@@ -82,9 +80,7 @@ def plan_gradient(
     backward, of_carry, of_row, of_constants = forward.differentiate(wanted, cotangents)
     want_carry, want_row, want_constants = step.split(wanted)
     backward.outputs = [nodes for nodes, want in zip(of_row, want_row, strict=True) if want]
-    gradients = zip(
-        [*of_carry, *_each(backward.total, of_constants)], want_carry + want_constants, strict=True
-    )
+    gradients = zip([*of_carry, *_each(backward.total, of_constants)], want_carry + want_constants, strict=True)
     return program.finish([nodes for nodes, want in gradients if want])
 
 

@@ -61,11 +61,7 @@ class Runner:
         options: dict[str, Any] = {"total": how.total, "reverse": how.reverse, "ragged": how.windows.ragged}
         key = (wanted, *options.values())
         if key not in self._kernels:
-            plan = (
-                planning.plan_scan
-                if wanted is None
-                else functools.partial(planning.plan_gradient, wanted=wanted)
-            )
+            plan = planning.plan_scan if wanted is None else functools.partial(planning.plan_gradient, wanted=wanted)
             self._kernels[key] = Kernel(plan(self.step, lanes=lanes, **options))
         return self._kernels[key]
 
@@ -73,9 +69,7 @@ class Runner:
     def _recorder(self) -> "Runner":
         """The same step, with the carry it was given as its output."""
         count, function = len(self.step.carry), self.step.function
-        return Runner(
-            dataclasses.replace(self.step, function=lambda *args: [*function(*args)[:count], *args[:count]])
-        )
+        return Runner(dataclasses.replace(self.step, function=lambda *args: [*function(*args)[:count], *args[:count]]))
 
     def differentiable_gradients(
         self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass
@@ -98,8 +92,7 @@ class Runner:
         )
         of_streams = iter(results[len(carry) :])
         of_rows = [
-            next(of_streams) if want else stream
-            for stream, want in zip(streams, step.split(wanted)[1], strict=True)
+            next(of_streams) if want else stream for stream, want in zip(streams, step.split(wanted)[1], strict=True)
         ]
         return [*results[:count], *of_rows, *results[count : len(carry)]]
 
@@ -133,9 +126,7 @@ class _KernelFunction(torch.autograd.Function):
     """Saves only its inputs. The backward kernel replays the forward sweep one block at a time."""
 
     @staticmethod
-    def forward(
-        ctx: Any, runner: Runner, how: Pass, kernel: Kernel, gradient: Kernel, *arguments: Tensor
-    ) -> Any:
+    def forward(ctx: Any, runner: Runner, how: Pass, kernel: Kernel, gradient: Kernel, *arguments: Tensor) -> Any:
         ctx.runner, ctx.how, ctx.gradient = runner, how, gradient
         ctx.save_for_backward(*arguments)
         carry, streams, constants = runner.step.split(arguments)
@@ -153,7 +144,6 @@ class _KernelFunction(torch.autograd.Function):
         found = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
         want_carry, want_rows, want_constants = runner.step.split(wanted)
         of_carry, of_constants, of_rows = (
-            [next(found) if want else None for want in group]
-            for group in (want_carry, want_constants, want_rows)
+            [next(found) if want else None for want in group] for group in (want_carry, want_constants, want_rows)
         )
         return (None,) * 4 + (*of_carry, *of_rows, *of_constants)

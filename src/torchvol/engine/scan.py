@@ -47,34 +47,24 @@ def scan(
         raise TypeError("xs must hold tensors of shape (time, series, ...)")
     if len({stream.shape[:2] for stream in streams}) > 1:
         raise ValueError(f"the tensors of xs differ in (time, series): {[tuple(s.shape) for s in streams]}")
-    steps, lanes, device = *streams[0].shape[:2], streams[0].device
+    (steps, lanes), device = streams[0].shape[:2], streams[0].device
     windows = Windows.whole(steps, lanes, device)
     if lengths is not None:
         lengths = torch.as_tensor(lengths, device=device)
-        if (
-            lengths.shape != (lanes,)
-            or lengths.is_floating_point()
-            or ((lengths < 0) | (lengths > steps)).any()
-        ):
+        if lengths.shape != (lanes,) or lengths.is_floating_point() or ((lengths < 0) | (lengths > steps)).any():
             raise ValueError(f"lengths must be {lanes} whole numbers from 0 to {steps}")
         windows = Windows.leading(lengths.long())
 
     def per_series(value: Any) -> Tensor:
-        tensor = (
-            value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=device)
-        )
+        tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device=device)
         if tensor.device != device:
             raise ValueError(f"xs is on {device}, but init or params is on {tensor.device}")
         if tensor.ndim and tensor.shape[0] not in (1, lanes):
-            raise ValueError(
-                f"init and params must have {lanes} rows, one for each series, not {tuple(tensor.shape)}"
-            )
+            raise ValueError(f"init and params must have {lanes} rows, one for each series, not {tuple(tensor.shape)}")
         return tensor.expand(lanes, *tensor.shape[1:])
 
     init, params = tree.map_leaves(per_series, (init, params))
-    carry, outputs = scan_windows(
-        step, init, xs, params, windows, total=total, reverse=reverse, backend=backend
-    )
+    carry, outputs = scan_windows(step, init, xs, params, windows, total=total, reverse=reverse, backend=backend)
     if not total and windows.steps < steps:
         outputs = tree.map_leaves(
             lambda out: torch.cat([out, out.new_zeros(steps - len(out), *out.shape[1:])]), outputs
@@ -105,9 +95,7 @@ def scan_windows(
         adapter = TreeStep(step, init, xs, params)
         return adapter, Runner(adapter.flat, check_batch=key is None)
 
-    signature = [
-        (layout, shapes(part, leading)) for (part, layout), leading in zip(parts, (1, 2, 1), strict=True)
-    ]
+    signature = [(layout, shapes(part, leading)) for (part, layout), leading in zip(parts, (1, 2, 1), strict=True)]
     adapter, runner = build() if key is None else remember((key, *signature), build)
     results = runner([leaf.to(torch.float64) for leaf in leaves], Pass(windows, total, reverse, backend))
     return adapter.rebuild(results)
@@ -122,14 +110,10 @@ class TreeStep:
         self._is_mask = [leaf.dtype == torch.bool for leaf in leaves]
         carried, self._carry_layout = tree.flatten(carry)
         self._output_layout: tree.Layout = None
-        self.flat = FlatStep(
-            self, shapes(carried), shapes(tree.flatten(xs)[0], 2), shapes(tree.flatten(params)[0])
-        )
+        self.flat = FlatStep(self, shapes(carried), shapes(tree.flatten(xs)[0], 2), shapes(tree.flatten(params)[0]))
 
     def __call__(self, *arguments: Tensor) -> list[Tensor]:
-        leaves = (
-            tensor != 0 if mask else tensor for tensor, mask in zip(arguments, self._is_mask, strict=True)
-        )
+        leaves = (tensor != 0 if mask else tensor for tensor, mask in zip(arguments, self._is_mask, strict=True))
         result = self._step(*tree.unflatten(leaves, self._layout))
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError("a step must return the pair (carry, output)")
@@ -139,13 +123,9 @@ class TreeStep:
             raise TypeError("a step's carry and output must hold only tensors")
         given = shapes(arguments[: len(self.flat.carry)], 0)
         if layout != self._carry_layout or shapes(carried, 0) != given:
-            raise ValueError(
-                f"a step must return its carry as it got it: got {given}, returned {shapes(carried, 0)}"
-            )
+            raise ValueError(f"a step must return its carry as it got it: got {given}, returned {shapes(carried, 0)}")
         return [leaf.to(torch.float64) for leaf in (*carried, *outputs)]
 
     def rebuild(self, results: Sequence[Tensor]) -> tuple[Tree, Tree]:
         count = len(self.flat.carry)
-        return tree.unflatten(results[:count], self._carry_layout), tree.unflatten(
-            results[count:], self._output_layout
-        )
+        return tree.unflatten(results[:count], self._carry_layout), tree.unflatten(results[count:], self._output_layout)

@@ -46,9 +46,7 @@ def pullback(function: FlatFunction, wanted: Sequence[bool]) -> Callable[..., li
             for index in chosen:
                 # An alias makes this a partial derivative even if one input was computed from another.
                 tensor = inputs[index]
-                inputs[index] = (
-                    tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
-                )
+                inputs[index] = tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
             results = function(*inputs)
             # Passing the cotangents as grad_outputs would import SymPy, which takes half a second.
             weighted = [(result * weight).sum() for result, weight in zip(results, cotangents, strict=True)]

@@ -107,11 +107,7 @@ class _Tracer(TorchDispatchMode):
             return func(*args, **kwargs)
         if func._schema.is_mutable:
             return self._write_in_place(func, name, args, kwargs)
-        if (
-            name in lowering.SHAPE_ONLY
-            or name in lowering.UNINITIALIZED
-            or not any(map(self.is_traced, tensors))
-        ):
+        if name in lowering.SHAPE_ONLY or name in lowering.UNINITIALIZED or not any(map(self.is_traced, tensors)):
             result = func(*args, **kwargs)
             for tensor in tree.flatten(result)[0]:
                 if isinstance(tensor, Tensor) and _has_storage(tensor):

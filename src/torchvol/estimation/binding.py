@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 
 from torchvol.data.frames import Data, as_frame, is_labelled, label
-from torchvol.data.suspicions import warn_of_prices, warn_of_splits
 from torchvol.errors import list_some
 from torchvol.estimation.panel import Panel, choose_device
 from torchvol.models.contract import Dynamics
@@ -23,15 +22,22 @@ def bind(
     chosen = choose_device(data, device)
     model = with_regressors(model, x, variance_x)
     frame = as_frame(data)
-    if model.takes == "returns":
-        warn_of_prices(frame)
-        warn_of_splits(frame)
+    model.check_data(frame)
     arrays = {"y": frame.to_numpy()}
     present = ~np.isnan(arrays["y"])
     for name, given in (("x", x), ("variance_x", variance_x)):
         if given is not None:
             arrays[name] = aligned_regressors(given, name, frame, present, by_label=is_labelled(data))
     return model, Panel.pack(arrays, present, frame.index, frame.columns, chosen)
+
+
+def bind_all(models: Mapping[str, M], data: Data, device: str | torch.device | None) -> tuple[dict[str, M], Panel]:
+    """Several models that take the same kind of data, on one panel."""
+    first, *others = models.values()
+    _, panel = bind(first, data, device=device)
+    for model in others if first.takes != "returns" else ():
+        model.check_data(as_frame(data))
+    return dict(models), panel
 
 
 def with_regressors(model: M, x: Data, variance_x: Data) -> M:
@@ -81,9 +87,7 @@ def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.D
     table = as_frame(given, name)
     if by_label and is_labelled(given) and not table.index.equals(frame.index):
         if table.index.has_duplicates:
-            raise ValueError(
-                f"{name} has the label {label(table.index[table.index.duplicated()][0])} more than once"
-            )
+            raise ValueError(f"{name} has the label {label(table.index[table.index.duplicated()][0])} more than once")
         return table.reindex(frame.index)
     if len(table) != len(frame):
         raise ValueError(f"{name} has {len(table)} rows, but needs {len(frame)}")
@@ -120,7 +124,5 @@ def future_regressors(model: Dynamics, panel: Panel, horizon: int, x: Data, vari
             )
         values = aligned_regressors(given, name, blank, np.ones(blank.shape, bool), by_label=False)
         order = list(range(len(names))) if by_position else [names.index(wanted) for wanted in needed]
-        rows[name] = (
-            torch.from_numpy(values[..., order]).to(panel.lengths.device).expand(-1, len(panel.series), -1)
-        )
+        rows[name] = torch.from_numpy(values[..., order]).to(panel.lengths.device).expand(-1, len(panel.series), -1)
     return rows

@@ -69,9 +69,7 @@ class Fitted:
         return Information.at(self.likelihood, self.estimates.params)
 
     def future(self, steps: int, rows: Values) -> Sample:
-        return Sample(
-            rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend
-        )
+        return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
 
     def forecast(self, outlook: Outlook, rows: Values) -> tuple[Values, Tensor]:
         """The forecast's columns, NaN where none can be given, and (horizon, N) where one was withheld."""

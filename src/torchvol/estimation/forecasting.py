@@ -30,9 +30,7 @@ class Outlook:
     seed: int | None = 0
 
     @classmethod
-    def checked(
-        cls, horizon: int, levels: Sequence[float] | float, paths: int | None, seed: int | None
-    ) -> "Outlook":
+    def checked(cls, horizon: int, levels: Sequence[float] | float, paths: int | None, seed: int | None) -> "Outlook":
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         given = [levels] if isinstance(levels, numbers.Real | str) else list(levels)  # type: ignore[arg-type]
         if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in given):
@@ -40,7 +38,7 @@ class Outlook:
         if paths is not None:
             check_count("paths", paths, 100, MOST_CELLS // horizon)
         seed = new_generator(seed).initial_seed() % 2**63
-        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, seed)  # type: ignore[arg-type]
+        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, seed)
 
 
 def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:
@@ -65,13 +63,11 @@ def _noise(model: Dynamics, future: Sample, paths: int, seed: int | None) -> Val
     return model.noise(stratified_uniforms(future.windows.steps, paths, seed, future.device))
 
 
-def _tail_risk(
-    model: UnivariateDynamics, state: Values, c: Values, future: Sample, outlook: Outlook
-) -> Values:
+def _tail_risk(model: UnivariateDynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:
     """The quantile and shortfall of the observations summed from the origin: exact at one step."""
-    first = model.predict(state, Values({name: rows[0] for name, rows in future.rows.items()}), c)
+    first = model.predict(state, future.first_row, c)
     shape = {name: value.cpu().numpy() for name, value in c.items()}
-    parts = [part.cpu().numpy() for part in (first.weights, first.means, first.variances)]
+    weights, means, variances = (part.cpu().numpy() for part in (first.weights, first.means, first.variances))
     tails = first.mean.new_empty(outlook.horizon, len(future), len(outlook.levels), 2)
     if outlook.horizon > 1:
         noise = _noise(model, future, outlook.paths or _PATHS_FOR_TAILS, outlook.seed)
@@ -79,7 +75,7 @@ def _tail_risk(
         tails = over_paths(model, state, c, future, noise, _observation, reduce).observation
     columns = Values()
     for position, level in enumerate(outlook.levels):
-        exact = mixture_tail(model.dist, shape, *parts, level=level)
+        exact = mixture_tail(model.dist, shape, weights, means, variances, level)
         for measure, name in enumerate(("var", "es")):
             tails[0, :, position, measure] = torch.from_numpy(exact[measure])
             columns[f"{name}_{level:g}"] = tails[:, :, position, measure]

@@ -24,16 +24,12 @@ def parameter_table(model: Dynamics, params: Any, series: pd.Index | None) -> np
     unknown = [name for name in params.columns if name not in model.param_names]
     if missing or unknown:
         faults = [
-            f"{fault} {list_some(names)}"
-            for fault, names in (("lacks", missing), ("has unknown", unknown))
-            if names
+            f"{fault} {list_some(names)}" for fault, names in (("lacks", missing), ("has unknown", unknown)) if names
         ]
         raise ValueError(f"params {' and '.join(faults)}; {model!r} has {', '.join(model.param_names)}")
     if series is not None and len(params) > 1:
         if len(absent := series.difference(params.index, sort=False)) or params.index.has_duplicates:
-            raise ValueError(
-                f"params needs exactly one row for each series, and has none for {list_some(absent)}"
-            )
+            raise ValueError(f"params needs exactly one row for each series, and has none for {list_some(absent)}")
         params = params.loc[series]
     try:
         values = params[model.param_names].to_numpy(float)

@@ -41,9 +41,7 @@ class Likelihood:
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""
         state, c = self.prepare(params)
-        state, loglik = self.scored.scan(
-            self.model.score, state, c, key=(self.model.key, "score"), total=total
-        )
+        state, loglik = self.scored.scan(self.model.score, state, c, key=(self.model.key, "score"), total=total)
         return state, c, loglik
 
     def filter(self, params: Tensor) -> Values:

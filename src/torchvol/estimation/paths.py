@@ -77,26 +77,20 @@ def over_paths(
         return state, pick(drawn)
 
     parts = []
-    for lanes in torch.arange(len(future), device=future.device).split(
-        max(1, _CELLS_AT_ONCE // (steps * paths))
-    ):
+    for lanes in torch.arange(len(future), device=future.device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
         owner = lanes.repeat_interleave(paths)
         path = torch.arange(paths, device=future.device).repeat(len(lanes))
         rows, windows = noise, Windows.of(path, torch.zeros_like(path), torch.full_like(path, steps))
         if future.rows:
-            rows = Values(
-                tree.take(noise, (slice(None), path)) | tree.take(future.rows, (slice(None), owner))
-            )
+            rows = Values(tree.take(noise, (slice(None), path)) | tree.take(future.rows, (slice(None), owner)))
             windows = Windows.whole(steps, len(path), future.device)
         sample = Sample(rows, windows, future.backend)
-        _, kept = sample.scan(step, *tree.take((state, c), owner), key=(model.key, "paths", pick.__name__))
+        _, kept = sample.scan(step, tree.take(state, owner), tree.take(c, owner), key=(model.key, "paths", pick.__name__))
         parts.append(tree.map_leaves(lambda values: reduce(values.unflatten(1, (-1, paths))), kept))
     return tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
 
 
-def simulate_data(
-    model: Dynamics, state: Values, c: Values, future: Sample, paths: int, seed: int | None
-) -> Tensor:
+def simulate_data(model: Dynamics, state: Values, c: Values, future: Sample, paths: int, seed: int | None) -> Tensor:
     """(steps, lanes, paths, ...) independent draws of the data."""
     steps = future.windows.steps
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))

@@ -52,9 +52,7 @@ class Field:
     def behind(self) -> Tensor:
         """How far each row trails its window's leader. A failed row trails any that has not failed."""
         value = self.solution.value.clamp(max=1e12) + 1e13 * (self.solution.status == Status.FAILED)
-        best = value.new_full((int(self.window.max()) + 1,), torch.inf).scatter_reduce(
-            0, self.window, value, "amin"
-        )
+        best = value.new_full((int(self.window.max()) + 1,), torch.inf).scatter_reduce(0, self.window, value, "amin")
         return value - best[self.window]
 
     def ranked(self) -> tuple["Field", Tensor]:
@@ -95,9 +93,7 @@ class Search:
         self.likelihood, self.effort = likelihood, effort
         lower, upper = (bound.expand(len(likelihood), -1) for bound in likelihood.box())
         compiled = likelihood.sample.backend != "eager" and likelihood.sample.device.type == "cpu"
-        self.descent = Descent(
-            likelihood.objective(), lower, upper, effort.tolerance, _KINK_TOLERANCE, compiled
-        )
+        self.descent = Descent(likelihood.objective(), lower, upper, effort.tolerance, _KINK_TOLERANCE, compiled)
 
     def race(self, windows: Tensor, known: dict[object, Tensor] | None = None) -> Field:
         """Run every start of every window as a lane, dropping the hopeless ones after each round.
@@ -105,9 +101,7 @@ class Search:
         `known` holds the optima of nested models already found for these windows.
         """
         model = self.likelihood.model
-        starts = model.to_box(model.starts(self.effort.starts or model.default_starts), None).to(
-            windows.device
-        )
+        starts = model.to_box(model.starts(self.effort.starts or model.default_starts), None).to(windows.device)
         known = {} if known is None else known
         embedded = [self._embedded_optimum(simpler, windows, known)[:, None] for simpler in model.nested()]
         points = torch.cat([*embedded, starts.expand(len(windows), -1, -1)], 1)
@@ -115,9 +109,7 @@ class Search:
         field = Field(self.descent.start(points.flatten(0, 1), entered), entered)
         rounds = 0
         while len(rows := self._running(field)):
-            self.descent.run_round(
-                field.solution, field.window, rows, max_iterations=self.effort.max_iterations
-            )
+            self.descent.run_round(field.solution, field.window, rows, max_iterations=self.effort.max_iterations)
             self._disqualify_artefacts(field, rows)
             rounds += 1
             field = self._without_stragglers(field, rounds, points.shape[1])
@@ -125,9 +117,7 @@ class Search:
 
     def _running(self, field: Field) -> Tensor:
         solution = field.solution
-        unfinished = (solution.status == Status.MAX_ITERATIONS) & (
-            solution.iterations < self.effort.max_iterations
-        )
+        unfinished = (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < self.effort.max_iterations)
         return unfinished.nonzero()[:, 0]
 
     def _without_stragglers(self, field: Field, rounds: int, entrants: int) -> Field:

@@ -29,9 +29,7 @@ class Information:
         with torch.enable_grad():
             parts = [_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks]
             jacobian = _free_jacobian(likelihood, params)
-        hessian, outer_product = (
-            jacobian.mT @ torch.cat(part) @ jacobian for part in zip(*parts, strict=True)
-        )
+        hessian, outer_product = (jacobian.mT @ torch.cat(part) @ jacobian for part in zip(*parts, strict=True))
         return cls(hessian, outer_product, jacobian)
 
     @property
@@ -44,9 +42,7 @@ class Information:
         inverse, unidentified = _partial_inverse(self.outer_product if kind == "opg" else self.hessian)
         inner = inverse @ self.outer_product @ inverse if kind == "robust" else inverse
         missing = self.on_bound | ((self.jacobian != 0) & unidentified[:, None]).any(-1)
-        return torch.where(
-            missing[:, None] | missing[:, :, None], torch.nan, self.jacobian @ inner @ self.jacobian.mT
-        )
+        return torch.where(missing[:, None] | missing[:, :, None], torch.nan, self.jacobian @ inner @ self.jacobian.mT)
 
 
 def _curvature_and_scores(likelihood: Likelihood, params: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,17 +9,13 @@ from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.parameters import Values
 
 
-def tensor_sample(
-    model: Dynamics, y: Tensor, regressors: dict[str, Tensor], lanes: int, backend: str
-) -> Sample:
+def tensor_sample(model: Dynamics, y: Tensor, regressors: dict[str, Tensor], lanes: int, backend: str) -> Sample:
     """Pack (T, B) data so that NaN rows drop out, differentiably. One series may serve all `lanes`."""
     if not isinstance(y, Tensor) or y.is_complex():
         raise TypeError(f"y must be a tensor of real numbers, not {type(y).__name__}")
     y = y.double()[:, None] if y.ndim == 1 else y.double()
     if y.ndim != 2 or not y.numel() or (lanes > 1 and y.shape[1] not in (1, lanes)):
-        raise ValueError(
-            f"y must have the shape (time, {lanes if lanes > 1 else 'series'}), not {tuple(y.shape)}"
-        )
+        raise ValueError(f"y must have the shape (time, {lanes if lanes > 1 else 'series'}), not {tuple(y.shape)}")
     if y.isinf().any():
         raise ValueError(f"y has an infinite value at {tuple(y.isinf().nonzero()[0].tolist())}")
     rows = Values(y=y)
@@ -37,20 +33,13 @@ def tensor_sample(
         )
         kept = present[order, series]
         rows = Values(
-            {
-                k: torch.where(kept if k == "y" else kept[..., None], v[order, series], 0.0)
-                for k, v in rows.items()
-            }
+            {k: torch.where(kept if k == "y" else kept[..., None], v[order, series], 0.0) for k, v in rows.items()}
         )
     windows = Windows.leading(present.sum(0))
-    return Sample(
-        rows, windows[torch.arange(max(lanes, len(windows)), device=y.device) % len(windows)], backend
-    )
+    return Sample(rows, windows[torch.arange(max(lanes, len(windows)), device=y.device) % len(windows)], backend)
 
 
-def tensor_loglik(
-    model: Dynamics, params: Tensor, y: Tensor, regressors: dict[str, Tensor], backend: str
-) -> Tensor:
+def tensor_loglik(model: Dynamics, params: Tensor, y: Tensor, regressors: dict[str, Tensor], backend: str) -> Tensor:
     names = model.param_names
     if not isinstance(params, Tensor) or params.ndim not in (1, 2) or params.shape[-1] != len(names):
         given = tuple(params.shape) if isinstance(params, Tensor) else type(params).__name__
@@ -109,7 +98,5 @@ def _from_interval(point: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The inverse of `_to_interval`, with a start on a bound moved just inside."""
     gap = torch.minimum(point - lower, upper - point).clamp(min=1e-3)
     share = (point - lower) / (upper - lower)
-    bounded = torch.where(
-        (upper - lower).isfinite(), share.logit(eps=1e-3), gap + torch.log(-torch.expm1(-gap))
-    )
+    bounded = torch.where((upper - lower).isfinite(), share.logit(eps=1e-3), gap + torch.log(-torch.expm1(-gap)))
     return torch.where(lower.isfinite() | upper.isfinite(), bounded, point)

@@ -40,9 +40,7 @@ class Aligned:
         rows[model, case] = any_row[case] = np.arange(len(forecasts))
         good = forecasts["status"].isin(("converged", "boundary")).to_numpy()
         good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
-        return cls(
-            models, names, forecasts, rows, any_row, series[any_row], ((rows >= 0) & good[rows]).all(0)
-        )
+        return cls(models, names, forecasts, rows, any_row, series[any_row], ((rows >= 0) & good[rows]).all(0))
 
     def column(self, name: str) -> np.ndarray:
         """(models, all cases). Only the shared cases are meaningful."""
@@ -76,9 +74,7 @@ class Aligned:
 
     def _warn_of_scale(self, proxy: np.ndarray, squares: np.ndarray) -> None:
         both = self.shared & ~np.isnan(proxy)
-        totals = [
-            np.bincount(self.series_code[both], values[both], len(self.series)) for values in (proxy, squares)
-        ]
+        totals = [np.bincount(self.series_code[both], values[both], len(self.series)) for values in (proxy, squares)]
         odd = [
             f"{label(name)} ({given / seen:.2g} times)"
             for name, given, seen in zip(self.series, *totals, strict=True)
@@ -101,12 +97,8 @@ class Aligned:
             periods = [dates.loc[slice(*_period(name, bounds))].to_numpy() for name, bounds in by.items()]
             if empty := [repr(name) for name, cases in zip(by, periods, strict=True) if not len(cases)]:
                 span = f"{label(dates.index[0])} to {label(dates.index[-1])}"
-                warn(
-                    f"no forecast has its target in {list_some(empty)}; targets run from {span}", DataWarning
-                )
-            return pd.Index(list(by), name="period"), [
-                (cases, number) for number, cases in enumerate(periods)
-            ]
+                warn(f"no forecast has its target in {list_some(empty)}; targets run from {span}", DataWarning)
+            return pd.Index(list(by), name="period"), [(cases, number) for number, cases in enumerate(periods)]
         check_choice("by", by, ("year", "horizon"))
         values = self.labels("horizon" if by == "horizon" else "target")
         if by == "year" and not hasattr(values, "year"):
@@ -155,9 +147,7 @@ def loss_table(forecasts: pd.DataFrame, realized: Data, by: Grouping) -> pd.Data
         "count": np.tile(count, len(aligned.models)),
         "dropped": np.tile(offered - count, len(aligned.models)),
     }
-    index = pd.MultiIndex.from_product(
-        [aligned.models, aligned.series, labels], names=["model", "series", labels.name]
-    )
+    index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
     result = pd.DataFrame(table | counts, index.droplevel(2) if by is None else index)
     return result[np.tile(offered > 0, len(aligned.models))]
 

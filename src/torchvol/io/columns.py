@@ -35,9 +35,7 @@ def _is_numeric(cells: pa.Array) -> bool:
     return (
         not pa.types.is_string(cells.type)
         or all(not cell for cell in _sample(cells))
-        or any(
-            looks_like_number(cell) or re.match(r"[-+]?\d+[.,]\d+(?![.\d])", cell) for cell in _sample(cells)
-        )
+        or any(looks_like_number(cell) or re.match(r"[-+]?\d+[.,]\d+(?![.\d])", cell) for cell in _sample(cells))
     )
 
 
@@ -50,9 +48,7 @@ def time_index(table: Table, dayfirst: bool | None, *, chosen: bool) -> tuple[pd
     if not looks_like_date(written[0]) and looks_like_number(written[0]):
         return dates_from_numbers(_whole_column(table, at)).rename("date"), used
     for other, cells in enumerate(table.columns):
-        first = (
-            cells.drop_null()[:1].to_pylist()[:1] if pa.types.is_string(cells.type) and other != at else []
-        )
+        first = cells.drop_null()[:1].to_pylist()[:1] if pa.types.is_string(cells.type) and other != at else []
         if first and looks_like_time(first[0]) and other == at + 1:
             written, used = written + " " + texts(cells), used | {other}
         elif first and not first[0].isdigit() and looks_like_date(first[0]):
@@ -65,13 +61,9 @@ def time_index(table: Table, dayfirst: bool | None, *, chosen: bool) -> tuple[pd
 
 
 def _whole_column(table: Table, at: int) -> np.ndarray:
-    numbers = parse_numbers(
-        [table.columns[at]], None, lambda row, _: table.place(row, at), commas_likely=False
-    )[:, 0]
+    numbers = parse_numbers([table.columns[at]], None, lambda row, _: table.place(row, at), commas_likely=False)[:, 0]
     if np.isnan(numbers).any():
-        raise ValueError(
-            f"{table.place(int(np.isnan(numbers).argmax()), at)} is empty, but should label the row"
-        )
+        raise ValueError(f"{table.place(int(np.isnan(numbers).argmax()), at)} is empty, but should label the row")
     return numbers
 
 
@@ -86,11 +78,7 @@ def _numbered_index(table: Table) -> tuple[pd.Index, set[int]]:
         numbers = _whole_column(table, 0).astype(int)
         if (np.abs(np.diff(numbers)) == 1).all() or name.startswith("obs"):
             return pd.Index(numbers, name=table.names[0] or None), {0}
-    if (
-        not _is_numeric(cells)
-        and name not in vocabulary.KEY
-        and any(re.search(r"\d", cell) for cell in _sample(cells))
-    ):
+    if not _is_numeric(cells) and name not in vocabulary.KEY and any(re.search(r"\d", cell) for cell in _sample(cells)):
         raise ValueError(f"{table.place(0, 0)}: {cells[0].as_py()!r} is neither a date nor a number")
     return pd.RangeIndex(len(cells)), set()
 
@@ -105,9 +93,7 @@ def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | No
             None,
         )
     candidates = [at for at in (*named, *unnamed) if at in named or not table.columns[at].null_count]
-    repeats = [
-        pd.MultiIndex.from_arrays([index, texts(table.columns[at])]).duplicated().sum() for at in candidates
-    ]
+    repeats = [pd.MultiIndex.from_arrays([index, texts(table.columns[at])]).duplicated().sum() for at in candidates]
     return (
         candidates[int(np.argmin(repeats))]
         if candidates and (named or min(repeats) < index.duplicated().sum())
@@ -115,9 +101,7 @@ def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | No
     )
 
 
-def value_columns(
-    table: Table, others: Sequence[int], kind: str | None, wanted: Sequence[str]
-) -> dict[int, str]:
+def value_columns(table: Table, others: Sequence[int], kind: str | None, wanted: Sequence[str]) -> dict[int, str]:
     """The columns to read, each with the name of its series."""
     labels = {at: (table.groups[at], table.names[at]) for at in others}
     if wanted:
@@ -127,27 +111,21 @@ def value_columns(
         for at, label in labels.items()
         if _is_numeric(table.columns[at])
         and (
-            table.columns[at].null_count < len(table.columns[at])
-            or (label[1] and not word(label[1]).endswith("flags"))
+            table.columns[at].null_count < len(table.columns[at]) or (label[1] and not word(label[1]).endswith("flags"))
         )
     }
     if not labels:
         raise ValueError("no column of numbers was found")
     if kind in ("prices", "rates") and (closes := _closes(_split_fields(labels))):
         return closes
-    return {
-        at: " ".join(filter(None, label)) or str(position)
-        for position, (at, label) in enumerate(labels.items())
-    }
+    return {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(labels.items())}
 
 
 def _named(labels: dict[int, tuple[str, str]], wanted: Sequence[str]) -> dict[int, str]:
     chosen: dict[int, str] = {}
     for name in wanted:
         found = [at for at, label in labels.items() if name == label[1]]
-        found = found or [
-            at for at, label in labels.items() if word(name) in (word(label[1]), word("".join(label)))
-        ]
+        found = found or [at for at, label in labels.items() if word(name) in (word(label[1]), word("".join(label)))]
         if not found:
             raise ValueError(
                 f"there is no column {name!r}, only {list_some([label[1] for label in labels.values()], 10)}"
@@ -186,8 +164,6 @@ def _closes(labels: dict[int, tuple[str, str]]) -> dict[int, str]:
         best = next(filter(None, ranked), [])
         if len(best) != 1:
             names = [name for owner, name in labels.values() if owner == group]
-            raise ValueError(
-                f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`"
-            )
+            raise ValueError(f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`")
         closes[best[0]] = group or labels[best[0]][1]
     return closes

@@ -104,9 +104,7 @@ def parse_dates(texts: np.ndarray, dayfirst: bool | None, place: Callable[[int],
             raise fault(position, f"is not a date ({error})") from error
     if any(len(parts["year"] or "") == 2 and "era" not in parts for parts in parsed):
         warn(f"two-digit years were read as {min(moments).year} to {max(moments).year}", DataWarning)
-    return _in_zones(pd.DatetimeIndex(moments).as_unit("us"), [parts["zone"] or "" for parts in parsed])[
-        codes
-    ]
+    return _in_zones(pd.DatetimeIndex(moments).as_unit("us"), [parts["zone"] or "" for parts in parsed])[codes]
 
 
 def _day_comes_first(parsed: list[Parts], fault: Callable[[int, str], ValueError]) -> bool:
@@ -114,9 +112,7 @@ def _day_comes_first(parsed: list[Parts], fault: Callable[[int, str], ValueError
     day_first = [at for at, (first, other) in pairs.items() if first > 12 >= other]
     month_first = [at for at, (first, other) in pairs.items() if other > 12 >= first]
     if day_first and month_first:
-        raise fault(
-            min(day_first, month_first, key=len)[0], "has day and month in another order than other rows"
-        )
+        raise fault(min(day_first, month_first, key=len)[0], "has day and month in another order than other rows")
     unclear = [at for at, (first, other) in pairs.items() if first != other]
     if unclear and not day_first and not month_first:
         raise fault(unclear[0], "could have the day or the month first; set `dayfirst`")

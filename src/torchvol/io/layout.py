@@ -76,21 +76,14 @@ def _find_date_column(rows: list[Row], name: str | None) -> int | None:
         raise ValueError(f"there is no column {name!r} for `date_column`")
     votes: collections.Counter[int] = collections.Counter()
     titled = {
-        at
-        for _, cells in rows[:20]
-        for at, cell in enumerate(cells[:_SAMPLE_COLUMNS])
-        if word(cell) in vocabulary.DATE
+        at for _, cells in rows[:20] for at, cell in enumerate(cells[:_SAMPLE_COLUMNS]) if word(cell) in vocabulary.DATE
     }
     for _, cells in rows[-100:]:
         for at in {*range(min(len(cells), _SAMPLE_COLUMNS)), len(cells) - 1}:
             # Eight digits could as well be a volume, so they need a heading or the first place.
-            votes[at] += looks_like_date(cells[at]) and (
-                at == 0 or at in titled or not cells[at].strip().isdigit()
-            )
+            votes[at] += looks_like_date(cells[at]) and (at == 0 or at in titled or not cells[at].strip().isdigit())
     with_digits = sum(any(map(looks_like_number, cells[:_SAMPLE_COLUMNS])) for _, cells in rows[-100:])
-    likely = [
-        at for at, count in votes.items() if count and count >= max(with_digits, max(votes.values())) / 2
-    ]
+    likely = [at for at, count in votes.items() if count and count >= max(with_digits, *votes.values()) / 2]
     return min(likely, key=lambda at: (at not in titled, at), default=None)
 
 
@@ -98,11 +91,7 @@ def _is_data(cells: Sequence[str], date_column: int | None) -> bool:
     if date_column is not None:
         return looks_like_date(_cell(cells, date_column)) or looks_like_number(_cell(cells, date_column))
     filled = [cell for cell in cells if not is_missing(cell)]
-    return (
-        bool(filled)
-        and looks_like_number(filled[0])
-        and 2 * sum(map(looks_like_number, filled)) >= len(filled)
-    )
+    return bool(filled) and looks_like_number(filled[0]) and 2 * sum(map(looks_like_number, filled)) >= len(filled)
 
 
 def _first_data_row(rows: list[Row], date_column: int | None) -> int:
@@ -153,10 +142,8 @@ def _groups(names: list[str], others: list[list[str]], date_column: int | None) 
     for cells in sorted(others, key=lambda cells: word(_cell(cells, date_column)) not in vocabulary.KEY):
         # A merged cell stands over the columns after it.
         own = ("" if at == date_column else _cell(cells, at) for at in range(len(names)))
-        spread = list(itertools.accumulate(own, lambda before, cell: cell or before))
-        distinct = all(spread[at] for at in named) and len({(spread[at], names[at]) for at in named}) == len(
-            named
-        )
+        spread: list[str] = list(itertools.accumulate(own, lambda before, cell: cell or before))
+        distinct = all(spread[at] for at in named) and len({(spread[at], names[at]) for at in named}) == len(named)
         if distinct and (repeats or word(_cell(cells, date_column)) in ("ticker", "symbol", "symbols")):
             return spread
     return []
@@ -168,17 +155,11 @@ def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -
     doubtful: list[Row] = []
     for number, cells in rows:
         lead = _cell(cells, date_column or 0)
-        if not (lead[:1].isdigit() and (len(cells) > 1 or " " not in lead)) and not _is_data(
-            cells, date_column
-        ):
+        if not (lead[:1].isdigit() and (len(cells) > 1 or " " not in lead)) and not _is_data(cells, date_column):
             filled = [cell.strip() for cell in cells if cell.strip()]
-            is_note = len(filled) == 1 and (
-                lead.startswith("#") or (width > 1 and not looks_like_number(filled[0]))
-            )
+            is_note = len(filled) == 1 and (lead.startswith("#") or (width > 1 and not looks_like_number(filled[0])))
             gap_in_lone_column = width == 1 and not is_note
-            if gap_in_lone_column or (
-                filled and not is_note and [word(cell) for cell in cells[:width]] != heading
-            ):
+            if gap_in_lone_column or (filled and not is_note and [word(cell) for cell in cells[:width]] != heading):
                 doubtful.append((number, cells))
             continue
         for row in (*doubtful, (number, cells)):
@@ -209,7 +190,5 @@ def _collect(rows: Iterator[Row], width: int) -> tuple[list[pa.Array], np.ndarra
         cells = pa.array(list(itertools.chain.from_iterable(full)), pa.string())
         by_column = np.arange(len(cells)).reshape(-1, width).T.ravel()
         blocks.append((without_missing(cells).take(by_column), len(block)))
-    columns = [
-        pa.concat_arrays([cells.slice(at * size, size) for cells, size in blocks]) for at in range(width)
-    ]
+    columns = [pa.concat_arrays([cells.slice(at * size, size) for cells, size in blocks]) for at in range(width)]
     return columns, np.array(numbers)

@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets write them."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 
@@ -79,22 +80,22 @@ def parse_numbers(
         if plain is None:
             pending[at] = _tidied(cells)
     text = [
-        at
-        for at, cells in enumerate(columns)
-        if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+        at for at, cells in enumerate(columns) if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
     ]
     if decimal is None:
         decimal = "."
         if pending or commas_likely:
             decimal = _decimal_mark({at: pending.get(at, columns[at]) for at in text}, place, commas_likely)
     for at in text if decimal == "," else pending:
-        values[at] = _convert(
-            pending.get(at, columns[at]), columns[at], decimal, lambda row, at=at: place(row, at)
-        )  # type: ignore[misc]
+        values[at] = _convert(pending.get(at, columns[at]), columns[at], decimal, functools.partial(_in_column, place, at))
     if np.isinf(values).any():
         at, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"{place(row, at)}: {columns[at][row].as_py()!r} is infinite")
     return values.T
+
+
+def _in_column(place: Callable[[int, int], str], column: int, row: int) -> str:
+    return place(row, column)
 
 
 def _decimal_mark(columns: dict[int, pa.Array], place: Callable[[int, int], str], commas_likely: bool) -> str:
@@ -104,18 +105,14 @@ def _decimal_mark(columns: dict[int, pa.Array], place: Callable[[int, int], str]
         point, comma = (pc.match_substring_regex(cells, pattern) for pattern in _PATTERNS.values())
         votes["."] += pc.and_not(point, comma).true_count
         votes[","] += pc.and_not(comma, point).true_count
-        either = pc.and_(
-            pc.and_(point, comma), pc.match_substring_regex(cells, "[.,]" if commas_likely else ",")
-        )
+        either = pc.and_(pc.and_(point, comma), pc.match_substring_regex(cells, "[.,]" if commas_likely else ","))
         if unclear is None and either.true_count:
             row = pc.index(either, True).as_py()
             unclear = f"{place(row, at)}: {cells[row].as_py()!r}"
         if abs(votes["."] - votes[","]) > 1000:
             break
     if unclear and not any(votes.values()):
-        raise ValueError(
-            f"{unclear} could have a decimal mark or a thousands separator; set `decimal` to '.' or ','"
-        )
+        raise ValueError(f"{unclear} could have a decimal mark or a thousands separator; set `decimal` to '.' or ','")
     return "," if votes[","] > votes["."] else "."
 
 

@@ -23,9 +23,7 @@ def parquet_table(path: Path, date_name: str | None) -> Table:
         raise ValueError(f"this Parquet file is damaged: {error}") from error
     if frame.empty:
         raise ValueError("the file is empty")
-    labels = [
-        tuple(map(str, label)) if isinstance(label, tuple) else (str(label), "") for label in frame.columns
-    ]
+    labels = [tuple(map(str, label)) if isinstance(label, tuple) else (str(label), "") for label in frame.columns]
     if not any(word(label[0]) in vocabulary.FIELDS for label in labels) and all(label[1] for label in labels):
         labels = [label[::-1] for label in labels]
     values = [frame.iloc[:, at] for at in range(frame.shape[1])]
@@ -49,7 +47,5 @@ def _as_cells(column: pd.Series) -> pa.Array:
 def _holds_dates(cells: pa.Array, name: str) -> bool:
     first = cells.drop_null()[:1].cast(pa.string()).to_pylist()
     return (
-        bool(first)
-        and looks_like_date(first[0])
-        and (pa.types.is_string(cells.type) or word(name) in vocabulary.DATE)
+        bool(first) and looks_like_date(first[0]) and (pa.types.is_string(cells.type) or word(name) in vocabulary.DATE)
     )

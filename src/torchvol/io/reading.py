@@ -211,9 +211,7 @@ def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
         for frame in frames.values()
     }
     if len(kinds) > 1:
-        raise ValueError(
-            f"the files {list_some(frames)} can't be joined: only some have dates, or time zones"
-        )
+        raise ValueError(f"the files {list_some(frames)} can't be joined: only some have dates, or time zones")
     pieces: dict[str, list[pd.Series]] = {}
     for file, frame in frames.items():
         for name, values in frame.items():
@@ -222,7 +220,5 @@ def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
     try:
         whole = [_in_time_order(pd.concat(parts).to_frame(name)) for name, parts in pieces.items()]
     except ValueError as error:
-        raise ValueError(
-            f"the files {list_some([file.name for file in frames])} disagree: {error}"
-        ) from error
+        raise ValueError(f"the files {list_some([file.name for file in frames])} disagree: {error}") from error
     return pd.concat(whole, axis=1, sort=True)

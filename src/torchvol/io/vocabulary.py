@@ -10,9 +10,7 @@ def _words(text: str) -> frozenset[str]:
 
 MISSING = frozenset(
     {"", "#n/a n/a", "not available", "no data", "k.a."}
-    | _words(
-        ". .. ... - -- --- – — − ? na n/a n.a. n.a nan null none nil nd n.d. nc <na> nat missing #n/a #na \\n"
-    )
+    | _words(". .. ... - -- --- – — − ? na n/a n.a. n.a nan null none nil nd n.d. nc <na> nat missing #n/a #na \\n")
 )
 DATE = _words(
     "date dates datetime time timestamp day month period timeperiod observationdate tradedate tradingday asof "
@@ -37,7 +35,5 @@ GENERIC = FIELDS | _words("value values return returns ret rate obsvalue 0")
 
 def word(label: object) -> str:
     """A label in lower case, without accents, spaces or punctuation."""
-    plain = unicodedata.normalize(
-        "NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", str(label)))
-    )
+    plain = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", str(label))))
     return re.sub(r"[\W_]+", "", plain.casefold())

@@ -38,10 +38,7 @@ def workbook_rows(raw: bytes, sheet: str | None) -> Iterator[Row]:
 
 def _holds_a_table(page: Any) -> bool:
     rows = itertools.islice(page.iter_rows(values_only=True), 200)
-    return (
-        sum(any(value is not None and str(value).lstrip("+-")[:1].isdigit() for value in row) for row in rows)
-        > 2
-    )
+    return sum(any(value is not None and str(value).lstrip("+-")[:1].isdigit() for value in row) for row in rows) > 2
 
 
 def _shown(cell: Any) -> str:

@@ -35,7 +35,7 @@ class APARCH(VolatilityDynamics):
         news = losses * power_of_size(1 + p.gamma, p.delta) + gains * power_of_size(1 - p.gamma, p.delta)
         return p.omega + (p.alpha * news + p.beta) * h
 
-    def variance(self, h: Tensor, p: Values) -> Tensor:
+    def to_variance(self, h: Tensor, p: Values) -> Tensor:
         return (2 / p.delta * h.log()).exp()
 
     def h_unit(self, values: Values, summary: Values) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -37,13 +38,16 @@ class Sample:
     def device(self) -> torch.device:
         return self.windows.length.device
 
+    @property
+    def first_row(self) -> Values:
+        """Of future rows, which have a column for each lane."""
+        return Values({name: rows[0] for name, rows in self.rows.items()})
+
     def over(self, windows: Windows) -> "Sample":
         return replace(self, windows=windows)
 
     def scan(self, step: Step, init: Tree, constants: Tree, key: Hashable, **how: bool) -> tuple[Tree, Tree]:
-        return scan_windows(
-            step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how
-        )
+        return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,9 @@ class Dynamics(ABC):
     def fewest_observations(self) -> int:
         return self.lags + max(10, 2 * len(self.parameters))
 
+    def check_data(self, frame: pd.DataFrame) -> None:  # noqa: B027
+        """Refuse or warn of data that this model can't describe."""
+
     def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
         """(B,) false where a high likelihood is an artefact and no estimate."""
         return torch.ones_like(summary.scale, dtype=torch.bool)
@@ -139,15 +146,10 @@ class Dynamics(ABC):
     def starts(self, count: int) -> Values:
         """(count,) start values for data of unit variance. Past the declared ones they are jittered."""
         generator = torch.Generator().manual_seed(0)
-        jitter = torch.rand(
-            count, len(self.parameters), generator=generator, dtype=torch.float64, device="cpu"
-        )
+        jitter = torch.rand(count, len(self.parameters), generator=generator, dtype=torch.float64, device="cpu")
         jitter[: self.default_starts] = 0.5
         declared = ([p.starts[index % len(p.starts)] for index in range(count)] for p in self.parameters)
-        values = (
-            jitter.new_tensor(starts) * (0.5 + noise)
-            for starts, noise in zip(declared, jitter.T, strict=True)
-        )
+        values = (jitter.new_tensor(starts) * (0.5 + noise) for starts, noise in zip(declared, jitter.T, strict=True))
         return Values(zip(self.param_names, values, strict=True))
 
     def nested(self) -> Sequence["Dynamics"]:
@@ -174,7 +176,7 @@ class Dynamics(ABC):
 
     def from_box(self, point: Tensor, summary: Values) -> Values:
         pairs = zip(self.parameters, point.unbind(-1), strict=True)
-        values = self.couple(Values({p.name: 1 / x if p.reciprocal else x for p, x in pairs}))
+        values = self.couple(Values({p.name: x ** (1 / p.warp) for p, x in pairs}))
         units, origins = self.units(values, summary), self.origins(values, summary)
         return Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
 
@@ -184,9 +186,7 @@ class Dynamics(ABC):
             units, origins = self.units(p, summary), self.origins(p, summary)
             p = Values({name: (x - origins.get(name, 0.0)) / units.get(name, 1.0) for name, x in p.items()})
         shares = self.decouple(p)
-        return torch.stack(
-            [1 / shares[q.name] if q.reciprocal else shares[q.name] for q in self.parameters], -1
-        )
+        return torch.stack([shares[q.name] ** q.warp for q in self.parameters], -1)
 
     # Bookkeeping.
 
@@ -195,9 +195,7 @@ class Dynamics(ABC):
         declared = tuple(self.declare())
         names = [parameter.name for parameter in declared]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
-            raise ValueError(
-                f"two parameters would have the name {repeated[0]!r}; rename the regressor or parameter"
-            )
+            raise ValueError(f"two parameters would have the name {repeated[0]!r}; rename the regressor or parameter")
         return declared
 
     @property
@@ -233,6 +231,6 @@ class Dynamics(ABC):
         return changed
 
     def __repr__(self) -> str:
-        options = sorted((field for field in fields(self) if field.init), key=lambda field: field.kw_only)
+        options = sorted((field for field in fields(self) if field.init), key=lambda field: bool(field.kw_only))
         shown = (f"{o.name}={getattr(self, o.name)!r}" for o in options if getattr(self, o.name) != o.default)
         return f"{type(self).__name__}({', '.join(shown)})"

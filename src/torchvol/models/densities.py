@@ -70,7 +70,7 @@ class StudentT(Density):
     """f(z) ∝ (1 + z² / (ν - 2))^(-(ν + 1) / 2)."""
 
     parameters: tuple[Parameter, ...] = (
-        Parameter("nu", 7.0, 2.05, 500.0, reciprocal=True, domain=(math.nextafter(2, 3), math.inf)),
+        Parameter("nu", 7.0, 2.05, 500.0, warp=-1, domain=(math.nextafter(2, 3), math.inf)),
     )
 
     def constants(self, c: Values) -> Values:
@@ -112,10 +112,7 @@ class SkewT(StudentT):
 
     def log_density(self, residual: Tensor, variance: Tensor, c: Values) -> Tensor:
         w = c.skew_shift + c.skew_scale * residual * variance.rsqrt()
-        return (
-            self._of_square((w * torch.where(w < 0, c.left_shrink, c.right_shrink)) ** 2, c)
-            - 0.5 * variance.log()
-        )
+        return self._of_square((w * torch.where(w < 0, c.left_shrink, c.right_shrink)) ** 2, c) - 0.5 * variance.log()
 
     def noise(self, uniforms: Uniforms) -> Tensor:
         return torch.cat([super().noise(uniforms), uniforms(1)], -1)
@@ -136,12 +133,8 @@ class SkewT(StudentT):
         def side(sign: float) -> Tensor:
             seam = (-sign * c.skew_shift / c.skew_scale).clamp(min=1e-30)
             size = torch.cat([seam * inner, seam + outer])
-            log_width = torch.cat(
-                [(seam * inner * (-stretched).sigmoid()).log(), stretched.expand_as(seam * inner)]
-            )
-            log_terms = (
-                order * size.log() + self.log_density(sign * size, torch.ones_like(size), c) + log_width
-            )
+            log_width = torch.cat([(seam * inner * (-stretched).sigmoid()).log(), stretched.expand_as(seam * inner)])
+            log_terms = order * size.log() + self.log_density(sign * size, torch.ones_like(size), c) + log_width
             return torch.where(order < c.nu, (log_terms.exp() * spacing.repeat(2, 1, 1)).sum(0), math.inf)
 
         return side(-1.0), side(1.0)
@@ -153,15 +146,13 @@ class SkewT(StudentT):
         below_mode = left * (left**2 + 2 * a * left * mean_size + a**2) / (2 * b**2)
         nodes, weights = (a.new_tensor(rule)[:, None, None] for rule in _GAUSS_LEGENDRE)
         z = -a / b * (nodes + 1) / 2
-        return below_mode + a / b / 2 * (
-            weights * z**2 * self.log_density(z, torch.ones_like(z), c).exp()
-        ).sum(0)
+        return below_mode + a / b / 2 * (weights * z**2 * self.log_density(z, torch.ones_like(z), c).exp()).sum(0)
 
 
 class GED(Density):
     """f(z) ∝ exp(-|z / s|^ν), with s² = Γ(1/ν) / Γ(3/ν)."""
 
-    parameters = (Parameter("nu", 1.4, 1.01, 500.0, reciprocal=True, domain=(1.0, math.inf)),)
+    parameters = (Parameter("nu", 1.4, 1.01, 500.0, warp=-1, domain=(1.0, math.inf)),)
     # Each try is accepted at least 95% of the time.
     _TRIES = 6
 
@@ -171,9 +162,7 @@ class GED(Density):
         return Values(log_peak=log_peak, tail_rate=torch.exp(-2 * log_width))
 
     def log_density(self, residual: Tensor, variance: Tensor, c: Values) -> Tensor:
-        return (
-            c.log_peak - power_of_size(residual**2 / variance * c.tail_rate, c.nu / 2) - 0.5 * variance.log()
-        )
+        return c.log_peak - power_of_size(residual**2 / variance * c.tail_rate, c.nu / 2) - 0.5 * variance.log()
 
     def noise(self, uniforms: Uniforms) -> Tensor:
         normals = torch.special.ndtri(uniforms(self._TRIES))
@@ -185,15 +174,11 @@ class GED(Density):
         for attempt in range(1, self._TRIES + 1):
             normal, threshold = noise[:, attempt, None], noise[:, attempt + self._TRIES, None]
             cube = (1 + normal * (9 * centre).rsqrt()) ** 3
-            gamma = torch.where(
-                threshold < normal**2 / 2 + centre * (1 - cube + cube.log()), centre * cube, gamma
-            )
+            gamma = torch.where(threshold < normal**2 / 2 + centre * (1 - cube + cube.log()), centre * cube, gamma)
         return noise[:, :1] * torch.exp(gamma.log() / c.nu) * c.tail_rate.rsqrt()
 
     def absolute_moment(self, order: Tensor, c: Values) -> Tensor:
-        return torch.exp(
-            torch.lgamma((order + 1) / c.nu) - torch.lgamma(1 / c.nu) - order / 2 * c.tail_rate.log()
-        )
+        return torch.exp(torch.lgamma((order + 1) / c.nu) - torch.lgamma(1 / c.nu) - order / 2 * c.tail_rate.log())
 
 
 DENSITIES: dict[str, Density] = {"normal": Normal(), "t": StudentT(), "skewt": SkewT(), "ged": GED()}

@@ -37,9 +37,7 @@ class EGARCH(VolatilityDynamics):
             Parameter("omega", 0.0),
             *Parameter("alpha", (0.15, 0.05, 0.3, 0.2)).by_lag(self.p),
             *Parameter("gamma", 0.0).by_lag(self.p),
-            *Parameter("beta", (0.95, 0.99, 0.75, 0.1), 0.0, most, domain=(-math.inf, math.inf)).by_lag(
-                self.q
-            ),
+            *Parameter("beta", (0.95, 0.99, 0.75, 0.1), 0.0, most, domain=(-math.inf, math.inf)).by_lag(self.q),
         ]
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
@@ -57,7 +55,7 @@ class EGARCH(VolatilityDynamics):
         mean_size = self.density.absolute_moment(torch.ones_like(h), p)
         return p.omega + p.alpha * (mean_size - NORMAL_MEAN_SIZE) + self._memory(h, p)
 
-    def variance(self, h: Tensor, p: Values) -> Tensor:
+    def to_variance(self, h: Tensor, p: Values) -> Tensor:
         return h.exp()
 
     def exact_variances(self, state: Values, c: Values, future: Sample) -> Tensor | None:
@@ -89,11 +87,8 @@ class EGARCH(VolatilityDynamics):
     def h_unit(self, values: Values, summary: Values) -> Tensor:
         return torch.ones_like(summary.scale)
 
-    def typical_variance(self, values: Values, summary: Values) -> Tensor:
-        return summary.scale**2
-
     def origins(self, values: Values, summary: Values) -> Values:
-        omega = (1 - sum(values[name] for name in self._betas)) * self.typical_variance(values, summary).log()
+        omega = (1 - sum(values[name] for name in self._betas)) * 2 * summary.scale.log()
         return Values(super().origins(values, summary), omega=omega)
 
     def nested(self) -> Sequence[Dynamics]:

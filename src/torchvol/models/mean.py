@@ -55,9 +55,7 @@ class Regression:
         one = past.new_ones(*past.shape[:-1], 1) if one is None else one
         earlier = past[..., :-1] - past[..., 1:] if self.differenced else past
         regressors = [row.x * one] if self.x_names else []
-        return torch.cat(
-            [one[..., : int(self.intercept)], past[..., : int(self.on_level)], earlier, *regressors], -1
-        )
+        return torch.cat([one[..., : int(self.intercept)], past[..., : int(self.on_level)], earlier, *regressors], -1)
 
     def observation(self, past: Tensor, y: Tensor) -> Tensor:
         return y - past[..., 0] if self.differenced else y
@@ -67,10 +65,6 @@ class Regression:
 
     def shifted(self, past: Tensor, y: Tensor) -> Tensor:
         return torch.cat([y[..., None], past], -1)[..., : self.lags]
-
-    def terms(self, past: Tensor, row: Values) -> Tensor:
-        """(B, 1 + terms): the observation, then the design."""
-        return torch.cat([self.observation(past, row.y)[:, None], self.design(past, row)], -1)
 
     def summarize(self, sample: Sample, *, backcast: bool) -> Values:
         """Least squares on each window.
@@ -82,7 +76,7 @@ class Regression:
         first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
         past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
         scored = sample.over(windows.skip(self.lags))
-        _, products = scored.scan(self._products, past, None, key=(self, "products"), total=True)
+        _, products = scored.scan(self.products, past, None, key=(self, "products"), total=True)
         products = products / scored.windows.length.clamp(min=1)[:, None, None]
 
         size = self.term_sizes(products)
@@ -97,9 +91,7 @@ class Regression:
         if backcast:
             early = scored.over(scored.windows.head(_BACKCAST_ROWS))
             init = (past, torch.ones_like(scale))
-            _, (squares, weights) = early.scan(
-                self._early_squares, init, ols, key=(self, "backcast"), total=True
-            )
+            _, (squares, weights) = early.scan(self._early_squares, init, ols, key=(self, "backcast"), total=True)
             summary["backcast"] = squares / weights
         return summary
 
@@ -108,8 +100,9 @@ class Regression:
         squares = products.diagonal(dim1=1, dim2=2)[:, 1:]
         return torch.where(squares > 0, squares, 1.0).sqrt()
 
-    def _products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
-        terms = self.terms(past, row)
+    def products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+        """A step that gives the outer product of the terms: the observation, then the design."""
+        terms = torch.cat([self.observation(past, row.y)[:, None], self.design(past, row)], -1)
         return self.shifted(past, row.y), terms[:, :, None] * terms[:, None]
 
     def _early_squares(self, state: tuple[Tensor, Tensor], row: Values, ols: Tensor) -> tuple[tuple, tuple]:
@@ -140,19 +133,13 @@ class Regression:
         moments = weights[:, :, None, None] * (z[:, :, None] * z[:, None])[:, None]
         rows, key = Values(future.rows, shocks=shocks), (self, "project")
         constants = (coefficients, transition)
-        return scan_windows(
-            self._project, moments, rows, constants, future.windows, backend=future.backend, key=key
-        )[1]
+        return scan_windows(self._project, moments, rows, constants, future.windows, backend=future.backend, key=key)[1]
 
-    def _project(
-        self, moments: Tensor, row: Values, constants: tuple[Tensor, Tensor]
-    ) -> tuple[Tensor, Values]:
+    def _project(self, moments: Tensor, row: Values, constants: tuple[Tensor, Tensor]) -> tuple[Tensor, Values]:
         """Carries E[z zᵀ 1(S_t = k)] for z = (past, 1). Within a regime the next z is linear in (z, e)."""
         coefficients, transition = constants
         size = self.lags + 1
-        basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(
-            len(moments), 1, -1, -1
-        )
+        basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
         past, one, shock = basis[..., : self.lags], basis[..., self.lags : size], basis[..., size]
         regressors = Values({name: value[:, None, None] for name, value in row.items()})
         observation = dot(coefficients[:, :, None], self.design(past, regressors, one)) + shock

@@ -40,8 +40,8 @@ class Parameter:
     power: float = 0
     # The name under which a step finds it, stacked with its other lags or regimes.
     group: str = ""
-    # Search in 1/value, where a likelihood is closer to quadratic in it.
-    reciprocal: bool = False
+    # The search is in value^warp, chosen so that the likelihood is closer to quadratic.
+    warp: float = 1
     # The values that `fix` and `simulate` accept, if not just the sign that the bounds imply.
     domain: tuple[float, float] | None = None
 
@@ -56,7 +56,8 @@ class Parameter:
 
     @property
     def box(self) -> tuple[float, float]:
-        return (1 / self.upper, 1 / self.lower) if self.reciprocal else (self.lower, self.upper)
+        ends = self.lower**self.warp, self.upper**self.warp
+        return min(ends), max(ends)
 
     @property
     def accepted(self) -> tuple[float, float]:

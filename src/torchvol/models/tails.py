@@ -1,5 +1,6 @@
 """Exact value at risk and expected shortfall of a one-step prediction. PyTorch has no t or gamma quantile."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -18,8 +19,13 @@ class _Tail(Protocol):
 
 
 class _Normal:
-    def __init__(self, c: dict[str, Array]) -> None:
-        self.quantile, self.cdf = special.ndtri, special.ndtr
+    def __init__(self, c: dict[str, Array]) -> None: ...
+
+    def quantile(self, level: Array) -> Array:
+        return special.ndtri(level)
+
+    def cdf(self, z: Array) -> Array:
+        return special.ndtr(z)
 
     def mean_below(self, z: Array) -> Array:
         return -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
@@ -40,9 +46,7 @@ class _SkewT:
     def quantile(self, level: Array) -> Array:
         beyond_mode = level - (1 - self.skew) / 2
         stretch = self._side(beyond_mode > 0)
-        return (
-            stretch * self.to_unit * special.stdtrit(self.nu, 0.5 + beyond_mode / stretch) - self.a
-        ) / self.b
+        return (stretch * self.to_unit * special.stdtrit(self.nu, 0.5 + beyond_mode / stretch) - self.a) / self.b
 
     def cdf(self, z: Array) -> Array:
         w = self.a + self.b * z
@@ -53,13 +57,7 @@ class _SkewT:
     def mean_below(self, z: Array) -> Array:
         w = self.a + self.b * z
         stretch, nu = self._side(w > 0), self.nu
-        tail = (
-            stretch**2
-            * self.peak
-            * (nu - 2)
-            / (nu - 1)
-            * (1 + (w / stretch) ** 2 / (nu - 2)) ** ((1 - nu) / 2)
-        )
+        tail = stretch**2 * self.peak * (nu - 2) / (nu - 1) * (1 + (w / stretch) ** 2 / (nu - 2)) ** ((1 - nu) / 2)
         return (np.where(w > 0, self.a, 0.0) - tail - self.a * self.cdf(z)) / self.b
 
 
@@ -80,11 +78,14 @@ class _GED:
         return -mean_size / 2 * special.gammaincc(2 / self.nu, np.abs(z / self.width) ** self.nu)
 
 
+_TAILS: dict[str, Callable[..., _Tail]] = {"normal": _Normal, "t": _SkewT, "skewt": _SkewT, "ged": _GED}
+
+
 def mixture_tail(
     dist: str, c: dict[str, Array], weights: Array, means: Array, variances: Array, level: float
 ) -> tuple[Array, Array]:
     """The (B,) quantile at `level` of a mixture with (B, components) parts, and the mean below it."""
-    tail: _Tail = {"normal": _Normal, "t": _SkewT, "skewt": _SkewT, "ged": _GED}[dist](c)
+    tail = _TAILS[dist](c)
     spread = np.sqrt(variances)
     separate = means + spread * tail.quantile(np.asarray(level))
     # The mixture's quantile lies between those of its components.

@@ -5,9 +5,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.data.suspicions import warn_of_prices, warn_of_splits
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice, check_count
 from torchvol.models.contract import Dynamics, Sample, Uniforms
@@ -18,6 +20,8 @@ from torchvol.models.parameters import Values
 MOST_LAGS = 50
 # A conditional variance this far below the sample's has collapsed onto repeated values.
 _COLLAPSED = 1e-6
+# So has a regime this much calmer than the sample that explains only this many rows.
+_SPIKE_VARIANCE, _SPIKE_ROWS = 0.01, 12
 
 
 def mixture(weights: Tensor, means: Tensor, variances: Tensor) -> Values:
@@ -63,6 +67,10 @@ class UnivariateDynamics(Dynamics):
     def lags(self) -> int:
         return self.regression.lags
 
+    def check_data(self, frame: pd.DataFrame) -> None:
+        warn_of_prices(frame)
+        warn_of_splits(frame)
+
     def summarize(self, sample: Sample) -> Values:
         return self.regression.summarize(sample, backcast=self.startup == "backcast")
 
@@ -76,8 +84,7 @@ class UnivariateDynamics(Dynamics):
     def _for_mean_terms(self, columns: Tensor) -> Values:
         """(B, terms) columns, under the name of each parameter of that term."""
         by_group = {
-            term.group: column
-            for term, column in zip(self.regression.parameters, columns.unbind(-1), strict=True)
+            term.group: column for term, column in zip(self.regression.parameters, columns.unbind(-1), strict=True)
         }
         return Values({p.name: by_group[p.group] for p in self.parameters if p.group in by_group})
 
@@ -94,7 +101,8 @@ class UnivariateDynamics(Dynamics):
         return self.regression.observation(state.past, row.y)[:, None]
 
     def resting_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
-        level = torch.zeros_like(coefficients.sum((1, 2))) if initial is None else initial
+        """(B, lags) data from which to simulate, given the mean's (B, terms) coefficients."""
+        level = coefficients.new_zeros(len(coefficients)) if initial is None else initial
         return level[:, None].expand(-1, self.lags)
 
     def noise(self, uniforms: Uniforms) -> Values:
@@ -106,9 +114,7 @@ class UnivariateDynamics(Dynamics):
         draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
         observation, reached = draws[:, 0], prediction.weights.cumsum(-1)
         for component in range(1, draws.shape[1]):
-            observation = torch.where(
-                row.choice[:, 0] > reached[:, component - 1], draws[:, component], observation
-            )
+            observation = torch.where(row.choice[:, 0] > reached[:, component - 1], draws[:, component], observation)
         y = self.possible(self.regression.datum(state.past, observation))
         observation = self.regression.observation(state.past, y)
         state, _ = self.update(state, prediction, Values(row, y=y), c)
@@ -119,31 +125,35 @@ class UnivariateDynamics(Dynamics):
         return y
 
     def path_terms(self, drawn: Values) -> Values:
-        return Values(
-            super().path_terms(drawn), weights=drawn.weights, shocks=drawn.weights * drawn.variances
-        )
+        return Values(super().path_terms(drawn), weights=drawn.weights, shocks=drawn.weights * drawn.variances)
 
     @abstractmethod
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
         """(steps, B, regimes) E[e_t² 1(S_t = k)] for future rows, or None if it has no exact recursion."""
 
-    def chain(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+    def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
         """The next row's regime probabilities (B, regimes), and the transition matrix."""
         certain = state.past.new_ones(len(state.past), 1)
         return certain, certain[..., None]
 
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        if future.windows.steps == 1:
+            prediction = self.predict(state, future.first_row, c)
+            return Values({name: prediction[name][None] for name in ("mean", "variance", "weights")})
         shocks = self.expected_shocks(state, c, future)
         shocks = simulate().shocks if shocks is None else shocks
-        return self.regression.project(state.past, c.coefficients, *self.chain(state, c), shocks, future)
+        return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future)
 
     def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
-        init = (state, torch.zeros_like(summary.scale))
-        (_, sharpest), _ = sample.scan(self._track_precision, init, c, key=(self.key, "precision"))
-        return sharpest * summary.scale**2 < 1 / _COLLAPSED
+        """False where a variance has collapsed, or a very calm regime serves only a few observations."""
+        carry = (state, torch.zeros_like(summary.scale))
+        (_, sharpest), use = sample.scan(self._track_precision, carry, c, key=(self.key, "precision"), total=True)
+        spike = (use.share < _SPIKE_ROWS) & (use.share < _SPIKE_VARIANCE * use.precision * summary.scale[:, None] ** 2)
+        return (sharpest * summary.scale**2 < 1 / _COLLAPSED) & ~spike.any(-1)
 
-    def _track_precision(self, carry: tuple[Values, Tensor], row: Values, c: Values) -> tuple[tuple, None]:
-        """Keeps the largest 1/h with which any observation was explained."""
+    def _track_precision(self, carry: tuple[Values, Tensor], row: Values, c: Values) -> tuple[tuple, Values]:
+        """Carries the largest 1/h with which any observation was explained."""
         state, seen = self.filter(carry[0], row, c)
-        precision = dot(seen.get("filtered", seen.weights), 1 / seen.variances)
-        return (state, torch.maximum(carry[1], precision)), None
+        share = seen.get("filtered", seen.weights)
+        precision = share / seen.variances
+        return (state, torch.maximum(carry[1], precision.sum(-1))), Values(share=share, precision=precision)

@@ -16,7 +16,7 @@ from torchvol.models.univariate import UnivariateDynamics
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class VolatilityDynamics(UnivariateDynamics):
-    """y_t = mean_t + e_t, e_t = √variance(h_t) z_t, and h_(t+1) = recursion(e_t, h_t).
+    """y_t = mean_t + e_t, e_t = √to_variance(h_t) z_t, and h_(t+1) = recursion(e_t, h_t).
 
     In the four equation methods, `e` and `h` are (B, 1) and each parameter `p.name` is (B, lags), padded
     with zeros. Column j of the result is what today adds to h, j + 1 steps on. The state `pending`
@@ -34,9 +34,7 @@ class VolatilityDynamics(UnivariateDynamics):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.startup == "unconditional" and not self._has_expectation:
-            raise ValueError(
-                f"startup='unconditional' needs a stationary variance, which {type(self).__name__} does not define"
-            )
+            raise ValueError(f"startup='unconditional' needs a stationary variance; {type(self).__name__} has none")
 
     @abstractmethod
     def variance_parameters(self) -> list[Parameter]:
@@ -54,7 +52,7 @@ class VolatilityDynamics(UnivariateDynamics):
         """The mean of the recursion over the shock, if that is linear in h. It gives exact forecasts."""
         raise NotImplementedError
 
-    def variance(self, h: Tensor, p: Values) -> Tensor:
+    def to_variance(self, h: Tensor, p: Values) -> Tensor:
         """The variance, where the recursion is in some transform of it."""
         return h
 
@@ -66,9 +64,7 @@ class VolatilityDynamics(UnivariateDynamics):
         return "expected" in nearest and nearest["expected"] is not VolatilityDynamics.expected
 
     def declare(self) -> list[Parameter]:
-        regressors = [
-            Parameter(f"variance_{name}", 0.0, group="variance_x") for name in self.variance_x_names
-        ]
+        regressors = [Parameter(f"variance_{name}", 0.0, group="variance_x") for name in self.variance_x_names]
         return [
             *self.regression.parameters,
             *self.variance_parameters(),
@@ -80,9 +76,7 @@ class VolatilityDynamics(UnivariateDynamics):
         summary = super().summarize(sample)
         if self.variance_x_names:
             _, squares = sample.scan(_squared_regressors, None, None, key=_squared_regressors, total=True)
-            summary["variance_x_size"] = torch.where(
-                squares > 0, squares / sample.windows.length[:, None], 1.0
-            ).sqrt()
+            summary["variance_x_size"] = torch.where(squares > 0, squares / sample.windows.length[:, None], 1.0).sqrt()
         return summary
 
     def h_unit(self, values: Values, summary: Values) -> Tensor:
@@ -126,12 +120,12 @@ class VolatilityDynamics(UnivariateDynamics):
         c = self.constants(p, like)
         # With no stationary level to start from, start from the intercept's.
         tiny = self.presample(torch.full_like(like, 1e-30)[:, None], c).sum(-1, keepdim=True)
-        s2 = self.variance(tiny, c) if self.burn_in else torch.ones_like(tiny)
+        s2 = self.to_variance(tiny, c) if self.burn_in else torch.ones_like(tiny)
         terms = self.presample(s2, c)
         if self._has_expectation:
             h = self.stationary_h(c)
             terms = torch.where(h.isfinite(), self.expected(h, c), terms)
-        state = Values(past=self.resting_past(c.coefficients, initial), pending=_due(terms))
+        state = Values(past=self.resting_past(c.coefficients[:, 0], initial), pending=_due(terms))
         return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
 
     def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
@@ -152,7 +146,7 @@ class VolatilityDynamics(UnivariateDynamics):
         )
 
     def conditional_variance(self, h: Tensor, state: Values, c: Values) -> Tensor:
-        return self.variance(h, c)
+        return self.to_variance(h, c)
 
     def driving_shock(self, e: Tensor, state: Values, c: Values) -> Tensor:
         return e
@@ -167,13 +161,10 @@ class VolatilityDynamics(UnivariateDynamics):
         return following, Values(loglik=loglik, residual=e[:, 0])
 
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
-        if future.windows.steps == 1:
-            row = Values({name: rows[0] for name, rows in future.rows.items()})
-            return self.predict(state, row, c).variances[None]
         return self.exact_variances(state, c, future) if self._has_expectation else None
 
     def exact_variances(self, state: Values, c: Values, future: Sample) -> Tensor | None:
-        is_linear = type(self).variance is VolatilityDynamics.variance
+        is_linear = type(self).to_variance is VolatilityDynamics.to_variance
         return self.run_ahead(self.expected, state.pending, c, future) if is_linear else None
 
     def run_ahead(

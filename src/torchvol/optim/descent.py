@@ -87,11 +87,7 @@ class Descent:
 
     def finish(self, solution: Solution, problems: Tensor, max_iterations: int) -> None:
         """Improve the solution in place until each row has a verdict or has used its iterations."""
-        while len(
-            rows := _where(
-                (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < max_iterations)
-            )
-        ):
+        while len(rows := _where((solution.status == Status.MAX_ITERATIONS) & (solution.iterations < max_iterations))):
             self.run_round(solution, problems, rows, max_iterations=max_iterations)
 
     def run_round(
@@ -118,17 +114,13 @@ class Descent:
         flat = outlook.by_preconditioner <= 100 * tolerance
         if measure:
             cut_short = (part.iterations >= max_iterations) & (outlook.by_history > tolerance)
-            still = ~cut_short & (
-                before.value - part.value <= (100 * tolerance).clamp(min=1e-5 * self.kink_tolerance)
-            )
+            still = ~cut_short & (before.value - part.value <= (100 * tolerance).clamp(min=1e-5 * self.kink_tolerance))
             converged = still & (flat | (outlook.by_preconditioner <= self.kink_tolerance))
             part.status[still] = Status.FAILED
         else:
             converged = flat & (outlook.by_history <= tolerance)
         on_bound = ((part.point <= lower) | (part.point >= upper)).any(-1)
-        part.status = torch.where(
-            converged, torch.where(on_bound, Status.BOUNDARY, Status.CONVERGED), part.status
-        )
+        part.status = torch.where(converged, torch.where(on_bound, Status.BOUNDARY, Status.CONVERGED), part.status)
         solution[rows] = part
 
     def _iterate(
@@ -146,9 +138,7 @@ class Descent:
         live = torch.arange(len(problems), device=problems.device)
         used = 0
         while True:
-            going, by_history, by_preconditioner, budget, *search = advance(
-                budget, *search, *evaluation, *fixed
-            )
+            going, by_history, by_preconditioner, budget, *search = advance(budget, *search, *evaluation, *fixed)
             if not going.all():
                 done, kept = _where(going == 0), _where(going)
                 finished = live[done]
@@ -162,9 +152,7 @@ class Descent:
                 if not len(kept):
                     return outlook
                 live, problems, budget = live[kept], problems[kept], budget[kept]
-                search, fixed = (
-                    [tensor.index_select(0, kept) for tensor in group] for group in (search, fixed)
-                )
+                search, fixed = ([tensor.index_select(0, kept) for tensor in group] for group in (search, fixed))
             evaluation = list(self.objective(lbfgs.Search(*search).trial, problems))
             used += 1
 

@@ -121,9 +121,7 @@ def _direction(search: Search, free: Tensor, hessian: Tensor | None) -> tuple[Te
         vector = vector - shares[age][:, None] * changes[:, age]
     vector = precondition(vector)
     for age in reversed(range(HISTORY)):
-        vector = (
-            vector + (shares[age] - weight[:, age] * dot(changes[:, age], vector))[:, None] * moves[:, age]
-        )
+        vector = vector + (shares[age] - weight[:, age] * dot(changes[:, age], vector))[:, None] * moves[:, age]
     return -vector, Outlook(dot(gradient, vector) / 2, dot(gradient, precondition(gradient)) / 2)
 
 

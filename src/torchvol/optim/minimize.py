@@ -65,9 +65,7 @@ def minimize(
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
     check_count("max_iterations", max_iterations)
-    low, high = (
-        torch.as_tensor(bound, dtype=x0.dtype, device=x0.device).expand(x0.shape) for bound in (lower, upper)
-    )
+    low, high = (torch.as_tensor(bound, dtype=x0.dtype, device=x0.device).expand(x0.shape) for bound in (lower, upper))
     if not (low <= high).all():
         raise ValueError("lower must not exceed upper")
 
@@ -97,11 +95,7 @@ def _on_whole_batch(function: Callable[..., Tensor], idle: Tensor) -> Objective:
     def objective(points: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
         # Measuring a Hessian asks for the same problems several times over, one copy after another.
         rows = problems[: len(problems.unique())]
-        results = [
-            _value_and_gradient(function, idle.index_put((rows,), copy)) for copy in points.split(len(rows))
-        ]
-        return torch.cat([value[rows] for value, _ in results]), torch.cat(
-            [slope[rows] for _, slope in results]
-        )
+        results = [_value_and_gradient(function, idle.index_put((rows,), copy)) for copy in points.split(len(rows))]
+        return torch.cat([value[rows] for value, _ in results]), torch.cat([slope[rows] for _, slope in results])
 
     return objective

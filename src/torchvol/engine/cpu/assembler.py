@@ -109,8 +109,7 @@ class Assembler:
         phis = [(counter, "i64", "0", self.index("add", counter, 1))]
         phis += zip(current, [self.floats] * len(current), initial, carried, strict=True)
         self.lines[place_of_phis:place_of_phis] = [
-            f"  {now} = phi {kind} [{first}, %{before}], [{later}, %{self.block}]"
-            for now, kind, first, later in phis
+            f"  {now} = phi {kind} [{first}, %{before}], [{later}, %{self.block}]" for now, kind, first, later in phis
         ]
         self.do(f"br label %{head}")
         self.begin(done)

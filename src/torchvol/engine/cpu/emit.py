@@ -96,9 +96,7 @@ class _Emitter:
                 vector = asm.pack([asm.load("double", row, element) for row in rows])
                 asm.store(asm.floats, vector, self.scratch, slot)
             else:
-                for row, value in zip(
-                    rows, asm.unpack(asm.load(asm.floats, self.scratch, slot)), strict=True
-                ):
+                for row, value in zip(rows, asm.unpack(asm.load(asm.floats, self.scratch, slot)), strict=True):
                     asm.store("double", value, row, element)
 
     def _locate_streams(self, stream_words: Sequence[Sequence[int]]) -> None:
@@ -180,9 +178,7 @@ class _Emitter:
             row = time
             if self.program.ragged:
                 row = asm.index("smin", time, asm.index("smax", asm.index("sub", length, 1), 0))
-            scalars.append(
-                asm.load("double", origin, asm.index("add", asm.index("mul", row, per_row), within_row))
-            )
+            scalars.append(asm.load("double", origin, asm.index("add", asm.index("mul", row, per_row), within_row)))
         return asm.pack(scalars)
 
     def _mask(self, time: str, inside: Iterable[str], beyond: Sequence[str]) -> list[str]:
@@ -199,8 +195,7 @@ class _Emitter:
         asm = self.asm
         row = asm.index("mul", time, self.lane_count)
         cells = [
-            asm.address(pointer, asm.index("mul", asm.index("add", row, lane), len(vectors)))
-            for lane in self.lanes
+            asm.address(pointer, asm.index("mul", asm.index("add", row, lane), len(vectors))) for lane in self.lanes
         ]
         for element, vector in enumerate(vectors):
             for cell, value in zip(cells, asm.unpack(vector), strict=True):

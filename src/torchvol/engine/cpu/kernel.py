@@ -54,11 +54,7 @@ class Kernel:
         work = lanes * max(steps, 1) * len(program.graph.nodes)
         threads = max(1, min(torch.get_num_threads(), -(-lanes // width), work // _WORK_FOR_A_THREAD))
         scratch = _empty(threads, emit.scratch_words(program, width, steps))
-        bounds = (
-            []
-            if windows is None
-            else [w.contiguous() for w in (windows.column, windows.start, windows.length)]
-        )
+        bounds = [] if windows is None else [w.contiguous() for w in (windows.column, windows.start, windows.length)]
         words = [0, 0, lanes, scratch.data_ptr(), scratch.shape[1]]
         words += [bound.data_ptr() for bound in bounds] or [0, 0, 0]
         words += [tensor.data_ptr() for tensor in inputs]

@@ -101,19 +101,13 @@ def _log(asm: Assembler, x: str) -> str:
     subnormal = asm.compare("olt", x, asm.number(sys.float_info.min))
     normal = asm.select(subnormal, asm.arithmetic("mul", x, asm.number(2.0**54)), x)
     bits = asm.bitwise("add", asm.bits_of(normal), _BITS_OF_ONE - bits_of_root_half)
-    n = asm.arithmetic(
-        "sub", _unbiased_exponent(asm, bits), asm.select(subnormal, asm.number(54), asm.number(0))
-    )
+    n = asm.arithmetic("sub", _unbiased_exponent(asm, bits), asm.select(subnormal, asm.number(54), asm.number(0)))
     m = asm.from_bits(asm.bitwise("add", asm.bitwise("and", bits, _FRACTION_BITS), bits_of_root_half))
-    s = asm.arithmetic(
-        "div", asm.arithmetic("sub", m, asm.number(1)), asm.arithmetic("add", m, asm.number(1))
-    )
+    s = asm.arithmetic("div", asm.arithmetic("sub", m, asm.number(1)), asm.arithmetic("add", m, asm.number(1)))
     square = asm.arithmetic("mul", s, s)
     series = _multiply_add(asm, square, _polynomial(asm, square, _LOG_TAIL), asm.number(2))
     result = _multiply_add(asm, s, series, asm.arithmetic("mul", n, asm.number(math.log(2))))
-    not_positive = asm.select(
-        asm.compare("oeq", x, asm.number(0)), asm.number(-math.inf), asm.number(math.nan)
-    )
+    not_positive = asm.select(asm.compare("oeq", x, asm.number(0)), asm.number(-math.inf), asm.number(math.nan))
     result = asm.select(asm.compare("olt", x, asm.number(math.inf)), result, x)
     return asm.select(asm.compare("ogt", x, asm.number(0)), result, not_positive)
 

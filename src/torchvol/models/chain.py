@@ -1,0 +1,135 @@
+"""Markov chains over regimes: their parameters, the filter's update, and the passes back in time."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.scan import scan_windows
+from torchvol.engine.windows import Windows
+from torchvol.models.parameters import Parameter, Values, break_stick, mend_stick
+
+MOST_REGIMES = 9
+# No move is impossible or certain in an estimate, so the chain has one stationary distribution.
+_RAREST = 1e-6
+TINY = 1e-150
+
+
+def _moves(regimes: int, origin: int) -> list[str]:
+    return [f"p_{origin + 1}{target + 1}" for target in range(regimes) if target != origin]
+
+
+def transition_parameters(regimes: int) -> list[Parameter]:
+    names = [name for origin in range(regimes) for name in _moves(regimes, origin)]
+    return [Parameter(name, 0.05, _RAREST, 1 - _RAREST, group="moves", warp=0.5, domain=(0.0, 1.0)) for name in names]
+
+
+def couple_moves(shares: Values, regimes: int) -> Values:
+    for origin in range(regimes):
+        shares = break_stick(shares, _moves(regimes, origin))
+    return shares
+
+
+def decouple_moves(values: Values, regimes: int) -> Values:
+    for origin in range(regimes):
+        values = mend_stick(values, _moves(regimes, origin))
+    return values
+
+
+def transition_matrix(p: Values, regimes: int, like: Tensor) -> Tensor:
+    """(B, from, to), from the named probabilities of moving."""
+    rows = []
+    for origin in range(regimes):
+        moves = [p[name] for name in _moves(regimes, origin)]
+        moves.insert(origin, torch.ones_like(like) - sum(moves))
+        rows.append(torch.stack(moves, -1))
+    return torch.stack(rows, -2)
+
+
+def named_moves(matrix: Tensor) -> Values:
+    """The inverse of `transition_matrix`."""
+    regimes = range(matrix.shape[-1])
+    return Values({f"p_{i + 1}{j + 1}": matrix[:, i, j] for i in regimes for j in regimes if i != j})
+
+
+def split_last_regime(matrix: Tensor) -> Tensor:
+    """A chain with one more regime, which behaves as before if the last two are taken as one."""
+    matrix = torch.cat([matrix[..., :-1], matrix[..., -1:] / 2, matrix[..., -1:] / 2], -1)
+    return torch.cat([matrix, matrix[:, -1:]], 1)
+
+
+def reordered(matrix: Tensor, order: Tensor) -> Tensor:
+    """The chain whose regime k is the old regime order[:, k]."""
+    return matrix.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None], 2)
+
+
+def normal_cdf(x: Tensor) -> Tensor:
+    return torch.erfc(-x / math.sqrt(2)) / 2
+
+
+def stationary(matrix: Tensor) -> Tensor:
+    """(B, regimes), by removing one regime at a time. It never subtracts, so rare moves stay accurate."""
+    if matrix.shape[-1] == 1:
+        return torch.ones_like(matrix[:, 0])
+    visits = matrix[:, :-1, -1] / (matrix[:, -1, :-1].sum(-1, keepdim=True) + TINY)
+    others = stationary(matrix[:, :-1, :-1] + visits[:, :, None] * matrix[:, -1:, :-1])
+    weights = torch.cat([others, (others * visits).sum(-1, keepdim=True)], -1)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def bayes(weights: Tensor, log_densities: Tensor) -> tuple[Tensor, Tensor]:
+    """ln Σ_k π_k f_k, and each term's share of that sum."""
+    if weights.shape[-1] == 1:
+        return log_densities[..., 0], weights
+    # Taking out the largest density keeps an outlier from underflowing them all.
+    largest = log_densities.detach().amax(-1, keepdim=True)
+    joint = weights * torch.exp(log_densities - largest)
+    total = joint.sum(-1, keepdim=True)
+    return (largest + total.log())[..., 0], joint / total
+
+
+def advance(weights: Tensor, matrix: Tensor) -> Tensor:
+    return (weights[:, :, None] * matrix).sum(1)
+
+
+def one_hot_of_largest(scores: Tensor) -> Tensor:
+    """1 at the first largest score of the last axis, and 0 elsewhere."""
+    is_largest = (scores == scores.amax(-1, keepdim=True)).to(scores.dtype)
+    return is_largest * (is_largest.cumsum(-1) == 1)
+
+
+def smooth(seen: Values, windows: Windows, backend: str) -> Tensor:
+    """Kim's backward pass: (steps, B, regimes) probabilities given all the data.
+
+    `seen` has each row's `filtered` probabilities and its `transition` matrix to the next row.
+    """
+    rows = Values(filtered=seen.filtered, transition=seen.transition)
+    gain = torch.ones_like(seen.filtered[0])
+    carry = (gain, torch.ones_like(gain[:, :1]))
+    return scan_windows(_smooth_step, carry, rows, None, windows, backend=backend, reverse=True, key=_smooth_step)[1]
+
+
+def _smooth_step(carry: tuple[Tensor, Tensor], row: Values, _: None) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    later, is_last = carry
+    gain = torch.where(is_last > 0, 1.0, later / (advance(row.filtered, row.transition) + TINY))
+    smoothed = row.filtered * (row.transition * gain[:, None]).sum(-1)
+    return (smoothed, torch.zeros_like(is_last)), smoothed
+
+
+def most_likely_path(seen: Values, windows: Windows, backend: str) -> Tensor:
+    """Viterbi's path: (steps, B) regimes from 1. `seen` also has `weights` and `log_densities`."""
+    rows = Values(log_densities=seen.log_densities, transition=seen.transition)
+    _, best = scan_windows(_best_step, seen.weights[0].log(), rows, None, windows, backend=backend, key=_best_step)
+    rows, after_end = Values(best=best, transition=seen.transition), torch.ones_like(best[0])
+    _, path = scan_windows(_trace_step, after_end, rows, None, windows, backend=backend, reverse=True, key=_trace_step)
+    return path @ torch.arange(1, path.shape[-1] + 1, dtype=path.dtype, device=path.device)
+
+
+def _best_step(arriving: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+    best = arriving + row.log_densities
+    return (best[:, :, None] + row.transition.log()).amax(1), best
+
+
+def _trace_step(following: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+    regime = one_hot_of_largest(row.best + (row.transition * following[:, None]).sum(-1).log())
+    return regime, regime
