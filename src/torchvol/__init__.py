@@ -10,9 +10,10 @@ _HOMES = {
     "api.backtest": ("Backtest", "backtest"),
     "api.catalog": (
         *("Constant", "EWMA", "ARCH", "GARCH", "GJR", "EGARCH", "APARCH", "VolatilityModel"),
-        *("MarkovSwitching", "MSGARCH", "CKLS", "LevelGARCH", "GRS"),
+        *("MarkovSwitching", "MSGARCH", "CKLS", "LevelGARCH", "GRS", "Vasicek", "CIR"),
     ),
     "api.fit": ("Fit",),
+    "api.state_space": ("StateSpace", "affine_loadings"),
     "data.returns": ("log_returns",),
     "engine.scan": ("scan",),
     "errors": ("DataWarning", "EagerFallbackWarning", "EstimationWarning"),

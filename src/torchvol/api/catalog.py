@@ -2,20 +2,22 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from torchvol.api.model import Model
+from torchvol.api.model import Model, SeriesModel, YieldModel
 from torchvol.api.regime_fit import RegimeFit
 from torchvol.models import aparch, egarch, garch, grs, level_garch, switching
+from torchvol.models.curves import cir, vasicek
 from torchvol.models.densities import DENSITIES
 from torchvol.models.volatility import VolatilityDynamics
 
 
 @dataclass(frozen=True, repr=False)
-class VolatilityModel(VolatilityDynamics, Model):
+class VolatilityModel(VolatilityDynamics, SeriesModel):
     """Derive a GARCH variant from this: give `variance_parameters` and `recursion`."""
 
 
@@ -40,22 +42,28 @@ class EGARCH(egarch.EGARCH, VolatilityModel): ...
 class APARCH(aparch.APARCH, VolatilityModel): ...
 
 
-class MarkovSwitching(switching.MarkovSwitching, Model):
+class MarkovSwitching(switching.MarkovSwitching, SeriesModel):
     _result = RegimeFit
 
 
-class MSGARCH(switching.MSGARCH, Model):
+class MSGARCH(switching.MSGARCH, SeriesModel):
     _result = RegimeFit
 
 
-class CKLS(grs.CKLS, Model): ...
+class CKLS(grs.CKLS, SeriesModel): ...
 
 
-class LevelGARCH(level_garch.LevelGARCH, Model): ...
+class LevelGARCH(level_garch.LevelGARCH, SeriesModel): ...
 
 
-class GRS(grs.GRS, Model):
+class GRS(grs.GRS, SeriesModel):
     _result = RegimeFit
+
+
+class Vasicek(vasicek.Vasicek, YieldModel): ...
+
+
+class CIR(cir.CIR, YieldModel): ...
 
 
 REGISTRY: dict[str, Callable[..., Model]] = {
@@ -71,15 +79,25 @@ REGISTRY: dict[str, Callable[..., Model]] = {
     "ckls": CKLS,
     **{f"level-{variance}": partial(LevelGARCH, variance=variance) for variance in ("garch", "gjr", "egarch")},
     "grs": GRS,
+    "vasicek": Vasicek,
+    "cir": CIR,
 }
 
 
 def from_name(name: str) -> Model:
-    """A model from `family[-density][:option=value,...]`, such as `gjr-t` or `garch-t:p=2,ar=1`."""
+    """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
+
+    The count is of factors, of regimes, or else of shock lags.
+    """
     head, _, tail = name.strip().partition(":")
-    family, options = head.lower(), {}
+    family = head.lower()
+    options: dict[str, Any] = {}
     if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
         family, _, options["dist"] = family.rpartition("-")
+    if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
+        family = counted[1]
+        settings = vars(REGISTRY[family]())
+        options[next((name for name in ("factors", "regimes") if name in settings), "p")] = int(counted[2])
     if family not in REGISTRY:
         nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
         raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")

@@ -17,6 +17,7 @@ from torchvol.estimation.forecasting import LONGEST_HORIZON, Outlook
 from torchvol.estimation.paths import simulate_data
 from torchvol.estimation.standard_errors import KINDS
 from torchvol.models.contract import Dynamics
+from torchvol.models.univariate import UnivariateDynamics
 
 
 class Fit:
@@ -183,13 +184,7 @@ class Fit:
         lane = np.repeat(np.arange(len(self._panel.series)), horizon)
         labels = {"series": self._panel.series[lane], "origin": self._panel.last_dates()[lane]}
         steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
-        return self._long_table(
-            labels | steps,
-            {name: v.transpose(0, 1).flatten(0, 1).cpu().numpy() for name, v in columns.items()},
-        )
-
-    def _long_table(self, labels: dict[str, object], values: dict[str, np.ndarray]) -> pd.DataFrame:
-        return pd.DataFrame(labels | values)
+        return pd.DataFrame(labels | steps | {name: v.T.flatten().cpu().numpy() for name, v in columns.items()})
 
     def simulate(
         self,
@@ -201,18 +196,13 @@ class Fit:
         variance_x: Data = None,
     ) -> pd.DataFrame:
         """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
-        drawn = self._scenarios(horizon, paths, seed, x, variance_x)
-        columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
-        return pd.DataFrame(drawn.reshape(horizon, -1), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
-
-    def _scenarios(
-        self, horizon: int, paths: int, seed: int | None, x: Data = None, variance_x: Data = None
-    ) -> np.ndarray:
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        assert isinstance(self.model, UnivariateDynamics)
         future = self._fitted.future(horizon, future_regressors(self.model, self._panel, horizon, x, variance_x))
         drawn = simulate_data(self.model, *self._fitted.state_and_constants, future, paths, seed)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
-        return drawn.cpu().numpy()
+        columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
+        return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
 
     def _trouble(self) -> str:
         """A line that names the series that did not converge, or an empty one."""

@@ -22,6 +22,10 @@ from torchvol.estimation.search import Effort
 from torchvol.estimation.training import LikelihoodModule, tensor_loglik
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.parameters import Values
+from torchvol.api.yield_fit import YieldFit
+from torchvol.estimation.curve_paths import numpy_generator, simulate_curves
+from torchvol.models.curves.affine import AffineDynamics
+from torchvol.models.univariate import UnivariateDynamics
 from torchvol.progress import progress_bar
 
 
@@ -83,34 +87,6 @@ class Model(Dynamics):
         given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
         return self._result(Fitted.at(model, panel, given, backend))
 
-    def simulate(
-        self,
-        params: Any,
-        nobs: int,
-        paths: int = 1,
-        seed: int | None = None,
-        *,
-        x: Data = None,
-        variance_x: Data = None,
-        initial: float | None = None,
-        backend: str = "auto",
-    ) -> pd.DataFrame:
-        """Independent paths, (nobs, paths), from one set of parameters.
-
-        They start from the stationary state, after a burn-in. With `initial`, the observation or rate
-        before the first, there is no burn-in. Regressors have `nobs` rows.
-        """
-        check_count("nobs", nobs, 1, MOST_CELLS)
-        model = with_regressors(self, x, variance_x)
-        burn = getattr(model, "burn_in", 0) if initial is None else 0
-        rows, blank = Values(), pd.DataFrame(index=range(nobs), columns=[0])
-        for name, given in (("x", x), ("variance_x", variance_x)):
-            if given is not None:
-                values = aligned_regressors(given, name, blank, np.ones((nobs, 1), bool), by_label=False)
-                rows[name] = torch.from_numpy(np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values]))
-        drawn = simulate_from_rest(model, params, burn + nobs, paths, seed, rows, initial, backend)
-        return pd.DataFrame(drawn[burn:].numpy())
-
     def loglik(
         self,
         params: Tensor,
@@ -137,29 +113,59 @@ class Model(Dynamics):
         return LikelihoodModule(self, y, backend)
 
 
-def simulate_from_rest(
-    model: Dynamics,
-    params: Any,
-    steps: int,
-    paths: int,
-    seed: int | None,
-    rows: Values,
-    initial: Any,
-    backend: str,
-) -> Tensor:
-    """(steps, paths, ...) on the CPU."""
+class SeriesModel(UnivariateDynamics, Model):
+    """A model of returns or of a short rate."""
+
+    def simulate(
+        self,
+        params: Any,
+        nobs: int,
+        paths: int = 1,
+        seed: int | None = None,
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+        initial: float | None = None,
+        backend: str = "auto",
+    ) -> pd.DataFrame:
+        """Independent paths, (nobs, paths), from one set of parameters.
+
+        They start from the stationary state, after a burn-in. With `initial`, the observation or rate
+        before the first, there is no burn-in. Regressors have `nobs` rows.
+        """
+        check_count("nobs", nobs, 1, MOST_CELLS)
+        model = with_regressors(self, x, variance_x)
+        burn = model.burn_in if initial is None else 0
+        rows, blank = Values(), pd.DataFrame(index=range(nobs), columns=[0])
+        for name, given in (("x", x), ("variance_x", variance_x)):
+            if given is not None:
+                values = aligned_regressors(given, name, blank, np.ones((nobs, 1), bool), by_label=False)
+                rows[name] = torch.from_numpy(np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values]))
+        table = _one_parameter_set(model, params)
+        state, c = model.at_rest(model.named(table), None if initial is None else table.new_tensor([initial]))
+        drawn = simulate_data(
+            model, state, c, Sample(rows, Windows.whole(burn + nobs, 1, table.device), backend), paths, seed
+        )
+        if not drawn.isfinite().all():
+            warn(f"some paths of {model!r} are not finite: these parameters are explosive", EstimationWarning)
+        return pd.DataFrame(drawn[burn:, 0].numpy())
+
+
+class YieldModel(AffineDynamics, Model):
+    """A model of a panel of yields."""
+
+    _result = YieldFit
+
+    def simulate(self, params: Any, nobs: int, paths: int = 1, seed: int | None = None) -> list[pd.DataFrame]:
+        """Independent (nobs, maturities) panels, started from the stationary law. Needs `maturities` and `dt`."""
+        check_count("nobs", nobs, 1, MOST_CELLS)
+        p = self.named(_one_parameter_set(self, params))
+        curves = simulate_curves(self, p, None, nobs, paths, numpy_generator(seed))
+        return [pd.DataFrame(panel, columns=pd.Index(self.tau, name="maturity")) for panel in curves]
+
+
+def _one_parameter_set(model: Dynamics, params: Any) -> Tensor:
     table = torch.from_numpy(parameter_table(model, params, None))
     if len(table) != 1:
-        raise ValueError(
-            f"simulate takes one set of parameters, not {len(table)}; pass one row, such as params.iloc[0]"
-        )
-    state, c = model.at_rest(model.named(table), None if initial is None else table.new_tensor([initial]))
-    drawn = simulate_data(model, state, c, Sample(rows, Windows.whole(steps, 1, table.device), backend), paths, seed)[
-        :, 0
-    ]
-    if not drawn.isfinite().all():
-        warn(
-            f"some paths of {model!r} are not finite: these parameters are explosive or impossible",
-            EstimationWarning,
-        )
-    return drawn
+        raise ValueError(f"simulate takes one set of parameters, not {len(table)}; pass a row, such as params.iloc[0]")
+    return table

@@ -7,7 +7,6 @@ from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.schedule import ragged_range
 from torchvol.estimation.estimates import STATUSES
 from torchvol.estimation.panel import Panel
-from torchvol.models.contract import Dynamics
 
 _STATUS_NAMES = pd.Index(STATUSES)
 
@@ -42,20 +41,28 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataF
     column, origin = column[lane], origin[lane]
     target = origin + ahead + 1
     values = {key: array[lane, ahead] for key, array in arrays.items()}
+    data, extra = panel.rows.y.cpu().numpy(), {}
+    realized = data[target, column] - (data[target - 1, column] if job.model.takes == "rates" else 0)
+    where = {"series": panel.series[column]}
+    if panel.maturities is not None:
+        extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
+        row, maturity = np.indices(realized.shape).reshape(2, -1)
+        values = {key: array[row] if key == "status" else array.ravel() for key, array in values.items()}
+        column, origin, target, ahead, realized = column[row], origin[row], target[row], ahead[row], realized.ravel()
+        where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
     columns = {
         "model": name,
-        "series": panel.series[column],
+        **where,
         "origin": panel.dates(origin, column),
         "target": panel.dates(target, column),
         "horizon": ahead + 1,
         "mean": values.pop("mean"),
         "variance": values.pop("variance"),
-        "realized": _realized(job.model, panel, target, column),
+        "realized": realized,
         "status": _STATUS_NAMES[values.pop("status")],
     }
-    return pd.DataFrame(columns | values)
+    return pd.DataFrame(columns | values | extra)
 
 
-def _realized(model: Dynamics, panel: Panel, target: np.ndarray, column: np.ndarray) -> np.ndarray:
-    data = panel.rows.y.cpu().numpy()
-    return data[target, column] - data[target - 1, column] if model.takes == "rates" else data[target, column]
+def _last_seen(yields: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(yields.reshape(len(yields), -1)).ffill().to_numpy().reshape(yields.shape)

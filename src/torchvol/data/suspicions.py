@@ -57,3 +57,11 @@ def warn_of_returns(prices: pd.DataFrame) -> None:
             suspects.append(label(column))
     if suspects:
         warn(f"these look like returns, not prices: {list_some(suspects)}", DataWarning)
+
+
+def warn_of_zeros(returns: pd.DataFrame) -> None:
+    values = returns.to_numpy()
+    share = (values == 0).sum(0) / np.maximum((~np.isnan(values)).sum(0), 1)
+    stale = [f"{label(returns.columns[at])} ({share[at]:.0%})" for at in np.flatnonzero((share > 0.25) & (share < 1))]
+    if stale:
+        warn(f"many returns are exactly zero, which no continuous density describes: {list_some(stale)}", DataWarning)

@@ -1,5 +1,6 @@
 """Stretches of one shared copy of the data, one for each lane of a batch."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -36,7 +37,7 @@ class Windows:
     def __getitem__(self, lanes: Tensor | slice) -> "Windows":
         return Windows(self.column[lanes], self.start[lanes], self.length[lanes], self.ragged)
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
         return int(self.length.max()) if len(self) else 0
 
@@ -54,9 +55,14 @@ class Windows:
         rows = self.start + torch.minimum(offset, self.length - 1)
         return data[rows.clamp(min=0), self.column]
 
+    @functools.cached_property
+    def _extent(self) -> tuple[int, int, int]:
+        """The least number in any field, and how many rows and columns the windows reach."""
+        least = torch.stack([self.column, self.start, self.length]).min()
+        return tuple(torch.stack([least, (self.start + self.length).max(), self.column.max() + 1]).tolist())
+
     def check_inside(self, data: Tensor) -> None:
         """Kernels read raw memory, so a window outside the data must never reach one."""
-        rows, columns = data.shape[:2]
-        outside = (self.column < 0) | (self.column >= columns) | (self.start < 0) | (self.length < 0)
-        if (outside | (self.start + self.length > rows)).any():
-            raise ValueError(f"a window lies outside the data of {rows} rows and {columns} columns")
+        least, rows, columns = self._extent if len(self) else (0, 0, 0)
+        if least < 0 or rows > data.shape[0] or columns > data.shape[1]:
+            raise ValueError(f"a window lies outside the data of {data.shape[0]} rows and {data.shape[1]} columns")

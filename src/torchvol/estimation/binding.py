@@ -1,7 +1,7 @@
 """Checks a user's data against a model, and gives the model what it learns from their labels."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ import torch
 from torchvol.data.frames import Data, as_frame, is_labelled, label
 from torchvol.errors import list_some
 from torchvol.estimation.panel import Panel, choose_device
+from torchvol.estimation.yield_binding import bind_yields
 from torchvol.models.contract import Dynamics
+from torchvol.models.curves.affine import AffineDynamics
 from torchvol.models.parameters import Values
 
 M = TypeVar("M", bound=Dynamics)
@@ -21,6 +23,8 @@ def bind(
 ) -> tuple[M, Panel]:
     chosen = choose_device(data, device)
     model = with_regressors(model, x, variance_x)
+    if isinstance(model, AffineDynamics):
+        return cast(tuple[M, Panel], bind_yields(model, data, chosen))
     frame = as_frame(data)
     model.check_data(frame)
     arrays = {"y": frame.to_numpy()}
@@ -33,11 +37,11 @@ def bind(
 
 def bind_all(models: Mapping[str, M], data: Data, device: str | torch.device | None) -> tuple[dict[str, M], Panel]:
     """Several models that take the same kind of data, on one panel."""
-    first, *others = models.values()
-    _, panel = bind(first, data, device=device)
-    for model in others if first.takes != "returns" else ():
-        model.check_data(as_frame(data))
-    return dict(models), panel
+    (name, first), *others = models.items()
+    first, panel = bind(first, data, device=device)
+    # Return models all check their data alike and learn nothing from labels.
+    rest = {key: model if model.takes == "returns" else bind(model, data, device=device)[0] for key, model in others}
+    return {name: first, **rest}, panel
 
 
 def with_regressors(model: M, x: Data, variance_x: Data) -> M:

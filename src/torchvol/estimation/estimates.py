@@ -44,7 +44,8 @@ def screen(likelihood: Likelihood) -> Tensor:
     """(B,) statuses before any search: converged stands for a window that is fit to be tried."""
     scale = likelihood.summary.scale
     status = torch.where(scale == 0, CONSTANT, torch.where(scale.isfinite(), Status.CONVERGED, Status.FAILED))
-    return torch.where(likelihood.sample.windows.length < likelihood.model.fewest_observations, TOO_SHORT, status)
+    observations = likelihood.summary.get("rows", likelihood.sample.windows.length)
+    return torch.where(observations < likelihood.model.fewest_observations, TOO_SHORT, status)
 
 
 def estimate(likelihood: Likelihood, effort: Effort, anchor: Tensor | None = None) -> Estimates:

@@ -45,6 +45,7 @@ def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook:
     """`mean` and `variance`, (horizon, B, ...), and the columns for regimes and for each level."""
 
     def simulate() -> Values:
+        assert isinstance(model, UnivariateDynamics)
         noise = _noise(model, future, outlook.paths or _PATHS_FOR_MOMENTS, outlook.seed)
         return over_paths(model, state, c, future, noise, model.path_terms, lambda terms: terms.mean(2))
 
@@ -59,13 +60,13 @@ def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook:
     return columns
 
 
-def _noise(model: Dynamics, future: Sample, paths: int, seed: int | None) -> Values:
+def _noise(model: UnivariateDynamics, future: Sample, paths: int, seed: int | None) -> Values:
     return model.noise(stratified_uniforms(future.windows.steps, paths, seed, future.device))
 
 
 def _tail_risk(model: UnivariateDynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:
     """The quantile and shortfall of the observations summed from the origin: exact at one step."""
-    first = model.predict(state, future.first_row, c)
+    first = model.components(state, future.first_row, c)
     shape = {name: value.cpu().numpy() for name, value in c.items()}
     weights, means, variances = (part.cpu().numpy() for part in (first.weights, first.means, first.variances))
     tails = first.mean.new_empty(outlook.horizon, len(future), len(outlook.levels), 2)
@@ -105,6 +106,8 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
     sane = columns.mean.isfinite() & variance.isfinite() & (variance > 0)
     if not isinstance(model, UnivariateDynamics):
         return sane.all(-1)
+    if not model.can_explode:
+        return sane
     ratio = variance / scale**2
     unusual = ((ratio > 20) | (ratio < 1 / 30)).any(0).nonzero()[:, 0]
     growth = (torch.arange(1, len(variance) + 1, device=variance.device)[:, None] / 10).clamp(min=1)

@@ -20,6 +20,9 @@ class Panel:
     positions: np.ndarray  # (T, N): where each packed row stands in `index`
     index: pd.Index
     series: pd.Index
+    # For yields, whose rows are (T, N, maturities): their labels, and whether a list or dict was given.
+    maturities: pd.Index | None = None
+    is_batch: bool = False
 
     @classmethod
     def pack(

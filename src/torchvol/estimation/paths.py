@@ -8,8 +8,9 @@ from torch import Tensor
 from torchvol.engine import tree
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_count
-from torchvol.models.contract import Dynamics, Sample, Uniforms
+from torchvol.models.contract import Sample, Uniforms
 from torchvol.models.parameters import Values
+from torchvol.models.univariate import UnivariateDynamics
 
 # Steps × paths held in memory at once, and the most that may be asked for.
 _CELLS_AT_ONCE = 1 << 19
@@ -56,17 +57,17 @@ def stratified_uniforms(steps: int, paths: int, seed: int | None, device: torch.
 
 
 def over_paths(
-    model: Dynamics,
+    model: UnivariateDynamics,
     state: Values,
     c: Values,
     future: Sample,
     noise: Values,
-    pick: Callable[[Values], Values],
+    keep: Callable[[Values], Values],
     reduce: Callable[[Tensor], Tensor],
 ) -> Values:
     """Simulate every lane along the same (steps, paths, ...) noise.
 
-    `pick` chooses what to keep of each step. `reduce` takes each of those, (steps, lanes, paths, ...),
+    `keep` chooses what to keep of each step. `reduce` takes each of those, (steps, lanes, paths, ...),
     to (steps, lanes, ...), a few lanes at a time. Sharing the noise makes a lane's result the same in
     any batch.
     """
@@ -74,7 +75,7 @@ def over_paths(
 
     def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         state, drawn = model.draw(state, row, c)
-        return state, pick(drawn)
+        return state, keep(drawn)
 
     parts = []
     for lanes in torch.arange(len(future), device=future.device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
@@ -85,12 +86,16 @@ def over_paths(
             rows = Values(tree.take(noise, (slice(None), path)) | tree.take(future.rows, (slice(None), owner)))
             windows = Windows.whole(steps, len(path), future.device)
         sample = Sample(rows, windows, future.backend)
-        _, kept = sample.scan(step, tree.take(state, owner), tree.take(c, owner), key=(model.key, "paths", pick.__name__))
+        _, kept = sample.scan(
+            step, tree.take(state, owner), tree.take(c, owner), key=(model.key, "paths", keep.__name__)
+        )
         parts.append(tree.map_leaves(lambda values: reduce(values.unflatten(1, (-1, paths))), kept))
     return tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
 
 
-def simulate_data(model: Dynamics, state: Values, c: Values, future: Sample, paths: int, seed: int | None) -> Tensor:
+def simulate_data(
+    model: UnivariateDynamics, state: Values, c: Values, future: Sample, paths: int, seed: int | None
+) -> Tensor:
     """(steps, lanes, paths, ...) independent draws of the data."""
     steps = future.windows.steps
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))

@@ -19,7 +19,9 @@ _RUNNER_UP_WITHIN = 10.0
 _SURPRISING_GAIN = 1.0
 
 _MOST_SEEDS = 3
+_LARGEST_DENSE = 256
 _GENERATIONS = 3
+_CONFIRMATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -93,18 +95,26 @@ class Search:
         self.likelihood, self.effort = likelihood, effort
         lower, upper = (bound.expand(len(likelihood), -1) for bound in likelihood.box())
         compiled = likelihood.sample.backend != "eager" and likelihood.sample.device.type == "cpu"
-        self.descent = Descent(likelihood.objective(), lower, upper, effort.tolerance, _KINK_TOLERANCE, compiled)
+        self.descent = Descent(
+            likelihood.objective(), lower, upper, effort.tolerance, _KINK_TOLERANCE, compiled, _LARGEST_DENSE
+        )
 
     def race(self, windows: Tensor, known: dict[object, Tensor] | None = None) -> Field:
-        """Run every start of every window as a lane, dropping the hopeless ones after each round.
+        """Run every start of every window as a lane. A winner that few starts confirm gets a second heat.
 
         `known` holds the optima of nested models already found for these windows.
         """
-        model = self.likelihood.model
-        starts = model.to_box(model.starts(self.effort.starts or model.default_starts), None).to(windows.device)
-        known = {} if known is None else known
+        model, known = self.likelihood.model, {} if known is None else known
+        count = self.effort.starts or model.default_starts
+        starts = model.to_box(model.starts(3 * count), None).to(windows.device)
         embedded = [self._embedded_optimum(simpler, windows, known)[:, None] for simpler in model.nested()]
-        points = torch.cat([*embedded, starts.expand(len(windows), -1, -1)], 1)
+        field = self._heat(windows, torch.cat([*embedded, starts[:count].expand(len(windows), -1, -1)], 1))
+        confirmed = field.count_at_best()[windows] > min(count // 4, _CONFIRMATIONS)
+        unsure = windows[~confirmed & field.winners().solution.converged]
+        return field + self._heat(unsure, starts[count:].expand(len(unsure), -1, -1)) if len(unsure) else field
+
+    def _heat(self, windows: Tensor, points: Tensor) -> Field:
+        """Descend from (windows, starts, P) points, dropping the hopeless ones after each round."""
         entered = windows.repeat_interleave(points.shape[1])
         field = Field(self.descent.start(points.flatten(0, 1), entered), entered)
         rounds = 0
@@ -155,7 +165,11 @@ class Search:
                 break
             seeded, gain = self._descend_from(fields[-1].distinct_leaders(), windows, anchor)
             fields.append(seeded)
-            trusted = seeded.solution.converged & (gain < _SURPRISING_GAIN) & (seeded.behind() < _TIED)
+            trusted = (
+                seeded.solution.converged
+                & (gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row)
+                & (seeded.behind() < _TIED)
+            )
             doubtful = ~torch.isin(windows, seeded.window[trusted])
             windows, anchor = windows[doubtful], anchor[doubtful]
             if not len(windows):

@@ -13,9 +13,11 @@ def tensor_sample(model: Dynamics, y: Tensor, regressors: dict[str, Tensor], lan
     """Pack (T, B) data so that NaN rows drop out, differentiably. One series may serve all `lanes`."""
     if not isinstance(y, Tensor) or y.is_complex():
         raise TypeError(f"y must be a tensor of real numbers, not {type(y).__name__}")
-    y = y.double()[:, None] if y.ndim == 1 else y.double()
-    if y.ndim != 2 or not y.numel() or (lanes > 1 and y.shape[1] not in (1, lanes)):
-        raise ValueError(f"y must have the shape (time, {lanes if lanes > 1 else 'series'}), not {tuple(y.shape)}")
+    row = (model.values_per_row,) if model.takes == "yields" else ()
+    y = y.double()[:, None] if y.ndim == 1 + len(row) else y.double()
+    if y.ndim < 2 or y.shape[2:] != row or not y.numel() or (lanes > 1 and y.shape[1] not in (1, lanes)):
+        wanted = ", ".join(map(str, ("time", lanes if lanes > 1 else "series", *row)))
+        raise ValueError(f"y must have the shape ({wanted}), not {tuple(y.shape)}")
     if y.isinf().any():
         raise ValueError(f"y has an infinite value at {tuple(y.isinf().nonzero()[0].tolist())}")
     rows = Values(y=y)
@@ -25,7 +27,7 @@ def tensor_sample(model: Dynamics, y: Tensor, regressors: dict[str, Tensor], lan
                 f"{name} must be ({len(y)}, regressors) or ({len(y)}, series, regressors), not {tuple(values.shape)}"
             )
         rows[name] = (values[:, None] if values.ndim == 2 else values).double().expand(*y.shape, -1)
-    present = ~y.isnan()
+    present = torch.ones_like(y[..., 0], dtype=torch.bool) if row else ~y.isnan()
     if not present.all():
         order, series = (
             (~present).byte().argsort(dim=0, stable=True),

@@ -87,7 +87,9 @@ def parse_numbers(
         if pending or commas_likely:
             decimal = _decimal_mark({at: pending.get(at, columns[at]) for at in text}, place, commas_likely)
     for at in text if decimal == "," else pending:
-        values[at] = _convert(pending.get(at, columns[at]), columns[at], decimal, functools.partial(_in_column, place, at))
+        values[at] = _convert(
+            pending.get(at, columns[at]), columns[at], decimal, functools.partial(_in_column, place, at)
+        )
     if np.isinf(values).any():
         at, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"{place(row, at)}: {columns[at][row].as_py()!r} is infinite")

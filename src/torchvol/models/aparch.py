@@ -41,5 +41,5 @@ class APARCH(VolatilityDynamics):
     def h_unit(self, values: Values, summary: Values) -> Tensor:
         return (values.delta * summary.scale.log()).exp()
 
-    def units(self, values: Values, summary: Values) -> Values:
-        return Values(super().units(values, summary), omega=self.h_unit(values, summary))
+    def scales(self, values: Values, summary: Values) -> Values:
+        return Values(super().scales(values, summary), omega=self.h_unit(values, summary))

@@ -86,27 +86,11 @@ class Dynamics(ABC):
         """The next state, and what was learnt from `row.y`: at least `loglik` and `residual`."""
 
     @abstractmethod
-    def noise(self, uniforms: Uniforms) -> Values:
-        """Random rows (steps, paths, ...) for `draw`. They depend on no parameter, so lanes share them."""
-
-    @abstractmethod
-    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        """One simulated step from a row of noise: the next state, and `y` with its prediction."""
-
-    @abstractmethod
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
-        """As `prepare` with no data: a typical state from which to simulate."""
-
-    @abstractmethod
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
         """The `mean` and `variance` of each future row, (steps, B, ...).
 
-        `simulate()` gives the averages of `path_terms` over seeded paths, for want of an exact recursion.
+        `simulate()` gives the averages over seeded paths, for want of an exact recursion.
         """
-
-    def path_terms(self, drawn: Values) -> Values:
-        """What `project` needs averaged over simulated paths."""
-        return Values(mean=drawn.mean, square=drawn.variance + drawn.mean**2)
 
     def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         state, learnt = self.update(state, self.predict(state, row, c), row, c)
@@ -121,6 +105,10 @@ class Dynamics(ABC):
     def lags(self) -> int:
         """How many first observations the likelihood is conditional on."""
         return 0
+
+    @property
+    def values_per_row(self) -> int:
+        return 1
 
     @property
     def fewest_observations(self) -> int:
@@ -167,7 +155,7 @@ class Dynamics(ABC):
     def decouple(self, values: Values) -> Values:
         return values
 
-    def units(self, values: Values, summary: Values) -> Values:
+    def scales(self, values: Values, summary: Values) -> Values:
         """parameter = origin + unit × standardized value. Both may depend on the unit-free `values`."""
         return Values({p.name: summary.scale**p.power for p in self.parameters if p.power})
 
@@ -176,17 +164,17 @@ class Dynamics(ABC):
 
     def from_box(self, point: Tensor, summary: Values) -> Values:
         pairs = zip(self.parameters, point.unbind(-1), strict=True)
-        values = self.couple(Values({p.name: x ** (1 / p.warp) for p, x in pairs}))
-        units, origins = self.units(values, summary), self.origins(values, summary)
+        values = self.couple(Values({p.name: p.unwarped(x) for p, x in pairs}))
+        units, origins = self.scales(values, summary), self.origins(values, summary)
         return Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
 
     def to_box(self, p: Values, summary: Values | None) -> Tensor:
         """(B, P) coordinates. With no summary, the values are taken as standardized already."""
         if summary is not None:
-            units, origins = self.units(p, summary), self.origins(p, summary)
+            units, origins = self.scales(p, summary), self.origins(p, summary)
             p = Values({name: (x - origins.get(name, 0.0)) / units.get(name, 1.0) for name, x in p.items()})
         shares = self.decouple(p)
-        return torch.stack([shares[q.name] ** q.warp for q in self.parameters], -1)
+        return torch.stack([q.warped(shares[q.name]) for q in self.parameters], -1)
 
     # Bookkeeping.
 

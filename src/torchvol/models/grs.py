@@ -62,9 +62,11 @@ class SwitchingRates(LevelDynamics, SwitchingDynamics):
         averages = simulate()
         return Values(averages, variance=averages.square - averages.mean**2)
 
-    def units(self, values: Values, summary: Values) -> Values:
+    def scales(self, values: Values, summary: Values) -> Values:
         units = {"sigma": summary.scale / self.typical_factor(values, summary).sqrt(), "d": 1 / summary.rate_spread}
-        return Values(super().units(values, summary) | {p.name: units[p.group] for p in self.parameters if p.group in units})
+        return Values(
+            super().scales(values, summary) | {p.name: units[p.group] for p in self.parameters if p.group in units}
+        )
 
     def nested(self) -> Sequence[Dynamics]:
         if self.transitions == "level":

@@ -17,6 +17,10 @@ from torchvol.models.parameters import Parameter, Values
 from torchvol.models.univariate import UnivariateDynamics
 
 
+# Where a simulation starts if the rate has no long-run level and the caller gives none, in percent.
+_USUAL_RATE = 5.0
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LevelDynamics(UnivariateDynamics):
     """y_t = r_t - r_(t-1) has the mean a0 + a1 r_(t-1), and L_t = (r_(t-1) + shift)^(2 power) scales its variance.
@@ -74,7 +78,9 @@ class LevelDynamics(UnivariateDynamics):
     def summarize(self, sample: Sample) -> Values:
         _, sums = sample.scan(_rate_and_square, None, None, key=_rate_and_square, total=True)
         mean, square = (total / sample.windows.length.clamp(min=1) for total in sums)
-        return Values(super().summarize(sample), mean_rate=mean, rate_spread=(square - mean**2).clamp(min=1e-300).sqrt())
+        return Values(
+            super().summarize(sample), mean_rate=mean, rate_spread=(square - mean**2).clamp(min=1e-300).sqrt()
+        )
 
     def possible(self, y: Tensor) -> Tensor:
         """A simulated rate that would cross zero is reflected."""
@@ -82,11 +88,14 @@ class LevelDynamics(UnivariateDynamics):
 
     def resting_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
         if initial is None:
-            if self.mean == "zero" or not (coefficients[:, 1] < 0).all():
-                raise ValueError("these rates don't revert to a long-run level (a1 ≥ 0); give the first rate as `initial`")
-            initial = -coefficients[:, 0] / coefficients[:, 1]
+            initial = coefficients.new_full((len(coefficients),), _USUAL_RATE)
+            if self.regression.on_level:
+                level = -coefficients[:, 0] / coefficients[:, 1]
+                initial = torch.where((coefficients[:, 1] < 0) & (level + self.shift > 0), level, initial)
         if self.has_level_effect and not (initial + self.shift > 0).all():
-            raise ValueError(f"a level effect can't start from the rate {float(initial.min()):g}; set `initial` or `shift`")
+            raise ValueError(
+                f"a level effect can't start from the rate {float(initial.min()):g}; set `initial` or `shift`"
+            )
         return initial[:, None].expand(-1, self.lags)
 
 

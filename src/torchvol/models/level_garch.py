@@ -63,7 +63,11 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
         if self.startup == "backcast":
             h = s2 / self.level_factor(summary.past, c)
         else:
-            products = summary.scaled_products if sample is None or self.simple_setup else self._scaled_products(summary, c, sample)
+            products = (
+                summary.scaled_products
+                if sample is None or self.simple_setup
+                else self._scaled_products(summary, c, sample)
+            )
             h = mean_square(products, c.coefficients[:, 0])[:, None]
         return self.presample(h, c) if self.variance == "egarch" else average_garch(s2, h, c)
 
@@ -74,7 +78,10 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
         return summary
 
     def _scaled_products(self, summary: Values, c: Values, sample: Sample) -> Tensor:
-        scored, power = sample.over(sample.windows.skip(self.lags)), Values({name: c[name] for name in c.keys() & {"power"}})
+        scored, power = (
+            sample.over(sample.windows.skip(self.lags)),
+            Values({name: c[name] for name in c.keys() & {"power"}}),
+        )
         _, sums = scored.scan(self._scaled_product, summary.past, power, key=(self.key, "products"), total=True)
         return sums / scored.windows.length.clamp(min=1)[:, None, None]
 
@@ -91,8 +98,8 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
     def h_unit(self, values: Values, summary: Values) -> Tensor:
         return self._plain.h_unit(values, Values(scale=summary.scale / self.typical_factor(values, summary).sqrt()))
 
-    def units(self, values: Values, summary: Values) -> Values:
-        units = Values(super().units(values, summary), omega=self.h_unit(values, summary))
+    def scales(self, values: Values, summary: Values) -> Values:
+        units = Values(super().scales(values, summary), omega=self.h_unit(values, summary))
         if self.variance != "egarch":
             units.update(dict.fromkeys(values.keys() & {"alpha", "gamma"}, 1 / self.typical_factor(values, summary)))
         return units

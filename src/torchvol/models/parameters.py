@@ -40,7 +40,7 @@ class Parameter:
     power: float = 0
     # The name under which a step finds it, stacked with its other lags or regimes.
     group: str = ""
-    # The search is in value^warp, chosen so that the likelihood is closer to quadratic.
+    # The search is in value^warp, or its log for 0, where the likelihood is closer to quadratic.
     warp: float = 1
     # The values that `fix` and `simulate` accept, if not just the sign that the bounds imply.
     domain: tuple[float, float] | None = None
@@ -56,8 +56,14 @@ class Parameter:
 
     @property
     def box(self) -> tuple[float, float]:
-        ends = self.lower**self.warp, self.upper**self.warp
+        ends = [bound**self.warp if self.warp else math.log(bound) for bound in (self.lower, self.upper)]
         return min(ends), max(ends)
+
+    def warped(self, value: Tensor) -> Tensor:
+        return value**self.warp if self.warp else value.log()
+
+    def unwarped(self, coordinate: Tensor) -> Tensor:
+        return coordinate ** (1 / self.warp) if self.warp else coordinate.exp()
 
     @property
     def accepted(self) -> tuple[float, float]:

@@ -14,7 +14,12 @@ from torchvol.models import chain
 from torchvol.models.parameters import Parameter, Values
 
 # Ranges of the chance of leaving the calmest and the wildest regime: persistent, sticky, fast, one-day.
-_LEAVING = (((0.002, 0.03), (0.003, 0.05)), ((0.01, 0.1), (0.05, 0.4)), ((0.1, 0.7), (0.2, 0.8)), ((0.01, 0.2), (0.6, 0.99)))
+_LEAVING = (
+    ((0.002, 0.03), (0.003, 0.05)),
+    ((0.01, 0.1), (0.05, 0.4)),
+    ((0.1, 0.7), (0.2, 0.8)),
+    ((0.01, 0.2), (0.6, 0.99)),
+)
 
 
 class _Draws:
@@ -46,7 +51,12 @@ def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, 
     by_mean = (start % 5 == 4) & (regimes > 1)
     level = torch.where(by_mean, draws.log_between(0.7, 1.4), draws.log_between(2, 12)[:, :1] ** wildness)
     level = torch.where(by_mean, 0.5, 1.0) * level / average(level)
-    mean = torch.where(by_mean, draws.between(1, 2)[:, :1] * wildness * (-1) ** (start // 5), draws.between(-0.3, 0.3) * level.sqrt())
+    mean = torch.where(
+        by_mean, draws.between(1, 2)[:, :1] * wildness * (-1) ** (start // 5), draws.between(-0.3, 0.3) * level.sqrt()
+    )
+    # Some one-day regimes start as rare jumps of the mean.
+    jumps = (start % 8 == 7) & (wildness == 1)
+    mean = torch.where(jumps, -draws.between(0.5, 2.5) * (-1) ** (start % 24 == 23).long(), mean)
     groups = {"mean 0": (mean - average(mean)) * (start > 0), "omega": level}
     if any(parameter.group == "alpha" for parameter in parameters):
         groups |= _garch_terms(draws, start, wildness, level, stationary)
@@ -76,13 +86,16 @@ def _transitions(draws: _Draws, start: Tensor, wildness: Tensor) -> Tensor:
 
 
 def _garch_terms(draws: _Draws, start: Tensor, wildness: Tensor, level: Tensor, stationary: bool) -> dict[str, Tensor]:
-    """Three types in turn: each regime reverts to its level; a calm one decays and a wild one grows; any memory."""
+    """Three types in turn: all regimes revert; a calm one decays and a wild one grows; the wild one forgets."""
     style = start % 3
-    persistence = 1 - torch.where(style == 2, draws.log_between(0.003, 0.9), draws.log_between(0.01, 0.2))
+    persistence = 1 - torch.where(start % 9 == 2, draws.log_between(0.003, 0.9), draws.log_between(0.01, 0.2))
     omega = level * (1 - persistence)
     if not stationary and len(wildness) > 1:
         growing = (style == 1) & (wildness == 1)
         persistence = torch.where(growing, 1 + 0.5 * (level - 1).abs() * draws.log_between(0.05, 1), persistence)
         omega = torch.where(style == 1, draws.log_between(0.001, 0.05) * level, omega)
-    reaction = torch.where(style == 2, draws.log_between(0.01, 0.6), draws.log_between(0.02, 0.2))
-    return {"omega": omega, "alpha": persistence * reaction, "beta": persistence * (1 - reaction)}
+    reaction = torch.where(start % 9 == 2, draws.log_between(0.01, 0.6), draws.log_between(0.02, 0.2))
+    alpha, beta = persistence * reaction, persistence * (1 - reaction)
+    forgets = (style == 2) & (start % 9 != 2) & (wildness == 1)
+    alpha = torch.where(forgets, draws.between(0.3, 0.95 if stationary else 1.5), alpha)
+    return {"omega": torch.where(forgets, level / 5, omega), "alpha": alpha, "beta": torch.where(forgets, 0.0, beta)}

@@ -55,7 +55,11 @@ class SwitchingDynamics(UnivariateDynamics):
             return [member for p in parameters for member in p.by_index(self.regimes if switches else 1)]
 
         most = 1 - 1e-6 if self.startup == "unconditional" else math.inf
-        dynamics = [Parameter("alpha", 0.0, 0.0, most), *[asymmetry(most)] * self.asymmetric, Parameter("beta", 0.0, 0.0, most)]
+        dynamics = [
+            Parameter("alpha", 0.0, 0.0, most),
+            *[asymmetry(most)] * self.asymmetric,
+            Parameter("beta", 0.0, 0.0, most),
+        ]
         return [
             *each(self.regression.parameters, not self.common_mean),
             *each([*self.intercept_parameters(), *dynamics * self.garch], not self.common_variance),
@@ -201,7 +205,9 @@ class SwitchingDynamics(UnivariateDynamics):
         embedded = Values({name: torch.zeros_like(like) for name in self.param_names})
         for group in theirs.keys() - {"moves"}:
             names = [parameter.name for parameter in self.parameters if parameter.group == group]
-            embedded.update({name: theirs[group][:, min(k, theirs[group].shape[1] - 1)] for k, name in enumerate(names)})
+            embedded.update(
+                {name: theirs[group][:, min(k, theirs[group].shape[1] - 1)] for k, name in enumerate(names)}
+            )
         if "p_12" in embedded:
             regimes = getattr(simpler, "regimes", 1)
             matrix = chain.transition_matrix(p, regimes, like)

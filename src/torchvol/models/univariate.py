@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchvol.data.suspicions import warn_of_prices, warn_of_splits
+from torchvol.data.suspicions import warn_of_prices, warn_of_splits, warn_of_zeros
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice, check_count
 from torchvol.models.contract import Dynamics, Sample, Uniforms
@@ -22,6 +23,13 @@ MOST_LAGS = 50
 _COLLAPSED = 1e-6
 # So has a regime this much calmer than the sample that explains only this many rows.
 _SPIKE_VARIANCE, _SPIKE_ROWS = 0.01, 12
+
+
+def pick(weights: Tensor, uniform: Tensor) -> Tensor:
+    """A one-hot draw from (B, n) weights of any total, given (B, 1) uniforms."""
+    reached = weights.cumsum(-1)
+    beyond = (uniform * reached[:, -1:] > reached[:, :-1]).to(weights.dtype)
+    return pad(beyond, (1, 0), value=1.0) - pad(beyond, (0, 1))
 
 
 def mixture(weights: Tensor, means: Tensor, variances: Tensor) -> Values:
@@ -40,6 +48,8 @@ class UnivariateDynamics(Dynamics):
     # Steps that `simulate` discards, so that its start is forgotten.
     burn_in = 500
     takes_regressors = True
+    # Whether its filter can run away, so that forecasts need checking against the data.
+    can_explode = True
     takes_variance_regressors = False
 
     dist: str = "normal"
@@ -70,13 +80,14 @@ class UnivariateDynamics(Dynamics):
     def check_data(self, frame: pd.DataFrame) -> None:
         warn_of_prices(frame)
         warn_of_splits(frame)
+        warn_of_zeros(frame)
 
     def summarize(self, sample: Sample) -> Values:
         return self.regression.summarize(sample, backcast=self.startup == "backcast")
 
-    def units(self, values: Values, summary: Values) -> Values:
+    def scales(self, values: Values, summary: Values) -> Values:
         units = summary.scale[:, None] / self.regression.term_sizes(summary.products)
-        return Values(super().units(values, summary) | self._for_mean_terms(units))
+        return Values(super().scales(values, summary) | self._for_mean_terms(units))
 
     def origins(self, values: Values, summary: Values) -> Values:
         return self._for_mean_terms(summary.ols)
@@ -105,16 +116,23 @@ class UnivariateDynamics(Dynamics):
         level = coefficients.new_zeros(len(coefficients)) if initial is None else initial
         return level[:, None].expand(-1, self.lags)
 
+    @abstractmethod
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        """As `prepare` with no data: a typical state from which to simulate."""
+
+    def components(self, state: Values, row: Values, c: Values) -> Values:
+        """The prediction as a `mixture` of the model's density, for exact quantiles."""
+        return self.predict(state, row, c)
+
     def noise(self, uniforms: Uniforms) -> Values:
+        """Random rows (steps, paths, ...) for `draw`. They depend on no parameter, so lanes share them."""
         return Values(noise=self.density.noise(uniforms), choice=uniforms(1))
 
     def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         """Drawing from each prediction in turn gives the model's joint law, so the filter is the simulator."""
         prediction = self.predict(state, row, c)
         draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
-        observation, reached = draws[:, 0], prediction.weights.cumsum(-1)
-        for component in range(1, draws.shape[1]):
-            observation = torch.where(row.choice[:, 0] > reached[:, component - 1], draws[:, component], observation)
+        observation = dot(pick(prediction.weights, row.choice), draws)
         y = self.possible(self.regression.datum(state.past, observation))
         observation = self.regression.observation(state.past, y)
         state, _ = self.update(state, prediction, Values(row, y=y), c)
@@ -125,7 +143,9 @@ class UnivariateDynamics(Dynamics):
         return y
 
     def path_terms(self, drawn: Values) -> Values:
-        return Values(super().path_terms(drawn), weights=drawn.weights, shocks=drawn.weights * drawn.variances)
+        """What `project` needs averaged over simulated paths."""
+        moments = {"mean": drawn.mean, "square": drawn.variance + drawn.mean**2}
+        return Values(moments, weights=drawn.weights, shocks=drawn.weights * drawn.variances)
 
     @abstractmethod
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:

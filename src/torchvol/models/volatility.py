@@ -83,8 +83,8 @@ class VolatilityDynamics(UnivariateDynamics):
         """(B,) the typical size of h."""
         return summary.scale**2
 
-    def units(self, values: Values, summary: Values) -> Values:
-        units = super().units(values, summary)
+    def scales(self, values: Values, summary: Values) -> Values:
+        units = super().scales(values, summary)
         for index, name in enumerate(self.variance_x_names):
             units[f"variance_{name}"] = self.h_unit(values, summary) / summary.variance_x_size[:, index]
         return units

@@ -15,8 +15,8 @@ from torchvol.engine.fused import fuse
 from torchvol.optim import lbfgs
 from torchvol.optim.curvature import Objective, measure_hessian
 
-# Beyond this many coordinates, a dense Hessian costs more than it saves.
-_LARGEST_DENSE = 32
+# Beyond this many coordinates, compiling the iteration takes longer than it saves.
+_LARGEST_FUSED = 24
 _DENSE_ROUND, _PLAIN_ROUND = 20, 500
 _SHORTEST_STEP = 1e-13
 
@@ -64,6 +64,7 @@ class Descent:
         kink_tolerance: At a kink the gradient stays large though no step helps. Such a point
             counts as converged if its predicted decrease is below this, and as failed if not.
         compiled: Run the iteration itself as a kernel.
+        largest_dense: With more coordinates than this, no Hessian is measured.
     """
 
     objective: Objective
@@ -72,13 +73,14 @@ class Descent:
     tolerance: float
     kink_tolerance: float
     compiled: bool
+    largest_dense: int = 32
 
     def start(self, point: Tensor, problems: Tensor) -> Solution:
         """Evaluate the points (B, P). `problems` (B,) says which problem each belongs to."""
         point = point.clamp(self.lower[problems], self.upper[problems])
         value, gradient = self.objective(point, problems)
         usable = value.isfinite() & gradient.isfinite().all(-1)
-        size = point.shape[1] if point.shape[1] <= _LARGEST_DENSE else 0
+        size = point.shape[1] if point.shape[1] <= self.largest_dense else 0
         hessian = point.new_zeros(len(point), size, size)
         status = torch.where(usable, Status.MAX_ITERATIONS, Status.FAILED)
         return Solution(
@@ -103,7 +105,9 @@ class Descent:
             part.hessian = measure_hessian(self.objective, part.point, part.gradient, problems, lower, upper)
         before = part[torch.arange(len(rows), device=rows.device)]
         tolerance = self.tolerance + lbfgs.NOISE * 0.01 * part.value.abs()
-        last = (part.iterations + (_DENSE_ROUND if dense else _PLAIN_ROUND)).clamp(max=max_iterations)
+        last = (part.iterations + (max(_DENSE_ROUND, part.point.shape[1]) if dense else _PLAIN_ROUND)).clamp(
+            max=max_iterations
+        )
         outlook = self._iterate(part, problems, last, tolerance, [lower, upper, *[part.hessian] * dense])
 
         # Steps within rounding error are accepted, so they might add up to a loss.
@@ -132,7 +136,7 @@ class Descent:
         budget = (last - part.iterations).to(tolerance.dtype)
         fixed = [tolerance, *fixed]
         advance = _advance
-        if self.compiled and part.hessian.shape[1]:
+        if self.compiled and 0 < part.hessian.shape[1] <= _LARGEST_FUSED:
             advance = fuse(_advance, [budget, *search, *evaluation, *fixed], key=_advance)  # type: ignore[assignment]
         outlook = lbfgs.Outlook(torch.empty_like(tolerance), torch.empty_like(tolerance))
         live = torch.arange(len(problems), device=problems.device)

@@ -1,0 +1,34 @@
+"""Simulated yield curves."""
+
+import numpy as np
+
+from torchvol.errors import check_count
+from torchvol.estimation.paths import MOST_CELLS, new_generator
+from torchvol.models.curves.affine import AffineDynamics
+from torchvol.models.parameters import Values
+
+
+def numpy_generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(new_generator(seed).initial_seed())
+
+
+def simulate_curves(
+    model: AffineDynamics, p: Values, now: Values | None, steps: int, paths: int, generator: np.random.Generator
+) -> np.ndarray:
+    """(paths, steps, maturities) yields with measurement noise, for one set of parameters on the CPU.
+
+    The factors start from a draw of the filtered state `now`, or of the stationary law.
+    """
+    check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(model.tau))))
+    c = Values(model.curve_terms(p, model.tau, "auto") | model.noise_terms(p))
+    if not all(value.isfinite().all() for value in c.values()):
+        raise ValueError(
+            f"these parameters of {model!r} give no finite yields; are the correlations possible together?"
+        )
+    if now is None:
+        factors = model.draw_stationary(p, paths, generator)
+    else:
+        factors = generator.multivariate_normal(now.mean.numpy(), now.covariance.numpy(), paths, check_valid="ignore")
+    exact = c.intercept[0].numpy() + model.draw_factors(p, factors, steps, generator) @ c.loadings[0].numpy().T
+    noise = c.noise_matrix[0] if "noise_matrix" in c else c.noise[0].diag()
+    return (exact + generator.multivariate_normal(np.zeros(len(noise)), noise.numpy(), (steps, paths))).swapaxes(0, 1)

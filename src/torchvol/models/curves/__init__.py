@@ -1,0 +1,1 @@
+"""Term-structure models: the Kalman filter, bond loadings, and the Vasicek and CIR families."""
