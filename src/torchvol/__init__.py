@@ -10,15 +10,17 @@ _HOMES = {
     "api.backtest": ("Backtest", "backtest"),
     "api.catalog": (
         *("Constant", "EWMA", "ARCH", "GARCH", "GJR", "EGARCH", "APARCH", "VolatilityModel"),
-        *("MarkovSwitching", "MSGARCH", "CKLS", "LevelGARCH", "GRS", "Vasicek", "CIR"),
+        *("MarkovSwitching", "MSGARCH", "CKLS", "LevelGARCH", "GRS", "SV", "LevelSV", "Vasicek", "CIR"),
     ),
     "api.fit": ("Fit",),
+    "api.posterior": ("Posterior",),
     "api.state_space": ("StateSpace", "affine_loadings"),
     "data.returns": ("log_returns",),
     "engine.scan": ("scan",),
     "errors": ("DataWarning", "EagerFallbackWarning", "EstimationWarning"),
     "io.reading": ("read",),
     "models.parameters": ("Parameter",),
+    "models.stochastic.prior": ("Prior",),
     "optim.minimize": ("minimize",),
 }
 __all__ = ["datasets"]

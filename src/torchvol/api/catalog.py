@@ -13,6 +13,8 @@ from torchvol.api.regime_fit import RegimeFit
 from torchvol.models import aparch, egarch, garch, grs, level_garch, switching
 from torchvol.models.curves import cir, vasicek
 from torchvol.models.densities import DENSITIES
+from torchvol.api.sampled_model import SampledModel
+from torchvol.models.stochastic import dynamics as stochastic
 from torchvol.models.volatility import VolatilityDynamics
 
 
@@ -60,6 +62,13 @@ class GRS(grs.GRS, SeriesModel):
     _result = RegimeFit
 
 
+class SV(SampledModel):
+    __doc__ = stochastic.SV.__doc__
+
+
+class LevelSV(stochastic.LevelSV, SampledModel): ...
+
+
 class Vasicek(vasicek.Vasicek, YieldModel): ...
 
 
@@ -76,9 +85,11 @@ REGISTRY: dict[str, Callable[..., Model]] = {
     "aparch": APARCH,
     "markov": MarkovSwitching,
     **{kind: partial(MSGARCH, kind=kind) for kind in switching.KINDS},
+    "sv": SV,
     "ckls": CKLS,
     **{f"level-{variance}": partial(LevelGARCH, variance=variance) for variance in ("garch", "gjr", "egarch")},
     "grs": GRS,
+    "level-sv": LevelSV,
     "vasicek": Vasicek,
     "cir": CIR,
 }

@@ -26,6 +26,26 @@ def fuse(function: FlatFunction, examples: Sequence[Tensor], key: Hashable) -> F
     return lambda *tensors: kernel(tensors)
 
 
+def run_fused(function: Callable[..., Tree], *arguments: Tree, backend: str) -> Tree:
+    """`function(*arguments)` over trees of (B, ...) tensors, as one kernel with no gradient."""
+    leaves, layout = tree.flatten(arguments)
+
+    def plan() -> tuple[Kernel, tree.Layout]:
+        layouts = []
+
+        def flat(*tensors: Tensor) -> list[Tensor]:
+            results, result_layout = tree.flatten(function(*tree.unflatten(tensors, layout)))
+            layouts.append(result_layout)
+            return results
+
+        return Kernel(planning.plan_function(flat, shapes(leaves))), layouts[0]
+
+    planned = compile_or_fall_back(
+        lambda: remember((function, layout, shapes(leaves)), plan), backend, leaves[0].device
+    )
+    return function(*arguments) if planned is None else tree.unflatten(planned[0](leaves), planned[1])
+
+
 class SummedScan:
     """The sum of a step's (B,) output over each window, and its gradient at a point (B, P).
 

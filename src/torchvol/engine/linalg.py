@@ -28,6 +28,11 @@ def solve_lower(lower: Tensor, vector: Tensor) -> Tensor:
     return torch.stack(solution, -1)
 
 
+def solve_transposed(lower: Tensor, vector: Tensor) -> Tensor:
+    """x with Lᵀ x = b."""
+    return solve_lower(lower.mT.flip(-1, -2), vector.flip(-1)).flip(-1)
+
+
 def cholesky_solve(lower: Tensor, vector: Tensor) -> Tensor:
     """x with L Lᵀ x = b."""
-    return solve_lower(lower.mT.flip(-1, -2), solve_lower(lower, vector).flip(-1)).flip(-1)
+    return solve_transposed(lower, solve_lower(lower, vector))

@@ -3,13 +3,13 @@
 import numpy as np
 
 from torchvol.errors import check_count
-from torchvol.estimation.paths import MOST_CELLS, new_generator
+from torchvol.estimation.paths import MOST_CELLS, resolved_seed
 from torchvol.models.curves.affine import AffineDynamics
 from torchvol.models.parameters import Values
 
 
 def numpy_generator(seed: int | None) -> np.random.Generator:
-    return np.random.default_rng(new_generator(seed).initial_seed())
+    return np.random.default_rng(resolved_seed(seed))
 
 
 def simulate_curves(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.errors import check_count
-from torchvol.estimation.paths import MOST_CELLS, new_generator, over_paths, stratified_uniforms
+from torchvol.estimation.paths import MOST_CELLS, over_paths, resolved_seed, stratified_uniforms
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.parameters import Values
 from torchvol.models.tails import mixture_tail
@@ -37,8 +37,7 @@ class Outlook:
             raise ValueError(f"levels must be probabilities between 0 and 1, such as 0.01, not {levels!r}")
         if paths is not None:
             check_count("paths", paths, 100, MOST_CELLS // horizon)
-        seed = new_generator(seed).initial_seed() % 2**63
-        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, seed)
+        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, resolved_seed(seed))
 
 
 def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:

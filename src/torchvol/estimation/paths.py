@@ -27,6 +27,11 @@ def new_generator(seed: int | None) -> torch.Generator:
     return generator
 
 
+def resolved_seed(seed: int | None) -> int:
+    """The seed, or a fresh one that can be recorded."""
+    return new_generator(seed).initial_seed() % 2**63
+
+
 def independent_uniforms(steps: int, paths: int, seed: int | None, device: torch.device) -> Uniforms:
     generator = new_generator(seed)
 

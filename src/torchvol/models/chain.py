@@ -1,13 +1,14 @@
 """Markov chains over regimes: their parameters, the filter's update, and the passes back in time."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.parameters import Parameter, Values, break_stick, mend_stick
+from torchvol.models.parameters import Parameter, Values, break_stick, grouped, mend_stick, with_groups
 
 MOST_REGIMES = 9
 # No move is impossible or certain in an estimate, so the chain has one stationary distribution.
@@ -52,15 +53,36 @@ def named_moves(matrix: Tensor) -> Values:
     return Values({f"p_{i + 1}{j + 1}": matrix[:, i, j] for i in regimes for j in regimes if i != j})
 
 
-def split_last_regime(matrix: Tensor) -> Tensor:
-    """A chain with one more regime, which behaves as before if the last two are taken as one."""
-    matrix = torch.cat([matrix[..., :-1], matrix[..., -1:] / 2, matrix[..., -1:] / 2], -1)
-    return torch.cat([matrix, matrix[:, -1:]], 1)
+def _regime_count(p: Values) -> int:
+    return 1 + sum(f"p_1{target}" in p for target in range(2, MOST_REGIMES + 1))
 
 
-def reordered(matrix: Tensor, order: Tensor) -> Tensor:
-    """The chain whose regime k is the old regime order[:, k]."""
-    return matrix.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None], 2)
+def with_more_regimes(simpler: Sequence[Parameter], richer: Sequence[Parameter], p: Values) -> Values:
+    """A simpler model's values under a richer one's names. A new regime is a twin of the last; new terms are 0."""
+    theirs, like = grouped(simpler, p), next(iter(p.values()))
+    values = Values({parameter.name: torch.zeros_like(like) for parameter in richer})
+    for group, columns in grouped(richer, values).items():
+        if group in theirs and group != "moves":
+            twins = [min(regime, theirs[group].shape[1] - 1) for regime in range(columns.shape[1])]
+            values = with_groups(richer, values, **{group: theirs[group][:, twins]})
+    matrix = transition_matrix(p, _regime_count(p), like)
+    if _regime_count(values) > _regime_count(p):
+        matrix = torch.cat([matrix[..., :-1], matrix[..., -1:] / 2, matrix[..., -1:] / 2], -1)
+        matrix = torch.cat([matrix, matrix[:, -1:]], 1)
+    return Values(values | named_moves(matrix)) if "p_12" in values else values
+
+
+def renumbered(parameters: Sequence[Parameter], p: Values, order: Tensor) -> Values:
+    """The same model with regime k in the place of the old regime order[:, k]."""
+    switching = {group: values for group, values in grouped(parameters, p).items() if values.shape[1] > 1}
+    moves = switching.pop("moves", None)
+    ordered = with_groups(
+        parameters, p, **{group: values.take_along_dim(order, 1) for group, values in switching.items()}
+    )
+    if moves is not None:
+        matrix = transition_matrix(p, order.shape[1], moves[:, 0])
+        ordered.update(named_moves(matrix.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None], 2)))
+    return ordered
 
 
 def normal_cdf(x: Tensor) -> Tensor:
@@ -90,6 +112,17 @@ def bayes(weights: Tensor, log_densities: Tensor) -> tuple[Tensor, Tensor]:
 
 def advance(weights: Tensor, matrix: Tensor) -> Tensor:
     return (weights[:, :, None] * matrix).sum(1)
+
+
+def came_from(filtered: Tensor, matrix: Tensor, predicted: Tensor) -> Tensor:
+    """(B, j, k): the probability of regime j today, given regime k tomorrow."""
+    return filtered[:, :, None] * matrix / (predicted[:, None] + TINY)
+
+
+def merged(shares: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """For each k, the mean and variance of a mixture of the (B, j) laws with `shares` (B, j, k)."""
+    mean = (shares * means[:, :, None]).sum(1)
+    return mean, (shares * (variances[:, :, None] + (means[:, :, None] - mean[:, None]) ** 2)).sum(1)
 
 
 def one_hot_of_largest(scores: Tensor) -> Tensor:

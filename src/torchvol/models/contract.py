@@ -220,5 +220,11 @@ class Dynamics(ABC):
 
     def __repr__(self) -> str:
         options = sorted((field for field in fields(self) if field.init), key=lambda field: bool(field.kw_only))
-        shown = (f"{o.name}={getattr(self, o.name)!r}" for o in options if getattr(self, o.name) != o.default)
+        shown = (f"{o.name}={_shown(getattr(self, o.name))}" for o in options if getattr(self, o.name) != o.default)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
 from torchvol.models.contract import Uniforms
 from torchvol.models.parameters import Parameter, Values
 
@@ -153,8 +154,6 @@ class GED(Density):
     """f(z) ∝ exp(-|z / s|^ν), with s² = Γ(1/ν) / Γ(3/ν)."""
 
     parameters = (Parameter("nu", 1.4, 1.01, 500.0, warp=-1, domain=(1.0, math.inf)),)
-    # Each try is accepted at least 95% of the time.
-    _TRIES = 6
 
     def constants(self, c: Values) -> Values:
         log_width = (torch.lgamma(1 / c.nu) - torch.lgamma(3 / c.nu)) / 2
@@ -165,16 +164,13 @@ class GED(Density):
         return c.log_peak - power_of_size(residual**2 / variance * c.tail_rate, c.nu / 2) - 0.5 * variance.log()
 
     def noise(self, uniforms: Uniforms) -> Tensor:
-        normals = torch.special.ndtri(uniforms(self._TRIES))
-        return torch.cat([2 * uniforms(1) - 1, normals, uniforms(self._TRIES).log()], -1)
+        normals = torch.special.ndtri(uniforms(GAMMA_TRIES))
+        return torch.cat([2 * uniforms(1) - 1, normals, uniforms(GAMMA_TRIES).log()], -1)
 
     def shock(self, noise: Tensor, c: Values) -> Tensor:
-        """z = s U G^(1/ν), with U uniform on ±1 and G a Gamma(1 + 1/ν) by Marsaglia and Tsang's method."""
-        gamma = centre = 1 / c.nu + 2 / 3
-        for attempt in range(1, self._TRIES + 1):
-            normal, threshold = noise[:, attempt, None], noise[:, attempt + self._TRIES, None]
-            cube = (1 + normal * (9 * centre).rsqrt()) ** 3
-            gamma = torch.where(threshold < normal**2 / 2 + centre * (1 - cube + cube.log()), centre * cube, gamma)
+        """z = s U G^(1/ν), with U uniform on ±1 and G a Gamma(1 + 1/ν)."""
+        normals, thresholds = noise[:, 1:, None].unflatten(1, (2, GAMMA_TRIES)).unbind(1)
+        gamma = gamma_from_tries(1 + 1 / c.nu, list(zip(normals.unbind(1), thresholds.unbind(1), strict=True)))
         return noise[:, :1] * torch.exp(gamma.log() / c.nu) * c.tail_rate.rsqrt()
 
     def absolute_moment(self, order: Tensor, c: Values) -> Tensor:

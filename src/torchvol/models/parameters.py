@@ -96,6 +96,15 @@ def grouped(parameters: Sequence[Parameter], values: Values) -> Values:
     return Values({group: torch.stack(tensors, -1) for group, tensors in members.items()})
 
 
+def with_groups(parameters: Sequence[Parameter], values: Values, **groups: Tensor) -> Values:
+    """The values, with those of some groups replaced by the columns of (B, n) tensors."""
+    replaced = Values(values)
+    for group, columns in groups.items():
+        names = [parameter.name for parameter in parameters if parameter.group == group]
+        replaced.update(zip(names, columns.unbind(-1), strict=True))
+    return replaced
+
+
 def break_stick(values: Values, names: Sequence[str]) -> Values:
     """Shares in [0, 1] of what is left become weights ≥ 0 with a sum ≤ 1: a box maps onto a simplex."""
     weights = Values(values)

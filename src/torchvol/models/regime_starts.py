@@ -58,6 +58,10 @@ def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, 
     jumps = (start % 8 == 7) & (wildness == 1)
     mean = torch.where(jumps, -draws.between(0.5, 2.5) * (-1) ** (start % 24 == 23).long(), mean)
     groups = {"mean 0": (mean - average(mean)) * (start > 0), "omega": level}
+    if any(parameter.name == "a1_2" for parameter in parameters):
+        # Tilt a regime's drift about the usual rate, where a unit of a1 weighs about as much as one of a0.
+        tilt = draws.between(-2.5, 2.5) * level.sqrt() * (start % 2) * wildness
+        groups |= {"mean 0": groups["mean 0"] - 0.9 * tilt, "mean 1": tilt}
     if any(parameter.group == "alpha" for parameter in parameters):
         groups |= _garch_terms(draws, start, wildness, level, stationary)
     groups["sigma"] = groups["omega"].sqrt()
@@ -73,6 +77,15 @@ def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, 
             declared = parameter.starts[0] * (spread if parameter.group == "nu" else torch.ones_like(spread))
             values[parameter.name] = groups.get(parameter.group, declared)[:, regime]
     return values
+
+
+def stochastic_starts(regimes: int, count: int) -> Values:
+    """Levels of ln h and transitions. Their types turn over more slowly than those of phi and sigma."""
+    draws, start = _Draws(count, regimes), torch.arange(count, device="cpu")[:, None]
+    matrix = _transitions(draws, start // 4, torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu"))
+    levels = draws.between(0.7, 2.5).cumsum(-1)
+    levels = levels - (chain.stationary(matrix) * levels).sum(-1, keepdim=True) - 0.6
+    return Values(chain.named_moves(matrix) | {f"log_var_{k}": level for k, level in enumerate(levels.T, 1)})
 
 
 def _transitions(draws: _Draws, start: Tensor, wildness: Tensor) -> Tensor:

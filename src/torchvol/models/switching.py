@@ -97,19 +97,19 @@ class SwitchingDynamics(UnivariateDynamics):
         transition = self.transition(past, c)
         following["weights"] = chain.advance(filtered, transition)
         if self.garch:
-            m, v = self._recombined(prediction, filtered[:, :, None] * transition, following.weights)
+            m, v = self._recombined(prediction, filtered, transition, following.weights)
             following["h"] = garch(y - m, v, Values(c, omega=self.omega(past, c)))
         regimes = {"filtered": filtered, "transition": transition, "log_densities": log_densities}
         return following, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
 
-    def _recombined(self, today: Values, joint: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
+    def _recombined(
+        self, today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """m_k = Σ_j w_jk μ_j and v_k = Σ_j w_jk (h_j + (μ_j - m_k)²). The kinds differ only in w."""
         if self.kind == "haas" or self.regimes == 1:
             return today.means, today.variances
-        w = today.weights[:, :, None] if self.kind == "gray" else joint / (tomorrow[:, None] + chain.TINY)
-        means, variances = today.means[:, :, None], today.variances[:, :, None]
-        m = (w * means).sum(1)
-        return m, (w * (variances + (means - m[:, None]) ** 2)).sum(1)
+        w = today.weights[:, :, None] if self.kind == "gray" else chain.came_from(filtered, transition, tomorrow)
+        return chain.merged(w, today.means, today.variances)
 
     # Where it starts, and what lies ahead.
 
@@ -199,19 +199,9 @@ class SwitchingDynamics(UnivariateDynamics):
         return [self.evolve(**change) for applies, change in restrictions if applies]
 
     def embed(self, simpler: Dynamics, p: Values, summary: Values) -> Values:
-        """Regimes that the simpler model lacks repeat its last one, and terms that it lacks are neutral."""
-        theirs, like = grouped(simpler.parameters, p), summary.scale
-        theirs.setdefault("nu", torch.full_like(like, 2.0)[:, None])
-        embedded = Values({name: torch.zeros_like(like) for name in self.param_names})
-        for group in theirs.keys() - {"moves"}:
-            names = [parameter.name for parameter in self.parameters if parameter.group == group]
-            embedded.update(
-                {name: theirs[group][:, min(k, theirs[group].shape[1] - 1)] for k, name in enumerate(names)}
-            )
-        if "p_12" in embedded:
-            regimes = getattr(simpler, "regimes", 1)
-            matrix = chain.transition_matrix(p, regimes, like)
-            embedded.update(chain.named_moves(matrix if regimes == self.regimes else chain.split_last_regime(matrix)))
+        embedded = chain.with_more_regimes(simpler.parameters, self.parameters, p)
+        if self.dist == "ged" and getattr(simpler, "dist", None) == "normal":
+            embedded.update({q.name: torch.full_like(summary.scale, 2.0) for q in self.parameters if q.group == "nu"})
         return embedded
 
     def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
@@ -222,14 +212,7 @@ class SwitchingDynamics(UnivariateDynamics):
         _, totals = scored.scan(self._regime_moments, state, c, key=(self.key, "moments"), total=True)
         by_mean = self.order == "mean" or self.common_variance
         order = (totals.means if by_mean else totals.variances).argsort(dim=-1, stable=True)
-        ordered = Values(p)
-        for group, values in grouped(self.parameters, p).items():
-            if group != "moves" and values.shape[1] > 1:
-                names = [parameter.name for parameter in self.parameters if parameter.group == group]
-                ordered.update(zip(names, values.take_along_dim(order, 1).unbind(-1), strict=True))
-        if "p_12" in p:
-            ordered.update(chain.named_moves(chain.reordered(c.transition, order)))
-        return ordered
+        return chain.renumbered(self.parameters, p, order)
 
     def _regime_moments(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         state, seen = self.filter(state, row, c)

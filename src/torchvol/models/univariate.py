@@ -104,6 +104,13 @@ class UnivariateDynamics(Dynamics):
         fixed = self.startup == "backcast"
         return (summary.backcast if fixed else mean_square(summary.products, coefficients))[:, None]
 
+    def level_factor(self, past: Tensor, c: Values) -> Tensor:
+        """(B, 1): what scales the variance of the row after `past`. Short-rate models make it grow with the rate."""
+        return past.new_ones(len(past), 1)
+
+    def typical_factor(self, values: Values, summary: Values) -> Tensor:
+        return torch.ones_like(summary.scale)
+
     def regime_means(self, state: Values, row: Values, c: Values) -> Tensor:
         return dot(c.coefficients, self.regression.design(state.past, row)[:, None])
 

@@ -16,7 +16,7 @@ from torchvol.data.maturities import check_maturities
 from torchvol.errors import DataWarning, check_choice, check_count, warn
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.curves import kalman
-from torchvol.models.parameters import Parameter, Values, grouped
+from torchvol.models.parameters import Parameter, Values, grouped, with_groups
 
 MOST_FACTORS = 5
 SLOWEST, FASTEST = 1e-6, 50.0
@@ -188,13 +188,22 @@ class AffineDynamics(Dynamics):
         units = self.group_units(summary)
         return Values({p.name: units[p.group] for p in self.parameters if p.group in units})
 
+    def couple(self, shares: Values) -> Values:
+        """A full noise matrix is searched in its Cholesky factor L √D, which stays finite as D → 0."""
+        return self._scale_links(shares, -1)
+
+    def decouple(self, values: Values) -> Values:
+        return self._scale_links(values, 1)
+
+    def _scale_links(self, values: Values, power: int) -> Values:
+        g = self.grouped(values)
+        if "noise_links" not in g:
+            return values
+        by_column = below_diagonal(g.noise[:, None].expand(-1, len(self.tau), -1))
+        return self.with_groups(values, noise_links=g.noise_links * by_column**power)
+
     def with_groups(self, values: Values, **groups: Tensor) -> Values:
-        """The values, with those of some groups replaced by (B, n) tensors."""
-        replaced = Values(values)
-        for group, columns in groups.items():
-            names = [parameter.name for parameter in self.parameters if parameter.group == group]
-            replaced.update(zip(names, columns.unbind(-1), strict=True))
-        return replaced
+        return with_groups(self.parameters, values, **groups)
 
     @functools.cached_property
     def _declared_starts(self) -> Values:

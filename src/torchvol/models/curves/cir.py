@@ -153,12 +153,12 @@ class CIR(AffineDynamics):
     def couple(self, shares: Values) -> Values:
         g = self.grouped(shares)
         theta = solve_lower(self.speed_matrix(g), g.theta + self._least_drift(g))
-        return self.with_groups(shares, theta=theta, **{"lambda": g["lambda"] - g.kappa})
+        return self.with_groups(super().couple(shares), theta=theta, **{"lambda": g["lambda"] - g.kappa})
 
     def decouple(self, values: Values) -> Values:
         g = self.grouped(values)
         theta = self.drift_at_zero(g) - self._least_drift(g)
-        return self.with_groups(values, theta=theta, **{"lambda": g["lambda"] + g.kappa})
+        return self.with_groups(super().decouple(values), theta=theta, **{"lambda": g["lambda"] + g.kappa})
 
     def group_units(self, summary: Values) -> dict[str, Tensor]:
         return super().group_units(summary) | {"theta": summary.size, "sigma": summary.size.sqrt()}

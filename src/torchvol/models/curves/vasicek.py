@@ -86,7 +86,7 @@ class Vasicek(AffineDynamics):
             root = torch.stack(rows, -1)
             g["rho"] = below_diagonal(root @ root.mT)
         changed = {"lambda": solve_lower(self._root(g), g["lambda"]), **{name: g[name] for name in g.keys() & {"rho"}}}
-        return self.with_groups(shares, **changed)
+        return self.with_groups(super().couple(shares), **changed)
 
     def decouple(self, values: Values) -> Values:
         g = self.grouped(values)
@@ -94,7 +94,7 @@ class Vasicek(AffineDynamics):
         if self.factors > 1:
             root = cholesky(self._correlation(g))
             changed["rho"] = below_diagonal(root / (root**2).flip(-1).cumsum(-1).flip(-1).sqrt())
-        return self.with_groups(values, **changed)
+        return self.with_groups(super().decouple(values), **changed)
 
     def group_units(self, summary: Values) -> dict[str, Tensor]:
         return super().group_units(summary) | dict.fromkeys(("theta", "sigma"), self.volatility(summary))

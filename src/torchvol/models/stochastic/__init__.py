@@ -1,0 +1,1 @@
+"""Stochastic volatility with regimes: the likelihood filter, the priors, and the Gibbs sweep."""

@@ -1,0 +1,200 @@
+"""The model, and a differentiable filter that carries one Gaussian for x in each regime."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.errors import check_count
+from torchvol.models import chain
+from torchvol.models.contract import Dynamics, Sample, Uniforms
+from torchvol.models.densities import LOG_2PI
+from torchvol.models.level import LevelDynamics
+from torchvol.models.mean import Regression
+from torchvol.models.parameters import Parameter, Values, grouped
+from torchvol.models.regime_starts import stochastic_starts
+from torchvol.models.univariate import UnivariateDynamics, mixture, pick
+
+_FILTER_NODES, _QUANTILE_NODES = 7, 21
+# Added to each e² as a share of their mean, so that zeros can't make the likelihood unbounded.
+OFFSET = 1e-4
+
+
+def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an expectation over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return like.new_tensor(nodes), like.new_tensor(weights / weights.sum())
+
+
+@dataclass(frozen=True, repr=False)
+class SV(UnivariateDynamics):
+    """e_t = √h_t ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+
+    e is the data less their least-squares mean, which is not among the parameters. The state holds
+    the predicted regime `weights`, and the `centre` and `spread` (variance) of x given each regime.
+    """
+
+    takes_regressors = False
+    can_explode = False
+
+    regimes: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("regimes", self.regimes, 1, chain.MOST_REGIMES)
+        if self.dist != "normal" or self.startup != "sample":
+            raise ValueError(
+                f"{type(self).__name__} has normal shocks and a stationary start; leave out dist and startup"
+            )
+
+    def declare(self) -> list[Parameter]:
+        return [
+            *Parameter("log_var", -0.3).by_index(self.regimes),
+            Parameter("phi", (0.97, 0.995, 0.8, 0.2), -0.9999, 0.9999, domain=(-1.0, 1.0)),
+            Parameter("sigma", (0.2, 0.08, 0.5, 0.8), 1e-4, 5.0, warp=2),
+            *chain.transition_parameters(self.regimes),
+        ]
+
+    def constants(self, p: Values, coefficients: Tensor, offset: Tensor) -> Values:
+        c = grouped([parameter for parameter in self.parameters if parameter.group != "moves"], p)
+        transition = chain.transition_matrix(p, self.regimes, p.phi)
+        return Values(c, transition=transition, coefficients=coefficients[:, None], offset=offset[:, None])
+
+    def _stationary(self, past: Tensor, c: Values) -> Values:
+        weights = chain.stationary(c.transition)
+        spread = (c.sigma**2 / (1 - c.phi**2)).expand_as(weights)
+        return Values(past=past, weights=weights, centre=torch.zeros_like(weights), spread=spread)
+
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        c = self.constants(p, summary.ols, OFFSET * summary.scale**2 / self.typical_factor(p, summary))
+        return self._stationary(summary.past, c), c
+
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        c = self.constants(p, p.phi.new_zeros(len(p.phi), len(self.regression.names)), torch.zeros_like(p.phi))
+        return self._stationary(self.resting_past(c.coefficients[:, 0], initial), c), c
+
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        variances = torch.exp(c.log_var + state.centre + state.spread / 2) * self.level_factor(state.past, c)
+        return mixture(state.weights, self.regime_means(state, row, c), variances)
+
+    def components(self, state: Values, row: Values, c: Values) -> Values:
+        nodes, weights = _hermite(_QUANTILE_NODES, state.centre)
+        log_h = (c.log_var + state.centre)[..., None] + state.spread.sqrt()[..., None] * nodes
+        variances = log_h.exp().flatten(1) * self.level_factor(state.past, c)
+        return mixture((state.weights[..., None] * weights).flatten(1), self.regime_means(state, row, c), variances)
+
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        e, level = self.observed(state, row) - prediction.means[:, :1], self.level_factor(state.past, c)
+        log_densities, centre, spread = _absorb(
+            state.centre, state.spread, (e**2 / level + c.offset) * torch.exp(-c.log_var)
+        )
+        log_densities = log_densities - 0.5 * (LOG_2PI + c.log_var + level.log())
+        loglik, filtered = chain.bayes(state.weights, log_densities)
+        following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, c)
+        regimes = {"filtered": filtered, "transition": c.transition, "log_densities": log_densities}
+        return following, Values(regimes, loglik=loglik, residual=e[:, 0])
+
+    def advanced(self, past: Tensor, filtered: Tensor, centre: Tensor, spread: Tensor, c: Values) -> Values:
+        """The next state from this row's filtered one. The regimes that lead to each next one are merged by moments."""
+        weights = chain.advance(filtered, c.transition)
+        if self.regimes > 1:
+            centre, spread = chain.merged(chain.came_from(filtered, c.transition, weights), centre, spread)
+        return Values(past=past, weights=weights, centre=c.phi * centre, spread=c.phi**2 * spread + c.sigma**2)
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        return Values(super().noise(uniforms), eta=torch.special.ndtri(uniforms(1)))
+
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """From the model itself: once the regime and x are drawn, they are known exactly."""
+        prediction, regime = self.predict(state, row, c), pick(state.weights, row.choice)
+        x = dot(regime, state.centre + state.spread.sqrt() * row.eta)[:, None]
+        variance = torch.exp(dot(regime, c.log_var)[:, None] + x) * self.level_factor(state.past, c)
+        y = self.possible(self.regression.datum(state.past, prediction.mean + (variance.sqrt() * row.noise)[:, 0]))
+        following = self.advanced(self.regression.shifted(state.past, y), regime, x.expand_as(regime), 0 * regime, c)
+        return following, Values(prediction, y=y, observation=self.regression.observation(state.past, y))
+
+    def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+        return state.weights, c.transition
+
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        carry = (torch.diag_embed(state.weights), state.centre, state.spread)
+        return future.scan(_expect, carry, c, key=_expect)[1]
+
+    def origins(self, values: Values, summary: Values) -> Values:
+        typical = (summary.scale**2 / self.typical_factor(values, summary)).log()
+        return Values({parameter.name: typical for parameter in self.parameters if parameter.group == "log_var"})
+
+    def couple(self, shares: Values) -> Values:
+        return chain.couple_moves(shares, self.regimes)
+
+    def decouple(self, values: Values) -> Values:
+        return chain.decouple_moves(values, self.regimes)
+
+    @property
+    def default_starts(self) -> int:
+        return 4 if self.regimes == 1 else 16 * (self.regimes - 1)
+
+    def starts(self, count: int) -> Values:
+        declared = super().starts(count)
+        return declared if self.regimes == 1 else Values(declared | stochastic_starts(self.regimes, count))
+
+    def nested(self) -> Sequence[Dynamics]:
+        return [self.evolve(regimes=self.regimes - 1)] if self.regimes > 1 else []
+
+    def embed(self, simpler: Dynamics, p: Values, summary: Values) -> Values:
+        return chain.with_more_regimes(simpler.parameters, self.parameters, p)
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        """False where a regime has sunk to the offset, and so explains only zeros."""
+        return (c.log_var > (10 * c.offset).log()).all(-1) | (self.regimes == 1)
+
+    def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
+        return chain.renumbered(self.parameters, p, grouped(self.parameters, p).log_var.argsort(dim=-1, stable=True))
+
+
+def _absorb(centre: Tensor, spread: Tensor, square: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For x ~ N(centre, spread): ln E exp(-(x + square e^(-x)) / 2), and the mean and variance of x so weighted.
+
+    The Gauss-Hermite nodes are placed about the mode of the product, so that they follow an outlier.
+    The mode is centre - spread / 2 + W, with Lambert's W in Winitzki's approximation.
+    """
+    nodes, weights = _hermite(_FILTER_NODES, centre)
+    logarithm = torch.log(1 + square * spread / 2 * torch.exp(spread / 2 - centre))
+    lambert = logarithm * (1 - torch.log(1 + logarithm) / (2 + logarithm))
+    deviation = (lambert - spread / 2)[..., None] + torch.sqrt(spread / (1 + lambert))[..., None] * nodes
+    x = centre[..., None] + deviation
+    log_terms = (nodes**2 - deviation**2 / spread[..., None] - x - square[..., None] * torch.exp(-x)) / 2
+    log_mass, shares = chain.bayes(weights.expand_as(x), log_terms)
+    mean = dot(shares, x)
+    return log_mass - torch.log(1 + lambert) / 2, mean, dot(shares, (x - mean[..., None]) ** 2)
+
+
+def _expect(carry: tuple[Tensor, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, Tensor]:
+    """Carries Pr(first regime j, regime now k), and the law of x given j."""
+    joint, centre, spread = carry
+    shocks = (joint * torch.exp(centre + spread / 2)[:, :, None]).sum(1) * c.log_var.exp()
+    return (joint @ c.transition, c.phi * centre, c.phi**2 * spread + c.sigma**2), shocks
+
+
+@dataclass(frozen=True, repr=False)
+class LevelSV(LevelDynamics, SV):
+    """As `SV` with e_t = √(h_t L_t) ε_t, where e is the residual of Δr_t on a constant and Δr_(t-1)."""
+
+    # The rate has no level to revert to, so a burn-in would only carry it away from its start.
+    burn_in = 0
+
+    ar: int = field(default=1, kw_only=True)
+
+    @functools.cached_property
+    def regression(self) -> Regression:
+        return Regression(self.mean == "constant", self.ar, differenced=True)
+
+    def declare(self) -> list[Parameter]:
+        return [*super().declare(), *self.power_parameter()]
+
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        return None if self.has_level_effect else super().expected_shocks(state, c, future)
