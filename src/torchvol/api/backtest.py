@@ -79,7 +79,7 @@ def backtest(
         expanding: Keep the start of every window at the first observation.
         levels: Probabilities for value at risk and expected shortfall.
         search_every: Fits between full multi-start searches. The others start from the last such
-            search. By default, each time a twentieth of the window is new.
+            search. By default, each time a twentieth of the window, or 64 rows, are new.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed: As in `Fit.forecast`.
     """

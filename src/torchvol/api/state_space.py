@@ -108,15 +108,16 @@ class StateSpace:
         given |= {name: getattr(self, name) for name in shapes if getattr(self, name) is not None}
         c = _batched(given, shapes, y.shape[1])
         state = Values(mean=c.pop("initial_mean"), covariance=c.pop("initial_covariance"))
-        c, nonnegative = c if y.isnan().any() else kalman.with_whitening(c), self.nonnegative
+        how = {"nonnegative": self.nonnegative, "has_holes": bool(y.isnan().any())}
+        c = c if how["has_holes"] else kalman.with_whitening(c)
 
         def step(state: Values, row: Tensor, c: Values) -> tuple[Values, object]:
-            filtered, loglik = kalman.absorb(state, row, c, nonnegative=nonnegative)
+            filtered, loglik = kalman.absorb(state, row, c, **how)
             following = kalman.advance(filtered, c)
             return following, loglik if total else (loglik, state, filtered, following)
 
         y, windows = y.expand(-1, len(state.mean), -1), Windows.whole(len(y), len(state.mean), y.device)
-        key = (StateSpace, nonnegative, total)
+        key = (StateSpace, *how.values(), total)
         state, outputs = scan_windows(step, state, y, c, windows, backend=self.backend, total=total, key=key)
         return state, c, outputs
 

@@ -42,8 +42,8 @@ class Schedule:
 
     @property
     def _fits_per_anchor(self) -> int:
-        """By default the full search is repeated when a twentieth of the window is new."""
-        return self.search_every or max(1, self.window // 20 // (self.step * (self.refit_every or 1)))
+        """By default the full search is repeated when a twentieth of the window, or 64 rows, are new."""
+        return self.search_every or max(1, min(self.window // 20, 64) // (self.step * (self.refit_every or 1)))
 
     def chunks(self, lengths: np.ndarray, starts: int, horizon: int) -> list[Chunk]:
         """Chunks of all the fits for series of these lengths. An origin needs a row after it."""

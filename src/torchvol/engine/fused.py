@@ -69,6 +69,8 @@ class SummedScan:
         self._windows, self._streams = windows, tree.flatten(xs)[0]
         for stream in self._streams:
             windows.check_inside(stream)
+        # An optimizer asks for the same lanes many times in a row.
+        self._lanes: Tensor | None = None
         self._fixed, layout = tree.flatten(fixed)
 
         def flat_setup(point: Tensor, *leaves: Tensor, windows: Windows | None = None) -> list[Tensor]:
@@ -103,8 +105,9 @@ class SummedScan:
 
     def __call__(self, point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
         """Value (n,) and gradient (n, P) at points (n, P), on the windows numbered `lanes` (n,)."""
-        windows = self._windows[lanes]
-        fixed = [leaf.index_select(0, lanes) for leaf in self._fixed]
+        if lanes is not self._lanes:
+            self._lanes, self._selected = lanes, (self._windows[lanes], [leaf[lanes] for leaf in self._fixed])
+        windows, fixed = self._selected
         if self._kernel is not None and self._includes_setup:
             value, gradient = self._kernel([point, *fixed], self._streams, windows)
             return value, gradient

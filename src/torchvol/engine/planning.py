@@ -12,7 +12,7 @@ from torchvol.engine.step import FlatStep, Shape, pullback
 from torchvol.engine.trace import FlatFunction, trace
 
 # Beyond this, time-independent work costs more to compile than fusing it saves.
-_LARGEST_FUSED_SETUP = 1500
+_LARGEST_FUSED_SETUP = 4000
 
 
 def plan_function(function: FlatFunction, shapes: Sequence[Shape]) -> Program:

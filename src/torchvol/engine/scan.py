@@ -97,7 +97,10 @@ def scan_windows(
 
     signature = [(layout, shapes(part, leading)) for (part, layout), leading in zip(parts, (1, 2, 1), strict=True)]
     adapter, runner = build() if key is None else remember((key, *signature), build)
-    results = runner([leaf.to(torch.float64) for leaf in leaves], Pass(windows, total, reverse, backend))
+    results = runner(
+        [leaf if leaf.dtype == torch.float64 else leaf.double() for leaf in leaves],
+        Pass(windows, total, reverse, backend),
+    )
     return adapter.rebuild(results)
 
 

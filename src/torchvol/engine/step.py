@@ -28,7 +28,7 @@ class FlatStep:
 
 
 def shapes(tensors: Sequence[Tensor], leading: int = 1) -> tuple[Shape, ...]:
-    return tuple(tuple(tensor.shape[leading:]) for tensor in tensors)
+    return tuple([tuple(tensor.shape)[leading:] for tensor in tensors])
 
 
 def pullback(function: FlatFunction, wanted: Sequence[bool]) -> Callable[..., list[Tensor]]:

@@ -11,18 +11,19 @@ def flatten(tree: Tree) -> tuple[list[Any], Layout]:
     """The leaves in order, and a hashable layout that `unflatten` turns back into the tree."""
     leaves: list[Any] = []
 
-    def visit(node: Tree) -> Layout:
-        if node is None:
-            return None
-        if isinstance(node, dict):
-            keys = tuple(sorted(node, key=str))
-            return type(node), keys, tuple(visit(node[key]) for key in keys)
-        if isinstance(node, tuple | list):
-            return type(node), None, tuple(visit(child) for child in node)
-        leaves.append(node)
-        return "leaf"
+    return leaves, _visit(tree, leaves)
 
-    return leaves, visit(tree)
+
+def _visit(node: Tree, leaves: list[Any]) -> Layout:
+    if node is None:
+        return None
+    if isinstance(node, dict):
+        keys = tuple(sorted(node, key=str))
+        return type(node), keys, tuple([_visit(node[key], leaves) for key in keys])
+    if isinstance(node, (tuple, list)):
+        return type(node), None, tuple([_visit(child, leaves) for child in node])
+    leaves.append(node)
+    return "leaf"
 
 
 def unflatten(leaves: Iterable[Any], layout: Layout) -> Tree:

@@ -1,6 +1,5 @@
 """Finds each window's best proper optimum: by a race of many starts, or seeded from an earlier window."""
 
-import functools
 from dataclasses import dataclass
 
 import torch
@@ -15,12 +14,13 @@ from torchvol.optim.descent import Descent, Solution, Status
 _KINK_TOLERANCE = 0.05
 _TIED = 1e-7
 _SAME_OPTIMUM = 1e-3
-_RUNNER_UP_WITHIN = 10.0
 _SURPRISING_GAIN = 1.0
 
-_MOST_SEEDS = 3
+# How many optima are passed on, and how far behind the winner they may be.
+_RIVALS_OF_ANCHOR, _RIVALS_OF_RELAY = (8, 10.0), (3, 1.5)
+_RELAY_SPACING, _FEW_STARTS = 8, 8
 _LARGEST_DENSE = 256
-_GENERATIONS = 3
+_GENERATIONS = 2
 _CONFIRMATIONS = 3
 
 
@@ -76,13 +76,13 @@ class Field:
         """For each window, how many rows reached the winner."""
         return torch.bincount(self.window, (self.behind() < 10 * _SAME_OPTIMUM).double()).long()
 
-    def distinct_leaders(self) -> "Field":
+    def distinct_leaders(self, most: int, within: float) -> "Field":
         """Each window's winner and its few closest rivals, each optimum once."""
         ordered, rank = self.ranked()
         value = ordered.solution.value
-        rival = (value - value.roll(1) > _SAME_OPTIMUM) & (ordered.behind() < _RUNNER_UP_WITHIN)
+        rival = (value - value.roll(1) > _SAME_OPTIMUM) & (ordered.behind() < within)
         leaders = ordered[(rank == 0) | (rival & ordered.solution.converged)]
-        return leaders[_rank_within(leaders.window) < _MOST_SEEDS]
+        return leaders[_rank_within(leaders.window) < most]
 
 
 def _rank_within(sorted_groups: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ class Search:
     def _without_stragglers(self, field: Field, rounds: int, entrants: int) -> Field:
         ordered, rank = field.ranked()
         allowed = max(4, entrants >> rounds)
-        in_touch = (ordered.behind() < 2 + 60 / rounds**2) & ((rank < allowed) | (ordered.behind() < 0.5))
+        in_touch = (ordered.behind() < 2 + 60 / rounds**2) & ((rank < allowed) | (ordered.behind() < 2))
         return ordered[in_touch | ordered.solution.converged]
 
     def _disqualify_artefacts(self, field: Field, rows: Tensor) -> None:
@@ -151,34 +151,40 @@ class Search:
         return mine.model.to_box(embedded, mine.summary)
 
     def follow(self, anchor: Tensor) -> Field:
-        """Race the windows that are their own `anchor` (B,), and seed each other one from its anchor.
+        """Race the windows that are their own `anchor` (B,), and seed each other one from an earlier one.
 
-        Where a seed fails, or gains so much that the landscape has changed, the first such window
-        becomes a new anchor for the others after it. Seeds only ever pass forward in time.
+        Seeds only ever pass forward in time. Where a model has many optima, relay windows follow many
+        of the anchor's, and hand the few still in contention to the windows just after them.
         """
         windows = torch.arange(len(anchor), device=anchor.device)
-        fields = []
+        field = self.race(windows[anchor == windows])
+        spacing = _RELAY_SPACING if self.likelihood.model.default_starts > _FEW_STARTS else 1
+        past_relay = (windows - anchor) % spacing
+        is_relay = (past_relay == 0) & (anchor != windows)
+        field = self._spread(field, _RIVALS_OF_ANCHOR, windows[is_relay], anchor[is_relay])
+        return self._spread(field, _RIVALS_OF_RELAY, windows[past_relay > 0], (windows - past_relay)[past_relay > 0])
+
+    def _spread(self, field: Field, rivals: tuple[int, float], windows: Tensor, source: Tensor) -> Field:
+        """The field, with optima for `windows` seeded from those of each one's `source`.
+
+        Where a seed fails, or gains so much that the landscape has changed, the first such window is
+        raced and becomes the source for the others.
+        """
         for generation in range(1, _GENERATIONS + 1):
-            fields.append(self.race(windows[anchor == windows]))
-            windows, anchor = windows[anchor != windows], anchor[anchor != windows]
             if not len(windows):
                 break
-            seeded, gain = self._descend_from(fields[-1].distinct_leaders(), windows, anchor)
-            fields.append(seeded)
-            trusted = (
-                seeded.solution.converged
-                & (gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row)
-                & (seeded.behind() < _TIED)
-            )
+            seeded, gain = self._descend_from(field.distinct_leaders(*rivals), windows, source)
+            field = field + seeded
+            modest = gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row
+            trusted = seeded.solution.converged & modest & (seeded.behind() < _TIED)
             doubtful = ~torch.isin(windows, seeded.window[trusted])
-            windows, anchor = windows[doubtful], anchor[doubtful]
-            if not len(windows):
-                break
-            first = windows.new_zeros(len(self.likelihood)).scatter_reduce(
-                0, anchor, windows, "amin", include_self=False
-            )
-            anchor = first[anchor] if generation < _GENERATIONS - 1 else windows
-        return functools.reduce(Field.__add__, fields)
+            windows, source = windows[doubtful], source[doubtful]
+            if len(windows):
+                first = windows.new_zeros(len(self.likelihood)).scatter_reduce(0, source, windows, "amin", include_self=False)
+                source = first[source] if generation < _GENERATIONS else windows
+                field = field + self.race(windows[source == windows])
+                windows, source = windows[source != windows], source[source != windows]
+        return field
 
     def _descend_from(self, seeds: Field, followers: Tensor, anchors: Tensor) -> tuple[Field, Tensor]:
         first = torch.searchsorted(seeds.window, anchors)

@@ -5,13 +5,17 @@ finish. A problem has converged when a round that began with a fresh Hessian gai
 so a history that has gone stale can't end a search early.
 """
 
+import dataclasses
 import enum
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchvol.engine.fused import fuse
+from torchvol.engine.step import Shape, shapes
 from torchvol.optim import lbfgs
 from torchvol.optim.curvature import Objective, measure_hessian
 
@@ -103,7 +107,7 @@ class Descent:
         dense = part.hessian.shape[1] > 0
         if dense and measure:
             part.hessian = measure_hessian(self.objective, part.point, part.gradient, problems, lower, upper)
-        before = part[torch.arange(len(rows), device=rows.device)]
+        before = dataclasses.replace(part, iterations=part.iterations.clone())
         tolerance = self.tolerance + lbfgs.NOISE * 0.01 * part.value.abs()
         last = (part.iterations + (max(_DENSE_ROUND, part.point.shape[1]) if dense else _PLAIN_ROUND)).clamp(
             max=max_iterations
@@ -111,9 +115,9 @@ class Descent:
         outlook = self._iterate(part, problems, last, tolerance, [lower, upper, *[part.hessian] * dense])
 
         # Steps within rounding error are accepted, so they might add up to a loss.
-        worse = _where(part.value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0))
-        part.point[worse], part.value[worse] = before.point[worse], before.value[worse]
-        part.gradient[worse] = before.gradient[worse]
+        worse = part.value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0)
+        if worse.any():
+            part[worse] = dataclasses.replace(before, iterations=part.iterations)[worse]
 
         flat = outlook.by_preconditioner <= 100 * tolerance
         if measure:
@@ -131,44 +135,55 @@ class Descent:
         self, part: Solution, problems: Tensor, last: Tensor, tolerance: Tensor, fixed: list[Tensor]
     ) -> lbfgs.Outlook:
         """Iterate each row until it stops or reaches its `last` iteration, and write it into `part`."""
-        search = list(lbfgs.begin(part.point, part.value, part.gradient))
-        evaluation = [part.value, part.gradient]
         budget = (last - part.iterations).to(tolerance.dtype)
+        begun = [tolerance, tolerance, budget, *lbfgs.begin(part.point, part.value, part.gradient)]
         fixed = [tolerance, *fixed]
-        advance = _advance
-        if self.compiled and 0 < part.hessian.shape[1] <= _LARGEST_FUSED:
-            advance = fuse(_advance, [budget, *search, *evaluation, *fixed], key=_advance)  # type: ignore[assignment]
-        outlook = lbfgs.Outlook(torch.empty_like(tolerance), torch.empty_like(tolerance))
-        live = torch.arange(len(problems), device=problems.device)
-        used = 0
+        step = _PackedIteration(shapes(begun), shapes(fixed))
+        state, constants, value, gradient = _packed(begun), _packed(fixed), part.value, part.gradient
+        compiled = self.compiled and 0 < part.hessian.shape[1] <= _LARGEST_FUSED
+        advance = fuse(step, [state, constants, value, gradient], key=step) if compiled else step
+
+        ended, live = torch.empty_like(state), torch.arange(len(problems), device=problems.device)
         while True:
-            going, by_history, by_preconditioner, budget, *search = advance(budget, *search, *evaluation, *fixed)
+            going, trial, state = advance(state, constants, value, gradient)
             if not going.all():
                 done, kept = _where(going == 0), _where(going)
-                finished = live[done]
-                for whole, piece in zip(
-                    (part.point, part.value, part.gradient, *outlook),
-                    (*search[:3], by_history, by_preconditioner),
-                    strict=True,
-                ):
-                    whole.index_copy_(0, finished, piece.index_select(0, done))
-                part.iterations[finished] += max(used, 1)
+                ended.index_copy_(0, live.index_select(0, done), state.index_select(0, done))
                 if not len(kept):
-                    return outlook
-                live, problems, budget = live[kept], problems[kept], budget[kept]
-                search, fixed = ([tensor.index_select(0, kept) for tensor in group] for group in (search, fixed))
-            evaluation = list(self.objective(lbfgs.Search(*search).trial, problems))
-            used += 1
+                    break
+                live, problems, trial, state, constants = (
+                    tensor.index_select(0, kept) for tensor in (live, problems, trial, state, constants)
+                )
+            value, gradient = self.objective(trial, problems)
+        by_history, by_preconditioner, left, part.point, part.value, part.gradient, *_ = _unpacked(ended, step.state)
+        part.iterations += (budget - left - 1).long().clamp(min=1)
+        return lbfgs.Outlook(by_history, by_preconditioner)
 
 
-def _advance(budget: Tensor, *tensors: Tensor) -> list[Tensor]:
-    """`lbfgs.iterate` and the stopping test, over flat tensors. The first result is 1 to go on."""
-    count = len(lbfgs.Search._fields)
-    value, gradient, tolerance, *box_and_hessian = tensors[count:]
-    search, outlook = lbfgs.iterate(lbfgs.Search(*tensors[:count]), value, gradient, *box_and_hessian)
-    room = search.radius > _SHORTEST_STEP * search.point.abs().amax(-1)
-    going = (outlook.by_history > tolerance) & room & (budget > 0)
-    return [going, *outlook, budget - 1, *search]
+@dataclass(frozen=True)
+class _PackedIteration:
+    """`lbfgs.iterate` and the stopping test. Few wide tensors cost less to pass and to compact than many."""
+
+    state: tuple[Shape, ...]
+    constants: tuple[Shape, ...]
+
+    def __call__(self, state: Tensor, constants: Tensor, value: Tensor, gradient: Tensor) -> list[Tensor]:
+        """Whether to go on, the next trial, and the state: outlook, iterations left, and search."""
+        _, _, budget, *search = _unpacked(state, self.state)
+        tolerance, *box_and_hessian = _unpacked(constants, self.constants)
+        following, outlook = lbfgs.iterate(lbfgs.Search(*search), value, gradient, *box_and_hessian)
+        room = following.radius > _SHORTEST_STEP * following.point.abs().amax(-1)
+        going = (outlook.by_history > tolerance) & room & (budget > 0)
+        return [going, following.trial, _packed([*outlook, budget - 1, *following])]
+
+
+def _packed(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], -1)
+
+
+def _unpacked(packed: Tensor, layout: Sequence[Shape]) -> list[Tensor]:
+    pieces = packed.split([math.prod(shape) for shape in layout], -1)
+    return [piece.reshape(len(packed), *shape) for piece, shape in zip(pieces, layout, strict=True)]
 
 
 def _where(mask: Tensor) -> Tensor:

@@ -18,12 +18,8 @@ from torchvol.engine.program import Program, Sweep, flat
 HEADER = ("next_block", "next_thread", "lanes", "scratch", "scratch_words", "column", "start", "length")
 
 
-def scratch_words(program: Program, width: int, steps: int) -> int:
-    tape = sum(len(sweep.saves) for sweep in program.sweeps) * steps
-    return width * (_staged_count(program) + tape)
-
-
-def _staged_count(program: Program) -> int:
+def staged_count(program: Program) -> int:
+    """The vectors of scratch that come before the tape."""
     return sum(map(math.prod, program.inputs)) + sum(result.size for result in program.results)
 
 
@@ -151,7 +147,7 @@ class _Emitter:
             time = asm.index("sub", asm.index("sub", self.steps, 1), counter) if sweep.reverse else counter
             values = {variable.current: now for variable, now in zip(sweep.variables, current, strict=True)}
             tape_row = asm.index("mul", time, len(sweep.saves or sweep.restores) * asm.width)
-            tape = asm.address(asm.address(self.scratch, _staged_count(self.program) * asm.width), tape_row)
+            tape = asm.address(asm.address(self.scratch, staged_count(self.program) * asm.width), tape_row)
             for slot, node in enumerate(sweep.restores):
                 values[node] = asm.load(asm.floats, tape, slot * asm.width)
             for node in needs:

@@ -2,11 +2,11 @@
 
 import ctypes
 import functools
-import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +14,8 @@ from torchvol.engine.cpu import emit, jit
 from torchvol.engine.program import Program
 from torchvol.engine.windows import Windows
 
-# Two AVX2 registers to a value hide a recursion's latency. Code without a loop has none to hide.
-_LOOP_WIDTH, _PLAIN_WIDTH = 8, 4
+# Two AVX2 registers to a value hide a short recursion's latency. A long one would only spill them.
+_WIDE, _NARROW, _TOO_MANY_TO_BE_WIDE = 8, 4, 200
 # Node evaluations below which waking a second thread costs more than it saves.
 _WORK_FOR_A_THREAD = 100_000
 
@@ -23,10 +23,16 @@ _WORK_FOR_A_THREAD = 100_000
 class Kernel:
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._width = _LOOP_WIDTH if program.sweeps else _PLAIN_WIDTH
+        in_loops = sum(node.varying for node in program.graph.nodes)
+        self._width = _WIDE if 0 < in_loops < _TOO_MANY_TO_BE_WIDE else _NARROW
+        self._outputs, self._staged = program.outputs, emit.staged_count(program)
+        self._taped = sum(len(sweep.saves) for sweep in program.sweeps)
 
     @functools.cached_property
     def _address(self) -> int:
+        # Freeing one large block raises glibc's thresholds, so that the outputs of each call reuse the
+        # last call's pages and don't fault in new ones.
+        np.empty(30 << 20, np.uint8)
         return jit.load_kernel(emit.emit_module(self.program, self._width))
 
     def __call__(
@@ -44,28 +50,28 @@ class Kernel:
                 raise ValueError(
                     f"a kernel expected float64 {(lanes, *shape)}, not {tensor.dtype} {tuple(tensor.shape)}"
                 )
-        streams = [stream.reshape(*stream.shape[:2], math.prod(stream.shape[2:])) for stream in streams]
+        streams = [s if s.ndim <= 3 else s.flatten(2) for s in streams]
         results = [_empty(lanes, *nodes.shape) for nodes in program.results]
-        results += [_empty(steps, lanes, *nodes.shape) for nodes in program.outputs]
-        if program.ragged:
-            for output in results[len(program.results) :]:
-                output.zero_()
+        outputs = [_empty(steps, lanes, *nodes.shape) for nodes in self._outputs]
+        for output in outputs if program.ragged else ():
+            output.zero_()
 
         work = lanes * max(steps, 1) * len(program.graph.nodes)
         threads = max(1, min(torch.get_num_threads(), -(-lanes // width), work // _WORK_FOR_A_THREAD))
-        scratch = _empty(threads, emit.scratch_words(program, width, steps))
+        scratch = _empty(threads, width * (self._staged + steps * self._taped + 1))
         bounds = [] if windows is None else [w.contiguous() for w in (windows.column, windows.start, windows.length)]
-        words = [0, 0, lanes, scratch.data_ptr(), scratch.shape[1]]
+        words = [0, 0, lanes, scratch.data_ptr() + -scratch.data_ptr() % (8 * width), scratch.shape[1] - width]
         words += [bound.data_ptr() for bound in bounds] or [0, 0, 0]
         words += [tensor.data_ptr() for tensor in inputs]
-        words += [word for stream in streams for word in (stream.data_ptr(), *stream.stride())]
-        words += [tensor.data_ptr() for tensor in results]
+        words += [word for stream in streams for word in (stream.data_ptr(), *stream.stride(), 0)[:4]]
+        words += [tensor.data_ptr() for tensor in (*results, *outputs)]
         _run_on_threads(self._address, (ctypes.c_int64 * len(words))(*words), threads)
-        return results
+        return results + outputs
 
 
 def _empty(*shape: int) -> Tensor:
-    return torch.empty(shape, dtype=torch.float64, device="cpu")
+    """By way of NumPy, which takes a third of the time."""
+    return torch.from_numpy(np.empty(shape))
 
 
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)

@@ -36,7 +36,7 @@ class AffineDynamics(Dynamics):
 
     takes = "yields"
     nonnegative = False
-    # Set from the data. Without holes, a full noise matrix need be factored only once.
+    # Set from the data. Without holes, the filter needs no masks and factors a full noise matrix once.
     has_holes = True
 
     factors: int = 1
@@ -144,7 +144,7 @@ class AffineDynamics(Dynamics):
         return Values(mean=mean, variance=variance + kalman.noise_variances(c))
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        filtered, loglik = kalman.absorb(state, row.y, c, nonnegative=self.nonnegative)
+        filtered, loglik = kalman.absorb(state, row.y, c, nonnegative=self.nonnegative, has_holes=self.has_holes)
         following = kalman.advance(filtered, c)
         states = {
             f"{when}_{name}": value

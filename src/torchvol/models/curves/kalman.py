@@ -36,12 +36,12 @@ def _whitening(noise_matrix: Tensor, loadings: Tensor) -> Values:
     return Values(noise_root=root, white_loadings=white_loadings, log_root=root.diagonal(dim1=1, dim2=2).log().sum(-1))
 
 
-def absorb(state: Values, y: Tensor, c: Values, *, nonnegative: bool) -> tuple[Values, Tensor]:
+def absorb(state: Values, y: Tensor, c: Values, *, nonnegative: bool, has_holes: bool) -> tuple[Values, Tensor]:
     """The filtered state and the row's log density. NaN elements of y (B, M) drop out.
 
     Elements are taken in one at a time, so the cost is linear in M and no matrix is inverted.
     """
-    present = ~y.isnan()
+    present = ~y.isnan() if has_holes else torch.ones_like(y, dtype=torch.bool)
     mask = present.to(y.dtype)
     centred = torch.where(present, y, 0.0) - c.intercept
     loadings, noise, loglik = c.loadings, c.get("noise", torch.ones_like(y)), -0.5 * LOG_2PI * mask.sum(-1)
