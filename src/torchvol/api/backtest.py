@@ -1,52 +1,35 @@
 """`backtest`: out-of-sample forecasts from rolling or expanding windows."""
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
 
+from torchvol.api.backtest_result import Backtest
 from torchvol.api.model import Model
+from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.job import Job
+from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
-from torchvol.data.frames import Data, label
-from torchvol.engine.backend import BACKENDS
-from torchvol.errors import EstimationWarning, check_choice, list_some, warn
+from torchvol.backtesting.tables import too_short_rows
+from torchvol.data.frames import Data
+from torchvol.engine.backend import BACKENDS, batch_multiple
+from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.estimation.binding import bind_all
-from torchvol.estimation.estimates import GOOD_STATUSES
+from torchvol.estimation.cluster import check_client
 from torchvol.estimation.forecasting import Outlook
+from torchvol.estimation.panel import Panel
 from torchvol.estimation.search import Effort
-from torchvol.evaluation.losses import Grouping, loss_table
-from torchvol.progress import progress_bar
+from torchvol.io import folders
+from torchvol.io.saved_panels import fingerprint
+from torchvol.io.saved_results import model_record
 
 # The log-likelihood a window may leave ungained. It moves an estimate by about 1e-4 standard errors.
 _ROLLING_TOLERANCE = 1e-8
-
-
-class Backtest:
-    """The tables of a backtest.
-
-    Attributes:
-        forecasts: `model, series, origin, target, horizon, mean, variance, realized, status`.
-        fits: `model, series, start, origin, status, loglik` and a column for each parameter.
-    """
-
-    def __init__(self, forecasts: pd.DataFrame, fits: pd.DataFrame) -> None:
-        self.forecasts, self.fits = forecasts, fits
-
-    def __repr__(self) -> str:
-        models = list_some(self.fits["model"].unique())
-        return f"<Backtest of {models}: {len(self.fits):,} fits, {len(self.forecasts):,} forecasts>"
-
-    def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
-        """Losses of the variance forecasts, indexed by (model, series), on the forecasts all models share.
-
-        Args:
-            proxy: Realized variances (time, series), in the squared units of the data. By default,
-                each model's squared residual.
-            by: Adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
-        """
-        return loss_table(self.forecasts, proxy, by)
 
 
 def backtest(
@@ -58,6 +41,8 @@ def backtest(
     horizon: int = 1,
     expanding: bool = False,
     levels: Sequence[float] = (),
+    out: str | os.PathLike[str] | None = None,
+    client: Any = None,
     *,
     search_every: int | None = None,
     starts: int | None = None,
@@ -78,8 +63,10 @@ def backtest(
         horizon: Steps to forecast from each origin.
         expanding: Keep the start of every window at the first observation.
         levels: Probabilities for value at risk and expected shortfall.
+        out: A folder for the results. Finished chunks are kept there, and the same call resumes from them.
+        client: A Dask client, whose workers then do the chunks.
         search_every: Fits between full multi-start searches. The others start from the last such
-            search. By default, each time a twentieth of the window, or 64 rows, are new.
+            search. By default, each time a twentieth of the window, or 50 rows, are new.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed: As in `Fit.forecast`.
     """
@@ -88,36 +75,59 @@ def backtest(
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     outlook = Outlook.checked(horizon, levels, paths, seed)
     effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
-    named, panel = bind_all(named, data, device)
-    lengths = panel.lengths.cpu().numpy()
-    if window >= lengths.max():
+    check_client(client)
+    named, panel = bind_all(named, data, device if client is None else "cpu")
+    _check_window(window, named, panel, outlook)
+
+    options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed}
+    records = [{"name": name, **model_record(model)} for name, model in named.items()]
+    identity = folders.plain_json({"data": fingerprint(panel), "models": records, "options": options})
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed)
+        if manifest["complete"]:
+            return _warned(Backtest._load(folder, manifest))
+        outlook = replace(outlook, seed=manifest["seed"])
+
+    lengths, room = panel.lengths.cpu().numpy(), batch_multiple(panel.lengths.device)
+    jobs = [
+        (name, Job(model, chunk, step, effort, outlook, backend))
+        for name, model in named.items()
+        for chunk in schedule.chunks(lengths, starts or model.default_starts, horizon, room)
+    ]
+    checkpoints = Checkpoints(folder)
+    where = panel.lengths.device if client is None else torch.device(device or "cpu")
+    forecasts, fits = run_jobs(jobs, panel, checkpoints, client, where, progress)
+    if (lengths <= window).any():
+        fits = pd.concat([fits, *(too_short_rows(name, panel, window) for name in named)], ignore_index=True)
+    result = Backtest(forecasts, fits, identity, outlook.seed)
+    if folder is not None:
+        result.save(folder)
+        checkpoints.discard()
+    return _warned(result)
+
+
+def _warned(result: Backtest) -> Backtest:
+    if trouble := result._trouble():
+        warn(trouble, EstimationWarning)
+    return result
+
+
+def _check_window(window: int, models: Mapping[str, Model], panel: Panel, outlook: Outlook) -> None:
+    longest = int(panel.lengths.max())
+    if window >= longest:
+        raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
+    if outlook.horizon > longest - window:
         raise ValueError(
-            f"window={window} leaves nothing to forecast: the longest series has {lengths.max()} observations"
+            f"horizon={outlook.horizon} reaches past the data: only {longest - window} observations follow the window"
         )
-    for name, model in named.items():
+    for name, model in models.items():
         if window < model.fewest_observations:
             raise ValueError(
                 f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"
             )
-
-    jobs = [
-        (name, Job(model, chunk, step, effort, outlook, backend))
-        for name, model in named.items()
-        for chunk in schedule.chunks(lengths, starts or model.default_starts, horizon)
-    ]
-    fits, forecasts = [], []
-    total = sum(len(job.chunk) for _, job in jobs)
-    with progress_bar("fitting windows", total, progress, long=total > 500) as advance:
-        for name, job in jobs:
-            fitted, forecast = job.run(panel.rows)
-            fits.append(fit_rows(name, job, fitted, panel))
-            forecasts.append(forecast_rows(name, job, forecast, panel))
-            advance(len(job.chunk))
-    if (lengths <= window).any():
-        fits += [too_short_rows(name, panel, window) for name in named]
-    result = Backtest(pd.concat(forecasts, ignore_index=True), pd.concat(fits, ignore_index=True))
-    _warn_of_trouble(result)
-    return result
+        if outlook.levels and model.takes == "yields":
+            raise ValueError(f"{name} has no value at risk; leave out levels")
 
 
 def _named(models: Model | Mapping[str, Model]) -> dict[str, Model]:
@@ -127,15 +137,3 @@ def _named(models: Model | Mapping[str, Model]) -> dict[str, Model]:
     if len(kinds := {model.takes for model in named.values()}) > 1:
         raise ValueError(f"the models take different data ({' and '.join(sorted(kinds))}); backtest them separately")
     return named
-
-
-def _warn_of_trouble(result: Backtest) -> None:
-    for what, table in (("fits did not converge", result.fits), ("forecasts are flagged", result.forecasts)):
-        bad = table[~table["status"].isin(GOOD_STATUSES)]
-        if len(bad):
-            counts = bad.groupby(["model", "series", "status"], sort=False).size()
-            places = [
-                f"{model} on {label(series)} ({count} {status})" for (model, series, status), count in counts.items()
-            ]
-            warn(f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}", EstimationWarning)
-            return

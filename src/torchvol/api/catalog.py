@@ -10,10 +10,10 @@ from typing import Any
 
 from torchvol.api.model import Model, SeriesModel, YieldModel
 from torchvol.api.regime_fit import RegimeFit
+from torchvol.api.sampled_model import SampledModel
 from torchvol.models import aparch, egarch, garch, grs, level_garch, switching
 from torchvol.models.curves import cir, vasicek
 from torchvol.models.densities import DENSITIES
-from torchvol.api.sampled_model import SampledModel
 from torchvol.models.stochastic import dynamics as stochastic
 from torchvol.models.volatility import VolatilityDynamics
 

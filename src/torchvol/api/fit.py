@@ -1,27 +1,36 @@
 """The result of fitting a model to a panel."""
 
+import dataclasses
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.api.presentation import Presentable
 from torchvol.api.summary import Summary, summarize_fit
 from torchvol.data.frames import Data, label
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.estimation.appending import extended
 from torchvol.estimation.binding import future_regressors
 from torchvol.estimation.estimates import GOOD_STATUSES, status_names
 from torchvol.estimation.fitted import Fitted
 from torchvol.estimation.forecasting import LONGEST_HORIZON, Outlook
 from torchvol.estimation.paths import simulate_data
 from torchvol.estimation.standard_errors import KINDS
+from torchvol.evaluation.descriptive import describe
+from torchvol.io.saved_results import save_fit
 from torchvol.models.contract import Dynamics
 from torchvol.models.univariate import UnivariateDynamics
 
 
-class Fit:
+class Fit(Presentable):
     """Estimates and what follows from them, with one row for each series, in the data's units."""
+
+    _kind = "fit"
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._panel = fitted, fitted.panel
@@ -203,6 +212,26 @@ class Fit:
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
+
+    def update(self, data: Data, x: Data = None, variance_x: Data = None) -> "Fit":
+        """A new `Fit` with the same estimates, whose filter has run on through newly arrived rows.
+
+        Labelled data may include rows that the fit has seen already, as long as they are unchanged.
+        """
+        fitted = self._fitted
+        model, panel = extended(self.model, self._panel, data, x, variance_x)
+        return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
+
+    def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
+        """`tv.describe` of the standardized residuals. A good model leaves no autocorrelation in their squares."""
+        return describe(self.standardized_residuals, lags)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, with the data, for `tv.load`."""
+        self._save(Path(path), None)
+
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        save_fit(self._fitted, folder, identity)
 
     def _trouble(self) -> str:
         """A line that names the series that did not converge, or an empty one."""

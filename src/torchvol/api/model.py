@@ -1,6 +1,6 @@
 """The calls that every model has."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 
 from torchvol.api.fit import Fit
+from torchvol.api.yield_fit import YieldFit
 from torchvol.data.frames import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.estimation.binding import aligned_regressors, bind, with_regressors
-from torchvol.estimation.estimates import Estimates
-from torchvol.estimation.fitted import Fitted, estimate_panel, series_chunks
+from torchvol.estimation.cluster import check_client
+from torchvol.estimation.curve_paths import numpy_generator, simulate_curves
+from torchvol.estimation.fitted import Fitted, estimate_panel
 from torchvol.estimation.given_params import parameter_table
 from torchvol.estimation.paths import MOST_CELLS, simulate_data
 from torchvol.estimation.search import Effort
 from torchvol.estimation.training import LikelihoodModule, tensor_loglik
 from torchvol.models.contract import Dynamics, Sample
-from torchvol.models.parameters import Values
-from torchvol.api.yield_fit import YieldFit
-from torchvol.estimation.curve_paths import numpy_generator, simulate_curves
 from torchvol.models.curves.affine import AffineDynamics
+from torchvol.models.parameters import Values
 from torchvol.models.univariate import UnivariateDynamics
 from torchvol.progress import progress_bar
 
@@ -46,6 +46,7 @@ class Model(Dynamics):
         *,
         starts: int | None = None,
         max_iterations: int = Effort.max_iterations,
+        client: Any = None,
     ) -> Fit:
         """Estimate every series by maximum likelihood. A bad series gets a status, never an exception.
 
@@ -58,16 +59,16 @@ class Model(Dynamics):
             progress: Whether to show a bar. By default, for long work on a terminal.
             starts: How many starts to race for each series, in place of the model's own number.
             max_iterations: The limit for each start.
+            client: A Dask client, whose workers then share the series.
         """
         check_choice("backend", backend, BACKENDS)
         effort = Effort(starts, max_iterations)
-        model, panel = bind(self, data, x, variance_x, device)
-        chunks, parts = series_chunks(model, panel, effort), []
+        check_client(client)
+        model, panel = bind(self, data, x, variance_x, device if client is None else "cpu")
+        where = panel.lengths.device if client is None else torch.device(device or "cpu")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            for chunk in chunks:
-                parts.append(estimate_panel(model, panel[chunk], effort, backend))
-                advance(len(parts[-1].status))
-        fit = self._result(Fitted(model, panel, Estimates.join(parts), backend))
+            estimates = estimate_panel(model, panel, effort, backend, client, where, advance)
+        fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
         if trouble := fit._trouble():
             warn(f"{self!r}: {trouble}", EstimationWarning)
         return fit

@@ -1,11 +1,14 @@
 """The result of the Gibbs sampler."""
 
 import functools
+import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torchvol.api.presentation import Presentable
 from torchvol.api.summary import Summary
 from torchvol.data.frames import label
 from torchvol.engine.windows import Windows
@@ -15,6 +18,7 @@ from torchvol.estimation.estimates import status_names
 from torchvol.estimation.forecasting import Outlook, forecast
 from torchvol.estimation.likelihood import Likelihood
 from torchvol.estimation.panel import Panel
+from torchvol.io.saved_results import save_posterior
 from torchvol.models.contract import Sample
 from torchvol.models.parameters import Values
 from torchvol.models.stochastic.dynamics import SV
@@ -24,8 +28,10 @@ RHAT_LIMIT = 1.05
 _DRAWS_TO_SIMULATE = 200
 
 
-class Posterior:
+class Posterior(Presentable):
     """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said."""
+
+    _kind = "posterior"
 
     def __init__(self, model: SV, panel: Panel, kept: Values, backend: str, settings: dict[str, object]) -> None:
         self.model, self._panel, self._kept, self._backend, self._settings = model, panel, kept, backend, settings
@@ -161,6 +167,13 @@ class Posterior:
         columns |= {"mc_error": self.mc_errors, "ess": self.ess, "rhat": self.rhat}
         rows = pd.MultiIndex.from_product([self._panel.series, self.model.param_names], names=["series", "parameter"])
         return pd.DataFrame({name: table.to_numpy().ravel() for name, table in columns.items()}, rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, with the data, for `tv.load`."""
+        self._save(Path(path), None)
+
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        save_posterior(self.model, self._panel, self._kept, self._settings, folder, identity)
 
     def _trouble(self) -> str:
         causes = {"max_iterations": f"chains disagree, R-hat above {RHAT_LIMIT}"}

@@ -48,7 +48,7 @@ class YieldFit(Fit):
     @property
     def nobs(self) -> pd.Series:
         """The dates of each panel that have a yield."""
-        return self._by_series(self._fitted.likelihood.summary.rows.long(), "nobs")
+        return self._by_series((~self._panel.rows.y.isnan()).any(-1).sum(0), "nobs")
 
     def _state(self, kind: str) -> Values:
         check_choice("kind", kind, ("filtered", "smoothed"))

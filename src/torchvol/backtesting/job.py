@@ -30,13 +30,13 @@ class Job:
     backend: str
 
     def run(self, rows: Values) -> tuple[Arrays, Arrays]:
-        """Arrays with a row for each fit, and arrays (origins, horizon, ...) for the forecasts."""
+        """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         model, chunk, device = self.model, self.chunk, rows.y.device
 
         def on_device(array: np.ndarray) -> Tensor:
             return torch.tensor(array, device=device)
 
-        column, start, stop = map(on_device, (chunk.column, chunk.start, chunk.stop))
+        column, start, stop = map(on_device, (chunk.column - chunk.columns.start, chunk.start, chunk.stop))
         sample = Sample(rows, Windows.of(column, start, stop - start), self.backend)
         likelihood = Likelihood.of(model, sample)
         estimates = estimate(likelihood, self.effort, on_device(chunk.anchor))

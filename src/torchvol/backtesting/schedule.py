@@ -23,6 +23,11 @@ class Chunk:
     def __len__(self) -> int:
         return len(self.column)
 
+    @property
+    def columns(self) -> slice:
+        """The series that it needs."""
+        return slice(int(self.column[0]), int(self.column[-1]) + 1)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -42,11 +47,14 @@ class Schedule:
 
     @property
     def _fits_per_anchor(self) -> int:
-        """By default the full search is repeated when a twentieth of the window, or 64 rows, are new."""
-        return self.search_every or max(1, min(self.window // 20, 64) // (self.step * (self.refit_every or 1)))
+        """By default the full search is repeated when a twentieth of the window, or 50 rows, are new."""
+        return self.search_every or max(1, min(self.window // 20, 50) // (self.step * (self.refit_every or 1)))
 
-    def chunks(self, lengths: np.ndarray, starts: int, horizon: int) -> list[Chunk]:
-        """Chunks of all the fits for series of these lengths. An origin needs a row after it."""
+    def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1) -> list[Chunk]:
+        """Chunks of all the fits for series of these lengths. An origin needs a row after it.
+
+        `room` multiplies the size of a chunk.
+        """
         origin_count = np.maximum(0, -((self.window - lengths) // self.step))
         refit_every = self.refit_every or max(1, int(origin_count.max()))
         column, number = ragged_range(-(-origin_count // refit_every))
@@ -57,7 +65,7 @@ class Schedule:
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
         size = max(1, min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit))
-        firsts = np.unique(anchor[::size])
+        firsts = np.unique(anchor[:: size * room])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]
 

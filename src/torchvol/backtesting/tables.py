@@ -44,6 +44,8 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataF
     data, extra = panel.rows.y.cpu().numpy(), {}
     realized = data[target, column] - (data[target - 1, column] if job.model.takes == "rates" else 0)
     where = {"series": panel.series[column]}
+    if job.outlook.levels:
+        extra = {"realized_sum": pd.Series(realized).groupby(lane).cumsum().to_numpy()}
     if panel.maturities is not None:
         extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
         row, maturity = np.indices(realized.shape).reshape(2, -1)

@@ -39,7 +39,7 @@ def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.dev
     if backend == "eager":
         return None
     try:
-        if device.type != "cpu":
+        if device.type not in ("cpu", "cuda"):
             raise LoweringError(f"there is no kernel back end for the device {device}")
         return build()
     except LoweringError as error:
@@ -47,3 +47,10 @@ def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.dev
             raise ValueError(f"backend='compiled' was asked for, but the step can't be compiled: {error}") from error
         warn(f"the step runs eagerly, which is far slower, because {error}", EagerFallbackWarning)
         return None
+
+
+def batch_multiple(device: torch.device) -> int:
+    """How many times a CPU's chunk of work, which takes about half a gigabyte, this device should be given."""
+    if device.type != "cuda":
+        return 1
+    return min(32, max(1, torch.cuda.mem_get_info(device)[0] >> 31))

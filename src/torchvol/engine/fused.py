@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back, remember
-from torchvol.engine.cpu.kernel import Kernel
 from torchvol.engine.eager import run_eager
 from torchvol.engine.graph import LoweringError
+from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
 from torchvol.engine.scan import Step, TreeStep
 from torchvol.engine.step import shapes
 from torchvol.engine.trace import FlatFunction
@@ -18,32 +18,38 @@ from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 
 Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
+# The kernel if there is one, and whether the set-up is part of it.
+_Plan = tuple[Kernel | None, bool]
 
 
-def fuse(function: FlatFunction, examples: Sequence[Tensor], key: Hashable) -> FlatFunction:
-    """A function of (B, ...) CPU tensors shaped as the examples, as one kernel with no gradient."""
-    kernel = remember((key, shapes(examples)), lambda: Kernel(planning.plan_function(function, shapes(examples))))
-    return lambda *tensors: kernel(tensors)
+def fuse(function: Callable[..., Tree], examples: Sequence[Tree], backend: str) -> Callable[..., Tree]:
+    """A function of trees of (B, ...) tensors, shaped as the examples, as one kernel with no gradient."""
+    leaves, layout = tree.flatten(tuple(examples))
+    layouts = []
 
-
-def run_fused(function: Callable[..., Tree], *arguments: Tree, backend: str) -> Tree:
-    """`function(*arguments)` over trees of (B, ...) tensors, as one kernel with no gradient."""
-    leaves, layout = tree.flatten(arguments)
+    def flat(*tensors: Tensor) -> list[Tensor]:
+        results, result_layout = tree.flatten(function(*tree.unflatten(tensors, layout)))
+        layouts.append(result_layout)
+        return results
 
     def plan() -> tuple[Kernel, tree.Layout]:
-        layouts = []
+        key = (function, layout, shapes(leaves))
+        kernel, result_layout = remember(
+            key, lambda: (Kernel(planning.plan_function(flat, shapes(leaves))), layouts[0])
+        )
+        kernel.vouch(
+            leaves[0].device, lambda compiled: _either(kernel, flat, tree.take(leaves, slice(CHECK_LANES)), compiled)
+        )
+        return kernel, result_layout
 
-        def flat(*tensors: Tensor) -> list[Tensor]:
-            results, result_layout = tree.flatten(function(*tree.unflatten(tensors, layout)))
-            layouts.append(result_layout)
-            return results
+    planned = compile_or_fall_back(plan, backend, leaves[0].device)
+    if planned is None:
+        return function
+    return lambda *arguments: tree.unflatten(planned[0](tree.flatten(arguments)[0]), planned[1])
 
-        return Kernel(planning.plan_function(flat, shapes(leaves))), layouts[0]
 
-    planned = compile_or_fall_back(
-        lambda: remember((function, layout, shapes(leaves)), plan), backend, leaves[0].device
-    )
-    return function(*arguments) if planned is None else tree.unflatten(planned[0](leaves), planned[1])
+def _either(kernel: Kernel, function: FlatFunction, tensors: Sequence[Tensor], compiled: bool) -> Sequence[Tensor]:
+    return kernel(tensors) if compiled else function(*tensors)
 
 
 class SummedScan:
@@ -99,27 +105,40 @@ class SummedScan:
                 planning.plan_objective(lambda *same: same, given, wanted, flat, ragged=windows.ragged)
             ), False
 
-        self._kernel: Kernel | None
-        planned = compile_or_fall_back(lambda: remember((signature, windows.ragged), plan), backend, point.device)
-        self._kernel, self._includes_setup = planned or (None, False)
+        def checked_plan() -> _Plan:
+            planned = remember((signature, windows.ragged), plan)
+
+            def small_case(compiled: bool) -> tuple[Tensor, Tensor]:
+                lane = tree.take(self._fixed, slice(1))
+                return self._evaluate(
+                    planned if compiled else (None, False), point[:1], lane, windows[:1].head(CHECK_STEPS)
+                )
+
+            planned[0].vouch(point.device, small_case)
+            return planned
+
+        self._plan = compile_or_fall_back(checked_plan, backend, point.device) or (None, False)
 
     def __call__(self, point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
         """Value (n,) and gradient (n, P) at points (n, P), on the windows numbered `lanes` (n,)."""
         if lanes is not self._lanes:
-            self._lanes, self._selected = lanes, (self._windows[lanes], [leaf[lanes] for leaf in self._fixed])
-        windows, fixed = self._selected
-        if self._kernel is not None and self._includes_setup:
-            value, gradient = self._kernel([point, *fixed], self._streams, windows)
+            self._lanes, self._selected = lanes, ([leaf[lanes] for leaf in self._fixed], self._windows[lanes])
+        return self._evaluate(self._plan, point, *self._selected)
+
+    def _evaluate(self, plan: _Plan, point: Tensor, fixed: Sequence[Tensor], windows: Windows) -> tuple[Tensor, Tensor]:
+        kernel, includes_setup = plan
+        if kernel is not None and includes_setup:
+            value, gradient = kernel([point, *fixed], self._streams, windows)
             return value, gradient
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             given = self._setup(point, *fixed, windows=windows)
-            if self._kernel is None:
+            if kernel is None:
                 count = len(self._step.carry)
                 arguments = [*given[:count], *self._streams, *given[count:]]
                 value = run_eager(self._step, arguments, windows, total=True, reverse=False)[-1]
                 linear = value.sum()
             else:
-                value, *slopes = self._kernel(given, self._streams, windows)
+                value, *slopes = kernel(given, self._streams, windows)
                 linear = torch.stack([(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]).sum()
             return value.detach(), torch.autograd.grad(linear, point)[0]

@@ -31,7 +31,7 @@ def _nan_to_num(x: Node, nan: Node | None = None, high: Node | None = None, low:
 
 _PRIMITIVES = (
     *("mul", "neg", "abs", "reciprocal", "sqrt", "exp", "log", "floor", "lt", "le", "eq"),
-    *("erf", "erfc", "lgamma", "sin", "cos", "tan", "atan"),
+    *("erf", "erfc", "lgamma", "sin", "cos", "tan"),
 )
 
 # Applied to one element at a time, after broadcasting.

@@ -9,12 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.engine import planning
+from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back
-from torchvol.engine.cpu.kernel import Kernel
 from torchvol.engine.eager import run_eager
+from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
 from torchvol.engine.step import FlatStep, pullback, shapes
 from torchvol.engine.windows import Windows
+
+# The forward kernel, and the gradient's if one is needed.
+_Kernels = tuple[Kernel, Kernel | None]
 
 
 @dataclass(frozen=True)
@@ -38,23 +41,44 @@ class Runner:
 
     def __call__(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
         """(*carry, *streams, *constants) give the final carry, then the outputs."""
-        carry, streams, constants = self.step.split(arguments)
-        for stream in streams:
+        device = how.windows.length.device
+        for stream in self.step.split(arguments)[1]:
             how.windows.check_inside(stream)
         wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in arguments)
 
-        def plan() -> tuple[Kernel, Kernel | None]:
-            return self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
+        def plan() -> _Kernels:
+            kernels = self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
+            small_case = functools.partial(self._small_case, kernels, arguments, wanted, how)
+            (kernels[1] or kernels[0]).vouch(device, small_case)
+            return kernels
 
-        kernels = compile_or_fall_back(plan, how.backend, how.windows.length.device)
+        return self._run(compile_or_fall_back(plan, how.backend, device), arguments, how)
+
+    def _run(self, kernels: _Kernels | None, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
+        carry, streams, constants = self.step.split(arguments)
         if kernels is None:
             return run_eager(self.step, arguments, how.windows, total=how.total, reverse=how.reverse)
-        if not any(wanted):
+        if kernels[1] is None:
             return kernels[0]([*carry, *constants], streams, how.windows)
-        if any(self.step.split(wanted)[1]):
+        if any(stream.requires_grad for stream in streams):
             # Windows overlap. With a copy for each lane, no two threads add to one gradient.
             streams, how = _private_copies(streams, how)
         return list(_KernelFunction.apply(self, how, *kernels, *carry, *streams, *constants))
+
+    def _small_case(
+        self, kernels: _Kernels, arguments: Sequence[Tensor], wanted: Sequence[bool], how: Pass, compiled: bool
+    ) -> list[Tensor]:
+        """Values and gradients for the first steps of the first lanes."""
+        carry, streams, constants = self.step.split(arguments)
+        lanes = slice(CHECK_LANES)
+        streams, how = _private_copies(streams, dataclasses.replace(how, windows=how.windows[lanes].head(CHECK_STEPS)))
+        small = [*tree.take(carry, lanes), *streams, *tree.take(constants, lanes)]
+        small = [tensor.detach().requires_grad_(want) for tensor, want in zip(small, wanted, strict=True)]
+        results = self._run(kernels if compiled else None, small, how)
+        if not any(result.requires_grad for result in results) or not how.windows.steps:
+            return results if how.windows.steps else []
+        total = torch.stack([result.sum() for result in results]).sum()
+        return [*results, *torch.autograd.grad(total, [t for t in small if t.requires_grad], materialize_grads=True)]
 
     def _kernel(self, how: Pass, wanted: tuple[bool, ...] | None) -> Kernel:
         lanes = 3 if self._check_batch and len(how.windows) == 2 else 2

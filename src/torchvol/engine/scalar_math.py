@@ -84,3 +84,24 @@ def digamma(x: Node) -> Node:
         series = inverse_square * (series + coefficient)
     result = far.apply("log") - 0.5 / far - series - sum(1 / (positive + shift) for shift in range(10))
     return (x < 0).where(result - math.pi / (math.pi * x).apply("tan"), result)
+
+
+def lgamma(x: Node) -> Node:
+    """As `digamma`, with Stirling's series. For back ends that have no C library."""
+    positive = (x < 0).where(1 - x, x)
+    far = positive + 10
+    series: Operand = 0.0
+    for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series / far / far + coefficient
+    steps = math.prod((positive + shift) / far for shift in range(10))
+    assert isinstance(steps, Node)
+    result = (positive - 0.5) * far.apply("log") - far + math.log(2 * math.pi) / 2 + series / far - steps.apply("log")
+    return (x < 0).where((math.pi / abs((math.pi * x).apply("sin"))).apply("log") - result, result)
+
+
+def erfc(x: Node) -> Node:
+    """1 - erf, and Laplace's continued fraction where that would cancel. For back ends that have no C library."""
+    fraction = x
+    for order in range(30, 0, -1):
+        fraction = x + order / 2 / fraction
+    return (x < 2.5).where(1 - x.apply("erf"), (-x * x).apply("exp") / fraction / math.sqrt(math.pi))

@@ -115,9 +115,7 @@ def future_regressors(model: Dynamics, panel: Panel, horizon: int, x: Data, vari
     for name, given in (("x", x), ("variance_x", variance_x)):
         needed = getattr(model, f"{name}_names", ())
         if given is None and needed:
-            raise ValueError(
-                f"a forecast needs the next {horizon} rows of the regressors {list_some(needed)}; pass them as {name}"
-            )
+            raise ValueError(f"{name} must give the next {horizon} rows of the regressors {list_some(needed)}")
         if given is None:
             continue
         names = regressor_names(given)

@@ -26,10 +26,6 @@ class Estimates:
     def given(cls, params: Tensor, status: Tensor) -> "Estimates":
         return cls(params, status, torch.zeros_like(status), torch.zeros_like(status))
 
-    @classmethod
-    def join(cls, parts: list["Estimates"]) -> "Estimates":
-        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
-
     @property
     def usable(self) -> Tensor:
         """(B,) whether a forecast may be made from them."""

@@ -1,12 +1,16 @@
 """A model with parameters for each series of a panel, and the tensors that follow from them."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.windows import Windows
+from torchvol.estimation.cluster import run_tasks
 from torchvol.estimation.estimates import TOO_SHORT, Estimates, estimate, screen
 from torchvol.estimation.forecasting import Outlook, forecast, is_sane
 from torchvol.estimation.likelihood import Likelihood
@@ -22,13 +26,15 @@ _LANES_AT_ONCE = 8192
 
 @dataclass(frozen=True)
 class Fitted:
-    """`estimated` is false where the user gave the parameters."""
+    """`estimated` is false where the user gave the parameters. `before_update` holds the lengths they were for."""
 
     model: Dynamics
     panel: Panel
     estimates: Estimates
     backend: str
     estimated: bool = True
+    options: dict[str, object] = field(default_factory=dict)
+    before_update: Tensor | None = None
 
     @classmethod
     def at(cls, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> "Fitted":
@@ -39,9 +45,19 @@ class Fitted:
         status.copy_(torch.where(fitted.loglik.isfinite(), status, reason))
         return fitted
 
+    @property
+    def fitted_lengths(self) -> Tensor:
+        return self.panel.lengths if self.before_update is None else self.before_update
+
+    @functools.cached_property
+    def _in_sample(self) -> Likelihood:
+        return Likelihood.of(self.model, Sample(self.panel.rows, Windows.leading(self.fitted_lengths), self.backend))
+
     @functools.cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood.of(self.model, self.panel.sample(self.backend))
+        """Over all the data, started up from the rows that were fitted."""
+        fitted = self._in_sample
+        return replace(fitted, sample=self.panel.sample(self.backend), estimation_windows=fitted.sample.windows)
 
     @functools.cached_property
     def _end(self) -> tuple[Values, Values, Tensor]:
@@ -66,7 +82,7 @@ class Fitted:
 
     @functools.cached_property
     def information(self) -> Information:
-        return Information.at(self.likelihood, self.estimates.params)
+        return Information.at(self._in_sample, self.estimates.params)
 
     def future(self, steps: int, rows: Values) -> Sample:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
@@ -85,11 +101,32 @@ class Fitted:
         return columns, given & ~sane
 
 
-def series_chunks(model: Dynamics, panel: Panel, effort: Effort) -> list[slice]:
-    """Groups of series small enough to search at once."""
-    size = max(1, _LANES_AT_ONCE // (effort.starts or model.default_starts))
-    return [slice(first, first + size) for first in range(0, len(panel.series), size)]
+def estimate_panel(
+    model: Dynamics,
+    panel: Panel,
+    effort: Effort,
+    backend: str,
+    client: Any,
+    device: torch.device,
+    advance: Callable[[int], None],
+) -> Estimates:
+    """Search groups of series small enough to hold at once, here or on a cluster."""
+    size = max(1, _LANES_AT_ONCE * batch_multiple(panel.lengths.device) // (effort.starts or model.default_starts))
+    if client is not None:
+        size = min(size, -(-len(panel.series) // max(1, len(client.nthreads()))))
+    groups = (panel[first : first + size] for first in range(0, len(panel.series), size))
+    search = functools.partial(_estimate_group, model, effort, backend)
+    tasks = (
+        (number, functools.partial(search, group.lengths.tolist()), group.rows) for number, group in enumerate(groups)
+    )
+    parts = {}
+    for number, part in run_tasks(tasks, client, device):
+        parts[number] = part
+        advance(len(part[0]))
+    columns = zip(*(parts[number] for number in sorted(parts)), strict=True)
+    return Estimates(*(torch.cat(column).to(panel.lengths.device) for column in columns))
 
 
-def estimate_panel(model: Dynamics, panel: Panel, effort: Effort, backend: str) -> Estimates:
-    return estimate(Likelihood.of(model, panel.sample(backend)), effort)
+def _estimate_group(model: Dynamics, effort: Effort, backend: str, lengths: list[int], rows: Values) -> list[Tensor]:
+    sample = Sample(rows, Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
+    return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort)).values()]

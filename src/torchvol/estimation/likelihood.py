@@ -19,6 +19,8 @@ class Likelihood:
     model: Dynamics
     sample: Sample
     summary: Values
+    # The windows that the start-up may look at, where the sample runs on beyond them.
+    estimation_windows: Windows | None = None
 
     @classmethod
     def of(cls, model: Dynamics, sample: Sample) -> "Likelihood":
@@ -28,7 +30,7 @@ class Likelihood:
         return len(self.sample)
 
     def __getitem__(self, lanes: Tensor | slice) -> "Likelihood":
-        return Likelihood(self.model, self.sample[lanes], tree.take(self.summary, lanes))
+        return Likelihood(self.model, self.sample[lanes], *tree.take((self.summary, self.estimation_windows), lanes))
 
     @property
     def scored(self) -> Sample:
@@ -36,7 +38,8 @@ class Likelihood:
         return self.sample.over(self.sample.windows.skip(self.model.lags))
 
     def prepare(self, params: Tensor) -> tuple[Values, Values]:
-        return self.model.prepare(self.model.named(params), self.summary, self.sample)
+        sample = self.sample if self.estimation_windows is None else self.sample.over(self.estimation_windows)
+        return self.model.prepare(self.model.named(params), self.summary, sample)
 
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""

@@ -94,9 +94,14 @@ class Search:
     def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
         self.likelihood, self.effort = likelihood, effort
         lower, upper = (bound.expand(len(likelihood), -1) for bound in likelihood.box())
-        compiled = likelihood.sample.backend != "eager" and likelihood.sample.device.type == "cpu"
         self.descent = Descent(
-            likelihood.objective(), lower, upper, effort.tolerance, _KINK_TOLERANCE, compiled, _LARGEST_DENSE
+            likelihood.objective(),
+            lower,
+            upper,
+            effort.tolerance,
+            _KINK_TOLERANCE,
+            likelihood.sample.backend,
+            _LARGEST_DENSE,
         )
 
     def race(self, windows: Tensor, known: dict[object, Tensor] | None = None) -> Field:
@@ -180,7 +185,9 @@ class Search:
             doubtful = ~torch.isin(windows, seeded.window[trusted])
             windows, source = windows[doubtful], source[doubtful]
             if len(windows):
-                first = windows.new_zeros(len(self.likelihood)).scatter_reduce(0, source, windows, "amin", include_self=False)
+                first = windows.new_zeros(len(self.likelihood)).scatter_reduce(
+                    0, source, windows, "amin", include_self=False
+                )
                 source = first[source] if generation < _GENERATIONS else windows
                 field = field + self.race(windows[source == windows])
                 windows, source = windows[source != windows], source[source != windows]

@@ -18,7 +18,7 @@ from torchvol.models.curves.affine import AffineDynamics
 
 def bind_yields(model: AffineDynamics, data: Data, device: torch.device) -> tuple[AffineDynamics, Panel]:
     """A batch has all the maturities of its panels, and each panel has holes for those it lacks."""
-    tables, is_batch = _panels(data)
+    tables, is_batch = named_panels(data)
     frames, years, steps = {}, {}, {}
     for name, table in tables.items():
         frame = as_frame(table, f"the yield panel {label(name)!r}" if is_batch else "data")
@@ -54,7 +54,7 @@ def bind_yields(model: AffineDynamics, data: Data, device: torch.device) -> tupl
     return bound, dataclasses.replace(panel, maturities=labels.rename("maturity"), is_batch=is_batch)
 
 
-def _panels(data: Data) -> tuple[dict[Any, Data], bool]:
+def named_panels(data: Data) -> tuple[dict[Any, Data], bool]:
     if isinstance(data, Mapping | list | tuple):
         tables = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
         if not tables:

@@ -1,134 +1,30 @@
-"""Losses of variance forecasts against a proxy, on the forecasts that all models share."""
-
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+"""Losses of forecasts, and ranks of models, on the forecasts that all models share."""
 
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import Data, as_frame, label
-from torchvol.errors import DataWarning, check_choice, list_some, warn
-
-Grouping = str | Mapping[str, tuple[Any, Any]] | None
+from torchvol.data.frames import Data
+from torchvol.evaluation.alignment import Aligned, Grouping
 
 LOSSES = ("mean_error", "mse", "rmse", "mae", "rmspe", "mape", "qlike")
-# A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
-_SUSPECT_RATIO = 5
+_YIELD_LOSSES = LOSSES[:4]
 
 
-@dataclass(frozen=True)
-class Aligned:
-    """Forecasts side by side. A case is one (series, origin, horizon) for which every model has a good forecast."""
-
-    models: pd.Index
-    series: pd.Index
-    table: pd.DataFrame
-    rows: np.ndarray  # (models, all cases): where each forecast stands in `table`, or -1
-    any_row: np.ndarray  # (all cases,)
-    series_code: np.ndarray  # (all cases,)
-    shared: np.ndarray  # (all cases,)
-
-    @classmethod
-    def of(cls, forecasts: pd.DataFrame) -> "Aligned":
-        (model, models), (series, names), (origin, origins) = (
-            pd.factorize(forecasts[c]) for c in ("model", "series", "origin")
-        )
-        horizon = forecasts["horizon"].to_numpy()
-        case, cases = pd.factorize((series * len(origins) + origin) * (horizon.max() + 1) + horizon)
-        rows, any_row = np.full((len(models), len(cases)), -1), np.empty(len(cases), int)
-        rows[model, case] = any_row[case] = np.arange(len(forecasts))
-        good = forecasts["status"].isin(("converged", "boundary")).to_numpy()
-        good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
-        return cls(models, names, forecasts, rows, any_row, series[any_row], ((rows >= 0) & good[rows]).all(0))
-
-    def column(self, name: str) -> np.ndarray:
-        """(models, all cases). Only the shared cases are meaningful."""
-        return self.table[name].to_numpy()[self.rows]
-
-    def labels(self, name: str) -> pd.Index:
-        """(all cases,) of a column that is the same for every model."""
-        return pd.Index(self.table[name]).take(self.any_row)
-
-    def proxy(self, realized: Data) -> np.ndarray:
-        """(models, all cases): the squared residuals, or the user's variances, NaN where it has none."""
-        squares = (self.column("realized") - self.column("mean")) ** 2
-        if realized is None:
-            return squares
-        frame = as_frame(realized, "proxy")
-        if frame.shape[1] == 1 and len(self.series) == 1:
-            frame = frame.set_axis(self.series, axis=1)
-        if len(absent := self.series.difference(frame.columns, sort=False)):
-            raise ValueError(f"proxy has no column for the series {list_some(absent)}")
-        if len(negative := np.argwhere(frame[self.series].to_numpy() < 0)):
-            row, column = negative[0]
-            raise ValueError(
-                f"proxy must hold variances, but is negative for {label(self.series[column])} at {label(frame.index[row])}"
-            )
-        row = frame.index.get_indexer(self.labels("target"))
-        if (row < 0).all():
-            raise ValueError("proxy has none of the dates that were forecast")
-        values = np.where(row >= 0, frame[self.series].to_numpy()[row, self.series_code], np.nan)
-        self._warn_of_scale(values, squares[0])
-        return np.broadcast_to(values, squares.shape)
-
-    def _warn_of_scale(self, proxy: np.ndarray, squares: np.ndarray) -> None:
-        both = self.shared & ~np.isnan(proxy)
-        totals = [np.bincount(self.series_code[both], values[both], len(self.series)) for values in (proxy, squares)]
-        odd = [
-            f"{label(name)} ({given / seen:.2g} times)"
-            for name, given, seen in zip(self.series, *totals, strict=True)
-            if seen > 0 and not 1 / _SUSPECT_RATIO < given / seen < _SUSPECT_RATIO
-        ]
-        if odd:
-            advice = "It must be a variance for one period, in the data's units squared"
-            warn(
-                f"the proxy's scale looks wrong beside the squared residuals of {list_some(odd)}. {advice}",
-                DataWarning,
-            )
-
-    def groups(self, by: Grouping) -> tuple[pd.Index, list[tuple[np.ndarray | slice, np.ndarray | int]]]:
-        """The groups' labels, and pairs of (cases, their group numbers). Named periods may overlap."""
-        if by is None:
-            return pd.Index([None]), [(slice(None), 0)]
-        if isinstance(by, Mapping):
-            target = self.labels("target")
-            dates = pd.Series(np.arange(len(target)), target).sort_index(kind="stable")
-            periods = [dates.loc[slice(*_period(name, bounds))].to_numpy() for name, bounds in by.items()]
-            if empty := [repr(name) for name, cases in zip(by, periods, strict=True) if not len(cases)]:
-                span = f"{label(dates.index[0])} to {label(dates.index[-1])}"
-                warn(f"no forecast has its target in {list_some(empty)}; targets run from {span}", DataWarning)
-            return pd.Index(list(by), name="period"), [(cases, number) for number, cases in enumerate(periods)]
-        check_choice("by", by, ("year", "horizon"))
-        values = self.labels("horizon" if by == "horizon" else "target")
-        if by == "year" and not hasattr(values, "year"):
-            raise ValueError("by='year' needs data with dates")
-        codes, labels = pd.factorize(values.year if by == "year" else values, sort=True)
-        return labels.rename(by), [(slice(None), codes)]
-
-
-def _period(name: str, bounds: Any) -> tuple[Any, Any]:
-    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"the period {name!r} must be a pair (first, last), not {bounds!r}")
-    return bounds[0], bounds[1]
-
-
-def loss_terms(name: str, variance: np.ndarray, proxy: np.ndarray) -> np.ndarray:
+def loss_terms(name: str, forecast: np.ndarray, outcome: np.ndarray) -> np.ndarray:
     """Each forecast's contribution to a loss, before any root is taken."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if name == "qlike":
-            return np.log(variance) + proxy / variance
-        error = variance - proxy
+            return np.log(forecast) + outcome / forecast
+        error = forecast - outcome
         if name in ("rmspe", "mape"):
-            error = error / proxy
+            error = error / outcome
         return error if name == "mean_error" else np.abs(error) if name in ("mae", "mape") else error**2
 
 
-def loss_table(forecasts: pd.DataFrame, realized: Data, by: Grouping) -> pd.DataFrame:
-    """`LOSSES`, with the `count` of forecasts used and the number `dropped`, for each model and series."""
-    aligned = Aligned.of(forecasts)
-    variance, proxy = aligned.column("variance"), aligned.proxy(realized)
-    usable = aligned.shared & ~np.isnan(proxy[0])
+def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
+    """The losses, with the `count` of forecasts used and the number `dropped`, for each model and series."""
+    forecast, outcome = aligned.forecast_and_outcome(realized)
+    usable = aligned.shared & ~np.isnan(outcome[0])
     labels, groups = aligned.groups(by)
     cells = len(aligned.series) * len(labels)
     cases = np.concatenate([np.arange(len(usable))[chosen] for chosen, _ in groups])
@@ -136,17 +32,20 @@ def loss_table(forecasts: pd.DataFrame, realized: Data, by: Grouping) -> pd.Data
     offered = np.bincount(cell, minlength=cells)
     cases, cell = cases[usable[cases]], cell[usable[cases]]
     count = np.bincount(cell, minlength=cells)
-    variance, proxy = variance[:, cases], proxy[:, cases]
+    forecast, outcome = forecast[:, cases], outcome[:, cases]
 
-    table = {}
-    for name in LOSSES:
-        sums = np.stack([np.bincount(cell, terms, cells) for terms in loss_terms(name, variance, proxy)])
+    def average(name: str, forecast: np.ndarray) -> np.ndarray:
+        sums = np.stack([np.bincount(cell, terms, cells) for terms in loss_terms(name, forecast, outcome)])
         means = (sums / np.where(count > 0, count, np.nan)).ravel()
-        table[name] = np.sqrt(means) if name in ("rmse", "rmspe") else means
-    counts = {
-        "count": np.tile(count, len(aligned.models)),
-        "dropped": np.tile(offered - count, len(aligned.models)),
-    }
+        return np.sqrt(means) if name in ("rmse", "rmspe") else means
+
+    table = {name: average(name, forecast) for name in (_YIELD_LOSSES if aligned.of_yields else LOSSES)}
+    if aligned.of_yields:
+        table["random_walk_rmse"] = average("rmse", aligned.column("random_walk")[:, cases])
+        table["relative_rmse"] = table["rmse"] / np.where(
+            table["random_walk_rmse"] > 0, table["random_walk_rmse"], np.nan
+        )
+    counts = {"count": np.tile(count, len(aligned.models)), "dropped": np.tile(offered - count, len(aligned.models))}
     index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
     result = pd.DataFrame(table | counts, index.droplevel(2) if by is None else index)
     return result[np.tile(offered > 0, len(aligned.models))]
@@ -154,14 +53,17 @@ def loss_table(forecasts: pd.DataFrame, realized: Data, by: Grouping) -> pd.Data
 
 def rank_table(losses: pd.DataFrame) -> pd.DataFrame:
     """Each model's rank from 1 among the models, for each loss. The mean error is ranked by its size."""
-    sizes = losses[list(LOSSES)].assign(mean_error=losses["mean_error"].abs())
+    sizes = losses[[name for name in LOSSES if name in losses]].assign(mean_error=losses["mean_error"].abs())
     return sizes.groupby(level=losses.index.names[1:], sort=False).rank()
 
 
 def league_table(losses: pd.DataFrame) -> pd.DataFrame:
-    """One row for each model, best first: losses averaged over series, and the sum of its QLIKE ranks."""
-    league = losses[["qlike", "rmse", "mae", "mean_error"]].groupby(level="model", sort=False).mean()
-    ranks = rank_table(losses)["qlike"]
+    """One row for each model, best first by the first column: losses averaged over series, and ranks by it."""
+    columns = (
+        ["qlike", "rmse", "mae", "mean_error"] if "qlike" in losses else ["rmse", "mae", "mean_error", "relative_rmse"]
+    )
+    league = losses[columns].groupby(level="model", sort=False).mean()
+    ranks = rank_table(losses)[columns[0]]
     league["rank_sum"] = ranks.groupby(level="model").sum()
     league["series_won"] = (ranks == 1).groupby(level="model").sum()
-    return league.sort_values("qlike")
+    return league.sort_values(columns[0], kind="stable")

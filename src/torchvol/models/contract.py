@@ -197,14 +197,15 @@ class Dynamics(ABC):
     def stacked(self, p: Values) -> Tensor:
         return torch.stack([p[name] for name in self.param_names], -1)
 
-    def _settings(self) -> dict[str, Any]:
+    @property
+    def settings(self) -> dict[str, Any]:
         cached = functools.cached_property
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
 
     @functools.cached_property
     def key(self) -> Hashable:
         """Equal for models that compute the same thing, so that they share their kernels."""
-        settings = (type(self), *sorted(self._settings().items()))
+        settings = (type(self), *sorted(self.settings.items()))
         try:
             hash(settings)
         except TypeError:
@@ -213,7 +214,7 @@ class Dynamics(ABC):
 
     def evolve(self, **changes: Any) -> Self:
         """A copy with some settings changed, including those that come from data and not from the caller."""
-        settings, changed = self._settings(), copy.copy(self)
+        settings, changed = self.settings, copy.copy(self)
         vars(changed).clear()
         vars(changed).update(settings | changes)
         return changed

@@ -16,7 +16,6 @@ from torchvol.models.mean import Regression
 from torchvol.models.parameters import Parameter, Values
 from torchvol.models.univariate import UnivariateDynamics
 
-
 # Where a simulation starts if the rate has no long-run level and the caller gives none, in percent.
 _USUAL_RATE = 5.0
 

@@ -164,7 +164,7 @@ class SwitchingDynamics(UnivariateDynamics):
 
     @property
     def default_starts(self) -> int:
-        return (8 if self.garch else 2) if self.regimes == 1 else (48 if self.garch else 16) * (self.regimes - 1)
+        return (8 if self.garch else 2) if self.regimes == 1 else (72 if self.garch else 16) * (self.regimes - 1)
 
     def starts(self, count: int) -> Values:
         return regime_starts(self.parameters, self.regimes, count, stationary=self.startup == "unconditional")

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.fused import fuse
+from torchvol.engine.kernel import uses_triton
 from torchvol.engine.step import Shape, shapes
 from torchvol.optim import lbfgs
 from torchvol.optim.curvature import Objective, measure_hessian
@@ -23,6 +24,7 @@ from torchvol.optim.curvature import Objective, measure_hessian
 _LARGEST_FUSED = 24
 _DENSE_ROUND, _PLAIN_ROUND = 20, 500
 _SHORTEST_STEP = 1e-13
+_ITERATIONS_BETWEEN_SYNCS = 4
 
 
 class Status(enum.IntEnum):
@@ -67,7 +69,7 @@ class Descent:
         tolerance: Stop when the predicted decrease in value is below this.
         kink_tolerance: At a kink the gradient stays large though no step helps. Such a point
             counts as converged if its predicted decrease is below this, and as failed if not.
-        compiled: Run the iteration itself as a kernel.
+        backend: Of the iteration itself, which can be a kernel too.
         largest_dense: With more coordinates than this, no Hessian is measured.
     """
 
@@ -76,7 +78,7 @@ class Descent:
     upper: Tensor
     tolerance: float
     kink_tolerance: float
-    compiled: bool
+    backend: str
     largest_dense: int = 32
 
     def start(self, point: Tensor, problems: Tensor) -> Solution:
@@ -140,12 +142,21 @@ class Descent:
         fixed = [tolerance, *fixed]
         step = _PackedIteration(shapes(begun), shapes(fixed))
         state, constants, value, gradient = _packed(begun), _packed(fixed), part.value, part.gradient
-        compiled = self.compiled and 0 < part.hessian.shape[1] <= _LARGEST_FUSED
-        advance = fuse(step, [state, constants, value, gradient], key=step) if compiled else step
+        backend = self.backend if 0 < part.hessian.shape[1] <= _LARGEST_FUSED else "eager"
+        advance = fuse(step, [state, constants, value, gradient], backend)
+        unwatched = _ITERATIONS_BETWEEN_SYNCS - 1 if uses_triton(state.device) else 0
 
         ended, live = torch.empty_like(state), torch.arange(len(problems), device=problems.device)
         while True:
             going, trial, state = advance(state, constants, value, gradient)
+            # Asking which rows are done makes the host wait for a GPU, so there finished rows idle for a while.
+            for _ in range(unwatched):
+                later = advance(state, constants, *self.objective(trial, problems))
+                trial, state = (
+                    torch.where(going[:, None] > 0, new, old)
+                    for new, old in zip(later[1:], (trial, state), strict=True)
+                )
+                going = going * later[0]
             if not going.all():
                 done, kept = _where(going == 0), _where(going)
                 ended.index_copy_(0, live.index_select(0, done), state.index_select(0, done))

@@ -70,7 +70,7 @@ def minimize(
         raise ValueError("lower must not exceed upper")
 
     objective = _on_subsets(function, args) if args else _on_whole_batch(function, x0.clamp(low, high))
-    descent = Descent(objective, low, high, tolerance, kink_tolerance=math.sqrt(tolerance), compiled=False)
+    descent = Descent(objective, low, high, tolerance, kink_tolerance=math.sqrt(tolerance), backend="eager")
     problems = torch.arange(len(x0), device=x0.device)
     solution = descent.start(x0, problems)
     descent.finish(solution, problems, max_iterations)

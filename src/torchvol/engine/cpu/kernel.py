@@ -20,7 +20,7 @@ _WIDE, _NARROW, _TOO_MANY_TO_BE_WIDE = 8, 4, 200
 _WORK_FOR_A_THREAD = 100_000
 
 
-class Kernel:
+class CpuKernel:
     def __init__(self, program: Program) -> None:
         self.program = program
         in_loops = sum(node.varying for node in program.graph.nodes)
@@ -35,22 +35,9 @@ class Kernel:
         np.empty(30 << 20, np.uint8)
         return jit.load_kernel(emit.emit_module(self.program, self._width))
 
-    def __call__(
-        self, inputs: Sequence[Tensor], streams: Sequence[Tensor] = (), windows: Windows | None = None
-    ) -> list[Tensor]:
-        """The program's results (B, ...), then its outputs (steps, B, ...).
-
-        The caller has checked that the windows lie inside the streams.
-        """
+    def __call__(self, inputs: Sequence[Tensor], streams: Sequence[Tensor], windows: Windows | None) -> list[Tensor]:
         program, width = self.program, self._width
         lanes, steps = (inputs[0].shape[0], 0) if windows is None else (len(windows), windows.steps)
-        inputs = [tensor.contiguous() for tensor in inputs]
-        for tensor, shape in zip(inputs, program.inputs, strict=True):
-            if tensor.shape != (lanes, *shape) or tensor.dtype != torch.float64:
-                raise ValueError(
-                    f"a kernel expected float64 {(lanes, *shape)}, not {tensor.dtype} {tuple(tensor.shape)}"
-                )
-        streams = [s if s.ndim <= 3 else s.flatten(2) for s in streams]
         results = [_empty(lanes, *nodes.shape) for nodes in program.results]
         outputs = [_empty(steps, lanes, *nodes.shape) for nodes in self._outputs]
         for output in outputs if program.ragged else ():

@@ -19,7 +19,7 @@ _ROUNDER = 1.5 * 2**52
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 # Rare inside a time loop, so one call to the C library for each lane will do.
-_C_LIBRARY = {"erf", "erfc", "lgamma", "sin", "cos", "tan", "atan"}
+_C_LIBRARY = {"erf", "erfc", "lgamma", "sin", "cos", "tan"}
 
 
 def emit(asm: Assembler, op: str, args: Sequence[str]) -> str:

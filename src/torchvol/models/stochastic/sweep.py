@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.fused import run_fused
+from torchvol.engine.fused import fuse
 from torchvol.engine.linalg import dot
 from torchvol.engine.scan import Step, scan_windows
 from torchvol.engine.tree import Tree
@@ -73,5 +73,5 @@ def sweep(chains: Chains, z: Tensor, windows: Windows, prior: Values, backend: s
         rows = Values(rows, signal=filtered.signal, noise=filtered.noise)
         tallies, path = scan(latent.draw_regimes_given_h, tallies, rows, reverse=True)
 
-    c, random = run_fused(parameter_draws.draw_parameters, c, tallies, prior, backend=backend)
+    c, random = fuse(parameter_draws.draw_parameters, (c, tallies, prior), backend)(c, tallies, prior)
     return Chains(c, path, tallies.last, random)

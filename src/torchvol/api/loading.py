@@ -1,0 +1,72 @@
+"""`load`: a saved result, back as the object that saved it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torchvol.api import catalog
+from torchvol.api.backtest_result import Backtest
+from torchvol.api.model import Model
+from torchvol.api.posterior import Posterior
+from torchvol.api.sampled_model import SampledModel
+from torchvol.io import folders, saved_results
+
+_CLASSES = {type(model).__name__: model for model in (make() for make in catalog.REGISTRY.values())}
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
+    """The `Fit`, `Posterior` or `Backtest` saved in a folder. A command's folder with several gives a dict.
+
+    A fit of your own model class needs an instance of it as `model`, since loading never imports code.
+    """
+    folder = Path(path)
+    manifest = folders.read_manifest(folder)
+    if not manifest["complete"]:
+        raise ValueError(f"the {manifest['kind']} in {folder} is unfinished; run the same command again to finish it")
+    try:
+        if manifest["kind"] == "backtest":
+            return Backtest._load(folder, manifest)
+        if manifest["kind"] == "collection":
+            return {name: load(_member(folder, member), model) for name, member in manifest["members"].items()}
+        restored = _restored_model(manifest["model"], model)
+        if manifest["kind"] == "posterior" and isinstance(restored, SampledModel):
+            return Posterior(
+                restored, *saved_results.load_posterior(folder, manifest, restored), "auto", manifest["options"]
+            )
+        return restored._result(saved_results.load_fit(folder, manifest, restored))
+    except KeyError as error:
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {error}") from error
+
+
+def _member(folder: Path, name: str) -> Path:
+    if Path(name).name != name or name in ("", ".."):
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: {name!r} is not a folder inside it")
+    return folder / name
+
+
+def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
+    name = record["class"]
+    template = _CLASSES.get(name, given)
+    if template is None or type(template).__name__ != name.rpartition(".")[2]:
+        raise ValueError(f"this fit is of the class {name}; pass an instance of it as `model`")
+    if template is given:
+        learnt = {"x_names", "variance_x_names"}
+        mine = saved_results.model_record(given)["options"]
+        if differing := [
+            key for key, value in mine.items() if key not in learnt and record["options"].get(key) != value
+        ]:
+            raise ValueError(
+                f"this fit has {differing[0]}={record['options'].get(differing[0])!r}, unlike the model given"
+            )
+        options = {key: value for key, value in record["options"].items() if key in learnt}
+    else:
+        options = record["options"]
+        if unknown := [
+            key for key in options if key not in {*template.settings, "has_holes", "x_names", "variance_x_names"}
+        ]:
+            raise ValueError(f"{name} has no option {unknown[0]!r}; the fit may be from a later version of torchvol")
+    model = template.evolve(
+        **{key: tuple(value) if isinstance(value, list) else value for key, value in options.items()}
+    )
+    model.__post_init__()  # type: ignore[attr-defined]
+    return model

@@ -1,0 +1,23 @@
+"""The calls that every result has for pictures. Matplotlib is loaded only when one is used."""
+
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+
+def report_module(name: str) -> Any:
+    return importlib.import_module(f"torchvol.report.{name}")
+
+
+class Presentable:
+    _kind: str
+
+    def plot(self, kind: str | None = None, series: object = None) -> Any:
+        """A Matplotlib figure of one series, by default the first. A wrong `kind` lists those there are."""
+        return report_module("figures").show(self._kind, self, kind, series)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page about this result, and give its path."""
+        report_module("page").write_report({self._kind: self}, Path(path))
+        return Path(path)

@@ -1,0 +1,155 @@
+"""Writes a program as the source of one Triton function, `kernel`.
+
+Lanes `first` to `stop` - 1 of `lanes` are computed. The tape is (steps, saved values, stop - first), so
+neighbouring threads touch neighbouring memory.
+"""
+
+import math
+import struct
+from collections.abc import Iterable, Sequence
+
+from torchvol.engine import scalar_math
+from torchvol.engine.graph import Node, ancestors
+from torchvol.engine.program import Program, Sweep, flat
+
+BLOCK = 64
+
+_BITS = "{0}.to(tl.int64, bitcast=True)"
+_EXPRESSIONS = {
+    **{op: f"{{0}} {sign} {{1}}" for op, sign in {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|"}.items()},
+    **{op: f"{{0}} {sign} {{1}}" for op, sign in {"lt": "<", "le": "<=", "eq": "=="}.items()},
+    **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "floor", "erf", "sin", "cos")},
+    "neg": "-{0}",
+    "not": "{0} == 0",
+    "reciprocal": "1 / {0}",
+    "tan": "tl.sin({0}) / tl.cos({0})",
+    "select": "tl.where({0}, {1}, {2})",
+    "mantissa": f"(({_BITS} & {(1 << 52) - 1}) | {1023 << 52}).to(tl.float64, bitcast=True)",
+    "exponent": f"tl.where(tl.abs(({_BITS} >> 52) - 1023) > 1022, {{0}} * 0 / ({{0}} * 0), (({_BITS} >> 52) - 1023).to(tl.float64))",
+}
+# Triton's own language lacks these, so they are built from the other primitives.
+_EXPANSIONS = {"lgamma": scalar_math.lgamma, "erfc": scalar_math.erfc}
+
+
+def signature(program: Program) -> dict[str, str]:
+    """The kernel's arguments in order, with their Triton types."""
+    types = dict.fromkeys(("first", "stop", "lanes", "steps"), "i64")
+    types |= {"tape": "*fp64"} | dict.fromkeys(("columns", "starts", "lengths"), "*i64")
+    types |= {f"input{number}": "*fp64" for number in range(len(program.inputs))}
+    for number in range(len(program.windowed)):
+        types |= {f"stream{number}": "*fp64"} | {
+            f"stream{number}_{axis}": "i64" for axis in ("row", "column", "element")
+        }
+    types |= {f"result{number}": "*fp64" for number in range(len(program.results))}
+    return types | {f"output{number}": "*fp64" for number in range(len(program.outputs))}
+
+
+def emit_source(program: Program) -> str:
+    return _Emitter(program).source()
+
+
+class _Emitter:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.lines: list[str] = []
+        self.depth = 1
+        self.known: set[Node] = set()
+        self.outputs_written = 0
+
+    def write(self, line: str) -> None:
+        self.lines.append("    " * self.depth + line)
+
+    def source(self) -> str:
+        program = self.program
+        self.write(f"lane = first + tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})")
+        self.write("real = lane < stop")
+        self.write("lane = tl.minimum(lane, stop - 1)")
+        if program.sweeps:
+            self.write("length = tl.load(lengths + lane)")
+        for number, windowed in enumerate(program.windowed):
+            # An empty window may start past the last row, so it reads row 0.
+            start = f" + tl.where(length > 0, tl.load(starts + lane), 0) * stream{number}_row" if windowed else ""
+            self.write(
+                f"origin{number} = stream{number} + {'tl.load(columns + lane)' if windowed else 'lane'} * stream{number}_column{start}"
+            )
+        for number, sweep in enumerate(program.sweeps):
+            self._sweep(sweep, number)
+        self._compute(flat(program.results), 0)
+        for number, result in enumerate(program.results):
+            for element, node in enumerate(result.flat):
+                self.write(f"tl.store(result{number} + lane * {result.size} + {element}, {_name(node, 0)}, mask=real)")
+        return "\n".join([f"def kernel({', '.join(signature(program))}):", *self.lines, ""])
+
+    def _compute(self, roots: Iterable[Node], sweep: int) -> None:
+        """Define the roots and all they need that is not yet defined."""
+        for node in ancestors(roots, lambda node: () if node in self.known else node.args):
+            if node not in self.known:
+                self.write(f"{_name(node, sweep)} = {self._expression(node, sweep)}")
+                self.known.add(node)
+
+    def _expression(self, node: Node, sweep: int) -> str:
+        if node.op == "constant" and node.is_condition:
+            return "lane >= 0" if node.value else "lane < 0"
+        if node.op == "constant":
+            # A literal would be rounded to float32, so the constant goes in by its bits.
+            bits = struct.unpack("q", struct.pack("d", node.value))[0]
+            return f"tl.full([{BLOCK}], {bits}, tl.int64).to(tl.float64, bitcast=True)"
+        if node.op == "input":
+            number, element = node.value
+            return f"tl.load(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
+        if node.op == "stream":
+            number, element = node.value
+            return f"tl.load(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"
+        if node.op in _EXPANSIONS:
+            expanded = _EXPANSIONS[node.op](*node.args)
+            self._compute([expanded], sweep)
+            return _name(expanded, sweep)
+        return _EXPRESSIONS[node.op].format(*(_name(arg, sweep) for arg in node.args))
+
+    def _sweep(self, sweep: Sweep, number: int) -> None:
+        self._compute(
+            [*(v.initial for v in sweep.variables), *(node for node in sweep.needs() if not node.varying)], number
+        )
+        for variable in sweep.variables:
+            self.write(f"{_name(variable.final, number)} = {_name(variable.initial, number)}")
+        outside = set(self.known)
+        self.write(f"count{number} = tl.full([], 0, tl.int64)")
+        self.write(f"while count{number} < steps:")
+        self.depth += 1
+        self.write(f"time{number} = {f'steps - 1 - count{number}' if sweep.reverse else f'count{number}'}")
+        self.write(f"active{number} = time{number} < length")
+        self.write(f"row{number} = tl.maximum(tl.minimum(time{number}, length - 1), 0)")
+        for variable in sweep.variables:
+            self.write(f"{_name(variable.current, number)} = {_name(variable.final, number)}")
+        for node, cell in self._tape(sweep.restores, number):
+            self.write(f"{_name(node, number)} = tl.load({cell})")
+        self.known |= {*sweep.restores, *(variable.current for variable in sweep.variables)}
+        self._compute(
+            [*(variable.following for variable in sweep.variables), *sweep.saves, *flat(sweep.outputs)], number
+        )
+        for node, cell in self._tape(sweep.saves, number):
+            self.write(f"tl.store({cell}, {_name(node, number)}, mask=real)")
+        for output in sweep.outputs:
+            for element, node in enumerate(output.flat):
+                cell = f"output{self.outputs_written} + (time{number} * lanes + lane) * {output.size} + {element}"
+                self.write(f"tl.store({cell}, {_name(node, number)}, mask=real & active{number})")
+            self.outputs_written += 1
+        for variable in sweep.variables:
+            following, current = _name(variable.following, number), _name(variable.current, number)
+            self.write(f"{_name(variable.final, number)} = tl.where(active{number}, {following}, {current})")
+        self.write(f"count{number} += 1")
+        self.depth -= 1
+        # Another thread may hold this lane's copy of the tape when the block is spread over several.
+        self.write("tl.debug_barrier()")
+        self.known = outside | {variable.final for variable in sweep.variables}
+
+    def _tape(self, nodes: Sequence[Node], sweep: int) -> list[tuple[Node, str]]:
+        return [
+            (node, f"tape + (time{sweep} * {len(nodes)} + {slot}) * (stop - first) + lane - first")
+            for slot, node in enumerate(nodes)
+        ]
+
+
+def _name(node: Node, sweep: int) -> str:
+    """A varying node has a name of its own in each sweep, since Triton scopes names to their loop."""
+    return f"s{sweep}_{node.index}" if node.varying else f"v{node.index}"

@@ -1,0 +1,68 @@
+"""A program as a Triton kernel that can be called with tensors."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import linecache
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.cuda import emit
+from torchvol.engine.program import Program
+from torchvol.engine.windows import Windows
+
+WARPS = emit.BLOCK // 32
+# The share of a GPU's free memory that a tape may take. Tapes below the second number are never cut up.
+_TAPE_SHARE, _SMALL_TAPE = 0.25, 1 << 26
+
+
+def triton_function(program: Program) -> Any:
+    triton, source = importlib.import_module("triton"), emit.emit_source(program)
+    # Triton reads a function's source back through `inspect`, which looks in linecache.
+    name = f"<torchvol kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
+    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
+    namespace = {"__name__": __name__, "tl": importlib.import_module("triton.language")}
+    exec(compile(source, name, "exec"), namespace)
+    integers = [argument for argument, kind in emit.signature(program).items() if kind == "i64"]
+    return triton.jit(namespace["kernel"], do_not_specialize=integers)
+
+
+class CudaKernel:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @functools.cached_property
+    def _function(self) -> Any:
+        return triton_function(self.program)
+
+    def __call__(self, inputs: Sequence[Tensor], streams: Sequence[Tensor], windows: Windows | None) -> list[Tensor]:
+        program, device = self.program, inputs[0].device if windows is None else windows.length.device
+        lanes, steps = (len(inputs[0]), 0) if windows is None else (len(windows), windows.steps)
+        options: dict[str, Any] = {"dtype": torch.float64, "device": device}
+        results = [torch.empty(lanes, *nodes.shape, **options) for nodes in program.results]
+        results += [torch.zeros(steps, lanes, *nodes.shape, **options) for nodes in program.outputs]
+        bounds = [torch.empty(1, dtype=torch.long, device=device)] * 3
+        if windows is not None:
+            bounds = [bound.contiguous() for bound in (windows.column, windows.start, windows.length)]
+        data = [*inputs, *(word for stream in streams for word in (stream, *stream.stride(), 0)[:4]), *results]
+
+        per_lane = max(1, steps * sum(len(sweep.saves) for sweep in program.sweeps))
+        at_once = max(1, lanes)
+        if device.type == "cuda" and 8 * per_lane * lanes > _SMALL_TAPE:
+            free = (
+                torch.cuda.mem_get_info(device)[0]
+                + torch.cuda.memory_reserved(device)
+                - torch.cuda.memory_allocated(device)
+            )
+            at_once = min(lanes, max(emit.BLOCK, int(_TAPE_SHARE * free) // (8 * per_lane)))
+        tape = torch.empty(per_lane * at_once, **options)
+        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+            for first in range(0, lanes, at_once):
+                stop = min(first + at_once, lanes)
+                grid = (-((first - stop) // emit.BLOCK),)
+                self._function[grid](first, stop, lanes, steps, tape, *bounds, *data, num_warps=WARPS)
+        return results

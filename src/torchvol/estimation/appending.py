@@ -1,0 +1,70 @@
+"""Newly arrived rows, joined to the data of a fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data.frames import Data, as_frame, is_labelled, label
+from torchvol.errors import list_some
+from torchvol.estimation.binding import bind, future_regressors
+from torchvol.estimation.panel import Panel
+from torchvol.estimation.yield_binding import named_panels
+from torchvol.models.contract import Dynamics
+
+
+def extended(model: Dynamics, panel: Panel, data: Data, x: Data, variance_x: Data) -> tuple[Dynamics, Panel]:
+    """Labelled data may repeat rows already seen, if they agree. Regressors have one row for each row of `data`."""
+    device = panel.lengths.device
+    if panel.maturities is not None:
+        known = panel.unpack(panel.rows.y)
+        tables = {}
+        arrived = named_panels(data)[0]
+        if unknown := [name for name in arrived if name not in panel.series]:
+            raise ValueError(f"the fit has no panel {list_some(unknown)}")
+        for lane, (name, length) in enumerate(zip(panel.series, panel.lengths.tolist(), strict=True)):
+            rows = np.sort(panel.positions[:, lane][: length or None])
+            old = pd.DataFrame(known[rows, lane], panel.index[rows], panel.maturities)
+            tables[name] = _joined(old, _as_new_rows(old, arrived[name])) if name in arrived else old
+        return bind(model, tables if panel.is_batch else tables[0], x, variance_x, device)
+
+    old = panel.frame(panel.rows.y)
+    new = _as_new_rows(old, data)
+    for name, given in (("x", x), ("variance_x", variance_x)):
+        if is_labelled(data) and is_labelled(given) and not given.index.equals(data.index):
+            raise ValueError(f"{name} must be on the same dates as the new data")
+    regressors: dict[str, Mapping[str, pd.DataFrame]] = {}
+    for name, values in future_regressors(model, panel, len(new), x, variance_x).items():
+        later = (pd.DataFrame(values[..., at].cpu().numpy(), new.index, old.columns) for at in range(values.shape[2]))
+        earlier = (panel.frame(column) for column in panel.rows[name].unbind(-1))
+        regressors[name] = dict(
+            zip(getattr(model, f"{name}_names"), map(pd.DataFrame.combine_first, earlier, later), strict=True)
+        )
+    return bind(model, _joined(old, new), device=device, **regressors)
+
+
+def _as_new_rows(old: pd.DataFrame, data: Data) -> pd.DataFrame:
+    new = as_frame(data, "the new data")
+    if not is_labelled(data):
+        if old.index.dtype.kind not in "iu":
+            raise ValueError("the fit's rows have dates, so the new data need them too")
+        new = new.set_axis(old.index.max() + 1 + np.arange(len(new)))
+    if new.shape[1] == old.shape[1] and (not is_labelled(data) or (isinstance(data, pd.Series) and data.name is None)):
+        new = new.set_axis(old.columns, axis=1)
+    if len(unknown := new.columns.difference(old.columns, sort=False)):
+        raise ValueError(f"the fit has no column {list_some(unknown)}")
+    return new.reindex(columns=old.columns)
+
+
+def _joined(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    whole = pd.concat([old, new[~new.index.isin(old.index)]])
+    if not whole.index[len(old) - 1 :].is_monotonic_increasing:
+        raise ValueError(f"the new data must come after {label(old.index[-1])}, where the fit's data end")
+    seen, given = whole.to_numpy(), new.reindex(whole.index).to_numpy()
+    settled = pd.DataFrame(seen[: len(old)]).bfill().notna().to_numpy()
+    if len(clash := np.argwhere(settled & (seen != given)[: len(old)] & ~np.isnan(given[: len(old)]))):
+        row, column = clash[0]
+        raise ValueError(
+            f"the new data change {label(old.columns[column])!r} at {label(old.index[row])}; use fix for revised data"
+        )
+    return pd.DataFrame(np.where(np.isnan(seen), given, seen), whole.index.rename(old.index.names[0]), old.columns)
