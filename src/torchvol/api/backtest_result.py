@@ -51,6 +51,20 @@ class Backtest(Presentable):
         """
         return losses.loss_table(self._aligned, proxy, by)
 
+    def league(self, proxy: Data = None) -> pd.DataFrame:
+        """One row for each model, best first by mean QLIKE (RMSE for yields).
+
+        `p_value` is that of the pooled Diebold-Mariano test against the best, and `in_set` marks the
+        pooled 90% confidence set.
+        """
+        aligned, step = self._aligned, self.options["step"]
+        league = losses.league_table(losses.loss_table(aligned, proxy, None))
+        if len(league) == 1:
+            return league
+        tests = comparison.diebold_mariano(aligned, league.index[0], None, proxy, step, pooled=True)
+        kept = comparison.confidence_set(aligned, None, proxy, 0.1, 0, step, pooled=True)
+        return league.assign(p_value=tests["p_value"].droplevel([1, 2]), in_set=kept["included"].droplevel([1, 2]))
+
     def ranks(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
         """As `evaluate`, with each loss replaced by the model's rank from 1."""
         return losses.rank_table(self.evaluate(proxy, by))

@@ -30,8 +30,8 @@ def _scored_alike(fits: Mapping[str, Fit]) -> bool:
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Information criteria and ranks, indexed by (model, series). A fit that did not converge has no rank.
 
-    `log_odds` is Schwarz's approximation against the first model, and `r2` is the adjusted R² of the
-    squared residuals on the conditional variance.
+    `log_odds` is Schwarz's approximation against the first model. `r2` (adjusted), `rmse` and `mae` judge
+    the conditional variance by the squared residuals.
     """
     _check_same_data(fits)
     if not _scored_alike(fits):
@@ -49,6 +49,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             varies = variance.std() > 1e-12 * variance.mean()
             explained = (fit.residuals.loc[:, varies] ** 2).corrwith(variance.loc[:, varies]).reindex(table.index) ** 2
             table["r2"] = 1 - (1 - explained) * (fit.nobs - 1) / (fit.nobs - 2)
+            errors = variance - fit.residuals**2
+            table["rmse"], table["mae"] = np.sqrt((errors**2).mean()), errors.abs().mean()
         tables.append(table)
     whole = pd.concat(tables, keys=list(fits), names=["model", "series"])
     converged = np.concatenate([fit.converged for fit in fits.values()])

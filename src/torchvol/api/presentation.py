@@ -13,11 +13,15 @@ def report_module(name: str) -> Any:
 class Presentable:
     _kind: str
 
+    @property
+    def _name(self) -> str:
+        return type(getattr(self, "model", self)).__name__
+
     def plot(self, kind: str | None = None, series: object = None) -> Any:
         """A Matplotlib figure of one series, by default the first. A wrong `kind` lists those there are."""
-        return report_module("figures").show(self._kind, self, kind, series)
+        return report_module("figures").show(self, kind, series)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page about this result, and give its path."""
-        report_module("page").write_report({self._kind: self}, Path(path))
+        report_module("page").write_report({self._name: self}, Path(path))
         return Path(path)

@@ -20,6 +20,13 @@ Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
 Device = Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")]
 Progress = Annotated[bool | None, Option("--progress/--no-progress", help="Default: for long work on a terminal.")]
 
+Out = Annotated[str | None, Option(metavar="DIR", help="A new or empty folder for the results and the report.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers do the fitting.")]
+Workers = Annotated[int | None, Option(help="Start this many Dask workers on this machine.")]
+Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
+Seed = Annotated[int, Option(help="For whatever is simulated.")]
+Proxy = Annotated[str | None, Option(help="Realized variances to judge by: a file, or a column of the data's file.")]
+
 Columns = Annotated[list[str] | None, Option("--column", help="Read only this column. Repeatable.")]
 DateColumn = Annotated[str | None, Option(help="The column with the dates.")]
 DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
@@ -32,8 +39,8 @@ First = Annotated[str | None, Option("--from", help="The first date to use.")]
 Last = Annotated[str | None, Option("--to", help="The last date to use.")]
 
 
-def _work() -> Any:
-    return importlib.import_module("torchvol.cli.work")
+def _work(module: str = "work") -> Any:
+    return importlib.import_module(f"torchvol.cli.{module}")
 
 
 def _print_version(wanted: bool) -> None:
@@ -55,9 +62,12 @@ def fit(
     files: Files,
     models: Models,
     kind: Input = None,
-    horizon: Annotated[int | None, Option(help="Also forecast this many steps.")] = None,
+    horizon: Horizon = None,
     levels: Levels = None,
+    out: Out = None,
     starts: Starts = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
     device: Device = None,
     progress: Progress = None,
     column: Columns = None,
@@ -86,8 +96,13 @@ def backtest(
     refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
     horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
+    proxy: Proxy = None,
+    seed: Seed = 0,
     levels: Levels = None,
+    out: Out = None,
     starts: Starts = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
     device: Device = None,
     progress: Progress = None,
     column: Columns = None,
@@ -103,6 +118,72 @@ def backtest(
 ) -> int:
     """Compare the models' out-of-sample forecasts."""
     return _work().backtest(context.params)
+
+
+@app.command()
+def sample(
+    context: typer.Context,
+    files: Files,
+    models: Models,
+    kind: Input = None,
+    draws: Annotated[int, Option(help="Draws kept from each chain.")] = 1200,
+    burn: Annotated[int, Option(help="Sweeps before the first.")] = 4000,
+    thin: Annotated[int, Option(help="Sweeps between draws.")] = 5,
+    chains: Annotated[int, Option(help="Chains for each series.")] = 4,
+    prior: Annotated[str, Option(help="default, stochvol, ksc or paper.")] = "default",
+    seed: Seed = 0,
+    horizon: Horizon = None,
+    out: Out = None,
+    device: Device = None,
+    progress: Progress = None,
+    column: Columns = None,
+    first: First = None,
+    last: Last = None,
+    date_column: DateColumn = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    maturities: Maturities = None,
+) -> int:
+    """Draw from the posterior of stochastic-volatility models."""
+    return _work().sample(context.params)
+
+
+@app.command()
+def run(
+    context: typer.Context,
+    config: Annotated[str, Argument(metavar="CONFIG.toml")],
+    files: Annotated[
+        list[str] | None, Option("--data", metavar="FILE", help="Data in place of the study's own.")
+    ] = None,
+    kind: Input = None,
+    proxy: Proxy = None,
+    out: Out = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    device: Device = None,
+    progress: Progress = None,
+    column: Columns = None,
+    first: First = None,
+    last: Last = None,
+    date_column: DateColumn = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    maturities: Maturities = None,
+) -> int:
+    """Run the study that a TOML file describes."""
+    return _work("run_study").run(context.params)
+
+
+@app.command()
+def report(context: typer.Context, folder: Annotated[str, Argument(metavar="DIR")]) -> int:
+    """Write the report for saved results."""
+    return _work().report(context.params)
 
 
 @app.command("models")

@@ -19,6 +19,10 @@ _remembered: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
+class NotCompiledError(ValueError):
+    """The compiled back end was demanded, and can't be had."""
+
+
 def remember(key: Hashable, build: Callable[[], T]) -> T:
     """What `build` gave the last time this key was seen. The least recently used entry goes first."""
     with _lock:
@@ -44,7 +48,7 @@ def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.dev
         return build()
     except LoweringError as error:
         if backend == "compiled":
-            raise ValueError(f"backend='compiled' was asked for, but the step can't be compiled: {error}") from error
+            raise NotCompiledError(f"backend='compiled' was asked for, but the step can't be compiled: {error}") from error
         warn(f"the step runs eagerly, which is far slower, because {error}", EagerFallbackWarning)
         return None
 

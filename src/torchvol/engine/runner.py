@@ -1,5 +1,6 @@
 """Runs a flat step over time, and joins its kernels to autograd."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Hashable, Sequence
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import planning, tree
-from torchvol.engine.backend import compile_or_fall_back
+from torchvol.engine.backend import NotCompiledError, compile_or_fall_back
+from torchvol.errors import EagerFallbackWarning, warn
 from torchvol.engine.eager import run_eager
 from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
 from torchvol.engine.step import FlatStep, pullback, shapes
@@ -98,7 +100,15 @@ class Runner:
     def differentiable_gradients(
         self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass
     ) -> list[Tensor]:
-        """The backward sweep as a scan of its own, so that it has derivatives of any order too."""
+        """Gradients that have derivatives of their own."""
+        with contextlib.suppress(NotCompiledError):
+            return self._backward_scan(arguments, cotangents, wanted, dataclasses.replace(how, backend="compiled"))
+        warn("second derivatives of this step can't be compiled, and run far more slowly", EagerFallbackWarning)
+        whole = pullback(lambda *given: self._run(None, given, how), wanted)
+        return whole(*arguments, *cotangents)[len(cotangents) :]
+
+    def _backward_scan(self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass) -> list[Tensor]:
+        """The backward sweep as a scan of its own, which can be differentiated in turn."""
         step, count = self.step, len(self.step.carry)
         history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:]
         _, streams, constants = step.split(arguments)

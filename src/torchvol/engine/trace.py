@@ -91,11 +91,16 @@ class _Tracer(TorchDispatchMode):
             _refuse_captured_gradient(tensor)
             return lowering.elementwise(self._graph.constant, tensor.numpy(force=True))
         shadow = self._shadows[tensor.untyped_storage().data_ptr()][1]
+        if shadow.size * tensor.element_size() != tensor.untyped_storage().nbytes():
+            raise LoweringError("it resizes a tensor, or views it as another type")
         strides = [stride * shadow.itemsize for stride in tensor.stride()]
         return np.lib.stride_tricks.as_strided(shadow[tensor.storage_offset() :], tensor.shape, strides)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func is torch.ops.aten._efficientzerotensor.default:
+            # Autograd's zeros without memory would have nothing to shadow.
+            func = torch.ops.aten.zeros.default
         name = lowering.operator_name(func)
         tensors = [leaf for leaf in tree.flatten((args, kwargs))[0] if isinstance(leaf, Tensor)]
         if torch.Tag.nondeterministic_seeded in func.tags:
@@ -103,7 +108,7 @@ class _Tracer(TorchDispatchMode):
         for tensor in tensors:
             if not self.is_traced(tensor):
                 _refuse_captured_gradient(tensor)
-        if func.is_view or torch.Tag.inplace_view in func.tags:
+        if (func.is_view or torch.Tag.inplace_view in func.tags) and not name.startswith("resize"):
             return func(*args, **kwargs)
         if func._schema.is_mutable:
             return self._write_in_place(func, name, args, kwargs)
@@ -172,8 +177,9 @@ class _Tracer(TorchDispatchMode):
 
 
 def _has_storage(tensor: Tensor) -> bool:
-    """Autograd stands in for some zero gradients with a tensor that has no memory."""
-    return tensor.numel() > 0 and not tensor._is_zerotensor()
+    if tensor.is_meta or tensor._is_zerotensor():
+        raise LoweringError("it uses a tensor that has no memory")
+    return tensor.numel() > 0
 
 
 def _refuse_captured_gradient(tensor: Tensor) -> None:

@@ -69,12 +69,11 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     write_atomically(folder / MANIFEST, lambda path: path.write_text(text + "\n", "utf-8"))
 
 
-def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) -> dict[str, Any]:
-    """The manifest of a folder that is new, empty, or from this same work. Any other is refused untouched.
+def check_claimable(folder: Path, kind: str, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """The manifest of a folder from this same work, or None for a new or empty one. Any other is refused.
 
     `identity` names everything that the result depends on.
     """
-    identity = plain_json(identity)
     if folder.exists() and not folder.is_dir():
         raise FolderInUseError(f"{folder} is a file; results are saved in a folder")
     if (folder / MANIFEST).exists():
@@ -82,7 +81,7 @@ def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) 
             manifest = read_manifest(folder)
         except ValueError as error:
             raise FolderInUseError(f"{error}; choose a new folder") from error
-        differing = [name for name in identity if manifest["identity"].get(name) != identity[name]]
+        differing = [name for name, value in plain_json(identity).items() if manifest["identity"].get(name) != value]
         if manifest["kind"] != kind or differing:
             what = (
                 f"a {manifest['kind']}" if manifest["kind"] != kind else f"a result with other {list_some(differing)}"
@@ -92,6 +91,13 @@ def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) 
     names = sorted(entry.name for entry in folder.iterdir()) if folder.exists() else []
     if theirs := [name for name in names if not name.startswith(_PARTIAL) and name not in _LEFT_BY_THE_SYSTEM]:
         raise FolderInUseError(f"{folder} already holds {list_some(theirs, 3)}; choose a new or empty folder")
+    return None
+
+
+def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) -> dict[str, Any]:
+    """The folder's manifest, written now if the folder is new."""
+    if (found := check_claimable(folder, kind, identity)) is not None:
+        return found
     folder.mkdir(parents=True, exist_ok=True)
     manifest = {
         "format": FORMAT,

@@ -65,9 +65,8 @@ class Vasicek(AffineDynamics):
         law = self.factor_law(p)[1]
         decay, noise = law.transition[0].diagonal().numpy(), law.state_noise[0].numpy()
         path = generator.multivariate_normal(np.zeros(self.factors), noise, (steps, len(factors)))
-        for shocks in path:
-            shocks += decay * factors
-            factors = shocks
+        for step in range(steps):
+            factors = path[step] = path[step] + decay * factors
         return path
 
     def draw_stationary(self, p: Values, paths: int, generator: np.random.Generator) -> np.ndarray:

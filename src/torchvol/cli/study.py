@@ -1,0 +1,132 @@
+"""A study's TOML file, checked."""
+
+import datetime
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import Field
+
+Count = Annotated[int, Field(ge=1)]
+Date = datetime.date | str
+
+
+class _Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(strict=True, frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        valid = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, dict) else ():
+            if key not in valid:
+                raise ValueError(
+                    f"there is no key {key!r}; the nearest is {difflib.get_close_matches(key, valid, 1, 0)[0]!r}"
+                )
+        return table
+
+
+class _Span(_Table):
+    first: Date | None = Field(None, alias="from")
+    last: Date | None = Field(None, alias="to")
+
+
+class Source(_Span):
+    """The data that the study runs on unless `--data` names others."""
+
+    file: str
+    input: Literal["prices", "returns", "rates", "yields"] | None = None
+    columns: list[str] = []
+
+
+class Selection(_Table):
+    """Applies to any data. The two columns are used only if the file has them."""
+
+    last_rows: Count | None = None
+    prefer_column: str | None = None
+    proxy_column: str | None = None
+
+
+class FitPlan(_Table):
+    models: list[str] | None = None
+    starts: Count | None = None
+    likelihood_ratios: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
+
+
+class SamplePlan(_Table):
+    models: list[str]
+    draws: Count = 1200
+    burn: Annotated[int, Field(ge=0)] = 4000
+    thin: Count = 5
+    chains: Count = 4
+    prior: Literal["default", "stochvol", "ksc", "paper"] = "default"
+
+
+class BacktestPlan(_Span):
+    """`window` is a number of rows, or a share of them. `fit_until` gives it as a date."""
+
+    name: str = "backtest"
+    models: list[str] | None = None
+    window: Count | Annotated[float, Field(gt=0, lt=1)] | None = None
+    fit_until: Date | None = None
+    step: Count = 1
+    refit_every: Annotated[int, Field(ge=0)] = 1
+    horizon: Count = 1
+    expanding: bool = False
+    levels: list[Annotated[float, Field(gt=0, lt=1)]] = []
+    starts: Count | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _needs_one_window(self) -> Self:
+        if (self.window is None) == (self.fit_until is None):
+            raise ValueError("give exactly one of window and fit_until")
+        return self
+
+
+class Study(_Table):
+    title: str = "Study"
+    seed: Annotated[int, Field(ge=0)] = 0
+    data: Source
+    select: Selection = Selection()
+    models: Annotated[dict[str, str], Field(min_length=1)]
+    fit: FitPlan | None = None
+    sample: SamplePlan | None = None
+    backtest: list[BacktestPlan] = []
+    periods: dict[str, Annotated[list[Date], Field(min_length=2, max_length=2)]] = {}
+
+    @pydantic.model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        plans = [plan for plan in (self.fit, self.sample, *self.backtest) if plan is not None]
+        if not plans:
+            raise ValueError("there is nothing to do; add [fit], [sample] or [[backtest]]")
+        checks = [(name, list(self.models)) for plan in plans for name in plan.models or ()]
+        if self.fit is not None:
+            checks += [
+                (name, self.fit.models or list(self.models)) for pair in self.fit.likelihood_ratios for name in pair
+            ]
+        for name, known in checks:
+            if name not in known:
+                raise ValueError(
+                    f"there is no model {name!r}; the nearest is {difflib.get_close_matches(name, known, 1, 0)[0]!r}"
+                )
+        names = [*self.models, *(plan.name for plan in self.backtest)]
+        if len(set(names)) < len(names):
+            raise ValueError("each backtest needs a name of its own, unlike any model's")
+        return self
+
+
+def read_study(path: Path) -> Study:
+    try:
+        return Study.model_validate(tomllib.loads(path.read_bytes().decode("utf-8-sig")))
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(
+            str(part + 1 if isinstance(part, int) else part) for part in fault["loc"] if "constrained" not in str(part)
+        )
+        raise ValueError(
+            f"{path}: {place + ': ' if place else ''}{fault['msg'].removeprefix('Value error, ')}"
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid UTF-8 TOML: {error}") from None

@@ -1,0 +1,1 @@
+"""Figures and the HTML report. They are handed finished results, and import none of their classes."""
