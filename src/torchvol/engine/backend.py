@@ -48,7 +48,9 @@ def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.dev
         return build()
     except LoweringError as error:
         if backend == "compiled":
-            raise NotCompiledError(f"backend='compiled' was asked for, but the step can't be compiled: {error}") from error
+            raise NotCompiledError(
+                f"backend='compiled' was asked for, but the step can't be compiled: {error}"
+            ) from error
         warn(f"the step runs eagerly, which is far slower, because {error}", EagerFallbackWarning)
         return None
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import NotCompiledError, compile_or_fall_back
-from torchvol.errors import EagerFallbackWarning, warn
 from torchvol.engine.eager import run_eager
 from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
 from torchvol.engine.step import FlatStep, pullback, shapes
 from torchvol.engine.windows import Windows
+from torchvol.errors import EagerFallbackWarning, warn
 
 # The forward kernel, and the gradient's if one is needed.
 _Kernels = tuple[Kernel, Kernel | None]
@@ -107,7 +107,9 @@ class Runner:
         whole = pullback(lambda *given: self._run(None, given, how), wanted)
         return whole(*arguments, *cotangents)[len(cotangents) :]
 
-    def _backward_scan(self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass) -> list[Tensor]:
+    def _backward_scan(
+        self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass
+    ) -> list[Tensor]:
         """The backward sweep as a scan of its own, which can be differentiated in turn."""
         step, count = self.step, len(self.step.carry)
         history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:]

@@ -1,0 +1,110 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchvol as tv
+from tests.support import close
+from torchvol.backtesting import job, schedule
+
+MODELS = {"garch": tv.GARCH(), "gjr": tv.GJR()}
+SCRIPT = """
+import sys, time
+import torchvol as tv
+from torchvol.backtesting import job, schedule
+schedule._MOST_FITS, run = 100, job.Job.run
+job.Job.run = lambda *given: time.sleep(0.3) or run(*given)
+data = tv.log_returns(tv.datasets.load("stocks").iloc[-1501:]).iloc[:800, :3]
+tv.backtest({"garch": tv.GARCH(), "gjr": tv.GJR()}, data, 600, horizon=2, out=sys.argv[1])
+"""
+
+
+@pytest.fixture
+def run(stocks, monkeypatch):
+    monkeypatch.setattr(schedule, "_MOST_FITS", 100)
+    return lambda **options: tv.backtest(MODELS, stocks.iloc[:800, :3], **{"window": 600, "horizon": 2} | options)
+
+
+def assert_same(one, other):
+    pd.testing.assert_frame_equal(one.forecasts, other.forecasts, check_exact=True)
+    pd.testing.assert_frame_equal(one.fits, other.fits, check_exact=True)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeypatch):
+    with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path], stderr=subprocess.DEVNULL) as process:
+        while len(list(tmp_path.glob("chunks/*.npz"))) < 3 and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(how)
+    with pytest.raises(ValueError, match="unfinished"):
+        tv.load(tmp_path)
+    kept = sorted(tmp_path.glob("chunks/*.npz"))
+    kept[0].write_bytes(kept[0].read_bytes()[:100])
+    done, original = [], job.Job.run
+    monkeypatch.setattr(job.Job, "run", lambda *given: done.append(1) or original(*given))
+    unbroken, total = run(), len(done)
+    assert_same(run(out=tmp_path), unbroken)
+    assert len(done) - total == total - (len(kept) - 1)
+    assert_same(tv.load(tmp_path), unbroken)
+
+
+def test_a_folder_of_other_work_or_of_the_users_is_left_alone(run, stocks, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match=r"already holds notes\.txt"):
+        run(out=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+    first = run(out=tmp_path / "out", step=50)
+    with pytest.raises(ValueError, match="other options"):
+        run(out=tmp_path / "out", step=40)
+    with pytest.raises(ValueError, match="other data"):
+        tv.backtest(MODELS, stocks.iloc[:800, :3] * 1.001, 600, 50, horizon=2, out=tmp_path / "out")
+    assert_same(tv.load(tmp_path / "out"), first)
+
+
+def test_a_full_disk_is_named_and_loses_nothing(run, tmp_path, monkeypatch):
+    room, sync = iter(range(4)), os.fsync
+
+    def fills_up(descriptor):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, "full")
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fills_up)
+        with pytest.raises(OSError, match=r"No space left.*intact"):
+            run(out=tmp_path)
+    assert len(list(tmp_path.glob("chunks/*"))) == 3
+    assert_same(run(out=tmp_path), run())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(run, stocks, tmp_path):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        assert_same(run(client=client), run())
+        close(tv.GARCH().fit(stocks, client=client).params, tv.GARCH().fit(stocks).params, 1e-9)
+        victim, chunks_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill_midway():
+            deadline = time.monotonic() + 60
+            while not (chunks := list(tmp_path.glob("chunks/*.npz"))) and time.monotonic() < deadline:
+                time.sleep(0.002)
+            os.kill(victim, signal.SIGKILL)
+            chunks_at_kill.append(len(chunks))
+
+        killer = threading.Thread(target=kill_midway)
+        killer.start()
+        survived = run(client=client, out=tmp_path)
+        killer.join()
+    assert 0 < chunks_at_kill[0] < 8
+    assert_same(survived, run())
+    assert np.isfinite(survived.forecasts["variance"]).all()

@@ -1,0 +1,169 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import torchvol as tv
+from tests.support import NAMES, ROOT, close, shared_path, simulated
+from torchvol.api.catalog import from_name
+from torchvol.cli import main
+
+STUDIES = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))
+FEW_STOCKS = ["example:stocks", "--column", "KO", "--column", "PG", "--from", "2020-01-01"]
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        status = main(list(map(str, arguments)))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_help_does_not_import_pytorch():
+    code = "import sys; from torchvol.cli import main; main(['--help']); sys.exit('torch' in sys.modules)"
+    assert "backtest" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+
+
+def test_names(command):
+    assert all(f"\n{name} " in command("models")[1] for name in NAMES)
+    assert from_name("klaassen3-t:asymmetric=true") == tv.MSGARCH("klaassen", 3, True, dist="t")
+    assert from_name("vasicek2") == tv.Vasicek(2)
+    assert from_name("level-garch:power=none") == tv.LevelGARCH(power=None)
+
+
+def test_fit_prints_saves_and_reports_again(command, tmp_path):
+    arguments = [
+        "fit",
+        *FEW_STOCKS,
+        "-m",
+        "garch",
+        "-m",
+        "constant",
+        "--horizon",
+        2,
+        "--level",
+        0.01,
+        "--out",
+        tmp_path,
+    ]
+    status, out, err = command(*arguments)
+    assert (status, err) == (0, "")
+    assert "var_0.01" in out
+    prices = tv.datasets.load("stocks").loc["2020":, ["KO", "PG"]]
+    close(tv.load(tmp_path)["garch"].params, tv.GARCH().fit(tv.log_returns(prices)).params)
+    first = (tmp_path / "report.html").read_text()
+    (tmp_path / "report.html").unlink()
+    assert command("report", tmp_path)[0] == 0
+    assert (tmp_path / "report.html").read_text() == first
+    assert command(*arguments, "-m", "gjr")[0] == 2
+
+
+def test_backtest_and_sample(command, tmp_path):
+    status, out, err = command(
+        "backtest", *FEW_STOCKS, "-m", "garch", "-m", "ewma", "--window", 700, "--progress", "--out", tmp_path / "b"
+    )
+    assert status == 0
+    assert "fits per second" in out
+    assert "fitting windows" in err
+    assert out.splitlines()[-1] == f"Report: {tmp_path / 'b' / 'report.html'}"
+    status, out, _ = command(
+        "sample",
+        "example:rates",
+        "-m",
+        "level-sv",
+        "--draws",
+        20,
+        "--burn",
+        20,
+        "--horizon",
+        1,
+        "--out",
+        tmp_path / "s",
+    )
+    assert status == 0
+    assert isinstance(tv.load(tmp_path / "s"), tv.Posterior)
+
+
+@pytest.mark.slow
+def test_local_workers(tmp_path):
+    arguments = [sys.executable, "-m", "torchvol", "fit", *FEW_STOCKS, "-m", "garch"]
+    spread, alone = (
+        subprocess.run(arguments + more, check=True, capture_output=True, text=True)
+        for more in (["--workers", "2"], [])
+    )
+    assert spread.stdout == alone.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "missing.csv", "-m", "garch"], "no file"),
+        (["fit", "example:stocks", "-m", "garhc"], "nearest is 'garch'"),
+        (["fit", "example:stocks", "-m", "garch:r=2"], "'r'"),
+        (["fit", "example:stocks", "-m", "vasicek"], "holds prices"),
+        (["fit", "example:stocks", "--modle", "garch"], "--modle"),
+        (["backtest", *FEW_STOCKS, "-m", "garch", "--window", "9999"], "nothing to forecast"),
+        (["sample", "example:stocks", "-m", "garch"], "can be sampled"),
+        (["report", "."], "not a saved"),
+    ],
+)
+def test_a_bad_call_is_one_line_and_status_2(arguments, message, command):
+    status, out, err = command(*arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_status_1_when_nothing_can_be_fitted(command, tmp_path):
+    pd.DataFrame({"flat": [5.0] * 50}).to_csv(tmp_path / "flat.csv", index=False)
+    status, _, err = command("fit", tmp_path / "flat.csv", "-m", "garch", "--out", tmp_path / "out")
+    assert status == 1
+    assert "no series could be fitted" in err
+
+
+STUDY = """
+[data]
+file = "data.csv"
+input = "returns"
+[select]
+prefer_column = "r"
+proxy_column = "rv"
+[models]
+flat = "constant"
+garch = "garch"
+[fit]
+likelihood_ratios = [["flat", "garch"]]
+[[backtest]]
+fit_until = 2020-10-01
+[periods]
+autumn = [2020-10-01, 2020-11-30]
+"""
+
+
+def test_a_study_runs_and_a_mistyped_key_is_refused_with_the_nearest(command, tmp_path):
+    returns = simulated("garch", 400)[0].set_axis(pd.date_range("2020-01-01", periods=400))
+    pd.DataFrame({"r": returns, "rv": returns**2 + 0.1}).to_csv(tmp_path / "data.csv")
+    (tmp_path / "study.toml").write_text(STUDY)
+    assert command("run", tmp_path / "study.toml", "--out", tmp_path / "out")[0] == 0
+    assert command("report", tmp_path / "out")[0] == 0
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert all(text in page for text in ("against the realized variance", "autumn", "Likelihood-ratio"))
+    (tmp_path / "study.toml").write_text(STUDY.replace("fit_until", "fit_untill"))
+    status, _, err = command("run", tmp_path / "study.toml")
+    assert status == 2
+    assert "'fit_untill'; the nearest is 'fit_until'" in err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_config_runs_on_the_example_data(name, command, tmp_path):
+    assert command("run", ROOT / "configs" / f"{name}.toml", "--out", tmp_path)[0] == 0
+    assert "forecasts best by" in (tmp_path / "report.html").read_text()
+
+
+def test_a_config_takes_the_users_file(command):
+    status, out, _ = command("run", ROOT / "configs" / "schmitt.toml", "--data", shared_path("dax_daily_1987_1992.csv"))
+    assert status == 0
+    assert "1,500 rows from 1987-01-05" in out

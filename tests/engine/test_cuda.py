@@ -1,0 +1,147 @@
+"""The Triton kernels: in the interpreter, compiled to cubins, and on a GPU where there is one."""
+
+import sys
+
+import pytest
+import torch
+
+import torchvol as tv
+from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated
+from torchvol.engine import backend
+from torchvol.engine import kernel as dispatch
+from torchvol.engine.cuda import emit
+from torchvol.engine.cuda import kernel as cuda
+from torchvol.estimation.likelihood import Likelihood
+from torchvol.estimation.training import tensor_sample
+from torchvol.optim import descent
+
+triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """Sends CPU tensors down the CUDA path, into Triton's interpreter. Lists the programs that ran."""
+    seen, build = [], cuda.triton_function
+
+    def interpreted(program):
+        seen.append(program)
+        return build(program)
+
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(cuda, "triton_function", interpreted)
+    monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
+    for module in (dispatch, descent):
+        monkeypatch.setattr(module, "uses_triton", lambda device: True)
+    return seen, build
+
+
+def assert_compiles(programs, monkeypatch, tmp_path):
+    from triton.backends.compiler import GPUTarget
+
+    seen, build = programs
+    monkeypatch.delenv("TRITON_INTERPRET")
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    for program in {emit.emit_source(program): program for program in seen}.values():
+        source = triton.compiler.ASTSource(build(program), emit.signature(program))
+        for architecture in (80, 90):
+            built = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": cuda.WARPS})
+            assert built.asm["cubin"].startswith(b"\x7fELF")
+
+
+def check_against_eager(model, params, y):
+    found, wanted = (model.loglik(params, y, backend=name) for name in ("compiled", "eager"))
+    close(found, wanted, 1e-10)
+    for mine, theirs in zip(*(torch.autograd.grad(value.sum(), (params, y)) for value in (found, wanted)), strict=True):
+        close(mine, theirs, 1e-10, 1e-10)
+    objectives = []
+    for name in ("compiled", "eager"):
+        likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), {}, len(params), name))
+        objectives.append(likelihood.objective()(likelihood.point_at(params.detach()), torch.arange(len(params))))
+    for mine, theirs in zip(*objectives, strict=True):
+        close(mine, theirs, 1e-10, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_every_model_matches_eager_and_compiles(name, programs, monkeypatch, tmp_path):
+    check_against_eager(make(name), *as_tensors(name, 7, 2))
+    programs[0][:] = [program for program in programs[0] if len(program.sweeps) == 2][-2:]
+    assert_compiles(programs, monkeypatch, tmp_path)
+
+
+def test_special_functions_and_ragged_reverse_scans(programs):
+    def step(carry, x, p):
+        return carry + x, x.lgamma() + (3 * x).erfc().log() * p + carry
+
+    x = torch.linspace(-2.7, 6.1, 12, dtype=torch.float64).view(4, 3).requires_grad_()
+    options = {"lengths": torch.tensor([4, 0, 3]), "reverse": True}
+    found, wanted = (tv.scan(step, 0.0, x, 0.1, backend=name, **options)[1] for name in ("compiled", "eager"))
+    close(found, wanted, 1e-10)
+    close(*(torch.autograd.grad(value.sum(), x)[0] for value in (found, wanted)), 1e-10)
+    assert len(programs[0]) == 2
+
+
+@pytest.mark.slow
+def test_a_whole_fit_and_the_sampler_run_on_triton(programs, monkeypatch, tmp_path):
+    data = simulated("constant", 12)
+    fit = tv.Constant(mean="zero").fit(data, backend="compiled")
+    close(fit.params["omega"], (data**2).mean(), 1e-6)
+    close(fit.std_errors("hessian")["omega"], fit.params["omega"] * (2 / 12) ** 0.5, 1e-5)
+    with pytest.warns(tv.EstimationWarning):
+        found, wanted = (tv.SV(2).sample(data, 1, 0, 1, 1, seed=1, backend=name) for name in ("compiled", "eager"))
+    close(found.params, wanted.params)
+    assert_compiles(programs, monkeypatch, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "reason"),
+    [
+        (lambda patch: patch.setitem(emit._EXPRESSIONS, "mul", "{0} + {1}"), "disagrees"),
+        (lambda patch: patch.setitem(emit._EXPRESSIONS, "mul", "tl.nothing({0})"), "could not be built"),
+        (lambda patch: patch.setitem(sys.modules, "triton", None), "not installed"),
+    ],
+)
+def test_a_bad_kernel_is_caught_on_first_use(sabotage, reason, programs, monkeypatch):
+    params, y = as_tensors("garch", 8, 2)
+    sabotage(monkeypatch)
+    with pytest.warns(tv.EagerFallbackWarning, match=reason):
+        close(tv.GARCH().loglik(params, y), tv.GARCH().loglik(params, y, backend="eager"))
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_no_tensor_is_made_without_a_device(name):
+    model, data = make(name), simulated(name, 150)
+    with torch.device("meta"):
+        fit = model.fit(data, starts=2)
+        tables = [fit.loglik, fit.forecast(3)["variance"], fit.simulate(2, 3), model.simulate(TYPICAL[name], 5)[0]]
+        tables.append(tv.backtest(model, data, 140, refit_every=5, starts=2).forecasts["realized"])
+        if name == "sv":
+            tables.append(model.sample(data, 4, 0).forecast(2)["variance"])
+    assert all(table.notna().to_numpy().all() for table in tables)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
+def test_asking_for_a_missing_gpu_is_an_error():
+    with pytest.raises(ValueError, match="0 CUDA devices"):
+        tv.GARCH().fit(simulated("garch", 50), device="cuda")
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", NAMES)
+def test_a_gpu_gives_what_the_cpu_gives(name):
+    model, data = make(name), simulated(name, 500, 3)
+    on_gpu, on_cpu = (model.fit(data, device=device, backend="compiled") for device in ("cuda", "cpu"))
+    close(on_gpu.loglik, on_cpu.loglik, atol=1e-4)
+    close(on_gpu.forecast(3)["variance"], on_cpu.forecast(3)["variance"], 1e-3)
+
+
+@needs_gpu
+def test_backtests_and_the_sampler_run_on_a_gpu():
+    data = simulated("sv", 600, 2)
+    on_gpu, on_cpu = (tv.backtest(tv.GARCH(), data, 500, device=device) for device in ("cuda", "cpu"))
+    close(on_gpu.forecasts["variance"], on_cpu.forecasts["variance"], 1e-3)
+    on_gpu, on_cpu = (tv.SV().sample(data, 300, 500, seed=1, device=device) for device in ("cuda", "cpu"))
+    assert ((on_gpu.params - on_cpu.params).abs() < on_cpu.sd).all(axis=None)

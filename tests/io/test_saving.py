@@ -1,0 +1,99 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import torchvol as tv
+from tests.support import NAMES, TYPICAL, close, make, simulated
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+
+
+def round_trip(result, folder):
+    result.save(folder / "saved")
+    return tv.load(folder / "saved")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_loaded_fit_is_whole(name, tmp_path):
+    fit = make(name).fix(simulated(name, 200), TYPICAL[name])
+    loaded = round_trip(fit, tmp_path)
+    assert (type(loaded), loaded.model) == (type(fit), fit.model)
+    for view in (lambda f: f.params, lambda f: f.variance, lambda f: f.forecast(2), lambda f: f.status.to_frame()):
+        pd.testing.assert_frame_equal(view(loaded), view(fit), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2001-01", periods=60, freq="M"),
+        pd.date_range("2021-03-01", periods=60, tz="Asia/Tokyo"),
+        pd.Index([f"r{n}" for n in range(60)]),
+    ],
+)
+def test_labels_regressors_and_bad_series_survive(index, tmp_path):
+    data = simulated("garch", 60, 3).set_axis(index).set_axis([7, ("a", 1), "=x"], axis=1)
+    data.iloc[5:, 0] = float("nan")
+    fit = tv.Constant().fit(data, x=data["=x"].shift(fill_value=0).rename("lag"))
+    loaded = round_trip(fit, tmp_path)
+    pd.testing.assert_frame_equal(loaded.residuals, fit.residuals)
+    pd.testing.assert_frame_equal(loaded.forecast(x=[1.0]), fit.forecast(x=[1.0]))
+    result = tv.backtest(tv.Constant(), data, 50)
+    pd.testing.assert_frame_equal(round_trip(result, tmp_path / "other").forecasts, result.forecasts)
+
+
+def test_a_loaded_posterior_is_whole(tmp_path):
+    posterior = tv.SV(2).sample(simulated("sv", 100, 2), 8, 2, 1, 2, keep_paths=True)
+    loaded = round_trip(posterior, tmp_path)
+    for view in (
+        lambda p: p.diagnostics(),
+        lambda p: p.probabilities(),
+        lambda p: p.forecast(2),
+        lambda p: p.smoothed_variance,
+    ):
+        pd.testing.assert_frame_equal(view(loaded), view(posterior))
+    close(loaded.variance_paths(), posterior.variance_paths(), 0)
+    close(tv.SV(2).sample(simulated("sv", 100, 2), 8, 2, 1, 2, seed=loaded.seed).params, posterior.params, 0)
+
+
+def test_a_users_model_must_be_handed_to_load(tmp_path):
+    class Mine(tv.GARCH): ...
+
+    Mine().fix(simulated("garch", 50), TYPICAL["garch"]).save(tmp_path)
+    with pytest.raises(ValueError, match="as `model`"):
+        tv.load(tmp_path)
+    assert type(tv.load(tmp_path, Mine()).model) is Mine
+
+
+def test_damage_other_results_and_later_formats_are_refused(tmp_path):
+    data = simulated("garch", 50)
+    tv.GARCH().fix(data, TYPICAL["garch"]).save(tmp_path)
+    with pytest.raises(FileExistsError, match="other estimates"):
+        tv.GARCH().fix(data, TYPICAL["garch"] | {"mu": 0.0}).save(tmp_path)
+    (tmp_path / "params.parquet").write_bytes(b"PAR1")
+    with pytest.raises(ValueError, match=r"params\.parquet is missing, or has changed"):
+        tv.load(tmp_path)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+    with pytest.raises(ValueError, match="format 2"):
+        tv.load(tmp_path)
+
+
+def test_format_1_still_opens():
+    """These folders were written once, from simulated data. Never write them again: users hold the like."""
+    fit, curves, posterior, result = (
+        tv.load(FORMAT_1 / name) for name in ("fit", "yield_fit", "posterior", "backtest")
+    )
+    stored = pd.read_parquet(FORMAT_1 / "fit" / "data.parquet").pivot(index="row", columns="series", values="y")
+    again = tv.GJR(dist="t").fix(stored.set_axis(["A", "B"], axis=1), fit.params)
+    close(fit.forecast(3)["variance"], again.forecast(3)["variance"])
+    assert fit.update(pd.DataFrame({"A": [1.0]}, pd.to_datetime(["2021-01-01"]))).forecast()["origin"][
+        0
+    ] == pd.Timestamp("2021-01-01")
+    assert list(curves.curve()) == ["3M", "1Y", "3Y", "10Y"]
+    close(posterior.params["phi"], pd.read_parquet(FORMAT_1 / "posterior" / "draws.parquet")["phi"].mean())
+    assert posterior.forecast(2)["variance"].gt(0).all()
+    assert result.evaluate()["count"].tolist() == [19] * 4
+    assert len(result.risk_tests()) == 8

@@ -1,0 +1,120 @@
+"""Typical parameters for every registered model, and the reference data that lie outside the project."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchvol as tv
+from torchvol.api.catalog import REGISTRY
+
+ROOT = Path(__file__).parents[1]
+_SHARED = ROOT.parent / "shared" / "data"
+
+MATURITIES = (0.25, 1.0, 3.0, 10.0)
+_GARCH = {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
+_CHAIN = {"p_12": 0.02, "p_21": 0.05}
+_MSGARCH = {
+    "mu_1": 0.1,
+    "mu_2": -0.2,
+    "omega_1": 0.1,
+    "omega_2": 1.5,
+    "alpha_1": 0.05,
+    "alpha_2": 0.15,
+    "beta_1": 0.7,
+    "beta_2": 0.6,
+    **_CHAIN,
+}
+_DRIFT = {"a0": 0.1, "a1": -0.02}
+TYPICAL = {
+    "constant": {"mu": 0.05, "omega": 1.5},
+    "ewma": {"mu": 0.05},
+    "arch": {"mu": 0.05, "omega": 0.7, "alpha": 0.3},
+    "garch": _GARCH,
+    "gjr": _GARCH | {"alpha": 0.04, "gamma": 0.12},
+    "egarch": {"mu": 0.05, "omega": 0.01, "alpha": 0.2, "gamma": -0.08, "beta": 0.95},
+    "aparch": _GARCH | {"gamma": 0.4, "delta": 1.5},
+    "markov": {"mu_1": 0.1, "mu_2": -0.2, "omega_1": 0.6, "omega_2": 4.0, **_CHAIN},
+    **dict.fromkeys(("gray", "klaassen", "haas"), _MSGARCH),
+    "sv": {"log_var": 0.2, "phi": 0.95, "sigma": 0.25},
+    "ckls": _DRIFT | {"sigma": 0.05, "power": 0.8},
+    "level-garch": _DRIFT | {"omega": 0.0004, "alpha": 0.02, "beta": 0.8},
+    "level-gjr": _DRIFT | {"omega": 0.0004, "alpha": 0.025, "gamma": -0.012, "beta": 0.8},
+    "level-egarch": _DRIFT | {"omega": -0.3, "alpha": 0.2, "gamma": 0.05, "beta": 0.95},
+    "grs": {"a0_1": 0.05, "a0_2": 0.3, "a1_1": -0.01, "a1_2": -0.05, "sigma_1": 0.02, "sigma_2": 0.1}
+    | {"alpha_1": 0.1, "alpha_2": 0.15, "beta_1": 0.3, "beta_2": 0.4, **_CHAIN},
+    "level-sv": {"log_var": -7.5, "phi": 0.95, "sigma": 0.25},
+    "vasicek": {"theta": 0.05, "kappa": 0.3, "sigma": 0.015, "lambda": 0.2, "noise": 0.001},
+    "cir": {"kappa": 0.4, "theta": 0.05, "sigma": 0.07, "lambda": -0.1, "noise": 0.001},
+}
+NAMES = list(REGISTRY)
+
+
+def make(name, **options):
+    if name in ("vasicek", "cir"):
+        options = {"maturities": MATURITIES, "dt": 1 / 12} | options
+    return REGISTRY[name](**options)
+
+
+def names_taking(*kinds):
+    return [name for name in NAMES if make(name).takes in kinds]
+
+
+@functools.cache
+def _simulated(name, nobs, paths, seed):
+    return make(name).simulate(TYPICAL[name], nobs, paths, seed)
+
+
+def simulated(name, nobs, paths=1, seed=0):
+    """A DataFrame of series, or for a yield model a list of panels."""
+    data = _simulated(name, nobs, paths, seed)
+    return [panel.copy() for panel in data] if isinstance(data, list) else data.copy()
+
+
+def as_tensors(name, nobs, paths):
+    data, model = simulated(name, nobs, paths), make(name)
+    y = torch.tensor(np.stack(data, 1) if isinstance(data, list) else data.to_numpy())
+    params = torch.tensor([TYPICAL[name][key] for key in model.param_names], dtype=torch.float64).repeat(paths, 1)
+    return (
+        params * torch.linspace(0.95, 1.0, paths, dtype=torch.float64)[:, None]
+    ).requires_grad_(), y.requires_grad_()
+
+
+def shared_path(name):
+    if not (_SHARED / name).exists():
+        pytest.skip("the reference data in ../shared are not here")
+    return _SHARED / name
+
+
+def shared(name):
+    return pd.read_csv(shared_path(name), index_col=0, parse_dates=shared_path(name).read_text()[:4] == "date")
+
+
+def published(key):
+    return json.loads(shared_path("published.json").read_text())[key]
+
+
+def independent(key):
+    """The model, data, parameters and log-likelihood of an entry of independent.json."""
+    entry = json.loads(shared_path("independent.json").read_text())[key]
+    data = {
+        "dax": lambda: tv.log_returns(shared("dax_daily_1987_1992.csv")),
+        "nikkei": lambda: tv.log_returns(shared("nikkei225_daily.csv")).loc[:"2006-09-29"].iloc[-4000:],
+        "tbill": lambda: shared("us_tbill3m_wednesday_1960_1998.csv")["rate"],
+        "yields": lambda: shared("us_zero_mcculloch_kwon_monthly.csv").loc["1970":] / 100,
+    }[key.split("_")[0]]()
+    return (
+        eval(entry["model"], {name: getattr(tv, name) for name in tv.__all__}),
+        data,
+        entry["params"],
+        entry["loglik"],
+    )
+
+
+def close(actual, expected, rtol=1e-8, atol=0.0):
+    actual, expected = (x.detach().cpu() if isinstance(x, torch.Tensor) else x for x in (actual, expected))
+    np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol, atol)

@@ -1,0 +1,56 @@
+"""The docs' examples run, and imports point one way."""
+
+import ast
+import graphlib
+import re
+import sys
+import types
+
+import pytest
+
+import torchvol as tv
+from tests.support import ROOT
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python\n" in page.read_text()
+]
+LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "io", "estimation", "models", "optim", "engine", "data"]
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+    module = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", module)
+    monkeypatch.chdir(tmp_path)
+    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(code, str(page), "exec"), vars(module))
+    printed = capsys.readouterr().out
+    assert printed.strip()
+    assert "failed" not in printed
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in tv.__all__ if not re.search(rf"`(tv\.)?{name}\b", reference)] == []
+
+
+def test_imports_follow_the_layers_and_have_no_cycles():
+    source = ROOT / "src"
+    files = {".".join(path.relative_to(source).with_suffix("").parts): path for path in source.rglob("*.py")}
+    imports = {}
+    for name, path in files.items():
+        statements = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        targets = {
+            target
+            for node in statements
+            for alias in node.names
+            for target in (node.module, f"{node.module}.{alias.name}")
+        }
+        imports[name] = targets & files.keys()
+        for target in imports[name]:
+            mine, theirs = name.split(".")[1], target.split(".")[1]
+            assert mine not in LAYERS or theirs not in LAYERS or LAYERS.index(mine) <= LAYERS.index(theirs), (
+                f"{name} imports {target}"
+            )
+    graphlib.TopologicalSorter(imports).prepare()
