@@ -38,13 +38,12 @@ def written_in_place(x):
     return y.mul_(x)
 
 
+LAYER = randn(3, 3), randn(3)
 OPERATIONS = {
     "powers": lambda x: x**3 + x.abs() ** x.flip(-1) + 2**x + x.abs() ** -1.5 + x ** torch.tensor([2.0, 3.0, 0.0]),
     "choices": lambda x: torch.where(x > 0, x, -2 * x).clamp(0.2, 1.5) + torch.maximum(x, x.roll(1, -1)) + x.relu(),
     "reductions": lambda x: x.logsumexp(-1) + x.mean(-1) * x.amax(-1) + x.cumsum(-1).amin(-1),
-    "networks": lambda x: (
-        F.linear(x, randn(3, 3), randn(3)).sigmoid() + F.softplus(x) + x.softmax(-1) * x.log_softmax(-1)
-    ),
+    "networks": lambda x: F.linear(x, *LAYER).sigmoid() + F.softplus(x) + x.softmax(-1) * x.log_softmax(-1),
     "matrices": lambda x: (torch.diag_embed(x) @ (x[:, :, None] * x[:, None]).tril()).diagonal(dim1=1, dim2=2),
     "special": lambda x: x.lgamma() + x.erf() + x.erfc() * x.sin() + torch.logaddexp(x, x.cos()),
     "in place": written_in_place,

@@ -18,7 +18,7 @@ def result():
         .set_axis(pd.bdate_range("2000-01-03", periods=4000))
     )
     models = {"constant": tv.Constant(), "ewma": tv.EWMA(), "true": tv.GJR(dist="t")}
-    return tv.backtest(models, data, 1500, refit_every=250, horizon=2, levels=[0.05], paths=200)
+    return tv.backtest(models, data, 1500, refit_every=250, horizon=2, levels=[0.05], paths=2000)
 
 
 def rows_of(result, model, horizon=None):

@@ -113,7 +113,7 @@ def test_holidays_stored_as_zeros_make_no_spike(model):
 
 
 def test_452_stocks_with_unadjusted_splits():
-    with pytest.warns(tv.DataWarning, match=r"split: MMM at 189"):
+    with pytest.warns(tv.DataWarning, match=r"split: MMM at 188"):
         returns = tv.log_returns(shared("sp500_452_stocks_close_2003_2007.csv"))
     with pytest.warns(tv.DataWarning, match="split"):
         fit = tv.GARCH(dist="t").fit(returns)

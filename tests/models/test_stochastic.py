@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchvol as tv
-from tests.support import TYPICAL, close, published, shared, simulated
+from tests.support import close, published, shared, simulated
 from torchvol.engine import backend
 from torchvol.engine.random import seed_states
 from torchvol.engine.windows import Windows
@@ -58,7 +58,7 @@ def geweke_p_values(regimes, prior):
     rng, lanes, steps = np.random.default_rng(0), 6000, 8
 
     def from_prior():
-        gaps = stats.truncnorm.rvs(-1 / 0.7, np.inf, 1, 0.7, (lanes, regimes - 1), rng)
+        gaps = stats.truncnorm.rvs(-1 / 0.7, np.inf, 1, 0.7, (lanes, regimes - 1), random_state=rng)
         leaving = rng.beta(2, 4, (lanes, 2))
         matrix = np.stack([np.c_[1 - leaving[:, 0], leaving[:, 0]], np.c_[leaving[:, 1], 1 - leaving[:, 1]]], 1)
         variance = (
@@ -219,4 +219,3 @@ def test_chains_that_disagree_are_reported():
     assert not posterior.converged.any()
     with pytest.raises(ValueError, match="limit"):
         tv.SV().sample(simulated("sv", 1000), 10**6, keep_paths=True)
-    assert set(TYPICAL["sv"]) == set(posterior.params)

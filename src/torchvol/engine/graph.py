@@ -111,8 +111,8 @@ class Graph:
         self.nodes: list[Node] = []
         self._shared: dict[Hashable, Node] = {}
         self.constant(0.0)
-        # Stands for any value of another lane. It spreads to whatever is computed from it.
-        self.foreign = self.leaf("foreign")
+        # These stand for any value of another lane, and for one that also depends on the lane being traced.
+        self.foreign, self.mixed = self.leaf("foreign"), self.leaf("mixed")
 
     def leaf(self, op: str, value: Any = None, *, varying: bool = False) -> Node:
         return Node(self, op, (), value, varying)
@@ -135,8 +135,9 @@ class Graph:
         return node if node.is_condition else ~node.apply("eq", 0.0)
 
     def apply(self, op: str, *operands: Operand) -> Node:
-        if self.foreign in operands:
-            return self.foreign
+        if self.foreign in operands or self.mixed in operands:
+            apart = all(not isinstance(x, Node) or x is self.foreign or x.op == "constant" for x in operands)
+            return self.foreign if apart else self.mixed
         conditions = len(operands) if op in ("and", "or", "not") else int(op == "select")
         args = (*map(self.condition, operands[:conditions]), *map(self.number, operands[conditions:]))
         if op in _FOLDS and all(arg.op == "constant" for arg in args):

@@ -44,7 +44,9 @@ def _first_lane(graph: Graph, nodes: Nodes, lanes: int) -> Nodes:
     if nodes.shape[:1] != (lanes,):
         raise LoweringError("one of its results does not have the batch as its first axis")
     for mine, other in zip(nodes[0, ...].flat, nodes[1, ...].flat, strict=True):
-        if mine is graph.foreign or not (other is graph.foreign or (other is mine and mine.op == "constant")):
+        if mine in (graph.foreign, graph.mixed) or not (
+            other is graph.foreign or (other is mine and mine.op == "constant")
+        ):
             raise LoweringError("it mixes the series of the batch")
     return lowering.elementwise(graph.number, nodes[0, ...])
 

@@ -88,11 +88,18 @@ class LikelihoodModule(nn.Module):
         return tensor_loglik(self.model, self.params, self.y if y is None else y, {}, self.backend)
 
 
+def _stretch(lower: Tensor, upper: Tensor) -> Tensor:
+    """Keeps the slope of a wide interval's sigmoid at 1 or less, so that one learning rate suits all."""
+    return ((upper - lower) / 4).nan_to_num(posinf=1.0).clamp(min=1)
+
+
 def _to_interval(raw: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     has_lower, has_upper = lower.isfinite(), upper.isfinite()
     low, high = lower.nan_to_num(neginf=0.0), upper.nan_to_num(posinf=0.0)
     one_sided = torch.where(has_lower, low + nn.functional.softplus(raw), high - nn.functional.softplus(raw))
-    bounded = torch.where(has_lower & has_upper, low + (high - low) * raw.sigmoid(), one_sided)
+    bounded = torch.where(
+        has_lower & has_upper, low + (high - low) * (raw / _stretch(lower, upper)).sigmoid(), one_sided
+    )
     return torch.where(has_lower | has_upper, bounded, raw)
 
 
@@ -100,5 +107,7 @@ def _from_interval(point: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """The inverse of `_to_interval`, with a start on a bound moved just inside."""
     gap = torch.minimum(point - lower, upper - point).clamp(min=1e-3)
     share = (point - lower) / (upper - lower)
-    bounded = torch.where((upper - lower).isfinite(), share.logit(eps=1e-3), gap + torch.log(-torch.expm1(-gap)))
+    bounded = torch.where(
+        (upper - lower).isfinite(), share.logit(eps=1e-3) * _stretch(lower, upper), gap + torch.log(-torch.expm1(-gap))
+    )
     return torch.where(lower.isfinite() | upper.isfinite(), bounded, point)

@@ -1,0 +1,1 @@
+"""torchvol beside its peers, in one run. See docs/speed.md for the method."""

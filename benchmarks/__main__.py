@@ -1,0 +1,33 @@
+import argparse
+import platform
+import warnings
+from importlib.metadata import version
+
+
+def main() -> None:
+    # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
+    from benchmarks import garch, latent, scaling
+    from benchmarks.harness import CORES, Peers
+
+    functions = [garch.rolling, garch.single, garch.start_up, scaling.growth, scaling.evaluation, scaling.reading]
+    sections = {
+        function.__name__: function
+        for function in (*functions, latent.markov, latent.msgarch, latent.vasicek, latent.sampler)
+    }
+    parser = argparse.ArgumentParser("scripts/benchmark", description="Times torchvol beside its peers.")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    chosen = parser.parse_args().sections or list(sections)
+    if unknown := [name for name in chosen if name not in sections]:
+        parser.error(f"there is no section {unknown[0]!r}")
+
+    warnings.simplefilter("ignore")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("torchvol", "torch", "scivol", "arch", "statsmodels"))
+    print(f"{CORES} cores ({platform.machine()}) for every side. {versions}")
+    pool = Peers()
+    for name in chosen:
+        print(f"\n{name}: {sections[name].__doc__}")
+        sections[name](pool)
+
+
+if __name__ == "__main__":
+    main()

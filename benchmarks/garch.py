@@ -1,0 +1,110 @@
+"""The GARCH family against scivol and arch. All have a zero mean, since scivol's warm starts need one."""
+
+import tempfile
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchvol as tv
+from benchmarks import peers
+from benchmarks.harness import SHARED, Peers, in_new_process, ratio_row, row, timed
+
+MODELS = {
+    "garch-t": tv.GARCH(dist="t", mean="zero"),
+    "gjr-t": tv.GJR(dist="t", mean="zero"),
+    "egarch": tv.EGARCH(mean="zero"),
+}
+
+
+def stock_returns(days: int) -> pd.DataFrame:
+    return tv.log_returns(tv.datasets.load("stocks").iloc[-days - 1 :])
+
+
+def first_windows(returns: pd.DataFrame, window: int, count: int) -> list[list[np.ndarray]]:
+    return [[series[start : start + window] for start in range(count)] for series in returns.to_numpy().T.copy()]
+
+
+def shortfall_row(peer: str, ours: np.ndarray, theirs: np.ndarray, target: float = 0.999) -> None:
+    gap = np.nan_to_num(theirs - ours, nan=-np.inf)
+    share = float(np.mean(gap <= 0.01))
+    measured = f"{share:.2%} of {len(gap):,}; worst {max(gap.max(), 0):.2g} lower, {np.sum(gap < -0.01)} higher"
+    row(f"  optimum no more than 0.01 below {peer}'s", measured, f"{target:.1%}", share >= target)
+
+
+def _scivol_ways(family: str, warm: bool) -> dict[str, partial]:
+    options = {"default": {}, "log_mode": {"log_mode": True}, "direct": {"log_mode": False}}
+    # Its trust solver is the fastest for GARCH, and hundreds of times slower for the others.
+    options |= {"trust": {"solver": "trust"}} if family == "garch-t" and warm else {}
+    return {name: partial(peers.fit_scivol, family=family, warm=warm, **option) for name, option in options.items()}
+
+
+def _scored(model: tv.VolatilityModel, tasks: list[list[np.ndarray]], fits: list) -> np.ndarray:
+    """scivol starts its recursion differently, so its estimates are scored by our likelihood."""
+    windows = np.column_stack([window for task in tasks for window in task])
+    return model.loglik(torch.tensor(np.array([params for _, params in fits])), torch.tensor(windows)).numpy()
+
+
+def rolling(pool: Peers) -> None:
+    """10,000 rolling fits: 20 stocks, 500 daily windows of 1,000. scivol does the first 100 of each, arch the first 50."""
+    returns = stock_returns(1500)
+    for family, model in MODELS.items():
+        seconds, result = timed(partial(tv.backtest, model, returns, 1000), 6)
+        ours, tasks = result.fits["loglik"].to_numpy().reshape(20, 500), first_windows(returns, 1000, 100)
+        way, theirs, fits = pool.run_best(_scivol_ways(family, True), tasks, [task[:20] for task in tasks[:4]])
+        ratio_row(f"{family} against scivol (warm, {way})", seconds / 1e4, theirs, 30 if family == "garch-t" else 20)
+        shortfall_row("scivol", ours[:, :100].ravel(), _scored(model, tasks, fits))
+        if family == "garch-t":
+            tasks, ways = (
+                first_windows(returns, 1000, 50),
+                {way: partial(peers.fit_arch, warm=way == "warm") for way in ("warm", "cold")},
+            )
+            way, theirs, fits = pool.run_best(ways, tasks, [task[:10] for task in tasks[:2]])
+            ratio_row(f"{family} against arch ({way})", seconds / 1e4, theirs, 300)
+            like_arch = tv.backtest(tv.GARCH(dist="t", mean="zero", startup="backcast"), returns, 1000).fits["loglik"]
+            shortfall_row(
+                "arch", like_arch.to_numpy().reshape(20, 500)[:, :50].ravel(), np.array([fit[0] for fit in fits])
+            )
+
+
+def single(pool: Peers) -> None:
+    """GARCH-t once on each of many stocks, and on one series at a time."""
+    returns = stock_returns(1000)
+    model, series = tv.GARCH(dist="t"), list(returns.to_numpy().T.copy())
+    ours = timed(lambda: [model.fit(values) for values in series])[0]
+    ratio_row(
+        "one series of 1,000 against arch",
+        ours / 20,
+        timed(partial(peers.fit_arch, series, False, "Constant"))[0] / 20,
+        1,
+    )
+    if not (path := SHARED / "sp500_452_stocks_close_2003_2007.csv").exists():
+        row("452 stocks against scivol", "skipped: the file is not in ../shared/data")
+        return
+    returns = tv.log_returns(tv.read(path, "prices"))
+    seconds, fit = timed(partial(MODELS["garch-t"].fit, returns), 5)
+    tasks = [list(group) for group in np.array_split(returns.to_numpy().T.copy(), 16)]
+    way, theirs, fits = pool.run_best(_scivol_ways("garch-t", False), tasks, tasks[:2])
+    ratio_row(f"452 stocks against scivol ({way})", seconds / 452, theirs, 8)
+    shortfall_row("scivol", fit.loglik.to_numpy(), _scored(MODELS["garch-t"], tasks, fits), 0.99)
+
+
+def start_up(pool: Peers) -> None:
+    """What a new process pays before its first result."""
+    with tempfile.TemporaryDirectory() as folder:
+        tv.datasets.load("stocks")[["KO"]].iloc[-1000:].to_csv(f"{folder}/one.csv")
+        command = ("-m", "torchvol", "fit", f"{folder}/one.csv", "--model", "garch-t")
+        first = in_new_process(*command, TORCHVOL_CACHE=folder)[0]
+        pairs = [
+            (in_new_process(*command, TORCHVOL_CACHE=folder)[0], in_new_process("-c", "import torch, pandas")[0])
+            for _ in range(3)
+        ]
+    second, imports = map(min, zip(*pairs, strict=True))
+    row("compiling the kernels of a fit and its errors", f"{first - second:.1f} s, once for each machine")
+    row(
+        "`torchvol fit`, second run, against the imports",
+        f"{second / imports:.2f}x ({second:.1f} s against {imports:.1f} s)",
+        "1.5x",
+        second <= 1.5 * imports,
+    )

@@ -1,0 +1,92 @@
+"""Models with hidden states, against statsmodels and arch."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import torchvol as tv
+from benchmarks import peers
+from benchmarks.garch import first_windows, shortfall_row, stock_returns
+from benchmarks.harness import CORES, SHARED, Peers, ratio_row, row, timed
+from benchmarks.scaling import peak_gigabytes
+
+
+def markov(pool: Peers) -> None:
+    """10,000 rolling MarkovSwitching fits of 1,000. statsmodels does the first 25 windows of 8 stocks."""
+    returns = stock_returns(1500)
+    seconds, result = timed(partial(tv.backtest, tv.MarkovSwitching(), returns, 1000))
+    tasks, ways = (
+        first_windows(returns.iloc[:, :8], 1000, 25),
+        {way: partial(peers.fit_markov, warm=way == "warm") for way in ("warm", "cold")},
+    )
+    way, theirs, fits = pool.run_best(ways, tasks, [task[:5] for task in tasks[:2]])
+    ratio_row(f"against MarkovRegression ({way})", seconds / 1e4, theirs, 200)
+    shortfall_row(
+        "statsmodels",
+        result.fits["loglik"].to_numpy().reshape(20, 500)[:8, :25].ravel(),
+        np.array([fit[0] for fit in fits]),
+        0.99,
+    )
+
+
+def _long_series() -> tuple[str, pd.Series]:
+    if (path := SHARED / "nikkei225_daily.csv").exists():
+        return "Nikkei", tv.log_returns(tv.read(path)["close"]).loc[:"2006-09-29"].iloc[-6601:]
+    return "JPM", stock_returns(6601)["JPM"]
+
+
+def msgarch(pool: Peers) -> None:
+    """2,601 daily refits on 4,000 points. arch fits plain GARCH-t to 100 of the windows; 50 get ten times the starts."""
+    name, series = _long_series()
+    values = series.to_numpy()
+    tasks = [[values[start : start + 4000] for start in range(first, first + 10)] for first in range(0, 2600, 260)]
+    ways = {way: partial(peers.fit_arch, warm=way == "warm", mean="Constant") for way in ("warm", "cold")}
+    way, theirs, _ = pool.run_best(ways, tasks, tasks[:2])
+    sampled = np.arange(40, 2601, 52)
+    for kind in ("gray", "klaassen", "haas"):
+        model = tv.MSGARCH(kind, dist="t")
+        tv.backtest(model, series.iloc[:4010], 4000)
+        seconds, result = timed(partial(tv.backtest, model, series, 4000), 1)
+        ratio_row(f"{kind}-t on {name} against arch's GARCH-t ({way})", seconds / 2601, theirs, 2)
+        thorough = model.fit(
+            np.column_stack([values[start : start + 4000] for start in sampled]), starts=10 * model.default_starts
+        )
+        gap = thorough.loglik.to_numpy() - result.fits["loglik"].to_numpy()[sampled]
+        row(
+            "  within 0.1 of ten times the starts",
+            f"{np.mean(gap < 0.1):.0%} of 50; worst {gap.max():.2g}",
+            "98%",
+            np.mean(gap < 0.1) >= 0.98,
+        )
+    peak = peak_gigabytes(
+        "tv.backtest(tv.MSGARCH(dist='t'), tv.log_returns(tv.datasets.load('stocks')['JPM'].iloc[-6602:]), 4000)"
+    )
+    row("peak memory of such a job (JPM)", f"{peak:.2f} GB", "2 GB", peak < 2)
+
+
+def vasicek(pool: Peers) -> None:
+    """291 rolling two-factor fits of 240 months and 10 maturities. statsmodels does two runs of 12 windows."""
+    yields, firsts = tv.datasets.load("yields"), (60, 270)
+    seconds, result = timed(partial(tv.backtest, tv.Vasicek(2), yields, 240), 4)
+    tasks = [[yields.to_numpy()[start : start + 240] for start in range(first, first + 12)] for first in firsts]
+    fit = partial(peers.fit_vasicek, maturities=yields.columns.to_numpy(), warm=True)
+    ways = {"univariate": partial(fit, univariate=True), "conventional": partial(fit, univariate=False)}
+    way, theirs, fits = pool.run_best(ways, tasks, [task[:1] for task in tasks])
+    ratio_row(f"against an MLEModel (warm, {way})", seconds / len(result.fits), theirs, 100)
+    ours = np.concatenate([result.fits["loglik"].to_numpy()[first : first + 12] for first in firsts])
+    shortfall_row("statsmodels", ours, np.array([fit[0] for fit in fits]), 0.99)
+
+
+def sampler(pool: Peers) -> None:
+    """64 chains of 2,000 points, against one path draw of statsmodels' CFA simulation smoother."""
+    data = tv.SV().simulate({"log_var": 0.0, "phi": 0.97, "sigma": 0.2}, 2000, 16, seed=1)
+    theirs = pool.run(partial(peers.draw_paths, draws=1000), [np.log(data[0].to_numpy() ** 2)] * CORES, 3)[0]
+    for regimes in (1, 2):
+        tv.SV(regimes).sample(data, 4, 0, seed=1)
+        seconds, posterior = timed(partial(tv.SV(regimes).sample, data, 120, 400, seed=1), 3 if regimes == 1 else 1)
+        if regimes == 1:
+            ratio_row("a whole sweep, for each chain", seconds / 1000 / 64, theirs, 6)
+        else:
+            row("the same with two regimes", f"{theirs / (seconds / 1000 / 64):.1f}x ({seconds / 64:.3g} ms)")
+        row("  effective draws of sigma a second, burn-in included", f"{posterior.ess['sigma'].sum() / seconds:,.0f}")

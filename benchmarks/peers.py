@@ -1,0 +1,84 @@
+"""The peers' fits. Each function takes a list of consecutive windows and gives (loglik, parameters) for each."""
+
+from typing import Any
+
+import numpy as np
+import scivol
+from arch import arch_model
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+Fits = list[tuple[float, np.ndarray]]
+scivol.settings.show_progress = False
+
+
+def fit_scivol(windows: list[np.ndarray], family: str, warm: bool, **options: Any) -> Fits:
+    variance = {"garch-t": scivol.GARCH, "gjr-t": scivol.GJRGARCH, "egarch": scivol.EGARCH}[family](1, 1)
+    specification = variance + (scivol.StudentT() if family.endswith("-t") else scivol.Normal())
+    fits, last = [], None
+    for window in windows:
+        last = specification.fit(window, initial_params=last if warm else None, **options)
+        fits.append((last.log_likelihood, np.array(last.params)))
+    return fits
+
+
+def fit_arch(windows: list[np.ndarray], warm: bool, mean: str = "Zero") -> Fits:
+    fits: Fits = []
+    for window in windows:
+        start = fits[-1][1] if warm and fits else None
+        fit = arch_model(window, mean=mean, dist="t", rescale=False).fit(disp="off", starting_values=start)
+        fits.append((fit.loglikelihood, fit.params.to_numpy()))
+    return fits
+
+
+def fit_markov(windows: list[np.ndarray], warm: bool) -> Fits:
+    fits: Fits = []
+    for window in windows:
+        start = {"start_params": fits[-1][1], "em_iter": 0} if warm and fits else {}
+        fit = MarkovRegression(window, 2, switching_variance=True).fit(cov_type="none", **start)
+        fits.append((fit.llf, fit.params))
+    return fits
+
+
+class TwoFactorVasicek(MLEModel):
+    """Percent yields. The parameters are θ, ln κ, ln σ, λ, atanh ρ and ln noise, with θ and σ in percent."""
+
+    start_params = np.array([6.0, np.log(0.1), 0.0, 0.5, 0.5, 0.1, 0.3, 0.0, -1.5])
+
+    def __init__(self, yields: np.ndarray, maturities: np.ndarray) -> None:
+        super().__init__(yields, k_states=2, initialization="stationary")
+        self.tau = maturities[:, None]
+        self["selection"] = np.eye(2)
+
+    def update(self, params: np.ndarray, **options: Any) -> None:
+        p = super().update(params, **options)
+        kappa, sigma, rho = np.exp(p[1:3]), np.exp(p[3:5]), np.tanh(p[7])
+        root = sigma[:, None] * np.array([[1, 0], [rho, np.sqrt(1 - rho**2)]])
+        covariance, speeds = root @ root.T, kappa + kappa[:, None]
+        b = (np.exp(-kappa * self.tau) - 1) / kappa
+        u = (b + self.tau) / kappa
+        convexity = (covariance * (u[:, None] + u[:, :, None] - b[:, None] * b[:, :, None]) / speeds).sum((1, 2)) / 200
+        self["obs_intercept"] = (p[0] + (u @ (root @ p[5:7]) - convexity) / self.tau[:, 0])[:, None]
+        self["design"], self["obs_cov"] = -b / self.tau, np.exp(2 * p[8]) * np.eye(len(b))
+        self["transition"], self["state_cov"] = (
+            np.diag(np.exp(-kappa / 12)),
+            covariance * (1 - np.exp(-speeds / 12)) / speeds,
+        )
+
+
+def fit_vasicek(windows: list[np.ndarray], maturities: np.ndarray, warm: bool, univariate: bool) -> Fits:
+    fits: Fits = []
+    for window in windows:
+        model = TwoFactorVasicek(window, maturities)
+        model.ssm.filter_univariate = univariate
+        params = model.fit(fits[-1][1] if warm and fits else None, maxiter=1000, disp=False, return_params=True)
+        fits.append((model.loglike(params), params))
+    return fits
+
+
+def draw_paths(series: np.ndarray, draws: int) -> list[None]:
+    model = UnobservedComponents(series, irregular=True, autoregressive=1)
+    model.update([5.0, 0.04, 0.97])
+    smoother = model.simulation_smoother(method="cfa")
+    return [smoother.simulate() for _ in range(draws)]
