@@ -1,5 +1,6 @@
 """The commands and their flags. Each hands over to `work`, which is slow to import."""
 
+import gc
 import importlib
 from typing import Annotated, Any
 
@@ -40,7 +41,13 @@ Last = Annotated[str | None, Option("--to", help="The last date to use.")]
 
 
 def _work(module: str = "work") -> Any:
-    return importlib.import_module(f"torchvol.cli.{module}")
+    # What the imports create lives for ever. Collecting it, now and at exit, would take most of a second.
+    gc.disable()
+    try:
+        return importlib.import_module(f"torchvol.cli.{module}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _print_version(wanted: bool) -> None:

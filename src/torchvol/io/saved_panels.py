@@ -22,8 +22,9 @@ def _cells(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 def fingerprint(panel: Panel) -> str:
     """A SHA-256 of the values and their labels."""
     digest = hashlib.sha256()
-    for labels in (panel.index, panel.series, () if panel.maturities is None else panel.maturities):
-        digest.update("\0".join(map(str, labels)).encode())
+    for labels in (panel.index, panel.series, pd.Index([]) if panel.maturities is None else panel.maturities):
+        dated = isinstance(labels, pd.DatetimeIndex) and labels.tz is None
+        digest.update(labels.as_unit("us").asi8.astype("<i8").tobytes() if dated else "\0".join(map(str, labels)).encode())
     for lane, length in enumerate(panel.lengths.tolist()):
         digest.update(panel.positions[:length, lane].astype("<i8").tobytes())
         for name in sorted(panel.rows):

@@ -14,10 +14,10 @@ from torchvol.models.parameters import VARIANCE_FLOOR, Parameter, Values, break_
 from torchvol.models.univariate import MOST_LAGS
 from torchvol.models.volatility import VolatilityDynamics
 
-# Typical, very persistent, reactive and memoryless variances, each with a long-run value of 1.
-ALPHA_STARTS = (0.07, 0.015, 0.2, 0.1)
-BETA_STARTS = (0.9, 0.982, 0.6, 0.0)
-OMEGA_STARTS = tuple(1 - alpha - beta for alpha, beta in zip(ALPHA_STARTS, BETA_STARTS, strict=True))
+# Typical, nearly constant, reactive and memoryless variances. Most settle below the sample's, which outliers inflate.
+OMEGA_STARTS = (0.03, 0.001, 0.1, 0.3)
+ALPHA_STARTS = (0.05, 0.002, 0.15, 0.2)
+BETA_STARTS = (0.92, 0.995, 0.6, 0.0)
 
 
 def garch(e: Tensor, h: Tensor, p: Values) -> Tensor:
