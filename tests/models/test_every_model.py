@@ -86,12 +86,13 @@ def test_forecasts_are_the_moments_of_simulated_scenarios(name):
 def test_a_module_climbs_the_likelihood(name):
     model, y = make(name), as_tensors(name, 40, 3)[1].detach()
     module = model.module(y)
+    module.raw.data += 0.05
     optimizer, first = torch.optim.Adam(module.parameters(), 0.001), module().detach()
     for _ in range(5):
         optimizer.zero_grad()
         (-module().sum()).backward()
         optimizer.step()
-    assert module().sum() > first.sum() or name == "ewma"
+    assert module().sum() > first.sum()
     close(module(), model.loglik(module.params, y))
 
 

@@ -94,9 +94,10 @@ def geweke_p_values(regimes, prior):
 
     def features(chains):
         c, log_h = chains.c, chains.log_h()
-        return torch.cat(
-            [c.log_var, c.phi, c.sigma, c.transition[:, :, 0], log_h[[0, -1]].T, (log_h[3] - log_h[4])[:, None]], -1
-        ).T
+        regime = chains.path.get("regime", torch.ones(steps, 1, 1))[..., :1]
+        # Products tie the parameters to the path, which a conditional that ignores the path would break.
+        joint = [regime.diff(dim=0).abs().sum(0) * c.transition[:, -1, :1], (log_h[3] - log_h[4])[:, None] / c.sigma]
+        return torch.cat([c.log_var, c.phi, c.sigma, c.transition[:, :, 0], log_h[[0, -1]].T, *joint], -1).T
 
     before, terms = features(chains), prior.terms(torch.zeros(lanes, dtype=torch.float64))
     weights, means, variances = map(
@@ -126,19 +127,10 @@ def test_geweke(regimes, prior):
 def test_geweke_fails_when_a_conditional_is_broken(regimes, conditional, monkeypatch):
     sound = getattr(parameter_draws, conditional)
 
-    def without_first_row(c, tallies, prior, random):
-        return sound(
-            c,
-            Values(
-                tallies,
-                next=torch.cat([0 * tallies.next[:, :1], 1 + 0 * tallies.next[:, 1:]], -1),
-                lagged=0.8 * tallies.lagged,
-            ),
-            prior,
-            random,
-        )
+    def ignoring_the_order_of_rows(c, tallies, prior, random):
+        return sound(c, Values(tallies, lagged=0 * tallies.lagged), prior, random)
 
-    monkeypatch.setattr(parameter_draws, conditional, without_first_row)
+    monkeypatch.setattr(parameter_draws, conditional, ignoring_the_order_of_rows)
     monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
     assert min(geweke_p_values(regimes, GEWEKE_PRIOR)) < 1e-5
 

@@ -33,7 +33,7 @@ def trace(graph: Graph, function: FlatFunction, inputs: Sequence[Nodes], lanes: 
         try:
             with torch.device("cpu"), _ForbidReadingValues(), tracer:
                 results = function(*tensors)
-        except (RuntimeError, ValueError, IndexError) as error:
+        except (RuntimeError, IndexError) as error:
             raise LoweringError(f"it does not run on a batch of another size ({error})") from error
         if any(tracer.is_written(tensor) for tensor in tensors):
             raise LoweringError("it changes one of its arguments in place")

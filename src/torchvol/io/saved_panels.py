@@ -24,7 +24,9 @@ def fingerprint(panel: Panel) -> str:
     digest = hashlib.sha256()
     for labels in (panel.index, panel.series, pd.Index([]) if panel.maturities is None else panel.maturities):
         dated = isinstance(labels, pd.DatetimeIndex) and labels.tz is None
-        digest.update(labels.as_unit("us").asi8.astype("<i8").tobytes() if dated else "\0".join(map(str, labels)).encode())
+        digest.update(
+            labels.as_unit("us").asi8.astype("<i8").tobytes() if dated else "\0".join(map(str, labels)).encode()
+        )
     for lane, length in enumerate(panel.lengths.tolist()):
         digest.update(panel.positions[:length, lane].astype("<i8").tobytes())
         for name in sorted(panel.rows):

@@ -26,12 +26,13 @@ def _when(rows: pd.DataFrame, column: str) -> Any:
 
 
 def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
-    """Each model's loss less the average model's, summed over time and averaged over series. Lower is better."""
+    """Each model's loss less the best model's, summed over time. A rising line is falling behind."""
     aligned = Aligned.of(backtest.forecasts if series is None else _of_series(backtest.forecasts, series))
     losses = loss_terms("mse" if aligned.of_yields else "qlike", *aligned.forecast_and_outcome(proxy))
     usable = aligned.shared & np.isfinite(losses).all(0)
+    best = int(np.argmin(losses[:, usable].sum(1)))
     excess = pd.DataFrame(
-        (losses[:, usable] - losses[:, usable].mean(0)).T, aligned.labels("origin")[usable], aligned.models
+        (losses[:, usable] - losses[best, usable]).T, aligned.labels("origin")[usable], aligned.models
     )
     figure.set_size_inches(9, 3.2)
     axes = figure.subplots()
@@ -42,12 +43,13 @@ def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None)
 
 
 def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
-    """One-step forecasts against the outcome. Variances are shown as standard deviations."""
+    """One-step forecasts against the outcome."""
     aligned = Aligned.of(_of_series(backtest.forecasts, series).query("horizon == 1"))
     predicted, outcome = aligned.forecast_and_outcome(proxy)
     shown = (lambda values: values) if aligned.of_yields else np.sqrt
     figure.set_size_inches(9, 3.2)
     axes, time = figure.subplots(), timeline(aligned.labels("target"))
+    axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
     name = "yield" if aligned.of_yields else "|residual|" if proxy is None else "realized volatility"
     axes.plot(time, shown(outcome[0]), ".", color=DATA, markersize=2.5, label=name)
     for model, values in zip(aligned.models, predicted, strict=True):
@@ -125,6 +127,6 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
         axes.plot(time, rows["realized"], color=DATA, linewidth=0.5)
         axes.plot(time, limit, color=MODEL, linewidth=1)
         axes.plot(time[breached], rows["realized"][breached], "o", color=ALERT, markersize=3)
-        axes.set_title(
-            f"{model}: {breached.sum()} breaches of the {float(levels[0]) * 100:g}% VaR, {limit.count() * float(levels[0]):.1f} expected"
-        )
+        level = float(levels[0])
+        expected = f"{limit.count() * level:.1f} expected"
+        axes.set_title(f"{model}: {breached.sum()} breaches of the {level * 100:g}% VaR, {expected}")

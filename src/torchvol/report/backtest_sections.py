@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchvol.data.frames import label
 from torchvol.report import backtest_figures, figures
-from torchvol.report.content import Context, Page, Section, and_list, p_text, plural, series_to_draw
+from torchvol.report.content import Context, Page, Section, and_list, cell, p_text, series_to_draw
 
 # Tests for single series are run only where there are few enough to read.
 _MOST_TESTED_SERIES = 60
@@ -16,40 +16,51 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
     proxy, prefix = context.proxy, f"{name}: " if name else ""
     page.warnings += [f"{prefix}{trouble}." for trouble in [backtest._trouble()] if trouble]
     losses, league = backtest.evaluate(proxy), backtest.league(proxy)
-    section = page.section(f"Backtest: {name}" if name else "Backtest", _protocol(backtest, losses, proxy is not None))
+    section = page.section(
+        f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, proxy is not None)
+    )
     if not losses["count"].any():
         page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
         return
     page.findings.append(prefix + _verdict(league, losses))
-    note = "Losses are averaged over series; lower is better. p_value tests a model against the best (Diebold-Mariano), and in_set marks the 90% model confidence set."
+    note = (
+        "Losses are averaged over series; lower is better. p_value tests one model against the best (Diebold-Mariano). "
+        "in_set marks the 90% model confidence set, which is slower to reject: it allows for comparing many at once."
+    )
     section.table("Ranking", note, league)
     if len(league) > 1:
         section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
     if backtest.options["levels"]:
         _add_risk(page, section, backtest, prefix)
     _add_losses(section, backtest, losses, context)
-    for series in series_to_draw(backtest, results_on_page):
+    for number, series in enumerate(series_to_draw(backtest, results_on_page)):
         for kind, draw in figures.available(backtest).items():
-            if kind != "advantage" and (kind != "parameters" or backtest.options["refit_every"]):
-                section.picture(
-                    label(series) if "qlike" in losses else f"Maturity {label(series):.6}",
-                    draw,
-                    backtest,
-                    series,
-                    proxy,
-                )
+            shared_by_series = kind == "parameters" and "qlike" not in losses
+            redundant = kind == "parameters" and (not backtest.options["refit_every"] or (shared_by_series and number))
+            if kind != "advantage" and not redundant:
+                subject = label(series) if "qlike" in losses else f"The {cell(series)} maturity"
+                section.picture("The panel" if shared_by_series else subject, draw, backtest, series, proxy)
 
 
 def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
     options, models, targets = backtest.options, len(losses.index.unique("model")), backtest.forecasts["target"]
-    refits = {None: "estimated once", 1: "re-estimated at every origin"}.get(options["refit_every"])
+    window, step, refit_every = options["window"], options["step"], options["refit_every"]
+    estimation = f"once, on the first {window:,} observations"
+    if refit_every:
+        rows = "all observations so far" if options["expanding"] else f"the last {window:,} observations"
+        estimation = f"{_every(refit_every * step)}, on {rows}"
+    reach = "one step" if options["horizon"] == 1 else f"1 to {options['horizon']:,} steps"
     against = "the yields" if "qlike" not in losses else "the realized variance" if has_proxy else "squared residuals"
+    used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
     return (
-        f"{'Expanding' if options['expanding'] else 'Rolling'} windows of {options['window']:,} observations, origins "
-        f"{options['step']:,} apart, {refits or 're-estimated every ' + plural(options['refit_every'], 'origin')}, and forecasts up to "
-        f"{plural(options['horizon'], 'step')} ahead, for {label(targets.min())} to {label(targets.max())}. They are judged against {against} "
-        f"on the {losses['count'].sum() // models:,} forecasts that all models share; {losses['dropped'].sum() // models:,} were dropped."
+        f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step)}, from {label(targets.min())} "
+        f"to {label(targets.max())}. They are judged against {against} on the {used:,} forecasts that all models "
+        f"share; {dropped:,} were dropped."
     )
+
+
+def _every(steps: int) -> str:
+    return "at every step" if steps == 1 else f"every {steps:,} steps"
 
 
 def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
@@ -66,10 +77,7 @@ def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
         else:
             text += " There are too few distinct forecasts to say whether that is significant."
     if "relative_rmse" in league:
-        ratio = league["relative_rmse"].iloc[0]
-        text += (
-            f" It {'beats' if ratio < 1 else 'does not beat'} a random walk: its RMSE is {ratio:.2f} times as large."
-        )
+        text += f" Its RMSE is {league['relative_rmse'].iloc[0]:.2f} times a random walk's."
     return text
 
 
@@ -84,11 +92,8 @@ def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
     level = overview.index[0][0]
     rates = and_list([f"{rate:.2%} for {model}" for model, rate in overview["rate"][level].items()])
     page.findings.append(f"{prefix}The one-step {level * 100:g}% value at risk was breached at a rate of {rates}.")
-    section.table(
-        "Value at risk",
-        "One step ahead. rejected counts the series that fail Kupiec's test at 5%, and red those in Basel's red zone.",
-        overview,
-    )
+    note = "One step ahead. rejected counts the series that fail Kupiec's test at 5%; red, those in Basel's red zone."
+    section.table("Value at risk", note, overview)
     section.table("Risk tests by series", "Beyond one step, on sums of returns that don't overlap.", tests, folded=True)
 
 

@@ -119,6 +119,8 @@ def _add_pictures(section: Section, result: Any, results_on_page: int) -> None:
 def add_posterior(page: Page, name: str, posterior: Any, results_on_page: int) -> None:
     agreeing, total = int(posterior.converged.sum()), len(posterior.converged)
     finding = f"The chains of {name} agree for {agreeing:,} of {plural(total, 'series')}."
+    if total == 1:
+        finding = f"The chains of {name} {'agree' if agreeing else 'do not agree'}."
     if posterior.half_life.notna().any():
         typical = f"{'Typically, a' if total > 1 else 'A'} shock to volatility halves in {posterior.half_life.median():.3g} periods"
         finding += f" {typical}; the smallest effective sample size is {posterior.ess.min(axis=None):,.0f}."

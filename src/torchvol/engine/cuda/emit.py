@@ -31,6 +31,17 @@ _EXPRESSIONS = {
 _EXPANSIONS = {"lgamma": scalar_math.lgamma, "erfc": scalar_math.erfc}
 
 
+# Triton's compiler takes minutes over hundreds of plain loads and stores, so per-lane values bypass them.
+# Spare threads repeat the last lane, so a store needs no mask. The interpreter uses tl.load and tl.store.
+RAW_ACCESS = """
+def fetch(pointer):
+    return tl.inline_asm_elementwise("ld.global.f64 $0, [$1];", "=d,l", [pointer.to(tl.int64)], tl.float64, True, 1)
+
+def put(pointer, value):
+    tl.inline_asm_elementwise("st.global.f64 [$1], $2; mov.u32 $0, 0;", "=r,l,d", [pointer.to(tl.int64), value], tl.int32, False, 1)
+"""
+
+
 def signature(program: Program) -> dict[str, str]:
     """The kernel's arguments in order, with their Triton types."""
     types = dict.fromkeys(("first", "stop", "lanes", "steps"), "i64")
@@ -77,7 +88,7 @@ class _Emitter:
         self._compute(flat(program.results), 0)
         for number, result in enumerate(program.results):
             for element, node in enumerate(result.flat):
-                self.write(f"tl.store(result{number} + lane * {result.size} + {element}, {_name(node, 0)}, mask=real)")
+                self.write(f"put(result{number} + lane * {result.size} + {element}, {_name(node, 0)})")
         return "\n".join([f"def kernel({', '.join(signature(program))}):", *self.lines, ""])
 
     def _compute(self, roots: Iterable[Node], sweep: int) -> None:
@@ -96,7 +107,7 @@ class _Emitter:
             return f"tl.full([{BLOCK}], {bits}, tl.int64).to(tl.float64, bitcast=True)"
         if node.op == "input":
             number, element = node.value
-            return f"tl.load(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
+            return f"fetch(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
         if node.op == "stream":
             number, element = node.value
             return f"tl.load(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"

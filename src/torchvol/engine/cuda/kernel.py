@@ -5,6 +5,7 @@ import functools
 import hashlib
 import importlib
 import linecache
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,12 +22,17 @@ _TAPE_SHARE, _SMALL_TAPE = 0.25, 1 << 26
 
 
 def triton_function(program: Program) -> Any:
-    triton, source = importlib.import_module("triton"), emit.emit_source(program)
+    triton, language = importlib.import_module("triton"), importlib.import_module("triton.language")
+    source = emit.RAW_ACCESS + emit.emit_source(program)
     # Triton reads a function's source back through `inspect`, which looks in linecache.
     name = f"<torchvol kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-    namespace = {"__name__": __name__, "tl": importlib.import_module("triton.language")}
+    namespace: dict[str, Any] = {"__name__": __name__, "tl": language}
     exec(compile(source, name, "exec"), namespace)
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        namespace |= {"fetch": lambda pointer: language.load(pointer), "put": lambda *given: language.store(*given)}  # noqa: PLW0108
+    else:
+        namespace |= {helper: triton.jit(namespace[helper]) for helper in ("fetch", "put")}
     integers = [argument for argument, kind in emit.signature(program).items() if kind == "i64"]
     return triton.jit(namespace["kernel"], do_not_specialize=integers)
 
