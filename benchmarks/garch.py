@@ -47,7 +47,7 @@ def _scored(model: tv.VolatilityModel, tasks: list[list[np.ndarray]], fits: list
 
 
 def rolling(pool: Peers) -> None:
-    """10,000 rolling fits: 20 stocks, 500 daily windows of 1,000. scivol does the first 100 of each, arch the first 50."""
+    """20 stocks with 500 daily windows of 1,000. scivol does the first 100 of each, and arch the first 50."""
     returns = stock_returns(1500)
     for family, model in MODELS.items():
         seconds, result = timed(partial(tv.backtest, model, returns, 1000), 6)

@@ -37,7 +37,7 @@ def _long_series() -> tuple[str, pd.Series]:
 
 
 def msgarch(pool: Peers) -> None:
-    """2,601 daily refits on 4,000 points. arch fits plain GARCH-t to 100 of the windows; 50 get ten times the starts."""
+    """2,601 daily refits on 4,000 points. arch fits GARCH-t to 100 of the windows; 50 get ten times the starts."""
     name, series = _long_series()
     values = series.to_numpy()
     tasks = [[values[start : start + 4000] for start in range(first, first + 10)] for first in range(0, 2600, 260)]

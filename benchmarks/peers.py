@@ -82,3 +82,8 @@ def draw_paths(series: np.ndarray, draws: int) -> list[None]:
     model.update([5.0, 0.04, 0.97])
     smoother = model.simulation_smoother(method="cfa")
     return [smoother.simulate() for _ in range(draws)]
+
+
+def spin(_: None, steps: int) -> list[int]:
+    """Plain work, to measure what the machine's cores give together."""
+    return [sum(number * number for number in range(steps))]

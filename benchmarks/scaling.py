@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 import torchvol as tv
+from benchmarks import peers
 from benchmarks.garch import MODELS, stock_returns
 from benchmarks.harness import CORES, Peers, in_new_process, row, timed
 from torchvol.engine.cpu import kernel
@@ -36,6 +37,10 @@ def growth(pool: Peers) -> None:
     alone = timed(job, 6)[0]
     torch.set_num_threads(CORES)
     row(f"{CORES} cores against one", f"{alone / seconds:.2f}x", "1.7x", alone / seconds >= 1.7)
+
+    spin = partial(peers.spin, steps=5_000_000)
+    together, apart = (pool.run(spin, [None] * tasks, 3)[0] for tasks in (CORES, 1))
+    row("  the same for independent processes, as a ceiling", f"{apart / together:.2f}x")
 
     wide = timed(partial(tv.backtest, model, np.tile(returns, 10), 1000), 2)[0]
     row("ten times the windows", f"{wide / seconds:.1f}x the time", "11x", wide <= 11 * seconds)

@@ -94,7 +94,7 @@ def test_egarch_on_short_windows_gives_nothing_absurd_under_a_good_status(refit_
         ({"window": 5000}, "nothing to forecast"),
         ({"window": 4}, "too short"),
         ({"window": 100, "step": 0}, "step"),
-        ({"window": 1495, "horizon": 9}, "horizon"),
+        ({"window": 100, "horizon": 9000}, "horizon"),
     ],
 )
 def test_impossible_schedules_are_refused(options, message, stocks):

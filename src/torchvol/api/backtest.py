@@ -117,10 +117,8 @@ def _check_window(window: int, models: Mapping[str, Model], panel: Panel, outloo
     longest = int(panel.lengths.max())
     if window >= longest:
         raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
-    if outlook.horizon > longest - window:
-        raise ValueError(
-            f"horizon={outlook.horizon} reaches past the data: only {longest - window} observations follow the window"
-        )
+    if outlook.horizon > longest:
+        raise ValueError(f"horizon={outlook.horizon} is longer than the data, which have {longest} observations")
     for name, model in models.items():
         if window < model.fewest_observations:
             raise ValueError(

@@ -81,7 +81,9 @@ class StateSpace:
     def smooth(self, y: Tensor) -> Gaussians:
         """The states given all the data."""
         _, c, (loglik, _, filtered, following) = self._run(y, total=False)
-        return Gaussians(**kalman.smooth(filtered, following, c, Windows.whole(*loglik.shape, y.device), self.backend))
+        return Gaussians(
+            **kalman.smooth(filtered, following, c, Windows.whole(len(loglik), loglik.shape[1], y.device), self.backend)
+        )
 
     def project(self, y: Tensor, horizon: int) -> Projection:
         """The states and the observations for `horizon` rows after the data."""

@@ -1,5 +1,6 @@
 """The `torchvol` command. PyTorch is imported only once a command has work to do."""
 
+import io
 import os
 import sys
 import warnings
@@ -22,6 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             _say("warning", message)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A series name must not stop the run on a terminal that can't show it.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
         warnings.showwarning = show_once

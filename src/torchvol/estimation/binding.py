@@ -82,7 +82,8 @@ def aligned_regressors(
     if missing.any():
         row, _, regressor = np.argwhere(missing)[0]
         raise ValueError(
-            f"{name} has no value of {regressor_names(given)[regressor]!r} at {label(frame.index[row])}, where the data have one"
+            f"{name} has no value of {regressor_names(given)[regressor]!r} at {label(frame.index[row])}, "
+            "where the data have one"
         )
     return values
 

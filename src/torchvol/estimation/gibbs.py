@@ -79,7 +79,8 @@ def sample_group(
         for name, values in found.items():
             by_chain = values.unflatten(0, (len(sound), plan.chains))
             values_of_series = by_chain if name in ("params", "last", "paths") else by_chain.mean(1)
-            kept[name][(sound, *map(slice, values_of_series.shape[1:]))] = values_of_series
+            filled = [slice(size) for size in values_of_series.shape[1:]]
+            kept[name][(slice(None), *filled)][sound] = values_of_series
     else:
         advance(plan.sweeps)
     return Values(kept, status=status)

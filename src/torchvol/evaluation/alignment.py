@@ -84,7 +84,8 @@ class Aligned:
         if len(negative := np.argwhere(frame[self.series].to_numpy() < 0)):
             row, column = negative[0]
             raise ValueError(
-                f"proxy must hold variances, but is negative for {label(self.series[column])} at {label(frame.index[row])}"
+                f"proxy must hold variances, but is negative for {label(self.series[column])} "
+                f"at {label(frame.index[row])}"
             )
         row = frame.index.get_indexer(self.labels("target"))
         if (row < 0).all():

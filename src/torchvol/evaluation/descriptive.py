@@ -25,7 +25,8 @@ def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
         check_count("lags", order, 1, 1000)
     frame = as_frame(data)
     rows = [_describe_one(column[~np.isnan(column)], orders) for column in frame.to_numpy().T]
-    return pd.DataFrame(rows, frame.columns, list(max(rows, key=len)))
+    fullest = max(rows, key=len)
+    return pd.DataFrame(rows, frame.columns, list(fullest))
 
 
 def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:

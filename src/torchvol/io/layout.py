@@ -142,11 +142,15 @@ def _groups(names: list[str], others: list[list[str]], date_column: int | None) 
     for cells in sorted(others, key=lambda cells: word(_cell(cells, date_column)) not in vocabulary.KEY):
         # A merged cell stands over the columns after it.
         own = ("" if at == date_column else _cell(cells, at) for at in range(len(names)))
-        spread: list[str] = list(itertools.accumulate(own, lambda before, cell: cell or before))
+        spread = list(itertools.accumulate(own, _carried_over))
         distinct = all(spread[at] for at in named) and len({(spread[at], names[at]) for at in named}) == len(named)
         if distinct and (repeats or word(_cell(cells, date_column)) in ("ticker", "symbol", "symbols")):
             return spread
     return []
+
+
+def _carried_over(before: str, cell: str) -> str:
+    return cell or before
 
 
 def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -> Iterator[Row]:
@@ -165,7 +169,8 @@ def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -
         for row in (*doubtful, (number, cells)):
             if len(row[1]) > width and not _is_blank(row[1][width:]):
                 raise ValueError(
-                    f"row {row[0]} has {_filled_width(row[1])} cells, but the header has {width}; set `delimiter` if it is wrong"
+                    f"row {row[0]} has {_filled_width(row[1])} cells, but the header has {width}; "
+                    "set `delimiter` if it is wrong"
                 )
             yield row
         doubtful = []

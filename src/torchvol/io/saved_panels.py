@@ -14,7 +14,7 @@ import torch
 from torchvol.estimation.panel import Panel
 
 
-def _cells(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+def _cells(panel: Panel) -> tuple[np.ndarray, ...]:
     """The series and the packed row of every observation."""
     return np.nonzero(np.arange(len(panel.index)) < panel.lengths.cpu().numpy()[:, None])
 

@@ -18,14 +18,16 @@ DATE = _words(
 )
 ROW_NUMBER = _words("obs observation index idx row rownames unnamed0 no") | {""}
 KEY = _words(
-    "ticker symbol tic code permno isin ric secid id name stock asset security series instrument variable maturity tenor 銘柄 コード"
+    "ticker symbol tic code permno isin ric secid id name stock asset security series instrument variable "
+    "maturity tenor 銘柄 コード"
 )
 
 ADJUSTED_CLOSE = _words("adjclose adjustedclose closeadj adjusted adjprice adjustedprice 調整後終値")
 CLOSE = _words("close closelast closeprice closingprice schluss schlusskurs cloture cierre 終値")
 PRICE = _words("price last lastprice pxlast prc settle nav kurs zuletzt dernier ultimo")
 OTHER_FIELDS = _words(
-    "open high low volume vol bid ask change dividends stocksplits capitalgains openint turnover adjopen adjhigh adjlow "
+    "open high low volume vol bid ask change dividends stocksplits capitalgains openint turnover "
+    "adjopen adjhigh adjlow "
     "adjvolume eroffnung erster hoch tief volumen 始値 高値 安値 出来高"
 )
 FIELDS = ADJUSTED_CLOSE | CLOSE | PRICE | OTHER_FIELDS

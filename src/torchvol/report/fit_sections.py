@@ -31,7 +31,7 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
     if first.model.takes != "yields":
         data = first._panel.frame(first._panel.rows.y)
         data = data.ffill().diff().where(data.notna()) if first.model.takes == "rates" else data
-        note = "Of the returns, or the changes in the rate. A test statistic above 25.0 rejects at 5%; Anderson-Darling does above 0.75."
+        note = "Of returns, or of changes in the rate. At 5%, Anderson-Darling rejects above 0.75, the rest above 25."
         page.section("The data").table(
             "Moments and tests", note, describe(data, 15).reindex(columns=_DESCRIBED + _TESTED).rename_axis("series")
         )
@@ -64,7 +64,7 @@ def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame |
             f"In sample, {wins.index[0]} has the best BIC on {wins.iloc[0]:,} of {len(ranked):,} series; {others}."
         )
     section = page.section("In-sample comparison")
-    note = "Lower AIC and BIC are better. log_odds is against the first model; r2, rmse and mae judge the variance by the squared residual."
+    note = "Lower is better for AIC and BIC. log_odds is against the first model; r2, rmse and mae judge the variance."
     section.table("Information criteria", note, comparison)
     if ratios is not None:
         section.table(
@@ -122,7 +122,8 @@ def add_posterior(page: Page, name: str, posterior: Any, results_on_page: int) -
     if total == 1:
         finding = f"The chains of {name} {'agree' if agreeing else 'do not agree'}."
     if posterior.half_life.notna().any():
-        typical = f"{'Typically, a' if total > 1 else 'A'} shock to volatility halves in {posterior.half_life.median():.3g} periods"
+        subject = "Typically, a shock" if total > 1 else "A shock"
+        typical = f"{subject} to volatility halves in {posterior.half_life.median():.3g} periods"
         finding += f" {typical}; the smallest effective sample size is {posterior.ess.min(axis=None):,.0f}."
     page.findings.append(finding)
     page.warnings += [f"{name}: {trouble}." for trouble in [posterior._trouble()] if trouble]

@@ -15,6 +15,7 @@ from torchvol.engine.program import Program, Sweep, flat
 BLOCK = 64
 
 _BITS = "{0}.to(tl.int64, bitcast=True)"
+_EXPONENT = f"(({_BITS} >> 52) - 1023)"
 _EXPRESSIONS = {
     **{op: f"{{0}} {sign} {{1}}" for op, sign in {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|"}.items()},
     **{op: f"{{0}} {sign} {{1}}" for op, sign in {"lt": "<", "le": "<=", "eq": "=="}.items()},
@@ -25,7 +26,7 @@ _EXPRESSIONS = {
     "tan": "tl.sin({0}) / tl.cos({0})",
     "select": "tl.where({0}, {1}, {2})",
     "mantissa": f"(({_BITS} & {(1 << 52) - 1}) | {1023 << 52}).to(tl.float64, bitcast=True)",
-    "exponent": f"tl.where(tl.abs(({_BITS} >> 52) - 1023) > 1022, {{0}} * 0 / ({{0}} * 0), (({_BITS} >> 52) - 1023).to(tl.float64))",
+    "exponent": f"tl.where(tl.abs({_EXPONENT}) > 1022, {{0}} * 0 / ({{0}} * 0), {_EXPONENT}.to(tl.float64))",
 }
 # Triton's own language lacks these, so they are built from the other primitives.
 _EXPANSIONS = {"lgamma": scalar_math.lgamma, "erfc": scalar_math.erfc}
@@ -38,7 +39,8 @@ def fetch(pointer):
     return tl.inline_asm_elementwise("ld.global.f64 $0, [$1];", "=d,l", [pointer.to(tl.int64)], tl.float64, True, 1)
 
 def put(pointer, value):
-    tl.inline_asm_elementwise("st.global.f64 [$1], $2; mov.u32 $0, 0;", "=r,l,d", [pointer.to(tl.int64), value], tl.int32, False, 1)
+    address = pointer.to(tl.int64)
+    tl.inline_asm_elementwise("st.global.f64 [$1], $2; mov.u32 $0, 0;", "=r,l,d", [address, value], tl.int32, False, 1)
 """
 
 
@@ -78,11 +80,10 @@ class _Emitter:
         if program.sweeps:
             self.write("length = tl.load(lengths + lane)")
         for number, windowed in enumerate(program.windowed):
+            column = "tl.load(columns + lane)" if windowed else "lane"
             # An empty window may start past the last row, so it reads row 0.
             start = f" + tl.where(length > 0, tl.load(starts + lane), 0) * stream{number}_row" if windowed else ""
-            self.write(
-                f"origin{number} = stream{number} + {'tl.load(columns + lane)' if windowed else 'lane'} * stream{number}_column{start}"
-            )
+            self.write(f"origin{number} = stream{number} + {column} * stream{number}_column{start}")
         for number, sweep in enumerate(program.sweeps):
             self._sweep(sweep, number)
         self._compute(flat(program.results), 0)

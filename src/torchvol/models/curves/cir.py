@@ -141,7 +141,8 @@ class CIR(AffineDynamics):
         if len(negative := np.argwhere(frame.to_numpy() < 0)):
             first = f"{label(frame.columns[negative[0, 1]])} at {label(frame.index[negative[0, 0]])}"
             warn(
-                f"CIR can't produce negative yields, and takes these {len(negative):,} for noise (first {first}); use Vasicek",
+                f"CIR can't produce negative yields, and takes these {len(negative):,} for noise "
+                f"(first {first}); use Vasicek",
                 DataWarning,
             )
 

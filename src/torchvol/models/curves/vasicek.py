@@ -72,7 +72,7 @@ class Vasicek(AffineDynamics):
     def draw_stationary(self, p: Values, paths: int, generator: np.random.Generator) -> np.ndarray:
         return generator.multivariate_normal(np.zeros(self.factors), self.factor_law(p)[0].covariance[0].numpy(), paths)
 
-    # The search is in partial correlations, which any values keep positive definite, and in Cλ, which yields are linear in.
+    # The search is in partial correlations, which are always possible together, and in Cλ, which enters A linearly.
 
     def couple(self, shares: Values) -> Values:
         g = self.grouped(shares)
