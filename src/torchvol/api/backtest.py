@@ -66,7 +66,7 @@ def backtest(
         out: A folder for the results. Finished chunks are kept there, and the same call resumes from them.
         client: A Dask client, whose workers then do the chunks.
         search_every: Fits between full multi-start searches. The others start from the last such
-            search. By default, each time a twentieth of the window, or 50 rows, are new.
+            search. By default, each time a tenth of the window, or 50 rows, are new.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed: As in `Fit.forecast`.
     """

@@ -47,8 +47,8 @@ class Schedule:
 
     @property
     def _fits_per_anchor(self) -> int:
-        """By default the full search is repeated when a twentieth of the window, or 50 rows, are new."""
-        return self.search_every or max(1, min(self.window // 20, 50) // (self.step * (self.refit_every or 1)))
+        """By default the full search is repeated when a tenth of the window, or 50 rows, are new."""
+        return self.search_every or max(1, min(self.window // 10, 50) // (self.step * (self.refit_every or 1)))
 
     def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1) -> list[Chunk]:
         """Chunks of all the fits for series of these lengths. An origin needs a row after it.

@@ -144,7 +144,8 @@ class GARCH(VolatilityDynamics):
         return mend_stick(to_sides(values, asymmetric_pairs(self.parameters)), self._persistent_terms)
 
     def nested(self) -> Sequence[Dynamics]:
-        return [self.evolve(p=1, q=min(self.q, 1))] if max(self.p, self.q) > 1 else []
+        fewer_lags = [self.evolve(p=1, q=min(self.q, 1))] if max(self.p, self.q) > 1 else []
+        return [*fewer_lags, *[self.evolve(asymmetric=False)] * self.asymmetric]
 
 
 @dataclass(frozen=True, repr=False)

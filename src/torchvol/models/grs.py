@@ -81,8 +81,6 @@ class SwitchingRates(LevelDynamics, SwitchingDynamics):
 
     def embed(self, simpler: Dynamics, p: Values, summary: Values) -> Values:
         embedded = super().embed(simpler, p, summary)
-        if "power" in embedded and "power" not in p:
-            embedded["power"] = torch.full_like(summary.scale, 0.5)
         if "c_1" in embedded and "c_1" not in p:
             embedded.update(c_1=-torch.special.ndtri(p.p_12), c_2=-torch.special.ndtri(p.p_21))
         return embedded

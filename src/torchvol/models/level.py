@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchvol.data.frames import label
-from torchvol.models.contract import Sample
+from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.mean import Regression
 from torchvol.models.parameters import Parameter, Values
 from torchvol.models.univariate import UnivariateDynamics
@@ -80,6 +80,12 @@ class LevelDynamics(UnivariateDynamics):
         return Values(
             super().summarize(sample), mean_rate=mean, rate_spread=(square - mean**2).clamp(min=1e-300).sqrt()
         )
+
+    def embed(self, simpler: Dynamics, p: Values, summary: Values) -> Values:
+        embedded = super().embed(simpler, p, summary)
+        if "power" in embedded and "power" not in p:
+            embedded["power"] = torch.full_like(summary.scale, getattr(simpler, "power", 0.5))
+        return embedded
 
     def possible(self, y: Tensor) -> Tensor:
         """A simulated rate that would cross zero is reflected."""

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from torchvol.errors import check_choice
-from torchvol.models.contract import Sample
+from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.egarch import EGARCH
 from torchvol.models.garch import GARCH, GJR, average_garch
 from torchvol.models.level import LevelDynamics
@@ -109,3 +110,7 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
         if self.variance == "egarch":
             origins["omega"] = (1 - values.beta) * (summary.scale**2 / self.typical_factor(values, summary)).log()
         return origins
+
+    def nested(self) -> Sequence[Dynamics]:
+        symmetric = [self.evolve(variance="garch")] if self.variance == "gjr" else []
+        return [*symmetric, *[self.evolve(power=0.5)] * (self.power is None)]
