@@ -30,7 +30,7 @@ def shortfall_row(peer: str, ours: np.ndarray, theirs: np.ndarray, target: float
     gap = np.nan_to_num(theirs - ours, nan=-np.inf)
     share = float(np.mean(gap <= 0.01))
     measured = f"{share:.2%} of {len(gap):,}; worst {max(gap.max(), 0):.2g} lower, {np.sum(gap < -0.01)} higher"
-    row(f"  optimum no more than 0.01 below {peer}'s", measured, f"{target:.1%}", share >= target)
+    row(f"  optimum within 0.01 of {peer}, or higher", measured, f"{target:.1%}", share >= target)
 
 
 def _scivol_ways(family: str, warm: bool) -> dict[str, partial]:

@@ -180,7 +180,8 @@ class Search:
                 break
             seeded, gain = self._descend_from(field.distinct_leaders(*rivals), windows, source)
             field = field + seeded
-            modest = gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row
+            # The errors of a row's values move together, so an ordinary gain grows with the square of their number.
+            modest = gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row**2
             trusted = seeded.solution.converged & modest & (seeded.behind() < _TIED)
             doubtful = ~torch.isin(windows, seeded.window[trusted])
             windows, source = windows[doubtful], source[doubtful]
