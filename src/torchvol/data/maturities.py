@@ -81,7 +81,7 @@ def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
     days = ((dates[1:] - dates[:-1]) / pd.Timedelta(days=1)).to_numpy()
     usual = float(np.median(days))
     if 0.9 <= usual <= 1.1 and days.min() > 0.9:
-        return 1 / (365 if np.mean(dates.dayofweek >= 5) > 0.2 else 252), np.arange(len(dates))
+        return 1 / (365 if np.mean(dates.day_of_week >= 5) > 0.2 else 252), np.arange(len(dates))
     for per_year in (52, 26, 12, 4, 2, 1):
         periods = days * per_year / 365.25
         if (

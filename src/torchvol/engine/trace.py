@@ -142,6 +142,12 @@ class _Tracer(TorchDispatchMode):
         (self.attach(tensor) if fresh else self.read(tensor))[...] = nodes
 
     def _lower(self, func: Any, name: str, args: Any, kwargs: Any) -> Nodes:
+        try:
+            return self._apply_rule(func, name, args, kwargs)
+        except ValueError as error:  # NumPy's, for shapes that don't fit.
+            raise LoweringError(f"it does not run on a batch of another size ({error})") from error
+
+    def _apply_rule(self, func: Any, name: str, args: Any, kwargs: Any) -> Nodes:
         if name in lowering.REARRANGING:
             return self._rearrange(func, name, args, kwargs)
         if name in lowering.WHOLE_ARRAY:
