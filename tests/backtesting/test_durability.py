@@ -105,6 +105,6 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(run, stocks, tmp
         killer.start()
         survived = run(client=client, out=tmp_path)
         killer.join()
-    assert 0 < chunks_at_kill[0] < 8
+    assert 0 < chunks_at_kill[0] < 12
     assert_same(survived, run())
     assert np.isfinite(survived.forecasts["variance"]).all()

@@ -46,7 +46,9 @@ def assert_compiles(programs, monkeypatch, tmp_path):
     for program in {emit.emit_source(program): program for program in seen}.values():
         source = triton.compiler.ASTSource(build(program), emit.signature(program))
         for architecture in (80, 90):
-            built = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": cuda.WARPS})
+            built = triton.compile(
+                source, GPUTarget("cuda", architecture, 32), {"num_warps": cuda.WARPS, "enable_fp_fusion": True}
+            )
             assert built.asm["cubin"].startswith(b"\x7fELF")
 
 

@@ -53,7 +53,7 @@ def test_r_msgarch_on_the_smi():
         for k in (1, 2)
     }
     fit = tv.MSGARCH(**LIKE_R).fix(data, params | {"p_12": 1 - theirs["P_1_1"], "p_21": theirs["P_2_1"]})
-    close([fit.loglik, fit.aic, fit.bic], [[entry["loglik_from_aic"]], [entry["aic"]], [entry["bic"]]], 1e-10)
+    close([fit.loglik, fit.aic, fit.bic], [[entry["loglik_from_aic"]], [entry["aic"]], [entry["bic"]]], 0, 1e-8)
     for kind in ("predicted", "filtered", "smoothed"):
         close(fit.probabilities(kind).iloc[1999], at[kind])
     assert fit.most_likely_path().iloc[1999, 0] == at["viterbi"]

@@ -64,7 +64,7 @@ def regimes(figure: Figure, result: Any, series: object) -> None:
 
 
 def residuals(figure: Figure, fit: Any, series: object) -> None:
-    """Standardized residuals against the normal, and what autocorrelation is left in them."""
+    """Standardized residuals (for yields, their mean over maturities) against the normal, and their memory."""
     table = fit.standardized_residuals
     z = (table[series] if fit.model.takes != "yields" else of_panel(table, series).mean(axis=1)).dropna().to_numpy()
     figure.set_size_inches(9, 2.7)

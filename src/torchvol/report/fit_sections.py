@@ -22,7 +22,7 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
         _add_comparison(page, context.comparison, context.ratios)
     for name, fit in fits.items():
         if len(fits) == 1:
-            page.findings += _fit_findings(fit)
+            page.findings += _fit_findings(name, fit)
         page.warnings += [f"{name}: {trouble}." for trouble in [fit._trouble()] if trouble]
         section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
         _add_estimates(section, fit)
@@ -37,8 +37,11 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
         )
 
 
-def _fit_findings(fit: Any) -> list[str]:
-    findings = [f"{fit.model!r} converged on {fit.converged.sum():,} of {plural(len(fit.converged), 'series')}."]
+def _fit_findings(title: str, fit: Any) -> list[str]:
+    findings = [f"{title} converged on {fit.converged.sum():,} of {plural(len(fit.converged), 'series')}."]
+    if fit.model.takes == "yields" and fit.converged.any():
+        typical = fit.errors_by_maturity()["rmse"].mean() / fit.model.per_unit * 1e4
+        findings.append(f"Its fitted yields are off by {typical:.3g} basis points (RMSE, averaged over maturities).")
     if bounded := [label(name) for name in fit.status.index[fit.status == "boundary"]]:
         findings.append(f"An estimate lies on a bound for {list_some(bounded)}.")
     chances = fit.diagnostics(15).get("ljung_box_squares_15_p", pd.Series()).dropna()
@@ -81,7 +84,9 @@ def _add_estimates(section: Section, fit: Any) -> None:
     ).astype(str)
     table = pd.concat([fit.status, shown, fit.loglik, fit.bic], axis=1).rename_axis("series")
     note = " ".join(["Robust t-values in brackets.", *(f"There is {reason}." for reason in reasons)])
-    section.table("Estimates", note, table.T.rename_axis("") if len(table) == 1 and shown.shape[1] > 6 else table)
+    section.table(
+        "Estimates", note, table.T.set_axis(["value"], axis=1) if len(table) == 1 and shown.shape[1] > 6 else table
+    )
     if getattr(fit.model, "regimes", 1) > 1:
         chain = pd.concat(
             [fit.durations.add_prefix("duration "), fit.stationary_probabilities.add_prefix("share ")], axis=1

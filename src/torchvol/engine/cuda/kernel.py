@@ -70,5 +70,7 @@ class CudaKernel:
             for first in range(0, lanes, at_once):
                 stop = min(first + at_once, lanes)
                 grid = (-((first - stop) // emit.BLOCK),)
-                self._function[grid](first, stop, lanes, steps, tape, *bounds, *data, num_warps=WARPS)
+                self._function[grid](
+                    first, stop, lanes, steps, tape, *bounds, *data, num_warps=WARPS, enable_fp_fusion=True
+                )
         return results
