@@ -20,7 +20,7 @@ from torchvol.data.frames import Data
 from torchvol.engine.backend import BACKENDS, batch_multiple
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.estimation.binding import bind_all
-from torchvol.estimation.cluster import check_client
+from torchvol.estimation.cluster import placement
 from torchvol.estimation.forecasting import Outlook
 from torchvol.estimation.panel import Panel
 from torchvol.estimation.search import Effort
@@ -75,8 +75,8 @@ def backtest(
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     outlook = Outlook.checked(horizon, levels, paths, seed)
     effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
-    check_client(client)
-    named, panel = bind_all(named, data, device if client is None else "cpu")
+    here, on_workers = placement(client, device)
+    named, panel = bind_all(named, data, here)
     _check_window(window, named, panel, outlook)
 
     options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed}
@@ -96,8 +96,7 @@ def backtest(
         for chunk in schedule.chunks(lengths, starts or model.default_starts, horizon, room)
     ]
     checkpoints = Checkpoints(folder)
-    where = panel.lengths.device if client is None else torch.device(device or "cpu")
-    forecasts, fits = run_jobs(jobs, panel, checkpoints, client, where, progress)
+    forecasts, fits = run_jobs(jobs, panel, checkpoints, client, on_workers, progress)
     if (lengths <= window).any():
         fits = pd.concat([fits, *(too_short_rows(name, panel, window) for name in named)], ignore_index=True)
     result = Backtest(forecasts, fits, identity, outlook.seed)

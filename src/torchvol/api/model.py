@@ -15,7 +15,7 @@ from torchvol.engine.backend import BACKENDS
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.estimation.binding import aligned_regressors, bind, with_regressors
-from torchvol.estimation.cluster import check_client
+from torchvol.estimation.cluster import placement
 from torchvol.estimation.curve_paths import numpy_generator, simulate_curves
 from torchvol.estimation.fitted import Fitted, estimate_panel
 from torchvol.estimation.given_params import parameter_table
@@ -63,11 +63,10 @@ class Model(Dynamics):
         """
         check_choice("backend", backend, BACKENDS)
         effort = Effort(starts, max_iterations)
-        check_client(client)
-        model, panel = bind(self, data, x, variance_x, device if client is None else "cpu")
-        where = panel.lengths.device if client is None else torch.device(device or "cpu")
+        here, on_workers = placement(client, device)
+        model, panel = bind(self, data, x, variance_x, here)
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            estimates = estimate_panel(model, panel, effort, backend, client, where, advance)
+            estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance)
         fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
         if trouble := fit._trouble():
             warn(f"{self!r}: {trouble}", EstimationWarning)

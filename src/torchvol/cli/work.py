@@ -41,7 +41,8 @@ def _estimate_each(
         results[name] = estimate(model, data)
         print(results[name].summary(), end="\n\n")
         if horizon is not None:
-            forecasts[name] = results[name].forecast(horizon, *[levels] * bool(levels))
+            # Only the fits of series models take levels.
+            forecasts[name] = results[name].forecast(horizon, levels) if levels else results[name].forecast(horizon)
             show(f"Forecasts of {name}", forecasts[name], index=False)
     if kind == "fit" and not alone:
         show("BIC (lower is better)", pd.DataFrame({name: fit.bic for name, fit in results.items()}))

@@ -14,11 +14,12 @@ R = TypeVar("R")
 
 # A label, a function of rows of data, and those rows.
 Task = tuple[K, Callable[[Values], R], Values]
+Device = str | torch.device | None
 _TASKS_PER_WORKER = 3
 
 
 def run_tasks(tasks: Iterable[Task[K, R]], client: Any, device: torch.device) -> Iterator[tuple[K, R]]:
-    """Each task's label and result, in the order they finish."""
+    """Each task's label and result, in the order they finish. `device` is the workers', if there are any."""
     if client is None:
         yield from ((label, function(rows)) for label, function, rows in tasks)
         return
@@ -58,6 +59,10 @@ def _on_worker(function: Callable[[Values], R], arrays: dict[str, Any], kind: st
     return function(tree.map_leaves(lambda array: torch.tensor(array, device=device).transpose(0, 1), Values(arrays)))
 
 
-def check_client(client: Any) -> None:
-    if client is not None and not all(hasattr(client, name) for name in ("submit", "nthreads")):
+def placement(client: Any, device: Device) -> tuple[Device, torch.device]:
+    """The device for the data here, and the one for a cluster's workers. With a client, the data stay on the CPU."""
+    if client is None:
+        return device, torch.device("cpu")
+    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
+    return "cpu", torch.device(device or "cpu")

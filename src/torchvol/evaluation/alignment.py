@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, label
 from torchvol.errors import DataWarning, check_choice, list_some, warn
+from torchvol.estimation.estimates import GOOD_STATUSES
 
 Grouping = str | Mapping[str, tuple[Any, Any]] | None
 
@@ -40,7 +41,7 @@ class Aligned:
         case, cases = pd.factorize((series * len(origins) + origin) * (horizon.max() + 1) + horizon)
         rows, any_row = np.full((len(models), len(cases)), -1), np.empty(len(cases), int)
         rows[model, case] = any_row[case] = np.arange(len(forecasts))
-        good = forecasts["status"].isin(("converged", "boundary")).to_numpy()
+        good = forecasts["status"].isin(GOOD_STATUSES).to_numpy()
         good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
         return cls(models, names, forecasts, rows, any_row, series[any_row], ((rows >= 0) & good[rows]).all(0))
 

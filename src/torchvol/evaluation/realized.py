@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchvol.backtesting.schedule import ragged_range
 from torchvol.data.frames import Data, as_frame
 from torchvol.data.returns import check_positive_prices
 
@@ -75,8 +76,8 @@ def _daily_sums(logs: pd.Series, spacing: int, hours: np.ndarray | None, overnig
     points = -((opens - closes) // spacing) + 1
     if points.sum() > _MOST_GRID_POINTS:
         raise ValueError(f"this interval makes {points.sum():,} prices, over the limit of {_MOST_GRID_POINTS:,}")
-    session = np.repeat(np.arange(len(points)), points)
-    grid = opens[session] + spacing * (np.arange(len(session)) - (points.cumsum() - points)[session])
+    session, point = ragged_range(points)
+    grid = opens[session] + spacing * point
     tick = (np.searchsorted(times, grid, "right") - 1).clip(first[session], last[session])
     squares, day_of = np.diff(logs.to_numpy()[tick]) ** 2, day[session]
     new_day, new_session = np.diff(day_of) > 0, np.diff(session) > 0

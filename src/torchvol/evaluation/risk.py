@@ -51,13 +51,15 @@ def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tupl
 
 
 def risk_levels(forecasts: pd.DataFrame) -> list[str]:
-    return [name.removeprefix("var_") for name in forecasts.columns if name.startswith("var_")]
+    levels = [name.removeprefix("var_") for name in forecasts.columns if name.startswith("var_")]
+    if not levels:
+        raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
+    return levels
 
 
 def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
     """Beyond one step, origins are thinned until their stretches don't overlap, as the tests assume."""
-    if not (levels := risk_levels(aligned.table)):
-        raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
+    levels = risk_levels(aligned.table)
     outcomes, rows = aligned.column("realized_sum")[0], []
     for text in levels:
         level, all_var, all_es = float(text), aligned.column(f"var_{text}"), aligned.column(f"es_{text}")

@@ -115,8 +115,7 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
 
 def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Outcomes against the one-step value at risk, with breaches marked."""
-    if not (levels := risk_levels(backtest.forecasts)):
-        raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
+    levels = risk_levels(backtest.forecasts)
     by_model = list(_of_series(backtest.forecasts, series).query("horizon == 1").groupby("model", sort=False))
     figure.set_size_inches(9, 0.5 + 1.6 * len(by_model))
     for (model, rows), axes in zip(
