@@ -284,3 +284,24 @@ def test_a_yield_backtest_is_judged_against_a_random_walk(yields):
     close(first["realized"], yields.iloc[230:232].T.to_numpy().ravel())
     one_step = result.evaluate(by="horizon").xs(1, level="horizon")
     close(one_step["random_walk_rmse"], np.sqrt((yields.diff().iloc[230:] ** 2).mean()))
+
+
+def test_cir_equals_a_plain_quasi_likelihood_filter():
+    p, data, tau = TYPICAL["cir"], simulated("cir", 60)[0].to_numpy() / 100, np.array(MATURITIES)
+    data[30] = 0.0001  # Drives the filtered factor below zero.
+    kappa, theta, variance, speed = p["kappa"], p["theta"], p["sigma"] ** 2, p["kappa"] + p["lambda"]
+    g, decay = np.sqrt(speed**2 + 2 * variance), np.exp(-kappa / 12)
+    denominator = (speed + g) * np.expm1(g * tau) + 2 * g
+    z = 2 * np.expm1(g * tau) / denominator / tau
+    d = -2 * kappa * theta / variance * np.log(2 * g * np.exp((speed + g) * tau / 2) / denominator) / tau
+    x, spread, total, lowest = theta, theta * variance / (2 * kappa), 0.0, 0.0
+    for y in data:
+        covariance = spread * np.outer(z, z) + p["noise"] ** 2 * np.eye(len(tau))
+        total += stats.multivariate_normal.logpdf(y, d + z * x, covariance)
+        gain = spread * np.linalg.solve(covariance, z)
+        x, spread = x + gain @ (y - d - z * x), spread * (1 - gain @ z)
+        lowest, x = min(lowest, x), max(x, 0)
+        noise = theta * variance * (1 - decay) ** 2 / (2 * kappa) + variance * (decay - decay**2) * x / kappa
+        x, spread = theta * (1 - decay) + decay * x, decay**2 * spread + noise
+    assert lowest < 0
+    close(make("cir", units="decimal").fix(data, p).loglik, total, 1e-9)

@@ -174,3 +174,46 @@ def test_a_rate_at_zero_is_refused_with_its_date():
     for model in (tv.CKLS(), tv.GRS(), tv.LevelGARCH(), tv.LevelSV()):
         with pytest.raises(ValueError, match=r"2020-01-09.*shift"):
             model.fit(rates)
+
+
+@pytest.mark.parametrize("variance", ["garch", "gjr", "egarch"])
+def test_level_garch_equals_a_plain_loop(variance):
+    rates, p = simulated("level-gjr", 200)[0].to_numpy(), {"gamma": 0.0} | TYPICAL[f"level-{variance}"]
+    levels = rates[:-1]
+    residuals = np.diff(rates) - p["a0"] - p["a1"] * levels
+    h = p["omega"] + (p["alpha"] + p["gamma"] / 2) * np.mean(residuals**2) + p["beta"] * np.mean(residuals**2 / levels)
+    if variance == "egarch":
+        h = np.exp(p["omega"] + p["beta"] * np.log(np.mean(residuals**2 / levels)))
+    total = 0.0
+    for e, level in zip(residuals, levels, strict=True):
+        total, z = total + stats.norm.logpdf(e, 0, np.sqrt(h * level)), e / np.sqrt(h * level)
+        if variance == "egarch":
+            h = np.exp(p["omega"] + p["alpha"] * (abs(z) - np.sqrt(2 / np.pi)) + p["gamma"] * z + p["beta"] * np.log(h))
+        else:
+            h = p["omega"] + (p["alpha"] + p["gamma"] * (e < 0)) * e**2 + p["beta"] * h
+    close(tv.LevelGARCH(variance).fix(rates, TYPICAL[f"level-{variance}"]).loglik, total, 1e-10)
+
+
+@pytest.mark.parametrize("transitions", ["constant", "level"])
+def test_grs_equals_a_plain_loop(transitions):
+    rates, p = simulated("grs", 200)[0].to_numpy(), dict(TYPICAL["grs"])
+    if transitions == "level":
+        p = {name: value for name, value in p.items() if not name.startswith("p_")}
+        p |= {"c_1": 2.0, "c_2": 0.5, "d_1": -0.1, "d_2": 0.15}
+
+    def each(name):
+        return np.array([p[f"{name}_1"], p[f"{name}_2"]])
+
+    def moves(rate):
+        leave = stats.norm.sf(each("c") + each("d") * rate) if transitions == "level" else [p["p_12"], p["p_21"]]
+        return np.array([[1 - leave[0], leave[0]], [leave[1], 1 - leave[1]]])
+
+    weights, means = np.linalg.matrix_power(moves(rates[0]), 5000)[0], each("a0") + np.outer(rates[:-1], each("a1"))
+    square = variance = np.mean((np.diff(rates) - means @ weights) ** 2)
+    total = 0.0
+    for (before, rate), mu in zip(itertools.pairwise(rates), means, strict=True):
+        h = each("sigma") ** 2 * before + each("alpha") * square + each("beta") * variance
+        joint = weights * stats.norm.pdf(rate - before, mu, np.sqrt(h))
+        square, variance = (rate - before - weights @ mu) ** 2, weights @ (h + mu**2) - (weights @ mu) ** 2
+        total, weights = total + np.log(joint.sum()), joint / joint.sum() @ moves(rate)
+    close(tv.GRS(transitions=transitions).fix(rates, p).loglik, total, 1e-10)
