@@ -6,13 +6,21 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, latent, scaling
+    from benchmarks import garch, latent, quality, scaling
     from benchmarks.harness import CORES, Peers
 
     functions = [garch.rolling, garch.single, garch.start_up, scaling.growth, scaling.evaluation, scaling.reading]
     sections = {
         function.__name__: function
-        for function in (*functions, latent.markov, latent.msgarch, latent.vasicek, latent.sampler)
+        for function in (
+            *functions,
+            latent.markov,
+            latent.msgarch,
+            latent.vasicek,
+            latent.sampler,
+            quality.quality,
+            quality.optima,
+        )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description="Times torchvol beside its peers.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")

@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 from torchvol.api.backtest_result import Backtest
@@ -15,7 +14,6 @@ from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.backtesting.tables import too_short_rows
 from torchvol.data.frames import Data
 from torchvol.engine.backend import BACKENDS, batch_multiple
 from torchvol.errors import EstimationWarning, check_choice, warn
@@ -44,6 +42,7 @@ def backtest(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     *,
+    on_failure: str = "skip",
     search_every: int | None = None,
     starts: int | None = None,
     paths: int | None = None,
@@ -65,12 +64,15 @@ def backtest(
         levels: Probabilities for value at risk and expected shortfall.
         out: A folder for the results. Finished chunks are kept there, and the same call resumes from them.
         client: A Dask client, whose workers then do the chunks.
+        on_failure: "skip" leaves a failed refit's forecasts unscored. With "previous", the last good
+            estimates filter on through it, and those forecasts are scored with the status "carried".
         search_every: Fits between full multi-start searches. The others start from the last such
             search. By default, each time a tenth of the window, or 50 rows, are new.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed: As in `Fit.forecast`.
     """
     check_choice("backend", backend, BACKENDS)
+    check_choice("on_failure", on_failure, ("skip", "previous"))
     named = _named(models)
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     outlook = Outlook.checked(horizon, levels, paths, seed)
@@ -80,6 +82,8 @@ def backtest(
     _check_window(window, named, panel, outlook)
 
     options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed}
+    # Left out at its default, so that folders from before the option are still those of the same call.
+    options |= {} if on_failure == "skip" else {"on_failure": on_failure}
     records = [{"name": name, **model_record(model)} for name, model in named.items()]
     identity = folders.plain_json({"data": fingerprint(panel), "models": records, "options": options})
     folder = None if out is None else Path(out)
@@ -96,10 +100,9 @@ def backtest(
         for chunk in schedule.chunks(lengths, starts or model.default_starts, horizon, room)
     ]
     checkpoints = Checkpoints(folder)
-    forecasts, fits = run_jobs(jobs, panel, checkpoints, client, on_workers, progress)
-    if (lengths <= window).any():
-        fits = pd.concat([fits, *(too_short_rows(name, panel, window) for name in named)], ignore_index=True)
-    result = Backtest(forecasts, fits, identity, outlook.seed)
+    carry = on_failure == "previous"
+    outcome = run_jobs(jobs, panel, checkpoints, client, on_workers, progress, window=window, carry=carry)
+    result = Backtest(outcome, identity, outlook.seed)
     if folder is not None:
         result.save(folder)
         checkpoints.discard()
@@ -107,8 +110,8 @@ def backtest(
 
 
 def _warned(result: Backtest) -> Backtest:
-    if trouble := result._trouble():
-        warn(trouble, EstimationWarning)
+    for note in result._notes():
+        warn(note, EstimationWarning)
     return result
 
 

@@ -1,5 +1,6 @@
 """The result of a backtest, and the questions it can answer."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -7,16 +8,19 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.presentation import Presentable
-from torchvol.data.frames import Data, label
+from torchvol.backtesting.failures import failure_table
+from torchvol.backtesting.running import Outcome
+from torchvol.data.frames import Data
+from torchvol.data.labels import label
 from torchvol.errors import list_some
-from torchvol.estimation.estimates import GOOD_STATUSES
+from torchvol.estimation.estimates import GOOD_STATUSES, SCORED_STATUSES
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
 from torchvol.io import folders, saved_tables
 
 
 class Backtest(Presentable):
-    """The tables of a backtest. Every comparison uses only the forecasts that all models share.
+    """The tables of a backtest. A comparison uses the forecasts that all models share; a test of one, all its own.
 
     `proxy` is a table (time, series) of realized variances in the data's units squared. Without it,
     each model's squared residual is used. Yield forecasts are judged against the yields.
@@ -28,8 +32,9 @@ class Backtest(Presentable):
 
     _kind = "backtest"
 
-    def __init__(self, forecasts: pd.DataFrame, fits: pd.DataFrame, identity: dict[str, Any], seed: int | None) -> None:
-        self.forecasts, self.fits, self._identity, self._seed = forecasts, fits, identity, seed
+    def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
+        self.forecasts, self.fits, self._reasons, self._remarks = outcome
+        self._identity, self._seed = identity, seed
 
     def __repr__(self) -> str:
         models = list_some(self.fits["model"].unique())
@@ -38,11 +43,14 @@ class Backtest(Presentable):
     @property
     def options(self) -> dict[str, Any]:
         """The window, step, horizon and other arguments that it was run with."""
-        return dict(self._identity["options"])
+        return {"on_failure": "skip", **self._identity["options"]}
 
     @property
     def _aligned(self) -> Aligned:
-        return Aligned.of(self.forecasts)
+        """For comparisons."""
+        aligned = Aligned.of(self.forecasts)
+        aligned.warn_of_dropped()
+        return aligned
 
     def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
         """Losses, with the `count` of forecasts used and the number `dropped`, indexed by (model, series).
@@ -86,7 +94,7 @@ class Backtest(Presentable):
 
     def mincer_zarnowitz(self, proxy: Data = None) -> pd.DataFrame:
         """The outcome regressed on the forecast, and a robust test of intercept 0 and slope 1."""
-        return comparison.mincer_zarnowitz(self._aligned, proxy, self.options["step"])
+        return comparison.mincer_zarnowitz(Aligned.of(self.forecasts), proxy, self.options["step"])
 
     def confidence_set(
         self, loss: str | None = None, proxy: Data = None, *, size: float = 0.1, pooled: bool = False, seed: int = 0
@@ -96,27 +104,40 @@ class Backtest(Presentable):
 
     def risk_tests(self) -> pd.DataFrame:
         """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall."""
-        return risk.risk_table(self._aligned, self.options["step"])
+        return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
 
-    def _trouble(self) -> str:
-        for what, table in (("fits did not converge", self.fits), ("forecasts are flagged", self.forecasts)):
-            bad = table[~table["status"].isin(GOOD_STATUSES)]
-            if len(bad):
+    def failures(self) -> pd.DataFrame:
+        """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good."""
+        return failure_table(self.fits, self.forecasts, self._reasons)
+
+    def _notes(self) -> list[str]:
+        """A line on what failed, if anything did, and what the models have to say of their estimates."""
+        for what, table, good in (
+            ("fits did not converge", self.fits, GOOD_STATUSES),
+            ("forecasts are flagged", self.forecasts, SCORED_STATUSES),
+        ):
+            if len(bad := table[~table["status"].isin(good)]):
                 counts = bad.groupby(["model", "series", "status"], sort=False).size()
                 places = [
                     f"{model} on {label(series)} ({n:,} {status})" for (model, series, status), n in counts.items()
                 ]
-                return f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}"
-        return ""
+                why = self._reasons[0].removesuffix(".") if self._reasons else "See failures()"
+                return [f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}. {why}", *self._remarks]
+        return self._remarks
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a new or empty folder, for `tv.load`."""
         manifest = folders.claim(Path(path), "backtest", self._identity, seed=self._seed)
         if manifest["seed"] != self._seed:
             raise folders.FolderInUseError(f"{path} holds a backtest with another seed; choose a new folder")
-        saved_tables.finish(Path(path), manifest, {"forecasts": self.forecasts, "fits": self.fits})
+        tables = {"forecasts": self.forecasts, "fits": self.fits}
+        if self._reasons is not None:
+            tables["reasons"] = pd.DataFrame({"reason": self._reasons}, dtype=str)
+        saved_tables.finish(Path(path), manifest | {"remarks": self._remarks}, tables)
 
     @classmethod
     def _load(cls, folder: Path, manifest: dict[str, Any]) -> "Backtest":
-        forecasts, fits = (saved_tables.read_table(folder, manifest, name) for name in ("forecasts", "fits"))
-        return cls(forecasts, fits, manifest["identity"], manifest["seed"])
+        table = functools.partial(saved_tables.read_table, folder, manifest)
+        reasons = table("reasons")["reason"].tolist() if "reasons" in manifest["tables"] else None
+        outcome = Outcome(table("forecasts"), table("fits"), reasons, manifest.get("remarks", []))
+        return cls(outcome, manifest["identity"], manifest["seed"])

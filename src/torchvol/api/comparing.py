@@ -42,7 +42,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     first, tables = next(iter(fits.values())), []
     for fit in fits.values():
         table = pd.concat([fit.status, fit.nobs, fit.loglik, fit.aic, fit.bic], axis=1)
-        table.insert(2, "parameters", len(fit.model.parameters))
+        table.insert(2, "parameters", fit._free_parameters)
         table["log_odds"] = (first.bic - fit.bic) / 2
         if fit.model.takes != "yields":
             variance = fit.variance
@@ -61,7 +61,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     """The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The models must be nested.
 
-    The p-value is NaN between different numbers of regimes or factors, where the statistic is not χ².
+    The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, and
+    for a regularized fit.
     """
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)
@@ -77,5 +78,6 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
             EstimationWarning,
         )
     regular = all(getattr(full.model, name, 1) == getattr(restricted.model, name, 1) for name in ("regimes", "factors"))
+    regular &= not any(getattr(fit.model, "regularize", False) for fit in fits.values())
     p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular else np.nan
     return pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})

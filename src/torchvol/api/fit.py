@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchvol.api.presentation import Presentable
 from torchvol.api.summary import Summary, summarize_fit
-from torchvol.data.frames import Data, label
+from torchvol.data.frames import Data
+from torchvol.data.labels import label
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.estimation.appending import extended
-from torchvol.estimation.binding import future_regressors
+from torchvol.estimation.binding import after_origin, future_regressors
 from torchvol.estimation.estimates import GOOD_STATUSES, status_names
 from torchvol.estimation.fitted import Fitted
 from torchvol.estimation.forecasting import LONGEST_HORIZON, Outlook
@@ -24,6 +25,7 @@ from torchvol.estimation.standard_errors import KINDS
 from torchvol.evaluation.descriptive import describe
 from torchvol.io.saved_results import save_fit
 from torchvol.models.contract import Dynamics
+from torchvol.models.parameters import Values
 from torchvol.models.univariate import UnivariateDynamics
 
 
@@ -63,6 +65,11 @@ class Fit(Presentable):
         return self._by_series(status_names(self._fitted.estimates.status), "status")
 
     @property
+    def reasons(self) -> pd.Series:
+        """Why a fit failed, or which parameters are on a bound, in plain sentences. Empty where it converged."""
+        return pd.Series(self._fitted.reasons, self._panel.series, name="reason")
+
+    @property
     def converged(self) -> pd.Series:
         return self.status.isin(GOOD_STATUSES).rename("converged")
 
@@ -86,12 +93,16 @@ class Fit(Presentable):
         return self._by_series((self._panel.lengths - self.model.lags).clamp(min=0), "nobs")
 
     @property
+    def _free_parameters(self) -> pd.Series:
+        return self._by_series((~self._fitted.held).sum(-1), "parameters")
+
+    @property
     def aic(self) -> pd.Series:
-        return (2 * len(self.model.parameters) - 2 * self.loglik).rename("aic")
+        return (2 * self._free_parameters - 2 * self.loglik).rename("aic")
 
     @property
     def bic(self) -> pd.Series:
-        return (len(self.model.parameters) * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
+        return (self._free_parameters * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
 
     @property
     def variance(self) -> pd.DataFrame:
@@ -144,7 +155,7 @@ class Fit(Presentable):
     def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
         check_choice("kind", kind, KINDS)
         errors = self._covariance(kind).diagonal(dim1=1, dim2=2).sqrt()
-        missing = errors.isnan() & self._fitted.estimates.usable[:, None]
+        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.held
         reasons = []
         if missing.any():
             on_bound = self._fitted.information.on_bound
@@ -181,9 +192,7 @@ class Fit(Presentable):
             paths, seed: For forecasts that have to be simulated.
         """
         outlook = Outlook.checked(horizon, levels, paths, seed)
-        columns, withheld = self._fitted.forecast(
-            outlook, future_regressors(self.model, self._panel, horizon, x, variance_x)
-        )
+        columns, withheld = self._fitted.forecast(outlook, self._future_rows(horizon, x, variance_x))
         if withheld.any():
             names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
             warn(
@@ -194,6 +203,13 @@ class Fit(Presentable):
         labels = {"series": self._panel.series[lane], "origin": self._panel.last_dates()[lane]}
         steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
         return pd.DataFrame(labels | steps | {name: v.T.flatten().cpu().numpy() for name, v in columns.items()})
+
+    def _future_rows(self, horizon: int, x: Data, variance_x: Data) -> Values:
+        x, variance_x = (
+            after_origin(x, "x", self._panel, horizon),
+            after_origin(variance_x, "variance_x", self._panel, horizon),
+        )
+        return future_regressors(self.model, self._panel, horizon, x, variance_x)
 
     def simulate(
         self,
@@ -207,7 +223,7 @@ class Fit(Presentable):
         """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         assert isinstance(self.model, UnivariateDynamics)
-        future = self._fitted.future(horizon, future_regressors(self.model, self._panel, horizon, x, variance_x))
+        future = self._fitted.future(horizon, self._future_rows(horizon, x, variance_x))
         drawn = simulate_data(self.model, *self._fitted.state_and_constants, future, paths, seed)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
@@ -236,13 +252,29 @@ class Fit(Presentable):
     def _trouble(self) -> str:
         """A line that names the series that did not converge, or an empty one."""
         bad = self.status[~self.converged]
+        if not len(bad):
+            return ""
         named = [f"{label(series)} ({status})" for series, status in bad.items()]
-        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
+        why = f"{label(bad.index[0])}: {self.reasons[~self.converged].iloc[0].removesuffix('.')}"
+        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}. {why}"
+
+    def _notes(self) -> list[str]:
+        """The trouble, and what the model has to say of its estimates."""
+        fitted, notes = self._fitted, [self._trouble()]
+        if self.model.remarks and fitted.estimated:
+            applies = fitted.in_sample.remarked(fitted.estimates.params) & fitted.estimates.usable[:, None]
+            for remark, lanes in zip(self.model.remarks, applies.T.cpu().numpy(), strict=True):
+                names = list_some([label(name) for name in self._panel.series[lanes]])
+                notes += [f"{names}: {remark.text}" if len(lanes) > 1 else remark.text] * bool(lanes.any())
+        return list(filter(None, notes))
 
     def summary(self, kind: str = "robust") -> Summary:
         """Estimates, standard errors and fit statistics as text."""
         errors, reasons = self._std_errors(kind)
         statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)
-        notes = [note for note in (self._trouble(), *reasons) if note]
+        notes = [*self._notes(), *reasons]
+        if len(statistics) == 1 and self.status.iloc[0] == "boundary":
+            sentences = self.reasons.iloc[0].removesuffix(".").split(". ")
+            notes = [*(sentence for sentence in sentences if not any(sentence in note for note in notes)), *notes]
         notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]
         return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)

@@ -52,9 +52,8 @@ def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
     if template is given:
         learnt = {"x_names", "variance_x_names"}
         mine = saved_results.model_record(given)["options"]
-        if differing := [
-            key for key, value in mine.items() if key not in learnt and record["options"].get(key) != value
-        ]:
+        keys = [key for key in given.settings if key not in learnt]
+        if differing := [key for key in keys if record["options"].get(key) != mine.get(key)]:
             raise ValueError(
                 f"this fit has {differing[0]}={record['options'].get(differing[0])!r}, unlike the model given"
             )

@@ -14,7 +14,7 @@ from torchvol.data.frames import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
-from torchvol.estimation.binding import aligned_regressors, bind, with_regressors
+from torchvol.estimation.binding import aligned_regressors, as_regressors, bind, with_regressors
 from torchvol.estimation.cluster import placement
 from torchvol.estimation.curve_paths import numpy_generator, simulate_curves
 from torchvol.estimation.fitted import Fitted, estimate_panel
@@ -45,7 +45,7 @@ class Model(Dynamics):
         progress: bool | None = None,
         *,
         starts: int | None = None,
-        max_iterations: int = Effort.max_iterations,
+        max_iterations: int | None = None,
         client: Any = None,
     ) -> Fit:
         """Estimate every series by maximum likelihood. A bad series gets a status, never an exception.
@@ -58,7 +58,7 @@ class Model(Dynamics):
             backend: "auto", "compiled" or "eager".
             progress: Whether to show a bar. By default, for long work on a terminal.
             starts: How many starts to race for each series, in place of the model's own number.
-            max_iterations: The limit for each start.
+            max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
             client: A Dask client, whose workers then share the series.
         """
         check_choice("backend", backend, BACKENDS)
@@ -68,8 +68,8 @@ class Model(Dynamics):
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
             estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance)
         fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
-        if trouble := fit._trouble():
-            warn(f"{self!r}: {trouble}", EstimationWarning)
+        for note in fit._notes():
+            warn(f"{self!r}: {note}", EstimationWarning)
         return fit
 
     def fix(
@@ -134,6 +134,7 @@ class SeriesModel(UnivariateDynamics, Model):
         before the first, there is no burn-in. Regressors have `nobs` rows.
         """
         check_count("nobs", nobs, 1, MOST_CELLS)
+        x, variance_x = as_regressors(x), as_regressors(variance_x)
         model = with_regressors(self, x, variance_x)
         burn = model.burn_in if initial is None else 0
         rows, blank = Values(), pd.DataFrame(index=range(nobs), columns=[0])

@@ -10,7 +10,7 @@ import torch
 
 from torchvol.api.presentation import Presentable
 from torchvol.api.summary import Summary
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
 from torchvol.estimation import mcmc_diagnostics

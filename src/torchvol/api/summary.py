@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 
 _MOST_SERIES = 60
 

@@ -33,7 +33,8 @@ class Checkpoints:
                 fits, forecasts = ({k[2:]: stored[k] for k in stored.files if k[0] == part} for part in "01")
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
-        return fits, forecasts
+        # A chunk without remarks is from a release whose search differed, and must not be mixed in.
+        return (fits, forecasts) if "remarks" in fits else None
 
     def write(self, name: str, job: Job, results: tuple[Arrays, Arrays]) -> None:
         if (path := self._path(name, job)) is None:

@@ -29,6 +29,7 @@ class Job:
     outlook: Outlook
     backend: str
 
+    @torch.inference_mode(False)
     def run(self, rows: Values) -> tuple[Arrays, Arrays]:
         """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         model, chunk, device = self.model, self.chunk, rows.y.device
@@ -37,7 +38,7 @@ class Job:
             return torch.tensor(array, device=device)
 
         column, start, stop = map(on_device, (chunk.column - chunk.columns.start, chunk.start, chunk.stop))
-        sample = Sample(rows, Windows.of(column, start, stop - start), self.backend)
+        sample = Sample(tree.outside_inference(rows), Windows.of(column, start, stop - start), self.backend)
         likelihood = Likelihood.of(model, sample)
         estimates = estimate(likelihood, self.effort, on_device(chunk.anchor))
         state, c, loglik = likelihood.run(estimates.params)
@@ -60,6 +61,7 @@ class Job:
 
         loglik = torch.where(estimates.status < TOO_SHORT, loglik, torch.nan)
         fits = {"status": estimates.status, "loglik": loglik, "params": estimates.params}
+        fits["remarks"] = likelihood.remarked(estimates.params) & estimates.usable[:, None]
         forecasts = {name: values.transpose(0, 1) for name, values in Values(columns, status=status).items()}
         return _to_numpy(fits), _to_numpy(forecasts)
 

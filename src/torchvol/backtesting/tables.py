@@ -24,9 +24,8 @@ def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
     return pd.DataFrame(columns | dict(zip(job.model.param_names, arrays["params"].T, strict=True)))
 
 
-def too_short_rows(name: str, panel: Panel, window: int) -> pd.DataFrame:
+def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
     """A row of `fits` for each series that has no origin, so that none goes missing in silence."""
-    short = np.flatnonzero(panel.lengths.cpu().numpy() <= window)
     first = panel.dates(np.zeros_like(short), short)
     labels = {"series": panel.series[short], "start": first, "origin": panel.last_dates()[short]}
     return pd.DataFrame({"model": name, **labels, "status": "too_short", "loglik": np.nan})

@@ -103,6 +103,7 @@ def backtest(
     refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
     horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
+    on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
     proxy: Proxy = None,
     seed: Seed = 0,
     levels: Levels = None,

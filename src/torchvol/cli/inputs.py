@@ -78,8 +78,10 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
 
     Prices become percent log returns.
     """
-    suitable = ("prices", "returns") if takes == "returns" else (takes,)
-    kind = flags.get("kind") or suitable[0]
+    suitable = {"returns": ("prices", "returns"), "rates": ("rates",), "yields": ("yields", "rates")}[takes]
+    kind = flags.get("kind") or (
+        "rates" if list(flags["files"]) == [f"{EXAMPLE}rates"] and "rates" in suitable else suitable[0]
+    )
     check_choice("--input", kind, KINDS)
     if kind not in suitable:
         raise ValueError(f"these models take {' or '.join(suitable)}, not {kind}")

@@ -11,7 +11,7 @@ from torchvol.cli import inputs, outputs
 from torchvol.cli.inputs import Flags
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.study import BacktestPlan, Study, read_study
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.errors import DataWarning, warn
 
 
@@ -30,7 +30,7 @@ def run(flags: Flags) -> int:
     identity = {
         "data": outputs.frame_fingerprint(data),
         "proxy": outputs.frame_fingerprint(proxy),
-        "study": study.model_dump(mode="json"),
+        "study": _record(study),
     }
     collection = outputs.Collection(flags["out"] and Path(flags["out"]), identity)
 
@@ -52,7 +52,7 @@ def run(flags: Flags) -> int:
             )
             print(posterior.summary(), end="\n\n")
         for plan, (rows, window) in windows:
-            options = plan.model_dump(include={"step", "horizon", "expanding", "levels", "starts"})
+            options = plan.model_dump(include={"step", "horizon", "expanding", "levels", "starts", "on_failure"})
             options |= {
                 "refit_every": plan.refit_every or None,
                 "seed": study.seed,
@@ -77,6 +77,15 @@ def run(flags: Flags) -> int:
         proxy,
     )
     return exit_status(collection.results.values())
+
+
+def _record(study: Study) -> dict[str, Any]:
+    """Options newer than the saved format are left out at their defaults, so older folders still match."""
+    record = study.model_dump(mode="json")
+    for plan in record["backtest"]:
+        if plan["on_failure"] == "skip":
+            del plan["on_failure"]
+    return record
 
 
 def _data_flags(study: Study, path: Path, flags: Flags) -> Flags:

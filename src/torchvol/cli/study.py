@@ -75,6 +75,7 @@ class BacktestPlan(_Span):
     refit_every: Annotated[int, Field(ge=0)] = 1
     horizon: Count = 1
     expanding: bool = False
+    on_failure: Literal["skip", "previous"] = "skip"
     levels: list[Annotated[float, Field(gt=0, lt=1)]] = []
     starts: Count | None = None
 

@@ -76,7 +76,11 @@ def backtest(flags: Flags) -> int:
     models = inputs.named_models(flags["models"])
     data, proxy = inputs.load_data_and_proxy(flags, next(iter(models.values())).takes)
     options = {name: flags[name] for name in ("window", "step", "horizon", "expanding", "starts", "seed", "out")}
-    options |= {"refit_every": flags["refit_every"] or None, "levels": flags["levels"] or ()}
+    options |= {
+        "on_failure": flags["on_failure"],
+        "refit_every": flags["refit_every"] or None,
+        "levels": flags["levels"] or (),
+    }
     resumed = flags["out"] and (Path(flags["out"]) / folders.MANIFEST).exists()
     with inputs.resources(flags) as where:
         began = time.perf_counter()

@@ -5,22 +5,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchvol.data.labels import label
+from torchvol.data.tables import as_pandas, as_wide, is_foreign_table
+from torchvol.data.timeline import check_time_order
+
 Data = Any
 
 
-def label(value: object) -> str:
-    """A row or column label as a person would write it."""
-    if isinstance(value, pd.Timestamp) and value == value.normalize():
-        return value.strftime("%Y-%m-%d")
-    return str(value)
-
-
 def is_labelled(data: Data) -> bool:
-    return isinstance(data, pd.Series | pd.DataFrame)
+    """Whether its columns have names."""
+    return isinstance(data, pd.Series | pd.DataFrame) or is_foreign_table(data)
+
+
+def has_row_labels(data: Data) -> bool:
+    """A table with no index has them only in a column of dates."""
+    return is_labelled(data) and (not is_foreign_table(data) or not isinstance(as_pandas(data).index, pd.RangeIndex))
 
 
 def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
     """(time, series) floats. NaN stays; text, infinity and disordered dates are refused."""
+    data = as_wide(as_pandas(data), name)
     if hasattr(data, "detach"):
         data = data.detach().cpu().double().numpy()
     if isinstance(data, np.ma.MaskedArray):
@@ -37,7 +41,7 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
     columns = frame.columns.to_flat_index()
     if columns.has_duplicates:
         raise ValueError(f"{name} has more than one column named {label(columns[columns.duplicated()][0])!r}")
-    _check_time_order(frame.index, name)
+    check_time_order(frame.index, name)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "fiub":
             _check_numbers(frame.iloc[:, position], name)
@@ -57,20 +61,3 @@ def _check_numbers(column: pd.Series, name: str) -> None:
             raise TypeError(
                 f"{name} has {value!r}, which is not a number, in column {label(column.name)!r} at {label(when)}"
             )
-
-
-def _check_time_order(index: pd.Index, name: str) -> None:
-    dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.inferred_type in (
-        "date",
-        "datetime",
-    )
-    if not dated or (index.is_monotonic_increasing and index.is_unique):
-        return
-    if index.hasnans:
-        raise ValueError(f"{name} has no date in row {int(np.argmax(index.isna()))}")
-    if index.has_duplicates:
-        raise ValueError(f"{name} has the date {label(index[index.duplicated()][0])} more than once")
-    late = int(np.argmax(index[1:] < index[:-1]))
-    raise ValueError(
-        f"{name} is not in time order: {label(index[late + 1])} follows {label(index[late])}; use sort_index()"
-    )

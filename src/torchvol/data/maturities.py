@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchvol.data.timeline import as_dates
 from torchvol.errors import list_some
 
 _PER_YEAR = {
@@ -73,10 +74,8 @@ def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
 
     Business days count as 1/252 of a year each, whatever holidays lie between them.
     """
-    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if dates.inferred_type == "date":
-        dates = pd.DatetimeIndex(dates)
-    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
+    dates = as_dates(index)
+    if dates is None or len(dates) < 2:
         raise ValueError("the rows have no dates to tell the time step from; set `dt`, in years")
     days = ((dates[1:] - dates[:-1]) / pd.Timedelta(days=1)).to_numpy()
     usual = float(np.median(days))

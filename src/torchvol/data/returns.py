@@ -3,25 +3,28 @@
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import Data, as_frame, is_labelled, label
+from torchvol.data.frames import Data, as_frame, is_labelled
+from torchvol.data.labels import label
 from torchvol.data.suspicions import warn_of_returns, warn_of_splits
 
 
 def log_returns(prices: Data) -> Data:
     """100 × the change in the log price, as the same kind of object with one row fewer.
 
-    A return after a gap spans the gap, and the gap itself stays NaN.
+    A long, polars or Arrow table gives a pandas table (time, series). A return after a gap spans the gap,
+    and the gap itself stays NaN.
     """
     frame = as_frame(prices, "prices")
     check_positive_prices(frame)
     warn_of_returns(frame)
     logs = np.log(frame)
     returns = 100 * (logs - logs.ffill().shift()).iloc[1:]
-    warn_of_splits(returns)
-    if isinstance(prices, pd.Series):
+    warn_of_splits(returns, in_percent=True)
+    if isinstance(prices, pd.Series) and frame.index.equals(prices.index):
         return returns.iloc[:, 0].rename(prices.name)
     if is_labelled(prices):
-        return returns.set_axis(prices.columns, axis=1)
+        same_columns = isinstance(prices, pd.DataFrame) and prices.shape == frame.shape and prices.columns.nlevels > 1
+        return returns.set_axis(prices.columns, axis=1) if same_columns else returns
     values = returns.to_numpy(copy=True) if np.ndim(prices) == 2 else returns.to_numpy(copy=True)[:, 0]
     return prices.double().new_tensor(values) if hasattr(prices, "new_tensor") else values
 

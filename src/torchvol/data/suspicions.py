@@ -3,24 +3,40 @@
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
+from torchvol.data.runs import LONG_RUN, longest_run
+from torchvol.data.timeline import as_dates
 from torchvol.errors import DataWarning, list_some, warn
 
 _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
 # A day's own move on top of a split, and how far a split must stand out from the mean absolute return.
 _SPLIT_SLACK, _SPLIT_PROMINENCE = 0.06, 10
+_WILDEST_DECIMAL = 0.03
+_RECENT_ROWS = 60
+MISSING_CODES = (-99.99, -99.9, -99.0, -88.0, -77.0, -66.0, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
 
 
-def warn_of_splits(returns: pd.DataFrame) -> None:
-    """Look for lone moves the size of a common split ratio, in percent or in decimal log returns."""
-    sizes = np.abs(returns.to_numpy())
+def _is_split(moves: np.ndarray) -> np.ndarray:
+    # Real crashes are often the size of a three-for-two split, so that one must match more closely.
+    whole = (np.abs(np.abs(moves)[:, None] - _SPLIT_RATIOS) < _SPLIT_SLACK).any(-1)
+    return whole | (np.abs(moves + np.log(1.5)) < _SPLIT_SLACK / 2)
+
+
+def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
+    """Look for lone moves the size of a common split ratio, in log returns that may be percent or decimal."""
+    values = returns.to_numpy()
+    sizes = np.abs(values)
     typical = np.nansum(sizes, 0) / np.maximum((sizes > 0).sum(0), 1)
     columns, rows = np.nonzero(_SPLIT_PROMINENCE * typical[:, None] < sizes.T)
-    # No asset's mean absolute return is 10% a period in decimals, or as little as 0.1 in percent.
-    moves = sizes[rows, columns] / np.where(typical[columns] < 0.1, 1, 100)
-    likely = (np.abs(moves[:, None] - _SPLIT_RATIOS) < _SPLIT_SLACK).any(-1)
-    # Real crashes are often the size of a three-for-two split, so that one must match more closely.
-    likely |= (np.abs(moves - np.log(1.5)) < _SPLIT_SLACK / 2) & (returns.to_numpy()[rows, columns] < 0)
+    moves = values[rows, columns]
+    likely = _is_split(moves / 100)
+    if not in_percent and len(moves):
+        # A quiet series in percent looks much like a wild one in decimals, so a decimal split needs more evidence:
+        # a usual size of the other returns, a fall unless it is very large, and a night before it.
+        could_be = (typical[columns] < _WILDEST_DECIMAL) & ((moves < 0) | (moves > 1.3))
+        if (dates := as_dates(returns.index)) is not None:
+            could_be &= ~dates.normalize().duplicated()[rows]
+        likely |= could_be & _is_split(moves)
     places = [
         f"{label(returns.columns[c])} at {label(returns.index[r])}"
         for r, c in zip(rows[likely], columns[likely], strict=True)
@@ -65,3 +81,57 @@ def warn_of_zeros(returns: pd.DataFrame) -> None:
     stale = [f"{label(returns.columns[at])} ({share[at]:.0%})" for at in np.flatnonzero((share > 0.25) & (share < 1))]
     if stale:
         warn(f"many returns are exactly zero, which no continuous density describes: {list_some(stale)}", DataWarning)
+    warn_of_runs(returns, "returns")
+
+
+def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
+    values, places = moves.to_numpy(), []
+    for column in np.flatnonzero((values == 0).sum(0) >= LONG_RUN):
+        rows = np.flatnonzero(~np.isnan(values[:, column]))
+        first, length = longest_run(values[rows, column] == 0)
+        if LONG_RUN <= length < len(rows):
+            start, end = (label(moves.index[rows[at]]) for at in (first, first + length - 1))
+            places.append(f"{label(moves.columns[column])} ({length:,} from {start} to {end})")
+    if places:
+        warn(
+            f"a long run of {what} is exactly zero: {list_some(places)}. If it is a halt or a stale quote, make it NaN",
+            DataWarning,
+        )
+
+
+def warn_of_missing_codes(frame: pd.DataFrame) -> None:
+    """Vendors' codes for a missing value, where they lie far outside the other values."""
+    values, places = frame.to_numpy(), []
+    for column in np.flatnonzero((np.abs(values) >= 66).any(0)):
+        if (coded := is_missing_code(values[:, column])).any():
+            row = int(coded.argmax())
+            places.append(f"{values[row, column]:g} in {label(frame.columns[column])} at {label(frame.index[row])}")
+    if places:
+        warn(f"a value looks like a code for missing: {list_some(places)}. If so, make it NaN", DataWarning)
+
+
+def is_missing_code(values: np.ndarray) -> np.ndarray:
+    """Which of one series' values are such a code."""
+    coded = np.isin(values, MISSING_CODES)
+    others = np.abs(values[~coded & ~np.isnan(values)]) if coded.any() else values[:0]
+    return coded & (np.abs(values) > 3 * np.quantile(others, 0.95)) if len(others) else coded
+
+
+def warn_of_other_units(old: pd.DataFrame, new: pd.DataFrame, *, are_levels: bool) -> None:
+    """Set newly arrived rows against the last ones before them. Percent and decimals are 100 times apart."""
+    before, after = np.abs(old.ffill().to_numpy()[-_RECENT_ROWS:]), np.abs(new.to_numpy())
+    usual = np.nansum(before, 0) / np.maximum((before > 0).sum(0), 1)
+    ratios = pd.DataFrame(np.where(after > 0, after, np.nan) / np.where(usual > 0, usual, np.nan), columns=new.columns)
+    # A few small returns are no sign of anything, so those of all series are also judged together.
+    enough, pooled = 1 if are_levels else 5, ratios.stack().dropna()
+    high = (ratios.median() > 20) | ((ratios.min() > 8) & (ratios.count() >= 3))
+    low = (ratios.quantile(0.9) < 1 / 15) & (ratios.count() >= enough)
+    low |= len(pooled) >= enough and pooled.quantile(0.9) < 1 / 15
+    looks_like_prices = high & (new.min() > 0) & (not are_levels)
+    for suspects, message in (
+        (looks_like_prices, "look like prices, not returns: {}. Use tv.log_returns first"),
+        (high & ~looks_like_prices, "are far larger than the fit's: {}. Are they in other units?"),
+        (low & (ratios.count() > 0), "are far smaller than the fit's: {}. Are they in other units?"),
+    ):
+        if suspects.any():
+            warn("the new rows " + message.format(list_some([label(n) for n in new.columns[suspects]])), DataWarning)

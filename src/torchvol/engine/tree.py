@@ -51,3 +51,8 @@ def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
 def take(tree: Tree, rows: Any) -> Tree:
     """The given rows of every leaf."""
     return map_leaves(lambda leaf: leaf[rows], tree)
+
+
+def outside_inference(tree: Tree) -> Tree:
+    """Copies of any tensors made under `torch.inference_mode`, which autograd refuses. Call it with that mode off."""
+    return map_leaves(lambda leaf: leaf.clone() if leaf.is_inference() else leaf, tree)

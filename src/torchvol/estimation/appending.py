@@ -5,9 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import Data, as_frame, is_labelled, label
+from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
+from torchvol.data.labels import label
+from torchvol.data.suspicions import warn_of_other_units
+from torchvol.data.timeline import as_dates, comparable, in_time, rows_of
 from torchvol.errors import list_some
-from torchvol.estimation.binding import bind, future_regressors
+from torchvol.estimation.binding import as_regressors, bind, future_regressors
 from torchvol.estimation.panel import Panel
 from torchvol.estimation.yield_binding import named_panels
 from torchvol.models.contract import Dynamics
@@ -25,40 +28,62 @@ def extended(model: Dynamics, panel: Panel, data: Data, x: Data, variance_x: Dat
         for lane, (name, length) in enumerate(zip(panel.series, panel.lengths.tolist(), strict=True)):
             rows = np.sort(panel.positions[:, lane][: length or None])
             old = pd.DataFrame(known[rows, lane], panel.index[rows], panel.maturities)
-            tables[name] = _joined(old, _as_new_rows(old, arrived[name])) if name in arrived else old
+            tables[name] = _joined(*_as_new_rows(old, arrived[name], model.takes)) if name in arrived else old
         return bind(model, tables if panel.is_batch else tables[0], x, variance_x, device)
 
-    old = panel.frame(panel.rows.y)
-    new = _as_new_rows(old, data)
+    old, new = _as_new_rows(panel.frame(panel.rows.y), data, model.takes)
+    x, variance_x = as_regressors(x), as_regressors(variance_x)
     for name, given in (("x", x), ("variance_x", variance_x)):
-        if is_labelled(data) and is_labelled(given) and not given.index.equals(data.index):
-            raise ValueError(f"{name} must be on the same dates as the new data")
+        for table in given.values() if isinstance(given, Mapping) else [given]:
+            dated = has_row_labels(data) and has_row_labels(table)
+            if dated and not np.array_equal(rows_of(new.index, as_frame(table, name).index, name), range(len(new))):
+                raise ValueError(f"{name} must be on the same dates as the new data")
     regressors: dict[str, Mapping[str, pd.DataFrame]] = {}
     for name, values in future_regressors(model, panel, len(new), x, variance_x).items():
         later = (pd.DataFrame(values[..., at].cpu().numpy(), new.index, old.columns) for at in range(values.shape[2]))
-        earlier = (panel.frame(column) for column in panel.rows[name].unbind(-1))
+        earlier = (panel.frame(column).set_axis(old.index) for column in panel.rows[name].unbind(-1))
         regressors[name] = dict(
             zip(getattr(model, f"{name}_names"), map(pd.DataFrame.combine_first, earlier, later), strict=True)
         )
     return bind(model, _joined(old, new), device=device, **regressors)
 
 
-def _as_new_rows(old: pd.DataFrame, data: Data) -> pd.DataFrame:
+def _as_new_rows(old: pd.DataFrame, data: Data, takes: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The old rows and the new, with the same columns and with labels that can be compared."""
+    width, is_dated = old.shape[1], has_row_labels(data)
+    if _is_a_row(old, data):
+        data, is_dated = data.to_frame().T, data.name is not None
     new = as_frame(data, "the new data")
-    if not is_labelled(data):
+    if width > 1 and not is_labelled(data) and np.ndim(data) == 1:
+        new = new.T
+    if not is_labelled(data) or (isinstance(data, pd.Series) and data.name is None and data.index.nlevels == 1):
+        if new.shape[1] != width:
+            raise ValueError(f"the fit has {width} columns, but the new data have {new.shape[1]} without names")
+        new = new.set_axis(old.columns, axis=1)
+    if not is_dated:
         if old.index.dtype.kind not in "iu":
             raise ValueError("the fit's rows have dates, so the new data need them too")
         new = new.set_axis(old.index.max() + 1 + np.arange(len(new)))
-    if new.shape[1] == old.shape[1] and (not is_labelled(data) or (isinstance(data, pd.Series) and data.name is None)):
-        new = new.set_axis(old.columns, axis=1)
     if len(unknown := new.columns.difference(old.columns, sort=False)):
         raise ValueError(f"the fit has no column {list_some(unknown)}")
-    return new.reindex(columns=old.columns)
+    if (as_dates(old.index) is None) != (as_dates(new.index) is None):
+        raise ValueError(f"the fit's rows have labels like {label(old.index[-1])}, unlike {label(new.index[0])}")
+    later, earlier = comparable(new.index, old.index, keep_alike=True)
+    old, new = old.set_axis(earlier), new.set_axis(later).reindex(columns=old.columns)
+    warn_of_other_units(old, new[~later.isin(earlier)], are_levels=takes != "returns")
+    return old, new
+
+
+def _is_a_row(old: pd.DataFrame, data: Data) -> bool:
+    """Whether it is a Series with a value for each column, as `table.iloc[-1]` is, and not a column's new rows."""
+    if not isinstance(data, pd.Series) or not data.index.isin(old.columns).all():
+        return False
+    return data.name not in list(old.columns) or (old.shape[1] > 1 and data.index.equals(old.columns))
 
 
 def _joined(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     whole = pd.concat([old, new[~new.index.isin(old.index)]])
-    if not whole.index[len(old) - 1 :].is_monotonic_increasing:
+    if not in_time(whole.index)[len(old) - 1 :].is_monotonic_increasing:
         raise ValueError(f"the new data must come after {label(old.index[-1])}, where the fit's data end")
     seen, given = whole.to_numpy(), new.reindex(whole.index).to_numpy()
     settled = pd.DataFrame(seen[: len(old)]).bfill().notna().to_numpy()

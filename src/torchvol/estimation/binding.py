@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchvol.data.frames import Data, as_frame, is_labelled, label
-from torchvol.errors import list_some
+from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
+from torchvol.data.labels import label
+from torchvol.data.tables import as_pandas, value_tables
+from torchvol.data.timeline import as_dates, comparable, rows_of
+from torchvol.errors import DataWarning, list_some, warn
 from torchvol.estimation.panel import Panel, choose_device
 from torchvol.estimation.yield_binding import bind_yields
 from torchvol.models.contract import Dynamics
@@ -22,6 +25,7 @@ def bind(
     model: M, data: Data, x: Data = None, variance_x: Data = None, device: str | torch.device | None = None
 ) -> tuple[M, Panel]:
     chosen = choose_device(data, device)
+    x, variance_x = as_regressors(x), as_regressors(variance_x)
     model = with_regressors(model, x, variance_x)
     if isinstance(model, AffineDynamics):
         return cast(tuple[M, Panel], bind_yields(model, data, chosen))
@@ -31,7 +35,7 @@ def bind(
     present = ~np.isnan(arrays["y"])
     for name, given in (("x", x), ("variance_x", variance_x)):
         if given is not None:
-            arrays[name] = aligned_regressors(given, name, frame, present, by_label=is_labelled(data))
+            arrays[name] = aligned_regressors(given, name, frame, present, by_label=has_row_labels(data))
     return model, Panel.pack(arrays, present, frame.index, frame.columns, chosen)
 
 
@@ -59,6 +63,38 @@ def with_regressors(model: M, x: Data, variance_x: Data) -> M:
                 f"this model has the regressors {list_some(getattr(model, f'{name}_names'))}; pass them as {name}"
             )
     return model
+
+
+def as_regressors(given: Data) -> Data:
+    """A long table gives each series its own values, as a dict of (time, series) tables does."""
+    return value_tables(as_pandas(given), "a regressor") or given
+
+
+def after_origin(given: Data, name: str, panel: Panel, horizon: int) -> Data:
+    """The next `horizon` rows of dated regressors, which may come with their history."""
+    given = as_regressors(given)
+    if isinstance(given, Mapping):
+        return {key: after_origin(table, f"{name}[{key!r}]", panel, horizon) for key, table in given.items()}
+    if not has_row_labels(given) or as_dates(panel.index) is None:
+        return given
+    table = as_frame(given, name)
+    if as_dates(table.index) is None:
+        return given
+    dates, known = comparable(table.index, panel.index)
+    origin = known[panel.last_row]
+    later = dates > origin
+    if len(table) > horizon and later.sum() >= horizon:
+        rows = np.flatnonzero(later)[:horizon]
+        dates, given = (
+            dates[rows],
+            table.iloc[rows, 0] if np.ndim(given) == 1 and table.shape[1] == 1 else table.iloc[rows],
+        )
+    if dates[0] <= origin or (len(known) > 1 and dates[0] > origin + 3 * (known[1:] - known[:-1]).max()):
+        warn(
+            f"{name} is dated from {label(dates[0])}, but the forecast needs the rows just after {label(origin)}",
+            DataWarning,
+        )
+    return given
 
 
 def regressor_names(given: Data) -> tuple[str, ...]:
@@ -90,10 +126,8 @@ def aligned_regressors(
 
 def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.DataFrame:
     table = as_frame(given, name)
-    if by_label and is_labelled(given) and not table.index.equals(frame.index):
-        if table.index.has_duplicates:
-            raise ValueError(f"{name} has the label {label(table.index[table.index.duplicated()][0])} more than once")
-        return table.reindex(frame.index)
+    if by_label and has_row_labels(given) and not table.index.equals(frame.index):
+        return table.reset_index(drop=True).reindex(rows_of(frame.index, table.index, name))
     if len(table) != len(frame):
         raise ValueError(f"{name} has {len(table)} rows, but needs {len(frame)}")
     return table
@@ -101,7 +135,7 @@ def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.D
 
 def _for_each_series(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> np.ndarray:
     table = _on_rows(given, name, frame, by_label)
-    if np.ndim(given) == 1:
+    if table.shape[1] == 1 and np.ndim(given) == 1:
         return table.to_numpy()
     if not is_labelled(given) and table.shape == frame.shape:
         return table.to_numpy()

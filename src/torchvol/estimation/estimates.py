@@ -1,6 +1,6 @@
 """Estimates with a status for every window, whatever is wrong with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,9 +10,11 @@ from torchvol.estimation.likelihood import Likelihood
 from torchvol.estimation.search import Effort, Search
 from torchvol.optim.descent import Status
 
-STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant")
+STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
 GOOD_STATUSES = STATUSES[:2]
-TOO_SHORT, CONSTANT = STATUSES.index("too_short"), STATUSES.index("constant")
+# Of a backtest's forecasts.
+SCORED_STATUSES = (*GOOD_STATUSES, "carried")
+TOO_SHORT, CONSTANT, CARRIED = map(STATUSES.index, ("too_short", "constant", "carried"))
 
 
 @dataclass
@@ -61,7 +63,13 @@ def estimate(likelihood: Likelihood, effort: Effort, anchor: Tensor | None = Non
     found = model.named(likelihood.params_at(best.point))
     found = model.in_standard_order(found, likelihood.summary, likelihood.sample)
     estimates.params[lanes] = torch.where(best.value.isfinite()[:, None], model.stacked(found), torch.nan)
-    estimates.status[lanes] = best.status
+    at_edge = best.converged & likelihood.is_at_edge(model.stacked(found))
+    estimates.status[lanes] = torch.where(at_edge, Status.BOUNDARY, best.status)
     estimates.iterations[lanes] = best.iterations
     estimates.starts_at_best[lanes] = field.count_at_best()
+    if (narrower := model.narrowed()) is not None and not best.converged.all():
+        again = estimate(replace(likelihood[~best.converged], model=narrower), effort)
+        mended = again.status <= Status.BOUNDARY
+        for mine, theirs in zip(vars(estimates).values(), vars(again).values(), strict=True):
+            mine[lanes[~best.converged][mended]] = theirs[mended]
     return estimates

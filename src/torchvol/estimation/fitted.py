@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchvol.engine.backend import batch_multiple
+from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.estimation.cluster import run_tasks
 from torchvol.estimation.estimates import TOO_SHORT, Estimates, estimate, screen
 from torchvol.estimation.forecasting import Outlook, forecast, is_sane
 from torchvol.estimation.likelihood import Likelihood
 from torchvol.estimation.panel import Panel
+from torchvol.estimation.reasons import explain
 from torchvol.estimation.search import Effort
 from torchvol.estimation.standard_errors import Information
 from torchvol.models.contract import Dynamics, Sample
@@ -50,14 +52,13 @@ class Fitted:
         return self.panel.lengths if self.before_update is None else self.before_update
 
     @functools.cached_property
-    def _in_sample(self) -> Likelihood:
+    def in_sample(self) -> Likelihood:
         return Likelihood.of(self.model, Sample(self.panel.rows, Windows.leading(self.fitted_lengths), self.backend))
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
         """Over all the data, started up from the rows that were fitted."""
-        fitted = self._in_sample
-        return replace(fitted, sample=self.panel.sample(self.backend), estimation_windows=fitted.sample.windows)
+        return self.in_sample.running_on(self.panel.sample(self.backend))
 
     @functools.cached_property
     def _end(self) -> tuple[Values, Values, Tensor]:
@@ -82,7 +83,16 @@ class Fitted:
 
     @functools.cached_property
     def information(self) -> Information:
-        return Information.at(self._in_sample, self.estimates.params)
+        return Information.at(self.in_sample, self.estimates.params)
+
+    @functools.cached_property
+    def reasons(self) -> list[str]:
+        return explain(self.in_sample, self.estimates, self.panel, estimated=self.estimated)
+
+    @functools.cached_property
+    def held(self) -> Tensor:
+        """(N, P) the parameters that the search held at 0."""
+        return self.in_sample.held(self.estimates.params) & self.estimated
 
     def future(self, steps: int, rows: Values) -> Sample:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
@@ -127,6 +137,7 @@ def estimate_panel(
     return Estimates(*(torch.cat(column).to(panel.lengths.device) for column in columns))
 
 
+@torch.inference_mode(False)
 def _estimate_group(model: Dynamics, effort: Effort, backend: str, lengths: list[int], rows: Values) -> list[Tensor]:
-    sample = Sample(rows, Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
+    sample = Sample(outside_inference(rows), Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
     return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort)).values()]

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.errors import check_count
+from torchvol.errors import DataWarning, check_count, warn
 from torchvol.estimation.paths import MOST_CELLS, over_paths, resolved_seed, stratified_uniforms
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.parameters import Values
-from torchvol.models.tails import mixture_tail
+from torchvol.models.tails import is_upper, mixture_tail
 from torchvol.models.univariate import UnivariateDynamics
 
 LONGEST_HORIZON = 10_000
@@ -35,6 +35,12 @@ class Outlook:
         given = [levels] if isinstance(levels, numbers.Real | str) else list(levels)  # type: ignore[arg-type]
         if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in given):
             raise ValueError(f"levels must be probabilities between 0 and 1, such as 0.01, not {levels!r}")
+        for level in filter(is_upper, map(float, given)):
+            warn(
+                f"the level {level:g} gives the upper tail, that of gains. For the {100 * level:g}% value at risk of "
+                f"losses, use the level {1 - level:.6g}",
+                DataWarning,
+            )
         if paths is not None:
             check_count("paths", paths, 100, MOST_CELLS // horizon)
         return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, resolved_seed(seed))
@@ -89,9 +95,13 @@ def _observation(drawn: Values) -> Values:
 def _tails_of_sums(observations: Tensor, levels: Sequence[float]) -> Tensor:
     """(steps, lanes, paths) to (steps, lanes, levels, 2)."""
     paths = observations.shape[2]
-    counts = [min(max(1, round(level * paths)), paths - 1) for level in levels]
-    worst = observations.cumsum(0).topk(max(counts) + 1, largest=False).values
-    pairs = [torch.stack([worst[..., n - 1 : n + 1].mean(-1), worst[..., :n].mean(-1)], -1) for n in counts]
+    counts = [min(max(1, round((1 - level if is_upper(level) else level) * paths)), paths - 1) for level in levels]
+    sums, sides = observations.cumsum(0), list(map(is_upper, levels))
+    ends = {upper: sums.topk(max(counts) + 1, largest=upper).values for upper in set(sides)}
+    pairs = [
+        torch.stack([ends[upper][..., n - 1 : n + 1].mean(-1), ends[upper][..., :n].mean(-1)], -1)
+        for n, upper in zip(counts, sides, strict=True)
+    ]
     return torch.stack(pairs, -2)
 
 
@@ -99,7 +109,7 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
     """(horizon, B): false for a forecast that is not finite, or absurd beside the data `seen` to its origin.
 
     Absurd is above five times the largest squared deviation seen (more beyond ten steps), or
-    below a 25th of the median one in the last 20 rows. An unstable EGARCH filter gives both.
+    far below both the window's variance and the median squared deviation of the last 20 rows.
     """
     variance = columns.variance
     sane = columns.mean.isfinite() & variance.isfinite() & (variance > 0)
@@ -108,7 +118,9 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
     if not model.can_explode:
         return sane
     ratio = variance / scale**2
-    unusual = ((ratio > 20) | (ratio < 1 / 30)).any(0).nonzero()[:, 0]
+    # After a change of regime, a sound forecast can lie well below the recent rows.
+    of_window, of_recent = (1 / 8, 1 / 3) if model.can_collapse else (1 / 30, 1 / 25)
+    unusual = ((ratio > 20) | (ratio < of_window)).any(0).nonzero()[:, 0]
     growth = (torch.arange(1, len(variance) + 1, device=variance.device)[:, None] / 10).clamp(min=1)
     for lanes in unusual.split(1024) if len(unusual) else ():
         windows = seen.windows[lanes]
@@ -120,6 +132,6 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
         squares = (observations - observations.nanmean(0)) ** 2
         recent = torch.where(row >= length - _RECENT_ROWS, squares, torch.nan).nanmedian(0).values
         absurd = (variance[:, lanes] > 5 * growth * squares.nan_to_num().amax(0)) & (ratio[:, lanes] > 20)
-        absurd |= (variance[:, lanes] < recent / 25) & (ratio[:, lanes] < 1 / 30)
+        absurd |= (variance[:, lanes] < of_recent * recent) & (ratio[:, lanes] < of_window)
         sane[:, lanes] &= ~absurd
     return sane

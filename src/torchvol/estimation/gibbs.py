@@ -128,9 +128,8 @@ def _log_squares(model: SV, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
     """z = ln(e² / L + offset), (T, B, 1), and L, (T, B)."""
 
     def step(past: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        state, level = Values(past=past), model.level_factor(past, c)
-        e = model.observed(state, row) - model.regime_means(state, row, c)
-        return model.regression.shifted(past, row.y), (torch.log(e**2 / level + c.offset), level[:, 0])
+        square, _, level = model.squared_residual(Values(past=past), row, c)
+        return model.regression.shifted(past, row.y), (square.log(), level[:, 0])
 
     any_params = likelihood.summary.scale.new_full((len(likelihood), len(model.parameters)), 0.1)
     state, c = likelihood.prepare(any_params)

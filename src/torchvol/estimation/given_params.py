@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.errors import list_some
 from torchvol.models.contract import Dynamics
 

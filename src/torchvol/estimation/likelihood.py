@@ -1,7 +1,8 @@
 """A model joined to windows of data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchvol.engine import tree
@@ -10,6 +11,10 @@ from torchvol.engine.windows import Windows
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.parameters import Values
 from torchvol.optim.curvature import Objective
+
+# The log-likelihood lost by overstepping a fence by 1. An estimate ends just outside it, by a few percent.
+_FENCE_CHARGE = 10.0
+_ON_BOUND = 1e-9
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,10 @@ class Likelihood:
 
     def __getitem__(self, lanes: Tensor | slice) -> "Likelihood":
         return Likelihood(self.model, self.sample[lanes], *tree.take((self.summary, self.estimation_windows), lanes))
+
+    def running_on(self, longer: Sample) -> "Likelihood":
+        """Over longer windows, with the start-up of these."""
+        return replace(self, sample=longer, estimation_windows=self.sample.windows)
 
     @property
     def scored(self) -> Sample:
@@ -65,21 +74,78 @@ class Likelihood:
         bounds = self.summary.scale.new_tensor([p.box for p in self.model.parameters]).reshape(-1, 2)
         return bounds[:, 0], bounds[:, 1]
 
-    def objective(self) -> Objective:
-        """Minus the log-likelihood of the data in units of their scale, and its gradient."""
-        model, sample = self.model, self.sample
+    def on_bounds(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, P) masks of the coordinates on a lower and on an upper bound, the narrowed model's included."""
+        boxes = [self.box(), replace(self, model=self.model.narrowed() or self.model).box()]
+        lower, upper = (
+            ((point - torch.stack(ends)[:, None]).abs() < _ON_BOUND).any(0) for ends in zip(*boxes, strict=True)
+        )
+        return lower, upper
 
-        def setup(point: Tensor, summary: Values, scored: Windows | None) -> tuple[Values, Values]:
-            whole = None if scored is None else sample.over(scored.skip(-model.lags))
-            return model.prepare(model.from_box(point, summary), summary, whole)
+    def held(self, params: Tensor) -> Tensor:
+        """(B, P) the parameters that were held at 0 and not estimated."""
+        mask = torch.zeros_like(params, dtype=torch.bool)
+        for name, lanes in self.model.held(self.summary).items():
+            mask[:, self.model.param_names.index(name)] = lanes
+        return mask & (params == 0)
+
+    def remarked(self, params: Tensor) -> Tensor:
+        """(B, remarks) which of the model's remarks apply."""
+        p, none = self.model.named(params), params.new_zeros(len(params), 0, dtype=torch.bool)
+        return torch.cat([none, *(remark.applies(p, self.summary)[:, None] for remark in self.model.remarks)], 1)
+
+    def is_at_edge(self, params: Tensor) -> Tensor:
+        """(B,) whether the parameters are at a limit of the model that is no bound of the box."""
+        edges = [number for number, remark in enumerate(self.model.remarks) if remark.is_edge]
+        return self.is_fenced(params) | self.remarked(params)[:, edges].any(-1)
+
+    def is_fenced(self, params: Tensor) -> Tensor:
+        """(B,) whether the model's fence is what holds these parameters in place."""
+        model, scored = self.model, self.scored
+        if (fence := model.fence) is None:
+            return torch.zeros_like(scored.windows.length, dtype=torch.bool)
+
+        def overstep(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
+            state, seen = model.filter(carry[0], row, c)
+            watched, excess = fence.step(carry[1], carry[0], seen, c)
+            return (state, watched), excess
+
+        state, c = self.prepare(params)
+        carry = (state, fence.begin(state, c, scored.windows.length.double()))
+        return scored.scan(overstep, carry, c, key=(model.key, "fence"), total=True)[1] > 0
+
+    def objective(self) -> Objective:
+        """Minus what the search maximizes, and its gradient.
+
+        That is the log-likelihood of the data in units of their scale, plus any log prior, less a steep
+        charge for overstepping any fence.
+        """
+        model, sample, fence = self.model, self.sample, self.model.fence
+
+        def setup(point: Tensor, fixed: tuple[Values, Tensor], scored: Windows | None) -> tuple[tuple, Values]:
+            (summary, rows), whole = fixed, None if scored is None else sample.over(scored.skip(-model.lags))
+            p = model.from_box(point, summary)
+            state, c = model.prepare(p, summary, whole)
+            if (prior := model.log_prior(p, summary)) is not None:
+                # Each row takes a share, so that the prior is summed and differentiated in the same kernel.
+                c = Values(c, prior_share=prior / rows)
+            return (state, fence and fence.begin(state, c, rows)), c
+
+        def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
+            (state, seen), watched = model.filter(carry[0], row, c), carry[1]
+            term = seen.loglik + c.get("prior_share", 0.0)
+            if fence is not None:
+                watched, excess = fence.step(watched, carry[0], seen, c)
+                term = term - _FENCE_CHARGE * excess**2
+            return (state, watched), term
 
         scored = self.scored.windows
         inside = model.to_box(model.starts(1), None).to(sample.device)
         total = SummedScan(
             setup,
-            model.score,
+            step,
             inside,
-            self.summary,
+            (self.summary, scored.length.double()),
             sample.rows,
             scored,
             fuse_setup=model.simple_setup,

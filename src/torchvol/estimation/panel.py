@@ -68,6 +68,12 @@ class Panel:
         """Each series' last label, or the panel's for an empty series."""
         return self.dates(self.lengths.cpu().numpy() - 1, np.arange(len(self.series)))
 
+    @property
+    def last_row(self) -> int:
+        """Where the latest observation of any series stands in `index`."""
+        lengths = self.lengths.cpu().numpy()
+        return int(self.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0))
+
     def unpack(self, values: Tensor, first_row: int = 0) -> np.ndarray:
         """(steps, N, ...) values for the packed rows from `first_row` on, as (T, N, ...) with NaN elsewhere."""
         array = values.detach().cpu().numpy()

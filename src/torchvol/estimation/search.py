@@ -1,6 +1,6 @@
 """Finds each window's best proper optimum: by a race of many starts, or seeded from an earlier window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,28 +14,35 @@ from torchvol.optim.descent import Descent, Solution, Status
 _KINK_TOLERANCE = 0.05
 _TIED = 1e-7
 _SAME_OPTIMUM = 1e-3
-_SURPRISING_GAIN = 1.0
+# A probe's first round stops this short of an optimum, and goes on only if it ends this close behind the best.
+_ROUGH_TOLERANCE, _CONTENDING = 1e-2, 2.0
+# Two points this many squared standard errors apart are different optima.
+_APART = 0.5
+# A shock is a jump of this size in the root of a seed's gain. Probes follow it after these many windows.
+_SHOCK, _AFTER_SHOCK = 0.3, (0, 3, 10)
+# Otherwise, every this many windows, the starts are tried that begin at most this far behind.
+_PROBE_SPACING, _PROBE_REACH = 8, 15.0
 
 # How many optima are passed on, and how far behind the winner they may be.
 _RIVALS_OF_ANCHOR, _RIVALS_OF_RELAY = (8, 10.0), (3, 1.5)
 _RELAY_SPACING, _FEW_STARTS = 8, 8
 _LARGEST_DENSE = 256
-_GENERATIONS = 2
-_CONFIRMATIONS = 3
+_CONFIRMATIONS, _MOST_GENERATIONS = 3, 4
 
 
 @dataclass(frozen=True)
 class Effort:
-    """`starts` is None for the model's own number. `tolerance` is the log-likelihood left ungained."""
+    """None stands for the model's own number. `tolerance` is the log-likelihood left ungained."""
 
     starts: int | None = None
-    max_iterations: int = 400
+    max_iterations: int | None = None
     tolerance: float = 1e-12
 
     def __post_init__(self) -> None:
         if self.starts is not None:
             check_count("starts", self.starts, 1, 100_000)
-        check_count("max_iterations", self.max_iterations)
+        if self.max_iterations is not None:
+            check_count("max_iterations", self.max_iterations)
 
 
 @dataclass
@@ -57,20 +64,33 @@ class Field:
         best = value.new_full((int(self.window.max()) + 1,), torch.inf).scatter_reduce(0, self.window, value, "amin")
         return value - best[self.window]
 
-    def ranked(self) -> tuple["Field", Tensor]:
-        """The rows by window and then by merit, and each one's rank from 0 within its window.
+    def _order(self) -> Tensor:
+        """The rows by window and then by merit.
 
         Of rows that tie, the first converged one wins, so that rounding does not pick the winner.
         """
         behind = self.behind()
         tied = (behind < _TIED) & self.solution.converged
         order = torch.where(tied, -1.0, behind).argsort(stable=True)
-        ordered = self[order[self.window[order].argsort(stable=True)]]
+        return order[self.window[order].argsort(stable=True)]
+
+    def ranked(self) -> tuple["Field", Tensor]:
+        """The rows in that order, and each one's rank from 0 within its window."""
+        ordered = self[self._order()]
         return ordered, _rank_within(ordered.window)
 
+    def winning_rows(self) -> Tensor:
+        order = self._order()
+        return order[_rank_within(self.window[order]) == 0]
+
     def winners(self) -> "Field":
-        ordered, rank = self.ranked()
-        return ordered[rank == 0]
+        return self[self.winning_rows()]
+
+    def without(self, known: "Field") -> "Field":
+        """The converged rows whose optimum is not in a field that is sorted by window."""
+        mine, theirs = _pairs(self.window, known.window)
+        same = (self.solution.value[mine] - known.solution.value[theirs]).abs() < _SAME_OPTIMUM
+        return self[self.solution.converged.index_fill(0, mine[same & known.solution.converged[theirs]], False)]
 
     def count_at_best(self) -> Tensor:
         """For each window, how many rows reached the winner."""
@@ -90,9 +110,17 @@ def _rank_within(sorted_groups: Tensor) -> Tensor:
     return position - torch.searchsorted(sorted_groups, sorted_groups)
 
 
+def _pairs(wanted: Tensor, sorted_groups: Tensor) -> tuple[Tensor, Tensor]:
+    """Every (i, j) for which wanted[i] is sorted_groups[j]."""
+    first = torch.searchsorted(sorted_groups, wanted)
+    owner = torch.repeat_interleave(torch.searchsorted(sorted_groups, wanted, right=True) - first)
+    return owner, first[owner] + _rank_within(owner)
+
+
 class Search:
     def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
         self.likelihood, self.effort = likelihood, effort
+        self.limit = effort.max_iterations or likelihood.model.default_iterations
         lower, upper = (bound.expand(len(likelihood), -1) for bound in likelihood.box())
         self.descent = Descent(
             likelihood.objective(),
@@ -111,34 +139,58 @@ class Search:
         """
         model, known = self.likelihood.model, {} if known is None else known
         count = self.effort.starts or model.default_starts
-        starts = model.to_box(model.starts(3 * count), None).to(windows.device)
+        starts = self._starts(3 * count)
         embedded = [self._embedded_optimum(simpler, windows, known)[:, None] for simpler in model.nested()]
-        field = self._heat(windows, torch.cat([*embedded, starts[:count].expand(len(windows), -1, -1)], 1))
+        field = self._heat_from(windows, torch.cat([*embedded, starts[:count].expand(len(windows), -1, -1)], 1))
         confirmed = field.count_at_best()[windows] > min(count // 4, _CONFIRMATIONS)
         unsure = windows[~confirmed & field.winners().solution.converged]
-        return field + self._heat(unsure, starts[count:].expand(len(unsure), -1, -1)) if len(unsure) else field
+        if len(unsure):
+            field = field + self._heat_from(unsure, starts[count:].expand(len(unsure), -1, -1))
+        return self._with_variations(field)
 
-    def _heat(self, windows: Tensor, points: Tensor) -> Field:
-        """Descend from (windows, starts, P) points, dropping the hopeless ones after each round."""
+    def _with_variations(self, field: Field) -> Field:
+        """Go on from the model's variations of each winner, for as long as that finds a better one."""
+        best = field.winners()
+        for _ in range(_MOST_GENERATIONS):
+            best = best[best.solution.value.isfinite()]
+            points = self.likelihood.model.variations(best.solution.point)
+            if not points.numel():
+                break
+            challengers = self._heat_from(best.window, points).winners()
+            new, old = challengers.solution, best.solution
+            best = challengers[(new.value < old.value - _SAME_OPTIMUM) | (new.converged & ~old.converged)]
+            field = field + best
+        return field
+
+    def _starts(self, count: int) -> Tensor:
+        model = self.likelihood.model
+        return model.to_box(model.starts(count), None).to(self.likelihood.sample.device)
+
+    def _heat_from(self, windows: Tensor, points: Tensor) -> Field:
+        """A heat from (windows, starts, P) points."""
         entered = windows.repeat_interleave(points.shape[1])
-        field = Field(self.descent.start(points.flatten(0, 1), entered), entered)
+        return self._heat(Field(self.descent.start(points.flatten(0, 1), entered), entered), points.shape[1])
+
+    def _heat(self, field: Field, entrants: int) -> Field:
+        """Descend to a verdict, dropping the hopeless rows after each round."""
         rounds = 0
         while len(rows := self._running(field)):
-            self.descent.run_round(field.solution, field.window, rows, max_iterations=self.effort.max_iterations)
+            self.descent.run_round(field.solution, field.window, rows, max_iterations=self.limit)
             self._disqualify_artefacts(field, rows)
             rounds += 1
-            field = self._without_stragglers(field, rounds, points.shape[1])
+            field = self._without_stragglers(field, rounds, entrants)
         return field
 
     def _running(self, field: Field) -> Tensor:
         solution = field.solution
-        unfinished = (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < self.effort.max_iterations)
+        unfinished = (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < self.limit)
         return unfinished.nonzero()[:, 0]
 
     def _without_stragglers(self, field: Field, rounds: int, entrants: int) -> Field:
         ordered, rank = field.ranked()
         allowed = max(4, entrants >> rounds)
-        in_touch = (ordered.behind() < 2 + 60 / rounds**2) & ((rank < allowed) | (ordered.behind() < 2))
+        behind, reach = ordered.behind(), 2 + 60 * self.likelihood.model.ruggedness / rounds**2
+        in_touch = (behind < reach) & ((rank < allowed) | (behind < 2))
         return ordered[in_touch | ordered.solution.converged]
 
     def _disqualify_artefacts(self, field: Field, rows: Tensor) -> None:
@@ -172,33 +224,63 @@ class Search:
     def _spread(self, field: Field, rivals: tuple[int, float], windows: Tensor, source: Tensor) -> Field:
         """The field, with optima for `windows` seeded from those of each one's `source`.
 
-        Where a seed fails, or gains so much that the landscape has changed, the first such window is
-        raced and becomes the source for the others.
+        A seed only follows its own optimum, and another can rise beside it. So some windows are probed
+        from fresh starts, and what those find is passed on to the windows after them.
         """
-        for generation in range(1, _GENERATIONS + 1):
-            if not len(windows):
-                break
-            seeded, gain = self._descend_from(field.distinct_leaders(*rivals), windows, source)
-            field = field + seeded
-            # The errors of a row's values move together, so an ordinary gain grows with the square of their number.
-            modest = gain < _SURPRISING_GAIN * self.likelihood.model.values_per_row**2
-            trusted = seeded.solution.converged & modest & (seeded.behind() < _TIED)
-            doubtful = ~torch.isin(windows, seeded.window[trusted])
-            windows, source = windows[doubtful], source[doubtful]
-            if len(windows):
-                first = windows.new_zeros(len(self.likelihood)).scatter_reduce(
-                    0, source, windows, "amin", include_self=False
-                )
-                source = first[source] if generation < _GENERATIONS else windows
-                field = field + self.race(windows[source == windows])
-                windows, source = windows[source != windows], source[source != windows]
-        return field
+        if not len(windows):
+            return field
+        found, gain = self._descend_from(field.distinct_leaders(*rivals), windows, source)
+        rows = found.winning_rows()
+        reach = self._reach_of_probes(gain[rows], found.solution.converged[rows], windows, source)
+        news = self._probe(found[rows[reach > 0]], reach[reach > 0])
+        if len(news.window) and len((news := news.distinct_leaders(*rivals).without(found)).window):
+            informant = news.window[(torch.searchsorted(news.window, windows) - 1).clamp(min=0)]
+            is_told = (informant < windows) & (informant > source)
+            found = found + news
+            if is_told.any():
+                found = found + self._descend_from(news, windows[is_told], informant[is_told])[0]
+            rows = found.winning_rows()
+        lost = windows[~found.solution.converged[rows]]
+        return field + (found + self.race(lost) if len(lost) else found)
+
+    def _reach_of_probes(self, gain: Tensor, converged: Tensor, windows: Tensor, source: Tensor) -> Tensor:
+        """For each window, how far behind its optimum a fresh start may begin and still be tried. 0 is no probe.
+
+        All are tried after a shock, which shows as a jump in what the seed gains, and again as the rows after
+        it come in. At intervals, those are tried that the data hardly tell from the optimum.
+        """
+        model = self.likelihood.model
+        # The errors of a row's values move together, so an ordinary gain grows with the square of their number.
+        drift = torch.where(converged, gain, 1e6).clamp(min=0).sqrt() / model.values_per_row
+        before = torch.where(_rank_within(source) > 0, drift.roll(1), 0.0)
+        jumped = (drift - before).abs() > _SHOCK
+        shock = torch.where(jumped, windows, 0).cummax(0).values
+        after_shock = (shock > source) & torch.isin(windows - shock, windows.new_tensor(_AFTER_SHOCK))
+        is_due = ((windows - source) % _PROBE_SPACING == 0) & (model.default_starts <= _FEW_STARTS)
+        return torch.where(after_shock, torch.inf, _PROBE_REACH * is_due)
+
+    def _probe(self, best: Field, reach: Tensor) -> Field:
+        """Other optima of the windows of `best`. A rough first round shows which starts only lead back to it."""
+        count = self.effort.starts or self.likelihood.model.default_starts
+        owner = torch.arange(len(reach), device=reach.device).repeat_interleave(count)
+        if not len(owner):
+            return best
+        field = Field(
+            self.descent.start(self._starts(count).repeat(len(reach), 1), best.window[owner]), best.window[owner]
+        )
+        tried = field.solution.value < best.solution.value[owner] + reach[owner]
+        field, known = field[tried], best.solution[owner[tried]]
+        rough = replace(self.descent, tolerance=_ROUGH_TOLERANCE)
+        rough.run_round(field.solution, field.window, self._running(field), max_iterations=self.limit)
+        move = field.solution.point - known.point
+        is_apart = (move[:, None] @ known.hessian @ move[..., None]).flatten() > _APART
+        field = field[(is_apart | ~known.converged) & (field.solution.value < known.value + _CONTENDING)]
+        field.solution.status.fill_(Status.MAX_ITERATIONS)
+        return self._heat(field, count)
 
     def _descend_from(self, seeds: Field, followers: Tensor, anchors: Tensor) -> tuple[Field, Tensor]:
-        first = torch.searchsorted(seeds.window, anchors)
-        count = torch.searchsorted(seeds.window, anchors, right=True) - first
-        window = followers.repeat_interleave(count)
-        chosen = first.repeat_interleave(count) + _rank_within(window)
+        follower, chosen = _pairs(anchors, seeds.window)
+        window = followers[follower]
         params = self.likelihood[seeds.window].params_at(seeds.solution.point)[chosen]
         point = self.likelihood[window].point_at(params)
         # A coordinate on its bound stays exactly there.
@@ -209,7 +291,7 @@ class Search:
         field = Field(self.descent.start(point, window), window)
         field.solution.hessian = seeds.solution.hessian[chosen]
         at_seed = field.solution.value.clone()
-        rows, limit = self._running(field), self.effort.max_iterations
+        rows, limit = self._running(field), self.limit
         self.descent.run_round(field.solution, window, rows, max_iterations=limit, measure=False)
         self.descent.finish(field.solution, window, limit // 4)
         self._disqualify_artefacts(field, rows)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.engine.tree import outside_inference
+from torchvol.engine.windows import Windows
 from torchvol.estimation.likelihood import Likelihood
+from torchvol.models.contract import Sample
 
 KINDS = ("robust", "hessian", "opg")
 _CELLS_AT_ONCE = 1 << 18
-_ON_BOUND = 1e-9
 # At unit diagonal, an eigenvalue below this is a direction that the data don't pin down.
 _FLAT = 1e-10
 
@@ -20,17 +22,25 @@ class Information:
 
     hessian: Tensor
     outer_product: Tensor
+    prior: Tensor  # the curvature of any log prior, which adds to either
     jacobian: Tensor  # of the parameters in the coordinates, with zero columns for those on a bound
 
     @classmethod
+    @torch.inference_mode(False)
     def at(cls, likelihood: Likelihood, params: Tensor) -> "Information":
+        sample = likelihood.sample
+        column, start, length, rows, params = outside_inference(
+            (sample.windows.column, sample.windows.start, sample.windows.length, sample.rows, params)
+        )
+        likelihood = Likelihood.of(likelihood.model, Sample(rows, Windows.of(column, start, length), sample.backend))
         size = max(1, _CELLS_AT_ONCE // max(1, likelihood.sample.windows.steps))
         chunks = [slice(first, first + size) for first in range(0, len(likelihood), size)]
         with torch.enable_grad():
             parts = [_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks]
-            jacobian = _free_jacobian(likelihood, params)
-        hessian, outer_product = (jacobian.mT @ torch.cat(part) @ jacobian for part in zip(*parts, strict=True))
-        return cls(hessian, outer_product, jacobian)
+            hessian, outer_product = map(torch.cat, zip(*parts, strict=True))
+            prior, jacobian = _prior_curvature(likelihood, params), _free_jacobian(likelihood, params)
+        hessian, outer_product, prior = (jacobian.mT @ part @ jacobian for part in (hessian, outer_product, prior))
+        return cls(hessian, outer_product, prior, jacobian)
 
     @property
     def on_bound(self) -> Tensor:
@@ -39,7 +49,7 @@ class Information:
 
     def covariance(self, kind: str) -> Tensor:
         """(B, P, P), with NaN for a parameter that is on a bound or that the matrix does not identify."""
-        inverse, unidentified = _partial_inverse(self.outer_product if kind == "opg" else self.hessian)
+        inverse, unidentified = _partial_inverse(self.prior + (self.outer_product if kind == "opg" else self.hessian))
         inner = inverse @ self.outer_product @ inverse if kind == "robust" else inverse
         missing = self.on_bound | ((self.jacobian != 0) & unidentified[:, None]).any(-1)
         return torch.where(missing[:, None] | missing[:, :, None], torch.nan, self.jacobian @ inner @ self.jacobian.mT)
@@ -63,16 +73,27 @@ def _curvature_and_scores(likelihood: Likelihood, params: Tensor) -> tuple[Tenso
     return -(hessian + hessian.mT) / 2, torch.einsum("tbi,tbj->bij", scores, scores)
 
 
+def _jacobian(values: Tensor, point: Tensor) -> Tensor:
+    """(B, n, P), of (B, n) values that are functions of their own lane of the (B, P) point."""
+    return torch.stack(
+        [torch.autograd.grad(value.sum(), point, retain_graph=True)[0] for value in values.unbind(-1)], 1
+    )
+
+
+def _prior_curvature(likelihood: Likelihood, params: Tensor) -> Tensor:
+    params = params.detach().requires_grad_()
+    prior = likelihood.model.log_prior(likelihood.model.named(params), likelihood.summary)
+    if prior is None:
+        return params.new_zeros(*params.shape, params.shape[1])
+    return -_jacobian(torch.autograd.grad(prior.sum(), params, create_graph=True)[0], params)
+
+
 def _free_jacobian(likelihood: Likelihood, params: Tensor) -> Tensor:
     point = likelihood.point_at(params).detach()
-    lower, upper = likelihood.box()
-    at_lower, at_upper = (point - lower).abs() < _ON_BOUND, (point - upper).abs() < _ON_BOUND
-    point = torch.where(at_lower, lower, torch.where(at_upper, upper, point)).requires_grad_()
-    rows = [
-        torch.autograd.grad(value.sum(), point, retain_graph=True)[0]
-        for value in likelihood.params_at(point).unbind(-1)
-    ]
-    return torch.where((at_lower | at_upper)[:, None], 0.0, torch.stack(rows, 1))
+    (lower, upper), (at_lower, at_upper) = likelihood.box(), likelihood.on_bounds(point)
+    # Rounding leaves a coordinate just off its bound, where it would seem to move the ones that it holds.
+    point = torch.where(at_lower & (point - lower < 1e-6), lower, torch.where(at_upper, upper, point)).requires_grad_()
+    return torch.where((at_lower | at_upper)[:, None], 0.0, _jacobian(likelihood.params_at(point), point))
 
 
 def _partial_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,15 +2,17 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchvol.data.frames import Data, as_frame, is_labelled, label
+from torchvol.data.frames import Data, as_frame, is_labelled
+from torchvol.data.labels import label
 from torchvol.data.maturities import maturities_in_years, time_step
+from torchvol.data.timeline import as_dates
 from torchvol.errors import DataWarning, warn
 from torchvol.estimation.panel import Panel
 from torchvol.models.curves.affine import AffineDynamics
@@ -23,9 +25,7 @@ def bind_yields(model: AffineDynamics, data: Data, device: torch.device) -> tupl
     for name, table in tables.items():
         frame = as_frame(table, f"the yield panel {label(name)!r}" if is_batch else "data")
         model.check_data(frame)
-        if model.maturities is None and not is_labelled(table):
-            raise ValueError("the yields have no column labels to read maturities from; set `maturities`, in years")
-        years[name] = maturities_in_years(frame.columns, model.maturities)
+        years[name] = _maturities(frame, model.maturities, labelled=is_labelled(table))
         frames[name], steps[name] = _on_regular_grid(frame, model.dt)
     if len(set(steps.values())) > 1:
         raise ValueError(f"the panels have different time steps, {sorted(set(steps.values()))}; fit them separately")
@@ -54,12 +54,24 @@ def bind_yields(model: AffineDynamics, data: Data, device: torch.device) -> tupl
     return bound, dataclasses.replace(panel, maturities=labels.rename("maturity"), is_batch=is_batch)
 
 
+def _maturities(frame: pd.DataFrame, given: Sequence[float] | None, *, labelled: bool) -> list[float]:
+    try:
+        if given is None and not labelled:
+            raise ValueError("the yields have no column labels to read maturities from; set `maturities`, in years")
+        return maturities_in_years(frame.columns, given)
+    except ValueError:
+        if given is not None or frame.shape[1] > 1:
+            raise
+    warn("the one rate has no maturity, and was taken as the overnight rate; if not, set `maturities`", DataWarning)
+    return [1 / 365]
+
+
 def named_panels(data: Data) -> tuple[dict[Any, Data], bool]:
     if isinstance(data, Mapping | list | tuple):
         tables = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
         if not tables:
             raise ValueError("there are no yield panels in the data")
-        if all(np.ndim(table) == 2 for table in tables.values()):
+        if all(is_labelled(table) or np.ndim(table) == 2 for table in tables.values()):
             return tables, True
     if getattr(data, "ndim", 2) == 3:
         return {lane: data[:, lane] for lane in range(data.shape[1])}, True
@@ -80,7 +92,7 @@ def _on_regular_grid(frame: pd.DataFrame, dt: float | None) -> tuple[pd.DataFram
     if isinstance(frame.index, pd.PeriodIndex):
         full = pd.period_range(frame.index[0], frame.index[-1]).union(frame.index)
     else:
-        frame = frame.set_axis(pd.DatetimeIndex(frame.index))
+        frame = frame.set_axis(as_dates(frame.index))
         skipped = pd.Series(frame.index, grid).reindex(range(grid[-1] + 1)).interpolate().drop(grid).dt.round("D")
         full = frame.index.union(pd.DatetimeIndex(skipped)).rename(frame.index.name)
     after = label(frame.index[int(np.argmax(np.diff(grid) > 1))])

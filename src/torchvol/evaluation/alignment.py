@@ -1,5 +1,7 @@
 """A backtest's forecasts side by side, with what they are judged against."""
 
+import datetime
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,19 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import Data, as_frame, label
-from torchvol.errors import DataWarning, check_choice, list_some, warn
-from torchvol.estimation.estimates import GOOD_STATUSES
+from torchvol.data.frames import Data, as_frame
+from torchvol.data.labels import label
+from torchvol.data.timeline import as_dates, in_time, rows_of
+from torchvol.errors import DataWarning, EstimationWarning, check_choice, list_some, warn
+from torchvol.estimation.estimates import SCORED_STATUSES
 
 Grouping = str | Mapping[str, tuple[Any, Any]] | None
 
 # A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
 _SUSPECT_RATIO = 5
+_MOST_DROPPED = 0.01
 
 
 @dataclass(frozen=True)
 class Aligned:
-    """Forecasts side by side. A case is one (series, origin, horizon) for which every model has a good forecast."""
+    """Forecasts side by side. A case is one (series, origin, horizon)."""
 
     models: pd.Index
     series: pd.Index
@@ -27,7 +32,7 @@ class Aligned:
     rows: np.ndarray  # (models, all cases): where each forecast stands in `table`, or -1
     any_row: np.ndarray  # (all cases,)
     series_code: np.ndarray  # (all cases,)
-    shared: np.ndarray  # (all cases,)
+    good: np.ndarray  # (models, all cases)
 
     @classmethod
     def of(cls, forecasts: pd.DataFrame) -> "Aligned":
@@ -41,12 +46,32 @@ class Aligned:
         case, cases = pd.factorize((series * len(origins) + origin) * (horizon.max() + 1) + horizon)
         rows, any_row = np.full((len(models), len(cases)), -1), np.empty(len(cases), int)
         rows[model, case] = any_row[case] = np.arange(len(forecasts))
-        good = forecasts["status"].isin(GOOD_STATUSES).to_numpy()
+        good = forecasts["status"].isin(SCORED_STATUSES).to_numpy()
         good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
-        return cls(models, names, forecasts, rows, any_row, series[any_row], ((rows >= 0) & good[rows]).all(0))
+        return cls(models, names, forecasts, rows, any_row, series[any_row], (rows >= 0) & good[rows])
+
+    @functools.cached_property
+    def shared(self) -> np.ndarray:
+        """(all cases,) where every model has a good forecast."""
+        return np.logical_and.reduce(self.good)
+
+    def warn_of_dropped(self) -> None:
+        """Failures cluster in hard times, so a comparison without those days can mislead."""
+        offered, dropped = self.good.any(0), self.good.any(0) & ~self.shared
+        totals, losses = (
+            np.bincount(self.series_code[cases], minlength=len(self.series)) for cases in (offered, dropped)
+        )
+        if (heavy := losses > _MOST_DROPPED * totals).any():
+            places = [f"{label(self.series[at])} ({losses[at] / totals[at]:.1%})" for at in np.flatnonzero(heavy)]
+            warn(
+                f"the comparison dropped {dropped.sum():,} of {offered.sum():,} forecasts, for which "
+                f"{list_some(self.models[(dropped & ~self.good).any(1)])} had no good one; over 1% of the days of "
+                f"{list_some(places)}. See failures(), or set on_failure='previous'",
+                EstimationWarning,
+            )
 
     def column(self, name: str) -> np.ndarray:
-        """(models, all cases). Only the shared cases are meaningful."""
+        """(models, all cases). Only a model's good cases are meaningful."""
         return self.table[name].to_numpy()[self.rows]
 
     def labels(self, name: str) -> pd.Index:
@@ -88,7 +113,7 @@ class Aligned:
                 f"proxy must hold variances, but is negative for {label(self.series[column])} "
                 f"at {label(frame.index[row])}"
             )
-        row = frame.index.get_indexer(self.labels("target"))
+        row = rows_of(self.labels("target"), frame.index, "proxy")
         if (row < 0).all():
             raise ValueError("proxy has none of the dates that were forecast")
         values = np.where(row >= 0, frame[self.series].to_numpy()[row, self.series_code], np.nan)
@@ -115,7 +140,7 @@ class Aligned:
         if by is None:
             return pd.Index([None]), [(slice(None), 0)]
         if isinstance(by, Mapping):
-            target = self.labels("target")
+            target = in_time(self.labels("target"))
             dates = pd.Series(np.arange(len(target)), target).sort_index(kind="stable")
             periods = [dates.loc[slice(*_period(name, bounds))].to_numpy() for name, bounds in by.items()]
             if empty := [repr(name) for name, cases in zip(by, periods, strict=True) if not len(cases)]:
@@ -123,8 +148,8 @@ class Aligned:
                 warn(f"no forecast has its target in {list_some(empty)}; targets run from {span}", DataWarning)
             return pd.Index(list(by), name="period"), [(cases, number) for number, cases in enumerate(periods)]
         check_choice("by", by, ("year", "horizon"))
-        values = self.labels("horizon" if by == "horizon" else "target")
-        if by == "year" and not hasattr(values, "year"):
+        values = self.labels("horizon") if by == "horizon" else as_dates(self.labels("target"))
+        if values is None:
             raise ValueError("by='year' needs data with dates")
         codes, labels = pd.factorize(values.year if by == "year" else values, sort=True)
         return labels.rename(by), [(slice(None), codes)]
@@ -133,4 +158,5 @@ class Aligned:
 def _period(name: str, bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"the period {name!r} must be a pair (first, last), not {bounds!r}")
-    return bounds[0], bounds[1]
+    first, last = (str(bound) if type(bound) is datetime.date else bound for bound in bounds)
+    return first, last

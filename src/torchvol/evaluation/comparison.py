@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from torchvol.data.frames import Data
+from torchvol.data.timeline import in_time
 from torchvol.errors import check_choice
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.losses import loss_terms
@@ -42,7 +43,7 @@ def _loss_series(
     if not pooled:
         yield from ((name, horizon, losses[:, cases]) for name, horizon, cases in aligned.runs(usable))
     elif usable.any():
-        origin = pd.factorize(aligned.labels("origin")[usable], sort=True)[0]
+        origin = pd.factorize(in_time(aligned.labels("origin"))[usable], sort=True)[0]
         means = np.stack([np.bincount(origin, row[usable]) for row in losses]) / np.bincount(origin)
         yield POOLED, int(aligned.labels("horizon").max()), means
 
@@ -79,9 +80,10 @@ def diebold_mariano(
 def mincer_zarnowitz(aligned: Aligned, realized: Data, step: int) -> pd.DataFrame:
     forecasts, outcomes = aligned.forecast_and_outcome(realized)
     rows = []
-    for series, horizon, cases in aligned.runs(aligned.shared & np.isfinite(outcomes).all(0)):
-        for model, forecast, outcome in zip(aligned.models, forecasts[:, cases], outcomes[:, cases], strict=True):
-            rows.append((model, series, horizon, len(cases), *_regress(outcome, forecast, overlap(horizon, step))))
+    for model, good, forecast, outcome in zip(aligned.models, aligned.good, forecasts, outcomes, strict=True):
+        for series, horizon, cases in aligned.runs(good & np.isfinite(outcome)):
+            regression = _regress(outcome[cases], forecast[cases], overlap(horizon, step))
+            rows.append((model, series, horizon, len(cases), *regression))
     return by_model(
         rows, ["count", "intercept", "slope", "intercept_error", "slope_error", "r2", "statistic", "p_value"], aligned
     )

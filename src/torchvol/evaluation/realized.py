@@ -10,6 +10,7 @@ import pandas as pd
 from torchvol.backtesting.schedule import ragged_range
 from torchvol.data.frames import Data, as_frame
 from torchvol.data.returns import check_positive_prices
+from torchvol.data.timeline import as_dates
 
 _MOST_GRID_POINTS = 200_000_000
 
@@ -33,8 +34,10 @@ def realized_variance(
         breaks: Add the returns across breaks between sessions.
     """
     frame = as_frame(prices, "prices")
-    if not isinstance(frame.index, pd.DatetimeIndex) or frame.index.normalize().is_unique:
+    if (times := as_dates(frame.index)) is None or times.normalize().is_unique:
         raise ValueError("realized variance needs prices indexed by time, with more than one a day")
+    is_one_series = isinstance(prices, pd.Series) and frame.index.equals(prices.index)
+    frame = frame.set_axis(times)
     check_positive_prices(frame)
     if not isinstance(interval, str | datetime.timedelta) or not pd.Timedelta(interval) >= pd.Timedelta("1ms"):
         raise ValueError(f"interval must be a length of time, such as '5min', not {interval!r}")
@@ -46,7 +49,7 @@ def realized_variance(
     daily = {name: _daily_sums(column.dropna(), spacing, hours, overnight, breaks) for name, column in logs.items()}
     table = pd.DataFrame(daily).rename_axis("date")
     table.index = pd.DatetimeIndex(table.index).as_unit(frame.index.unit)
-    return table.iloc[:, 0].rename(prices.name) if isinstance(prices, pd.Series) else table
+    return table.iloc[:, 0].rename(prices.name) if is_one_series else table
 
 
 def _session_hours(sessions: Sequence[tuple[str, str]] | None) -> np.ndarray | None:

@@ -8,6 +8,7 @@ from scipy import special
 
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
+from torchvol.models.tails import is_upper
 
 _BASEL_DAYS = 250
 _COLUMNS = [
@@ -43,7 +44,7 @@ def traffic_light(breached: np.ndarray, level: float) -> str:
 
 def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tuple[float, float]:
     """After McNeil and Frey: a one-sided t test that breaches are no worse than the expected shortfall."""
-    residuals = ((outcome - es) / (var - es))[outcome < var]
+    residuals = ((outcome - es) / (var - es))[(outcome < var) & (es < var)]
     if len(residuals) < 3 or not residuals.std():
         return math.nan, math.nan
     statistic = residuals.mean() / residuals.std(ddof=1) * math.sqrt(len(residuals))
@@ -58,19 +59,25 @@ def risk_levels(forecasts: pd.DataFrame) -> list[str]:
 
 
 def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
-    """Beyond one step, origins are thinned until their stretches don't overlap, as the tests assume."""
-    levels = risk_levels(aligned.table)
+    """Each model on all its own good forecasts. Beyond one step, origins are thinned until they don't overlap."""
     outcomes, rows = aligned.column("realized_sum")[0], []
-    for text in levels:
+    for text in risk_levels(aligned.table):
         level, all_var, all_es = float(text), aligned.column(f"var_{text}"), aligned.column(f"es_{text}")
-        for series, horizon, run in aligned.runs(aligned.shared):
-            cases = run[:: overlap(horizon, step) + 1]
-            for model, var, es in zip(aligned.models, all_var[:, cases], all_es[:, cases], strict=True):
-                breached = outcomes[cases] < var
-                coverage, clustering = kupiec(breached, level), independence(breached)
-                ratios = ((coverage, 1), (clustering, 1), (coverage + clustering, 2))
-                tests = [value for ratio, freedom in ratios for value in (ratio, special.chdtrc(freedom, ratio))]
-                counts = len(cases), int(breached.sum()), breached.mean()
-                light, shortfall = traffic_light(breached, level), shortfall_test(outcomes[cases], var, es)
-                rows.append((model, series, horizon, level, *counts, *tests, light, *shortfall))
+        for model, good, var, es in zip(aligned.models, aligned.good, all_var, all_es, strict=True):
+            for series, horizon, run in aligned.runs(good):
+                cases = run[:: overlap(horizon, step) + 1]
+                rows.append((model, series, horizon, level, *_tests(outcomes[cases], var[cases], es[cases], level)))
     return by_model(rows, _COLUMNS, aligned, ("level",))
+
+
+def _tests(outcomes: np.ndarray, var: np.ndarray, es: np.ndarray, level: float) -> tuple:
+    if is_upper(level):
+        # The upper tail is the lower one of the opposite position. Basel has no zones for gains.
+        *tests, _, shortfall, p_value = _tests(-outcomes, -var, -es, 1 - level)
+        return *tests, None, shortfall, p_value
+    breached = outcomes < var
+    coverage, clustering = kupiec(breached, level), independence(breached)
+    ratios = ((coverage, 1), (clustering, 1), (coverage + clustering, 2))
+    tests = [value for ratio, freedom in ratios for value in (ratio, special.chdtrc(freedom, ratio))]
+    counts = len(breached), int(breached.sum()), breached.mean()
+    return *counts, *tests, traffic_light(breached, level), *shortfall_test(outcomes, var, es)

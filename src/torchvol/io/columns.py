@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchvol.data import vocabulary
+from torchvol.data.dates import dates_from_numbers, looks_like_date, looks_like_time, parse_dates
+from torchvol.data.vocabulary import word
 from torchvol.errors import list_some
-from torchvol.io import vocabulary
-from torchvol.io.dates import dates_from_numbers, looks_like_date, looks_like_time, parse_dates
 from torchvol.io.layout import Table
 from torchvol.io.numbers import looks_like_number, parse_numbers
-from torchvol.io.vocabulary import word
 
 _SAMPLE_CELLS = 9
 

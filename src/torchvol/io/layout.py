@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from torchvol.data import vocabulary
+from torchvol.data.dates import looks_like_date
+from torchvol.data.vocabulary import word
 from torchvol.errors import DataWarning, warn
-from torchvol.io import limits, vocabulary
-from torchvol.io.dates import looks_like_date
+from torchvol.io import limits
 from torchvol.io.numbers import is_missing, looks_like_number, without_missing
 from torchvol.io.text_files import Row
-from torchvol.io.vocabulary import word
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 400, 12
 _CELLS_IN_A_BLOCK = 1 << 21

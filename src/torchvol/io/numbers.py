@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchvol.io.vocabulary import MISSING
+from torchvol.data.vocabulary import MISSING
 
 _MISSING = pa.array(
     sorted({spelt for mark in MISSING for spelt in (mark, mark.upper(), mark.title())} | {"NaN", "NaT"})

@@ -7,11 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchvol.io import limits, vocabulary
-from torchvol.io.dates import looks_like_date
+from torchvol.data import vocabulary
+from torchvol.data.dates import looks_like_date
+from torchvol.data.vocabulary import word
+from torchvol.io import limits
 from torchvol.io.layout import Table
 from torchvol.io.numbers import without_missing
-from torchvol.io.vocabulary import word
 
 
 def parquet_table(path: Path, date_name: str | None) -> Table:

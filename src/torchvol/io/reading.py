@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import label
+from torchvol.data import vocabulary
+from torchvol.data.labels import label
 from torchvol.data.maturities import maturities_in_years
 from torchvol.data.returns import check_positive_prices
 from torchvol.errors import DataWarning, check_choice, list_some, warn
-from torchvol.io import columns, limits, text_files, vocabulary
+from torchvol.io import columns, limits, text_files
 from torchvol.io.layout import Table, find_table
 from torchvol.io.numbers import parse_numbers
 

@@ -20,12 +20,16 @@ from torchvol.models.parameters import Values
 
 Manifest = dict[str, Any]
 
+# Options newer than the format. A record leaves them out at their defaults, so older folders still match their call.
+_UNWRITTEN_DEFAULTS = (("regularize", False), ("invertible", True))
+
 
 def model_record(model: Dynamics) -> dict[str, Any]:
     """The class's name and every setting. A user's own class carries its module, so it is never taken for ours."""
     owner = type(model)
     name = owner.__name__ if owner.__module__.startswith("torchvol.") else f"{owner.__module__}.{owner.__qualname__}"
-    return folders.plain_json({"class": name, "options": model.settings})
+    options = {key: value for key, value in model.settings.items() if (key, value) not in _UNWRITTEN_DEFAULTS}
+    return folders.plain_json({"class": name, "options": options})
 
 
 def _save(

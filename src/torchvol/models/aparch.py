@@ -14,13 +14,15 @@ from torchvol.models.volatility import VolatilityDynamics
 class APARCH(VolatilityDynamics):
     """σ_t^delta = omega + alpha (|e_(t-1)| - gamma e_(t-1))^delta + beta σ_(t-1)^delta, with h = σ²."""
 
+    least_delta = 0.05
+
     def variance_parameters(self) -> list[Parameter]:
         return [
             Parameter("omega", OMEGA_STARTS, VARIANCE_FLOOR),
             Parameter("alpha", ALPHA_STARTS, 0.0),
             Parameter("gamma", (0.3, 0.3, 0.0, 0.0, 0.0, 0.8, 0.3, 0.0), -0.9999, 0.9999, domain=(-1.0, 1.0)),
             Parameter("beta", BETA_STARTS, 0.0, 1.0),
-            Parameter("delta", (1.2, 1.2, 1.2, 1.2, 2.0, 2.0, 2.0, 2.0), 0.05, 4.0),
+            Parameter("delta", (1.2, 1.2, 1.2, 1.2, 2.0, 2.0, 2.0, 2.0), self.least_delta, 4.0),
         ]
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
@@ -37,6 +39,10 @@ class APARCH(VolatilityDynamics):
 
     def to_variance(self, h: Tensor, p: Values) -> Tensor:
         return (2 / p.delta * h.log()).exp()
+
+    def narrowed(self) -> "APARCH | None":
+        """Below a power of 1 the likelihood has a cusp wherever the mean meets an observation."""
+        return self.evolve(least_delta=1.0) if self.least_delta < 1 else None
 
     def h_unit(self, values: Values, summary: Values) -> Tensor:
         return (values.delta * summary.scale.log()).exp()

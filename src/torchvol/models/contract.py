@@ -5,7 +5,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import pandas as pd
 import torch
@@ -50,6 +50,29 @@ class Sample:
         return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
 
 
+class Remark(NamedTuple):
+    """What a user should be told of estimates for which `applies(p, summary)`, which is (B,).
+
+    `is_edge` marks a limit that the model only tends to, which counts as a bound.
+    """
+
+    text: str
+    applies: Callable[[Values, Values], Tensor]
+    is_edge: bool = False
+
+
+class Fence(Protocol):
+    """A limit on the search that no bound can state, since it depends on the filter's path through the data."""
+
+    reason: str
+
+    def begin(self, state: Values, c: Values, rows: Tensor) -> Values:
+        """What it carries over time, for windows of (B,) scored rows."""
+
+    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> tuple[Values, Tensor]:
+        """The next of that, and (B,) how far this row oversteps the limit, or 0."""
+
+
 @dataclass(frozen=True)
 class Dynamics(ABC):
     """A model as pure functions of tensors, with no data in it.
@@ -61,6 +84,9 @@ class Dynamics(ABC):
     takes: ClassVar[str]
     # Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel.
     simple_setup = True
+    default_iterations = 400
+    # Widens the lead at which a race drops a start, where the slow ones can still win.
+    ruggedness = 1
 
     @abstractmethod
     def declare(self) -> list[Parameter]:
@@ -125,6 +151,19 @@ class Dynamics(ABC):
         """The same model with its regimes or factors numbered as documented."""
         return p
 
+    @property
+    def remarks(self) -> Sequence[Remark]:
+        return ()
+
+    @property
+    def remedy(self) -> str:
+        """What to try when an estimate is on a bound."""
+        return ""
+
+    def describe_bound(self, name: str, *, is_upper: bool) -> str:
+        """What it means that a parameter's coordinate is on a bound."""
+        return f"{name} is at its {'upper' if is_upper else 'lower'} limit"
+
     # The search: where it starts, and how the optimizer's box maps onto parameters.
 
     @property
@@ -139,6 +178,26 @@ class Dynamics(ABC):
         declared = ([p.starts[index % len(p.starts)] for index in range(count)] for p in self.parameters)
         values = (jitter.new_tensor(starts) * (0.5 + noise) for starts, noise in zip(declared, jitter.T, strict=True))
         return Values(zip(self.param_names, values, strict=True))
+
+    def variations(self, point: Tensor) -> Tensor:
+        """(B, n, P) further starts, made from the (B, P) winners of a race."""
+        return point[:, None][:, :0]
+
+    def log_prior(self, p: Values, summary: Values) -> Tensor | None:
+        """(B,), which the search adds to the log-likelihood. None is plain maximum likelihood."""
+        return None
+
+    @property
+    def fence(self) -> Fence | None:
+        return None
+
+    def narrowed(self) -> "Dynamics | None":
+        """The same model within bounds where it is better behaved, for windows on which the search fails."""
+        return None
+
+    def held(self, summary: Values) -> Values:
+        """(B,) masks of the parameters that a window can't identify, which are held at 0."""
+        return Values()
 
     def nested(self) -> Sequence["Dynamics"]:
         """Simpler models that this one contains. Their optima are among its starts."""
@@ -166,7 +225,8 @@ class Dynamics(ABC):
         pairs = zip(self.parameters, point.unbind(-1), strict=True)
         values = self.couple(Values({p.name: p.unwarped(x) for p, x in pairs}))
         units, origins = self.scales(values, summary), self.origins(values, summary)
-        return Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
+        p = Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
+        return Values(p | {name: torch.where(mask, 0.0, p[name]) for name, mask in self.held(summary).items()})
 
     def to_box(self, p: Values, summary: Values | None) -> Tensor:
         """(B, P) coordinates. With no summary, the values are taken as standardized already."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
 
-from torchvol.errors import check_count
-from torchvol.models.contract import Dynamics, Sample
+from torchvol.errors import check_choice, check_count
+from torchvol.models.contract import Dynamics, Fence, Sample
+from torchvol.models.invertibility import Invertibility
 from torchvol.models.parameters import Parameter, Values, break_stick, mend_stick
 from torchvol.models.univariate import MOST_LAGS
 from torchvol.models.volatility import VolatilityDynamics
@@ -20,22 +21,28 @@ NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 class EGARCH(VolatilityDynamics):
     """ln h_t = omega + Σ [alpha_i (|z_(t-i)| - √(2/π)) + gamma_i z_(t-i)] + Σ beta_j ln h_(t-j).
 
-    √(2/π) is used under every density. beta ≥ 0 and Σ beta ≤ 1.
+    √(2/π) is used under every density. beta ≥ 0 and Σ beta ≤ 1. With `invertible`, the search stays
+    where the filter forgets its start.
     """
+
+    least_alpha = -math.inf
 
     p: int = 1
     q: int = 1
+    _: KW_ONLY
+    invertible: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("p", self.p, 1, MOST_LAGS)
         check_count("q", self.q, 0, MOST_LAGS)
+        check_choice("invertible", self.invertible, (True, False))
 
     def variance_parameters(self) -> list[Parameter]:
         most = 1 - 1e-6 if self.startup == "unconditional" else 1.0
         return [
             Parameter("omega", 0.0),
-            *Parameter("alpha", (0.15, 0.05, 0.3, 0.2)).by_lag(self.p),
+            *Parameter("alpha", (0.15, 0.05, 0.3, 0.2), self.least_alpha, domain=(-math.inf, math.inf)).by_lag(self.p),
             *Parameter("gamma", 0.0).by_lag(self.p),
             *Parameter("beta", (0.95, 0.99, 0.75, 0.1), 0.0, most, domain=(-math.inf, math.inf)).by_lag(self.q),
         ]
@@ -44,6 +51,18 @@ class EGARCH(VolatilityDynamics):
         """Here h is the log of the variance."""
         z = e * torch.exp(-0.5 * h)
         return p.omega + p.alpha * (z.abs() - NORMAL_MEAN_SIZE) + p.gamma * z + self._memory(h, p)
+
+    def slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        z = e * torch.exp(-0.5 * h)
+        return p.get("beta", 0.0) - (p.alpha * z.abs() + p.gamma * z) / 2
+
+    @property
+    def fence(self) -> Fence | None:
+        return Invertibility(self.slopes) if self.invertible else None
+
+    @property
+    def can_collapse(self) -> bool:
+        return True
 
     def _memory(self, h: Tensor, p: Values) -> Tensor:
         return p.get("beta", torch.zeros_like(p.omega)) * h
@@ -90,6 +109,9 @@ class EGARCH(VolatilityDynamics):
     def origins(self, values: Values, summary: Values) -> Values:
         omega = (1 - sum(values[name] for name in self._betas)) * 2 * summary.scale.log()
         return Values(super().origins(values, summary), omega=omega)
+
+    def narrowed(self) -> "EGARCH | None":
+        return self.evolve(least_alpha=0.0) if self.invertible and self.least_alpha < 0 else None
 
     def nested(self) -> Sequence[Dynamics]:
         return [self.evolve(p=1, q=min(self.q, 1))] if max(self.p, self.q) > 1 else []

@@ -15,8 +15,8 @@ from torchvol.models.univariate import MOST_LAGS
 from torchvol.models.volatility import VolatilityDynamics
 
 # Typical, nearly constant, reactive and memoryless variances. Most settle below the sample's, which outliers inflate.
-OMEGA_STARTS = (0.03, 0.001, 0.1, 0.3)
-ALPHA_STARTS = (0.05, 0.002, 0.15, 0.2)
+OMEGA_STARTS = (0.03, 0.001, 0.1, 0.8)
+ALPHA_STARTS = (0.05, 0.002, 0.15, 0.1)
 BETA_STARTS = (0.92, 0.995, 0.6, 0.0)
 
 
@@ -49,6 +49,12 @@ def from_sides(sides: Values, pairs: Sequence[tuple[str, str]]) -> Values:
 def asymmetric_pairs(parameters: Sequence[Parameter]) -> list[tuple[str, str]]:
     alphas, gammas = ([p.name for p in parameters if p.group == group] for group in ("alpha", "gamma"))
     return list(zip(alphas, gammas, strict=False))
+
+
+def describe_garch_bound(name: str, *, is_upper: bool) -> str:
+    if is_upper and name.startswith(("alpha", "gamma", "beta")):
+        return "the persistence, alpha + beta with half of any gamma, is 1"
+    return f"{name.replace('gamma', 'alpha')} + {name} is 0" if name.startswith("gamma") else ""
 
 
 def asymmetry(upper: float = math.inf) -> Parameter:
@@ -142,6 +148,9 @@ class GARCH(VolatilityDynamics):
 
     def decouple(self, values: Values) -> Values:
         return mend_stick(to_sides(values, asymmetric_pairs(self.parameters)), self._persistent_terms)
+
+    def describe_bound(self, name: str, *, is_upper: bool) -> str:
+        return describe_garch_bound(name, is_upper=is_upper) or super().describe_bound(name, is_upper=is_upper)
 
     def nested(self) -> Sequence[Dynamics]:
         fewer_lags = [self.evolve(p=1, q=min(self.q, 1))] if max(self.p, self.q) > 1 else []

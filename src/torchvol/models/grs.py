@@ -12,6 +12,7 @@ from torchvol.models import chain
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.level import LevelDynamics
 from torchvol.models.parameters import VARIANCE_FLOOR, Parameter, Values
+from torchvol.models.regime_prior import RegimePrior
 from torchvol.models.switching import SwitchingDynamics
 
 
@@ -62,6 +63,11 @@ class SwitchingRates(LevelDynamics, SwitchingDynamics):
         averages = simulate()
         return Values(averages, variance=averages.square - averages.mean**2)
 
+    @property
+    def prior(self) -> RegimePrior:
+        """A rate's regimes differ far more than a return's, and its variance reacts more sharply."""
+        return RegimePrior(0.3, (0.05 if self.garch else 0.5, 2.0), 0.15, (0.9, 0.15))
+
     def scales(self, values: Values, summary: Values) -> Values:
         units = {"sigma": summary.scale / self.typical_factor(values, summary).sqrt(), "d": 1 / summary.rate_spread}
         return Values(
@@ -101,6 +107,7 @@ class GRS(SwitchingRates):
     transitions: str = "constant"
     _: KW_ONLY
     intercept: bool = False
+    regularize: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
+from torchvol.data.suspicions import warn_of_missing_codes, warn_of_runs
 from torchvol.models.contract import Dynamics, Sample
 from torchvol.models.mean import Regression
 from torchvol.models.parameters import Parameter, Values
@@ -54,6 +55,8 @@ class LevelDynamics(UnivariateDynamics):
         return [Parameter("power", 0.5, -1.0, 4.0)] if self.level and self.power is None else []
 
     def check_data(self, frame: pd.DataFrame) -> None:
+        warn_of_missing_codes(frame)
+        warn_of_runs(frame.ffill().diff().where(frame.notna()), "changes")
         rates = frame.to_numpy()
         if self.has_level_effect and len(low := np.argwhere(rates + self.shift <= 0)):
             row, column = low[0]

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
 from torchvol.errors import check_choice
-from torchvol.models.contract import Dynamics, Sample
+from torchvol.models.contract import Dynamics, Fence, Sample
 from torchvol.models.egarch import EGARCH
 from torchvol.models.garch import GARCH, GJR, average_garch
+from torchvol.models.invertibility import Invertibility
 from torchvol.models.level import LevelDynamics
 from torchvol.models.mean import mean_square
 from torchvol.models.parameters import Parameter, Values
@@ -22,14 +23,19 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
     """Δr_t has the mean a0 + a1 r_(t-1) and the variance h_t L_t.
 
     Under "garch" and "gjr", h is driven by the unscaled e², with no bound on alpha + beta. Under
-    "egarch" it is driven by z = e / √(h L).
+    "egarch" it is driven by z = e / √(h L), and `invertible` is as in `EGARCH`.
     """
 
     variance: str = "garch"
+    _: KW_ONLY
+    invertible: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("variance", self.variance, ("garch", "gjr", "egarch"))
+        check_choice("invertible", self.invertible, (True, False))
+        if not self.invertible and self.variance != "egarch":
+            raise ValueError(f"invertible=False is an option of variance='egarch', not of {self.variance!r}")
 
     @functools.cached_property
     def _plain(self) -> VolatilityDynamics:
@@ -46,6 +52,17 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
         return self._plain.recursion(e, h, p)
+
+    def slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        return self._plain.slope(e, h, p)
+
+    @property
+    def fence(self) -> Fence | None:
+        return Invertibility(self.slopes) if self.invertible and self.can_collapse else None
+
+    @property
+    def can_collapse(self) -> bool:
+        return self.variance == "egarch"
 
     def presample(self, s2: Tensor, p: Values) -> Tensor:
         return self._plain.presample(s2, p)

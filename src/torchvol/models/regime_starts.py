@@ -37,11 +37,14 @@ class _Draws:
         return self.between(math.log(low), math.log(high)).exp()
 
 
-def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, stationary: bool) -> Values:
+def regime_starts(
+    parameters: Sequence[Parameter], regimes: int, count: int, *, stationary: bool, lasting: bool
+) -> Values:
+    """`lasting` leaves out the fleeting and forgetful regimes, which a prior rules out."""
     draws = _Draws(count, regimes)
     start = torch.arange(count, device="cpu")[:, None]
     wildness = torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu")
-    matrix = _transitions(draws, start, wildness)
+    matrix = _transitions(draws, start // 2 % 2 if lasting else start, wildness)
     weights = chain.stationary(matrix)
 
     def average(values: Tensor) -> Tensor:
@@ -55,7 +58,7 @@ def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, 
         by_mean, draws.between(1, 2)[:, :1] * wildness * (-1) ** (start // 5), draws.between(-0.3, 0.3) * level.sqrt()
     )
     # Some one-day regimes start as rare jumps of the mean.
-    jumps = (start % 8 == 7) & (wildness == 1)
+    jumps = (start % 8 == 7) & (wildness == 1) & (not lasting)
     mean = torch.where(jumps, -draws.between(0.5, 2.5) * (-1) ** (start % 24 == 23).long(), mean)
     groups = {"mean 0": (mean - average(mean)) * (start > 0), "omega": level}
     if any(parameter.name == "a1_2" for parameter in parameters):
@@ -63,7 +66,7 @@ def regime_starts(parameters: Sequence[Parameter], regimes: int, count: int, *, 
         tilt = draws.between(-2.5, 2.5) * level.sqrt() * (start % 2) * wildness
         groups |= {"mean 0": groups["mean 0"] - 0.9 * tilt, "mean 1": tilt}
     if any(parameter.group == "alpha" for parameter in parameters):
-        groups |= _garch_terms(draws, start, wildness, level, stationary)
+        groups |= _garch_terms(draws, start % 2 if lasting else start, wildness, level, stationary)
     groups["sigma"] = groups["omega"].sqrt()
     groups["c"] = torch.special.ndtri(matrix.diagonal(dim1=1, dim2=2).clamp(max=0.999))
     spread = draws.log_between(0.75, 1.8)

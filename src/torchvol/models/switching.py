@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,13 +10,23 @@ from torch import Tensor
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice, check_count
 from torchvol.models import chain
-from torchvol.models.contract import Dynamics, Sample
-from torchvol.models.garch import asymmetric_pairs, asymmetry, average_garch, from_sides, garch, to_sides
+from torchvol.models.contract import Dynamics, Remark, Sample
+from torchvol.models.garch import (
+    asymmetric_pairs,
+    asymmetry,
+    average_garch,
+    describe_garch_bound,
+    from_sides,
+    garch,
+    to_sides,
+)
 from torchvol.models.parameters import VARIANCE_FLOOR, Parameter, Values, break_stick, grouped, mend_stick
+from torchvol.models.regime_prior import RegimePrior
 from torchvol.models.regime_starts import regime_starts
 from torchvol.models.univariate import UnivariateDynamics, mixture
 
 KINDS = ("gray", "klaassen", "haas")
+_TRY_THE_PRIOR = "Such fits tend to forecast badly; try regularize=True"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,6 +39,7 @@ class SwitchingDynamics(UnivariateDynamics):
         common_mean: Give all regimes the same mean coefficients.
         separate_nu: Give each regime its own `nu` (and `skew`).
         order: Number the regimes by rising average "variance" or "mean".
+        regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
     """
 
     common_mean: bool = False
@@ -41,13 +52,14 @@ class SwitchingDynamics(UnivariateDynamics):
     kind = "gray"
     asymmetric = False
     common_variance = False
+    regularize = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("regimes", self.regimes, 1, chain.MOST_REGIMES)
         check_choice("kind", self.kind, KINDS)
         check_choice("order", self.order, ("variance", "mean"))
-        for name in ("common_mean", "separate_nu", "garch", "asymmetric", "common_variance"):
+        for name in ("common_mean", "separate_nu", "garch", "asymmetric", "common_variance", "regularize"):
             check_choice(name, getattr(self, name), (True, False))
 
     def declare(self) -> list[Parameter]:
@@ -164,10 +176,43 @@ class SwitchingDynamics(UnivariateDynamics):
 
     @property
     def default_starts(self) -> int:
-        return (8 if self.garch else 2) if self.regimes == 1 else (72 if self.garch else 16) * (self.regimes - 1)
+        if self.regimes == 1:
+            return 8 if self.garch else 2
+        return (72 if self.garch and not self.regularize else 16) * (self.regimes - 1)
 
     def starts(self, count: int) -> Values:
-        return regime_starts(self.parameters, self.regimes, count, stationary=self.startup == "unconditional")
+        stationary = self.startup == "unconditional"
+        return regime_starts(self.parameters, self.regimes, count, stationary=stationary, lasting=self.regularize)
+
+    @property
+    def prior(self) -> RegimePrior:
+        prior = RegimePrior() if self.garch else RegimePrior(intercept=(1.0, 1.5))
+        return replace(prior, mean_gap=2.0) if self.common_variance else prior
+
+    def _at_typical_row(self, p: Values, summary: Values) -> Values:
+        c, past = self.constants(p), summary.get("mean_rate", summary.scale)[:, None]
+        return Values(c, omega=self.omega(past, c), transition=self.transition(past, c))
+
+    def log_prior(self, p: Values, summary: Values) -> Tensor | None:
+        if not self.regularize:
+            return None
+        least_nu = self.density.parameters[0].accepted[0] if self.density.parameters else 0.0
+        return self.prior.log_density(self._at_typical_row(p, summary), summary, least_nu)
+
+    @property
+    def remedy(self) -> str:
+        return "" if self.regularize or self.regimes == 1 else _TRY_THE_PRIOR
+
+    @property
+    def remarks(self) -> Sequence[Remark]:
+        def is_fleeting(p: Values, summary: Values) -> Tensor:
+            return (self._at_typical_row(p, summary).transition.diagonal(dim1=1, dim2=2) < 0.5).any(-1)
+
+        text = f"A regime lasts under two rows on average, so it fits outliers and not a state. {_TRY_THE_PRIOR}"
+        return [Remark(text, is_fleeting)] if self.remedy else []
+
+    def describe_bound(self, name: str, *, is_upper: bool) -> str:
+        return describe_garch_bound(name, is_upper=is_upper) or super().describe_bound(name, is_upper=is_upper)
 
     def _persistent_terms(self) -> list[list[str]]:
         """For each regime, the terms whose sum must stay below 1."""
@@ -191,7 +236,7 @@ class SwitchingDynamics(UnivariateDynamics):
         restrictions: list[tuple[bool, dict[str, object]]] = [
             (several, {"regimes": self.regimes - 1}),
             (self.asymmetric, {"asymmetric": False}),
-            (self.garch and not self.asymmetric, {"garch": False}),
+            (self.garch and not self.asymmetric and not self.regularize, {"garch": False}),
             (several and self.separate_nu and self.dist != "normal", {"separate_nu": False}),
             (self.dist == "skewt", {"dist": "t"}),
             (self.dist == "ged", {"dist": "normal"}),
@@ -233,6 +278,7 @@ class MarkovSwitching(SwitchingDynamics):
     regimes: int = 2
     _: KW_ONLY
     common_variance: bool = False
+    regularize: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -249,3 +295,5 @@ class MSGARCH(SwitchingDynamics):
     kind: str = "klaassen"
     regimes: int = 2
     asymmetric: bool = False
+    _: KW_ONLY
+    regularize: bool = False

@@ -9,6 +9,11 @@ from scipy import special
 Array = np.ndarray
 
 
+def is_upper(level: float) -> bool:
+    """Whether a level asks about the upper tail. It is also what a confidence level, given by mistake, looks like."""
+    return level >= 0.9
+
+
 class _Tail(Protocol):
     def quantile(self, level: Array) -> Array: ...
 
@@ -81,10 +86,14 @@ class _GED:
 _TAILS: dict[str, Callable[..., _Tail]] = {"normal": _Normal, "t": _SkewT, "skewt": _SkewT, "ged": _GED}
 
 
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def mixture_tail(
     dist: str, c: dict[str, Array], weights: Array, means: Array, variances: Array, level: float
 ) -> tuple[Array, Array]:
-    """The (B,) quantile at `level` of a mixture with (B, components) parts, and the mean below it."""
+    """The (B,) quantile at `level` of a mixture with (B, components) parts, and the mean beyond it.
+
+    Beyond is below, or for an upper level, above. A variance that is not positive gives NaN.
+    """
     tail = _TAILS[dist](c)
     spread = np.sqrt(variances)
     separate = means + spread * tail.quantile(np.asarray(level))
@@ -95,4 +104,5 @@ def mixture_tail(
         is_below = (weights * tail.cdf((middle - means) / spread)).sum(-1, keepdims=True) < level
         low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
     z = (high - means) / spread
-    return high[:, 0], (weights * (means * tail.cdf(z) + spread * tail.mean_below(z))).sum(-1) / level
+    below = (weights * (means * tail.cdf(z) + spread * tail.mean_below(z))).sum(-1)
+    return high[:, 0], ((weights * means).sum(-1) - below) / (1 - level) if is_upper(level) else below / level

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvol.data.suspicions import warn_of_prices, warn_of_splits, warn_of_zeros
+from torchvol.data.suspicions import warn_of_missing_codes, warn_of_prices, warn_of_splits, warn_of_zeros
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice, check_count
 from torchvol.models.contract import Dynamics, Sample, Uniforms
@@ -66,6 +66,11 @@ class UnivariateDynamics(Dynamics):
         check_count("ar", self.ar, 0, MOST_LAGS)
 
     @property
+    def can_collapse(self) -> bool:
+        """Whether a large shock can lower its variance, so that the next shock looks larger still."""
+        return False
+
+    @property
     def density(self) -> Density:
         return DENSITIES[self.dist]
 
@@ -79,6 +84,7 @@ class UnivariateDynamics(Dynamics):
 
     def check_data(self, frame: pd.DataFrame) -> None:
         warn_of_prices(frame)
+        warn_of_missing_codes(frame)
         warn_of_splits(frame)
         warn_of_zeros(frame)
 

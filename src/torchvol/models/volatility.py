@@ -56,12 +56,24 @@ class VolatilityDynamics(UnivariateDynamics):
         """The variance, where the recursion is in some transform of it."""
         return h
 
+    def slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        """The derivative of the recursion in h. This central difference suits an h that is a logarithm."""
+        return (self.recursion(e, h + 1e-4, p) - self.recursion(e, h - 1e-4, p)) / 2e-4
+
+    def _derives(self, method: str) -> bool:
+        """Whether a method goes with this recursion: a subclass that changes it must not inherit the old one's."""
+        owners = [vars(owner) for owner in type(self).__mro__]
+        nearest = next(owner for owner in owners if "recursion" in owner or method in owner)
+        return method in nearest and nearest[method] is not getattr(VolatilityDynamics, method)
+
     @property
     def _has_expectation(self) -> bool:
-        # A subclass that changes the recursion must not inherit the expectation of the old one.
-        owners = [vars(owner) for owner in type(self).__mro__]
-        nearest = next(owner for owner in owners if "recursion" in owner or "expected" in owner)
-        return "expected" in nearest and nearest["expected"] is not VolatilityDynamics.expected
+        return self._derives("expected")
+
+    def slopes(self, state: Values, seen: Values, c: Values) -> Tensor:
+        """(B, lags): `slope` at a filtered row."""
+        slope = type(self).slope if self._derives("slope") else VolatilityDynamics.slope
+        return slope(self, self.driving_shock(seen.residual[:, None], state, c), seen.h, c)
 
     def declare(self) -> list[Parameter]:
         regressors = [Parameter(f"variance_{name}", 0.0, group="variance_x") for name in self.variance_x_names]

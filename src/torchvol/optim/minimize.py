@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.engine.tree import outside_inference
 from torchvol.errors import check_count
 from torchvol.optim.curvature import Objective
 from torchvol.optim.descent import Descent, Status
@@ -34,6 +35,7 @@ class Minimum:
     iterations: Tensor
 
 
+@torch.inference_mode(False)
 def minimize(
     function: Callable[..., Tensor],
     x0: Tensor,
@@ -62,6 +64,7 @@ def minimize(
         raise ValueError(f"x0 must have the shape (problems, coordinates), not {tuple(x0.shape)}")
     if any(not isinstance(arg, Tensor) or arg.shape[:1] != x0.shape[:1] for arg in args):
         raise ValueError(f"each of args must be a tensor with {len(x0)} rows, one for each problem")
+    x0, args = outside_inference((x0, list(args)))
     if not tolerance > 0:
         raise ValueError(f"tolerance must be positive, not {tolerance}")
     check_count("max_iterations", max_iterations)

@@ -7,9 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchvol.data.frames import Data
+from torchvol.data.timeline import in_time
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
+from torchvol.models.tails import is_upper
 from torchvol.report.fit_figures import ALERT, DATA, MODEL, timeline
 
 _MOST_PARAMETERS, _MOST_PATHS = 15, 60
@@ -32,7 +34,7 @@ def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     usable = aligned.shared & np.isfinite(losses).all(0)
     best = int(np.argmin(losses[:, usable].sum(1)))
     excess = pd.DataFrame(
-        (losses[:, usable] - losses[best, usable]).T, aligned.labels("origin")[usable], aligned.models
+        (losses[:, usable] - losses[best, usable]).T, in_time(aligned.labels("origin"))[usable], aligned.models
     )
     figure.set_size_inches(9, 3.2)
     axes = figure.subplots()
@@ -122,10 +124,10 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
         by_model, figure.subplots(len(by_model), squeeze=False, sharex=True)[:, 0], strict=True
     ):
         limit, time = rows[f"var_{levels[0]}"], _when(rows, "target")
-        breached = (rows["realized"] < limit).to_numpy()
+        level = float(levels[0])
+        breached = (rows["realized"] > limit if is_upper(level) else rows["realized"] < limit).to_numpy()
         axes.plot(time, rows["realized"], color=DATA, linewidth=0.5)
         axes.plot(time, limit, color=MODEL, linewidth=1)
         axes.plot(time[breached], rows["realized"][breached], "o", color=ALERT, markersize=3)
-        level = float(levels[0])
-        expected = f"{limit.count() * level:.1f} expected"
+        expected = f"{limit.count() * (1 - level if is_upper(level) else level):.1f} expected"
         axes.set_title(f"{model}: {breached.sum()} breaches of the {level * 100:g}% VaR, {expected}")

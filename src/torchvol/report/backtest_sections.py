@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
+from torchvol.data.timeline import as_dates, in_time
 from torchvol.report import backtest_figures, figures
 from torchvol.report.content import Context, Page, Section, and_list, cell, p_text, series_to_draw
 
@@ -14,10 +15,13 @@ _MOST_TESTED_SERIES = 60
 
 def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, results_on_page: int) -> None:
     proxy, prefix = context.proxy, f"{name}: " if name else ""
-    page.warnings += [f"{prefix}{trouble}." for trouble in [backtest._trouble()] if trouble]
+    page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
     losses, league = backtest.evaluate(proxy), backtest.league(proxy)
     section = page.section(
         f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, proxy is not None)
+    )
+    section.table(
+        "Failures", "Fits and forecasts that are not good.", backtest.failures().set_index("model"), folded=True
     )
     if not losses["count"].any():
         page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
@@ -43,7 +47,11 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
 
 
 def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
-    options, models, targets = backtest.options, len(losses.index.unique("model")), backtest.forecasts["target"]
+    options, models, targets = (
+        backtest.options,
+        len(losses.index.unique("model")),
+        in_time(pd.Index(backtest.forecasts["target"])),
+    )
     window, step, refit_every = options["window"], options["step"], options["refit_every"]
     estimation = f"once, on the first {window:,} observations"
     if refit_every:
@@ -118,7 +126,7 @@ def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: 
     )
     groupings: dict[str, Any] = {"period": context.periods} if context.periods else {}
     groupings |= {"horizon": "horizon"} if backtest.options["horizon"] > 1 else {}
-    groupings |= {"year": "year"} if hasattr(pd.Index(backtest.forecasts["target"][:1]), "year") else {}
+    groupings |= {"year": "year"} if as_dates(pd.Index(backtest.forecasts["target"])) is not None else {}
     for name, by in groupings.items():
         table = tidy(backtest.evaluate(proxy, by)).drop(columns=["count", "dropped"])
         section.table(

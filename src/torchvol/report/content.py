@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.data.frames import Data, label
+from torchvol.data.frames import Data
+from torchvol.data.labels import label
 from torchvol.report import figures
 
 # So that a page stays small and readable for any number of series. The CSV files have every row.

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.errors import check_choice, list_some
 from torchvol.report import backtest_figures, fit_figures
 

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
+from torchvol.data.timeline import as_dates
 from torchvol.estimation.mcmc_diagnostics import autocovariance
 from torchvol.evaluation.descriptive import autocovariances
 
@@ -15,9 +16,9 @@ _LAGS = 30
 
 
 def timeline(index: pd.Index) -> Any:
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    return index if index.dtype.kind in "Miuf" else np.arange(len(index))
+    if (dates := as_dates(index)) is not None:
+        return dates
+    return index if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
 def _band(figure: Figure, data: pd.Series, spread: pd.Series, names: tuple[str, str]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.errors import list_some
 from torchvol.evaluation.descriptive import describe
 from torchvol.report import figures
@@ -23,7 +23,7 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
     for name, fit in fits.items():
         if len(fits) == 1:
             page.findings += _fit_findings(name, fit)
-        page.warnings += [f"{name}: {trouble}." for trouble in [fit._trouble()] if trouble]
+        page.warnings += [f"{name}: {note}." for note in fit._notes()]
         section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
         _add_estimates(section, fit)
         _add_pictures(section, fit, results_on_page)
@@ -87,6 +87,8 @@ def _add_estimates(section: Section, fit: Any) -> None:
     section.table(
         "Estimates", note, table.T.set_axis(["value"], axis=1) if len(table) == 1 and shown.shape[1] > 6 else table
     )
+    why = pd.concat([fit.status, fit.reasons], axis=1)[fit.status != "converged"].rename_axis("series")
+    section.table("Bounds and failures", "", why, folded=bool(fit.converged.all()))
     if getattr(fit.model, "regimes", 1) > 1:
         chain = pd.concat(
             [fit.durations.add_prefix("duration "), fit.stationary_probabilities.add_prefix("share ")], axis=1

@@ -13,14 +13,18 @@ import torch
 from torch import Tensor
 
 from torchvol.data.maturities import check_maturities
+from torchvol.data.suspicions import warn_of_missing_codes
 from torchvol.errors import DataWarning, check_choice, check_count, warn
-from torchvol.models.contract import Dynamics, Sample
+from torchvol.models.contract import Dynamics, Remark, Sample
 from torchvol.models.curves import kalman
 from torchvol.models.parameters import Parameter, Values, grouped, with_groups
 
 MOST_FACTORS = 5
 SLOWEST, FASTEST = 1e-6, 50.0
-_LEAST_NOISE = 1e-6
+# As a share of a yield's typical change. Below it, the filter's covariance loses its digits to rounding.
+_LEAST_NOISE = 1e-4
+_HIGHEST_PERCENT = 50
+_STRANDED = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +40,7 @@ class AffineDynamics(Dynamics):
 
     takes = "yields"
     nonnegative = False
+    default_iterations = 2000
     # Set from the data. Without holes, the filter needs no masks and factors a full noise matrix once.
     has_holes = True
 
@@ -159,23 +164,53 @@ class AffineDynamics(Dynamics):
     # The data, and the scales of the search.
 
     def check_data(self, frame: pd.DataFrame) -> None:
+        warn_of_missing_codes(frame)
         typical = float(np.nanquantile(np.abs(frame.to_numpy()), 0.95)) if frame.notna().any(axis=None) else math.nan
         if self.units == "percent" and typical < 0.25:
             warn(
                 f"the yields are nearly all below {typical:.2g} and look decimal; if so, set units='decimal'",
                 DataWarning,
             )
-        if self.units == "decimal" and typical > 1:
+        if typical > _HIGHEST_PERCENT:
+            warn(f"yields of {typical:.3g} look like basis points; if so, divide them by 100 for percent", DataWarning)
+        elif self.units == "decimal" and typical > 1:
             warn(f"yields of {typical:.2g} look like percent, not decimals; if so, set units='percent'", DataWarning)
 
     def summarize(self, sample: Sample) -> Values:
         """`scale` is the root mean square change of a yield. `level` is the mean yield, and `size` its mean size."""
         last = sample.rows.y.new_full((len(sample), len(self.tau)), torch.nan)
-        _, sums = sample.scan(_tally, last, None, key=_tally, total=True)
+        last, sums = sample.scan(_tally, last, None, key=_tally, total=True)
         level, size = (total / sums.count.clamp(min=1) / self.per_unit for total in (sums.level, sums.size))
-        return Values(
-            scale=(sums.squared_change / sums.changes.clamp(min=1)).sqrt(), level=level, size=size, rows=sums.rows
+        scale, maturities = (sums.squared_change / sums.changes.clamp(min=1)).sqrt(), (~last.isnan()).sum(-1).double()
+        return Values(scale=scale, level=level, size=size, rows=sums.rows, maturities=maturities)
+
+    @property
+    @abstractmethod
+    def fewest_maturities(self) -> int:
+        """How many it takes to tell the prices of risk from the rate's long-run level."""
+
+    def held(self, summary: Values) -> Values:
+        too_few = summary.maturities < self.fewest_maturities
+        return Values({p.name: too_few for p in self.parameters if p.group == "lambda"})
+
+    @abstractmethod
+    def have_merged(self, g: Values) -> Tensor:
+        """(B, n, n): whether two factors can no longer be told apart."""
+
+    @property
+    def remarks(self) -> Sequence[Remark]:
+        def is_held(p: Values, summary: Values) -> Tensor:
+            return (summary.maturities < self.fewest_maturities) & (self.grouped(p)["lambda"] == 0).all(-1)
+
+        def is_merged(p: Values, summary: Values) -> Tensor:
+            return self.have_merged(self.grouped(p)).tril(-1).flatten(1).any(-1)
+
+        held = "There are too few maturities to tell lambda from theta, so lambda was held at 0"
+        merged = (
+            "Two factors have merged, with equal speeds (and in Vasicek a correlation of -1). The fitted curves "
+            "hold, but those factors and their parameters mean little; try one factor fewer"
         )
+        return [Remark(held, is_held), *[Remark(merged, is_merged, is_edge=True)] * (self.factors > 1)]
 
     def volatility(self, summary: Values) -> Tensor:
         """(B,) of yields, decimal and per year."""
@@ -225,6 +260,12 @@ class AffineDynamics(Dynamics):
         band = torch.arange(self.factors, device="cpu") + between(0, 1)
         groups = {"kappa": (slowest + (fastest - slowest) * band / self.factors).exp(), **draw(between)}
         return self.with_groups(Values({name: x.expand(count) for name, x in self._declared_starts.items()}), **groups)
+
+    def variations(self, point: Tensor) -> Tensor:
+        """The speeds as they start. The curve says little of them, so a search can strand them near 0."""
+        is_speed = point.new_tensor([parameter.group == "kappa" for parameter in self.parameters]) > 0
+        stranded = is_speed & (point < math.log(_STRANDED))
+        return torch.where(stranded, math.log(0.1), point)[:, None]
 
     def nested(self) -> Sequence[Dynamics]:
         simpler = {"full": "diagonal", "diagonal": "scalar"}

@@ -1,5 +1,6 @@
 """Square-root factors: r = Σ X_i with dX = K (θ - X) dt + diag(σ √X) dW."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.data.frames import label
+from torchvol.data.labels import label
 from torchvol.engine.linalg import dot, solve_lower
 from torchvol.errors import DataWarning, check_choice, warn
 from torchvol.models.contract import Dynamics, Sample
@@ -19,6 +20,13 @@ from torchvol.models.parameters import Parameter, Values
 
 # Correlated factors have no exact transition law. Their coupling is held fixed over this many years.
 _LONGEST_SUBSTEP = 1 / 250
+# In the search's coordinates, Kθ and κ + λ: spiky, growing under the pricing measure, slow, and fast.
+_KINDS_OF_FACTOR = (
+    {"kappa": 20.0, "theta": 0.3, "sigma": 6.0, "lambda": 0.0},
+    {"kappa": 0.02, "theta": 0.001, "sigma": 0.3, "lambda": -0.3},
+    {"kappa": 0.1, "theta": 0.03, "sigma": 0.3, "lambda": 0.1},
+    {"kappa": 1.5, "theta": 0.5, "sigma": 0.6, "lambda": 1.5},
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +39,7 @@ class CIR(AffineDynamics):
     """
 
     nonnegative = True
+    ruggedness = 30
 
     correlated: bool = False
     _: KW_ONLY
@@ -55,13 +64,21 @@ class CIR(AffineDynamics):
         return [
             *Parameter("kappa", 0.1, SLOWEST, FASTEST, warp=0, domain=positive).by_index(self.factors),
             *Parameter("theta", 1.0, 1e-8).by_index(self.factors),
-            *Parameter("sigma", 0.3, 1e-4, warp=0, domain=positive).by_index(self.factors),
+            *Parameter("sigma", 0.3, 1e-4, 200.0, warp=0, domain=positive).by_index(self.factors),
             *Parameter("lambda", 0.0, -FASTEST, FASTEST).by_index(self.factors),
             *(
                 Parameter(f"kappa_{i}{j}", 0.0, -FASTEST, 0.0, group="coupling", domain=(-math.inf, 0.0))
                 for i, j in pairs
             ),
         ]
+
+    @property
+    def fewest_maturities(self) -> int:
+        return 2
+
+    def have_merged(self, g: Values) -> Tensor:
+        speeds = torch.stack([g.kappa, g.kappa + g["lambda"]])
+        return ((speeds[..., None] - speeds[..., None, :]).abs() < 0.02 * speeds[..., None].abs()).all(0)
 
     def speed_matrix(self, g: Values) -> Tensor:
         """K, (B, n, n)."""
@@ -184,6 +201,17 @@ class CIR(AffineDynamics):
             odd = torch.arange(count, device="cpu")[:, None] % 2 == 1
             changed = {name: torch.where(odd, x.flip(-1), x) for name, x in {**changed, "kappa": g.kappa}.items()}
         return self.with_groups(values, **changed)
+
+    def variations(self, point: Tensor) -> Tensor:
+        """Also each factor in turn replaced by one of each kind. The cut at zero leaves many optima of that sort."""
+        varied = [super().variations(point)]
+        for factor, kind in itertools.product(range(self.factors) if self.factors > 1 else (), _KINDS_OF_FACTOR):
+            replaced = point.clone()
+            for group, value in kind.items():
+                column = [at for at, parameter in enumerate(self.parameters) if parameter.group == group][factor]
+                replaced[:, column] = self.parameters[column].warped(point.new_tensor(value))
+            varied.append(replaced[:, None])
+        return torch.cat(varied, 1)
 
     def nested(self) -> Sequence[Dynamics]:
         return [*super().nested(), *[self.evolve(correlated=False)] * self._coupled]

@@ -42,6 +42,14 @@ class Vasicek(AffineDynamics):
     def _covariance(self, g: Values) -> Tensor:
         return self._correlation(g) * (g.sigma[:, None] * g.sigma[:, :, None])
 
+    @property
+    def fewest_maturities(self) -> int:
+        """Each mean yield pins down one of theta and the lambdas."""
+        return self.factors + 1
+
+    def have_merged(self, g: Values) -> Tensor:
+        return (self._correlation(g).abs() > 0.98) & ((g.kappa[:, None] / g.kappa[:, :, None]).log().abs() < 0.4)
+
     def rate_intercept(self, p: Values) -> Tensor:
         return p.theta
 

@@ -22,6 +22,8 @@ from torchvol.models.univariate import UnivariateDynamics, mixture, pick
 _FILTER_NODES, _QUANTILE_NODES = 7, 21
 # Added to each e² as a share of their mean, so that zeros can't make the likelihood unbounded.
 OFFSET = 1e-4
+# Up to this share, zeros are holidays or chance. More of them come from a coarse tick or from thin trading.
+_USUAL_ZEROS = 0.05
 
 
 def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,10 +61,26 @@ class SV(UnivariateDynamics):
             *chain.transition_parameters(self.regimes),
         ]
 
-    def constants(self, p: Values, coefficients: Tensor, offset: Tensor) -> Values:
+    def constants(self, p: Values, coefficients: Tensor, offset: Tensor, hidden: Tensor) -> Values:
         c = grouped([parameter for parameter in self.parameters if parameter.group != "moves"], p)
         transition = chain.transition_matrix(p, self.regimes, p.phi)
-        return Values(c, transition=transition, coefficients=coefficients[:, None], offset=offset[:, None])
+        return Values(
+            c, transition=transition, coefficients=coefficients[:, None], offset=offset[:, None], hidden=hidden[:, None]
+        )
+
+    def summarize(self, sample: Sample) -> Values:
+        summary, scored = super().summarize(sample), sample.over(sample.windows.skip(self.lags))
+        _, zeros = scored.scan(self._is_zero, summary.past, None, key=(self.key, "zeros"), total=True)
+        return Values(summary, excess_zeros=(zeros / scored.windows.length.clamp(min=1) - _USUAL_ZEROS).clamp(min=0))
+
+    def _is_zero(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+        return self.regression.shifted(past, row.y), self.regression.observation(past, row.y) == 0
+
+    def squared_residual(self, state: Values, row: Values, c: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """Each (B, 1): e² / L kept away from 0, e, and L."""
+        observed, level = self.observed(state, row), self.level_factor(state.past, c)
+        e = observed - self.regime_means(state, row, c)
+        return e**2 / level + c.offset + torch.where(observed == 0, c.hidden, 0.0), e, level
 
     def _stationary(self, past: Tensor, c: Values) -> Values:
         weights = chain.stationary(c.transition)
@@ -70,11 +88,13 @@ class SV(UnivariateDynamics):
         return Values(past=past, weights=weights, centre=torch.zeros_like(weights), spread=spread)
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
-        c = self.constants(p, summary.ols, OFFSET * summary.scale**2 / self.typical_factor(p, summary))
+        # If zeros stand for the smallest share q of normal moves, the mean square that they hide is q² s² / 2.
+        square, hidden = summary.scale**2 / self.typical_factor(p, summary), summary.excess_zeros**2 / 2
+        c = self.constants(p, summary.ols, OFFSET * square, hidden * square)
         return self._stationary(summary.past, c), c
 
     def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
-        c = self.constants(p, p.phi.new_zeros(len(p.phi), len(self.regression.names)), torch.zeros_like(p.phi))
+        c = self.constants(p, p.phi.new_zeros(len(p.phi), len(self.regression.names)), 0 * p.phi, 0 * p.phi)
         return self._stationary(self.resting_past(c.coefficients[:, 0], initial), c), c
 
     def predict(self, state: Values, row: Values, c: Values) -> Values:
@@ -88,10 +108,8 @@ class SV(UnivariateDynamics):
         return mixture((state.weights[..., None] * weights).flatten(1), self.regime_means(state, row, c), variances)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        e, level = self.observed(state, row) - prediction.means[:, :1], self.level_factor(state.past, c)
-        log_densities, centre, spread = _absorb(
-            state.centre, state.spread, (e**2 / level + c.offset) * torch.exp(-c.log_var)
-        )
+        square, e, level = self.squared_residual(state, row, c)
+        log_densities, centre, spread = _absorb(state.centre, state.spread, square * torch.exp(-c.log_var))
         log_densities = log_densities - 0.5 * (LOG_2PI + c.log_var + level.log())
         loglik, filtered = chain.bayes(state.weights, log_densities)
         following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, c)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from torchvol.data.vocabulary import word
 from torchvol.errors import DataWarning, warn
-from torchvol.io.vocabulary import word
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",
@@ -75,7 +75,9 @@ def looks_like_time(text: str) -> bool:
     return _TIME_OF_DAY.fullmatch(text.strip().lower()) is not None
 
 
-def parse_dates(texts: np.ndarray, dayfirst: bool | None, place: Callable[[int], str]) -> pd.DatetimeIndex:
+def parse_dates(
+    texts: np.ndarray, dayfirst: bool | None, place: Callable[[int], str], *, quiet: bool = False
+) -> pd.DatetimeIndex:
     """`place(i)` names the cell of texts[i].
 
     With one row a day, a time zone is dropped and the local date kept. Intraday times keep their instant.
@@ -102,7 +104,7 @@ def parse_dates(texts: np.ndarray, dayfirst: bool | None, place: Callable[[int],
             moments.append(_moment(parts, dayfirst))
         except ValueError as error:
             raise fault(position, f"is not a date ({error})") from error
-    if any(len(parts["year"] or "") == 2 and "era" not in parts for parts in parsed):
+    if not quiet and any(len(parts["year"] or "") == 2 and "era" not in parts for parts in parsed):
         warn(f"two-digit years were read as {min(moments).year} to {max(moments).year}", DataWarning)
     return _in_zones(pd.DatetimeIndex(moments).as_unit("us"), [parts["zone"] or "" for parts in parsed])[codes]
 

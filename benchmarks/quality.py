@@ -1,0 +1,108 @@
+"""How good the forecasts and the optima are, on data that nobody tends."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+import torchvol as tv
+from benchmarks.harness import SHARED, Peers, row
+from torchvol.api.catalog import from_name
+
+_REGULARIZED = "klaassen-t:regularize=true"
+_RANKED = ("ewma", "garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "sv", "markov", "klaassen-t", _REGULARIZED)
+_FAMILY = [
+    f"{name}{dist}" for name in ("arch", "garch", "gjr", "egarch", "aparch") for dist in ("", "-t", "-skewt", "-ged")
+]
+_LEVEL = 0.01
+
+
+def _stocks() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The half on which the prior and the search's thresholds were chosen, and the other half."""
+    returns = tv.log_returns(tv.datasets.load("stocks"))
+    return returns.iloc[:, ::2], returns.iloc[:, 1::2]
+
+
+def _data_sets() -> Iterator[tuple[str, pd.DataFrame]]:
+    yield from zip(("stocks that chose the prior", "the other stocks"), _stocks(), strict=True)
+    if not SHARED.exists():
+        row("indices and currencies", "skipped: ../shared/data is not here")
+        return
+    prices = [tv.read(SHARED / name, "prices") for name in ("nikkei225_daily.csv", "downloads/yahoo_GDAXI.csv")]
+    given = [tv.read(SHARED / name).iloc[:, :1] for name in ("smi_returns.csv", "sp500_rv5_2000_2018.csv")]
+    indices = [table.iloc[:, 0] for table in (*map(tv.log_returns, prices), *given)]
+    yield "indices", pd.concat(indices, axis=1, keys=["Nikkei", "DAX", "SMI", "S&P 500"], sort=True)
+    yield "currencies", tv.log_returns(tv.read(SHARED / "ecb_exrates.csv", "prices"))
+
+
+def _windows(returns: pd.DataFrame, length: int, firsts: range) -> np.ndarray:
+    return np.column_stack([series[first : first + length] for series in returns.to_numpy().T for first in firsts])
+
+
+def _scores(result: tv.Backtest) -> pd.DataFrame:
+    """Both losses are on the days that all models share."""
+    table = result.forecasts.set_index(["model", "series", "origin"])
+    surprise = table["realized"] - table[f"var_{_LEVEL}"]
+    is_good = table["status"].isin(("converged", "boundary"))
+    pinball = (surprise * (_LEVEL - (surprise < 0))).where(is_good).unstack("model").dropna()
+    qlike = result.evaluate()["qlike"].groupby("model", sort=False).mean()
+    return pd.DataFrame({"qlike": qlike, "var": pinball.mean(), "missing": (~is_good).groupby("model").mean()})
+
+
+def quality(pool: Peers) -> None:
+    """Windows of 1,000, refitted every 250 days: QLIKE, the 1% VaR's quantile loss, and days without a forecast."""
+    models = {name: from_name(name) for name in _RANKED}
+    for title, returns in _data_sets():
+        result = tv.backtest(models, returns, 1000, refit_every=250, levels=[_LEVEL])
+        scores = _scores(result)
+        row(f"{title} ({returns.shape[1]})", " QLIKE  VaR loss  no forecast")
+        for name in models:
+            row(f"  {name}", "{qlike:6.4f}  {var:8.5f}  {missing:11.2%}".format(**scores.loc[name]))
+        if "stocks" in title:
+            _regularized_rows(returns, result, scores["qlike"])
+    _short_window_rows()
+
+
+def _regularized_rows(returns: pd.DataFrame, result: tv.Backtest, qlike: pd.Series) -> None:
+    lead = qlike["garch-t"] - qlike[_REGULARIZED]
+    row("  regularized: QLIKE below GARCH-t's", f"{lead:.4f}", "above 0", lead > 0)
+    fits, model = result.fits[result.fits["model"] == _REGULARIZED], from_name(_REGULARIZED)
+    inside = (fits["status"] == "converged").mean()
+    row("  regularized: fits off any bound", f"{inside:.1%} of {len(fits)}", "90%", inside > 0.9)
+    # Under a prior the best optimum need not have the highest likelihood, so any difference counts as a miss.
+    windows = _windows(returns, 1000, range(0, len(returns) - 1000, 250))
+    usual, thorough = (model.fit(windows, starts=starts) for starts in (None, 10 * model.default_starts))
+    alike = ((usual.loglik - thorough.loglik).abs() < 0.1)[thorough.converged]
+    row(
+        "  regularized: the optimum of ten times the starts",
+        f"{alike.mean():.1%} of {len(alike)}",
+        "99%",
+        alike.mean() >= 0.99,
+    )
+
+
+def _short_window_rows() -> None:
+    returns = pd.concat(_stocks(), axis=1)
+    windows = _windows(returns, 250, range(0, len(returns) - 250, 125))
+    windows = windows[:, (windows == 0).mean(0) <= 0.25]
+    row(f"{windows.shape[1]:,} windows of 250 with at most a quarter zeros", "no usable fit or forecast")
+    for name in _FAMILY:
+        fit = from_name(name).fit(windows)
+        share = 1 - (fit.converged.to_numpy() & fit.forecast()["variance"].notna()).mean()
+        row(f"  {name}", f"{share:.2%}", "0.5%", share <= 0.005)
+
+
+def optima(pool: Peers) -> None:
+    """Daily refits on the stocks that chose no threshold, against ten times the starts on a sample of the windows."""
+    returns = _stocks()[1]
+    for name, window, spacing in (("garch", 500, 11), ("gjr-t", 500, 11), ("markov", 1000, 37)):
+        model, firsts = from_name(name), range(3, len(returns) - window, spacing)
+        rolling = tv.backtest(model, returns, window).fits["loglik"].to_numpy().reshape(returns.shape[1], -1)
+        best = model.fit(_windows(returns, window, firsts), starts=10 * model.default_starts)
+        missed = (best.loglik - rolling[:, firsts].ravel() > 0.1)[best.converged]
+        row(
+            f"{name} on {window:,} rows: over 0.1 below the best",
+            f"{missed.mean():.2%} of {len(missed):,}",
+            "0.2%",
+            missed.mean() <= 0.002,
+        )
