@@ -16,12 +16,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def stocks():
     """Percent returns of 20 stocks over the last 1,500 days."""
     import torchvol as tv
+    from tests.support import nudged
 
-    return tv.log_returns(tv.datasets.load("stocks").iloc[-1501:])
+    return nudged(tv.log_returns(tv.datasets.load("stocks").iloc[-1501:]))
 
 
 @pytest.fixture(scope="session")
 def yields():
     import torchvol as tv
+    from tests.support import nudged
 
-    return tv.datasets.load("yields").loc["1970":]
+    return nudged(tv.datasets.load("yields").loc["1970":])

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,11 @@ TYPICAL = {
 NAMES = list(REGISTRY)
 
 
+def nudged(data):
+    """The data as another processor's rounding might see them, when CI sets TORCHVOL_TEST_NUDGE."""
+    return data * (1 + float(os.environ.get("TORCHVOL_TEST_NUDGE", "0")))
+
+
 def make(name, **options):
     if name in ("vasicek", "cir"):
         options = {"maturities": MATURITIES, "dt": 1 / 12} | options
@@ -72,7 +78,7 @@ def _simulated(name, nobs, paths, seed):
 def simulated(name, nobs, paths=1, seed=0):
     """A DataFrame of series, or for a yield model a list of panels."""
     data = _simulated(name, nobs, paths, seed)
-    return [panel.copy() for panel in data] if isinstance(data, list) else data.copy()
+    return list(map(nudged, data)) if isinstance(data, list) else nudged(data)
 
 
 def as_tensors(name, nobs, paths):

@@ -49,6 +49,12 @@ def test_results_do_not_depend_on_the_chunks(stocks, monkeypatch):
     )
 
 
+def test_an_optimum_that_rises_between_two_searches_is_found():
+    returns = tv.log_returns(tv.datasets.load("stocks").loc["2003":"2012", ["BBY", "GE", "KO", "MRK"]])
+    seeded, searched = (tv.backtest(tv.GARCH(), returns, 500, search_every=every).fits for every in (None, 1))
+    assert (searched["loglik"] - seeded["loglik"] > 0.1).mean() < 0.002
+
+
 def test_seeded_windows_reach_the_optima_of_a_full_search(stocks):
     seeded, searched = (
         tv.backtest(tv.GARCH(dist="t"), stocks.iloc[:1100], 1000, search_every=every).fits for every in (None, 1)
@@ -56,6 +62,8 @@ def test_seeded_windows_reach_the_optima_of_a_full_search(stocks):
     assert (searched["loglik"] - seeded["loglik"] > 0.01).mean() < 0.002
 
 
+@pytest.mark.hard
+@flagged
 def test_a_bad_window_is_flagged_and_models_are_compared_without_it(stocks):
     data = stocks[["KO", "PG"]].iloc[:260].assign(late=stocks["PEP"].iloc[200:260])
     data.iloc[60:170, 0] = 0.0

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import TYPICAL, close, make, simulated
+from tests.support import TYPICAL, close, make, nudged, simulated
 
 
 def test_arrays_tensors_and_frames_give_one_result(stocks):
@@ -24,10 +24,12 @@ def test_arrays_tensors_and_frames_give_one_result(stocks):
     )
 
 
+@pytest.mark.hard
+@pytest.mark.filterwarnings("ignore:a return looks like an unadjusted split")
 def test_optima_on_a_bound_keep_their_estimates_and_say_why_errors_are_missing():
     rng = np.random.default_rng(0)
-    alternating = rng.standard_normal(800) * np.tile([0.5, 1.5], 400)
-    growing = rng.standard_normal(800) * np.exp(np.linspace(0, 5, 800))
+    alternating = nudged(rng.standard_normal(800) * np.tile([0.5, 1.5], 400))
+    growing = nudged(rng.standard_normal(800) * np.exp(np.linspace(0, 5, 800)))
     flat, integrated = tv.ARCH().fit(alternating), tv.GARCH().fit(growing)
     assert flat.params.loc[0, "alpha"] == 0
     close(integrated.params["alpha"] + integrated.params["beta"], 1)
@@ -40,6 +42,7 @@ def test_optima_on_a_bound_keep_their_estimates_and_say_why_errors_are_missing()
     assert free.loc[0, "alpha"] + free.loc[0, "beta"] > 1
 
 
+@pytest.mark.hard
 def test_a_singular_hessian_loses_only_the_errors_that_do_not_exist(stocks):
     fit = tv.GARCH().fit(stocks["KO"], x=pd.DataFrame({"one": stocks["PEP"], "twin": stocks["PEP"]}))
     assert fit.converged.all()
@@ -48,6 +51,7 @@ def test_a_singular_hessian_loses_only_the_errors_that_do_not_exist(stocks):
     assert "can't be inverted" in fit.summary()
 
 
+@pytest.mark.hard
 def test_an_early_stop_is_not_called_converged(stocks):
     with pytest.warns(tv.EstimationWarning, match="max_iterations"):
         assert not tv.GARCH(dist="t").fit(stocks.iloc[:, :3], max_iterations=2).converged.any()

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -97,3 +98,21 @@ def test_format_1_still_opens():
     assert posterior.forecast(2)["variance"].gt(0).all()
     assert result.evaluate()["count"].tolist() == [19] * 4
     assert len(result.risk_tests()) == 8
+
+
+def sample_call(out, **options):
+    """What wrote format_1/regime_backtest and, with `on_failure`, format_1/carried_backtest."""
+    data = pd.DataFrame({"a": [(row * row * 7 % 23 - 11) / 8 for row in range(64)], "flat": 1.0})
+    return tv.backtest({"egarch": tv.EGARCH(), "markov": tv.MarkovSwitching()}, data, 60, out=out, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("regime_backtest", {}), ("carried_backtest", {"on_failure": "previous"})]
+)
+def test_a_finished_folder_is_still_accepted_by_its_call(name, options, tmp_path):
+    folder = shutil.copytree(FORMAT_1 / name, tmp_path / name)
+    result = sample_call(folder, **options)
+    pd.testing.assert_frame_equal(result.forecasts, pd.read_parquet(FORMAT_1 / name / "forecasts.parquet"))
+    reasons = result.failures().query("series == 'flat'")["reason"]
+    assert len(reasons) == 8
+    assert reasons.str.contains("do not vary" if options else "not saved").all()

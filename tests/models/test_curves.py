@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import torchvol as tv
-from tests.support import MATURITIES, TYPICAL, close, make, simulated
+from tests.support import MATURITIES, TYPICAL, close, make, nudged, shared, simulated
 from torchvol.data.maturities import maturities_in_years, time_step
 
 TWO_GAUSSIAN = {
@@ -218,6 +218,7 @@ def test_units_do_not_matter_and_wrong_ones_are_noticed(name):
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 @pytest.mark.parametrize("name", ["vasicek", "cir"])
+@pytest.mark.hard
 def test_hard_panels_give_a_sound_result_or_a_status(name):
     model, data = make(name), simulated(name, 200)[0]
     holes = data.copy()
@@ -231,7 +232,7 @@ def test_hard_panels_give_a_sound_result_or_a_status(name):
         "empty": data * np.nan,
     }
     for label, change in (("unit root", {"kappa": 1e-3, "lambda": 0.0, "sigma": 0.005}), ("no noise", {"noise": 1e-9})):
-        panels[label] = model.simulate(TYPICAL[name] | change, 200, seed=3)[0]
+        panels[label] = nudged(model.simulate(TYPICAL[name] | change, 200, seed=3)[0])
     with pytest.warns(tv.DataWarning, match="can't produce negative") if name == "cir" else np.errstate():
         fit = model.fit(panels)
     assert fit.status[["flat", "short", "empty"]].tolist() == ["constant", "too_short", "too_short"]
@@ -243,6 +244,7 @@ def test_hard_panels_give_a_sound_result_or_a_status(name):
     assert fit.errors_by_maturity().loc["no noise", "rmse"].max() < 1e-4
 
 
+@pytest.mark.hard
 def test_the_feller_condition_is_reported_and_can_be_enforced():
     p = TYPICAL["cir"] | {"sigma": 0.3}
     data = make("cir").simulate(p, 400, seed=1)[0].clip(lower=0)
@@ -250,6 +252,64 @@ def test_the_feller_condition_is_reported_and_can_be_enforced():
     held = make("cir", feller=True).fit(data)
     assert held.feller.iloc[0, 0]
     assert held.status[0] == "boundary"
+
+
+@pytest.mark.hard
+@pytest.mark.parametrize("name", ["vasicek", "cir"])
+def test_the_status_of_a_panel_without_noise_does_not_hang_on_rounding(name):
+    model = make(name)
+    panels = [model.simulate(TYPICAL[name] | {"noise": 1e-9}, 200, seed=seed)[0] for seed in (3, 4, 11)]
+    fit = model.fit([nudged(panel) * (1 + step * 1e-13) for panel in panels for step in range(6)])
+    assert (fit.status == "boundary").all()
+    assert np.ptp(fit.loglik.to_numpy().reshape(3, 6), axis=1).max() < 1e-3
+
+
+@pytest.mark.hard
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize("model", [tv.Vasicek(), tv.CIR(), tv.Vasicek(2)], ids=repr)
+def test_one_rate_series_is_fitted_with_lambda_held(model, yields):
+    bill = yields[0.25]
+    only_bill = yields.where(np.broadcast_to(yields.columns == 0.25, yields.shape))
+    for data in (bill.to_frame(), bill.rename("rate"), {"all": yields, "bill": only_bill}):
+        with pytest.warns(tv.EstimationWarning, match="lambda was held at 0"):
+            fit = model.fit(data)
+        held = (fit.params.filter(like="lambda") == 0).all(axis=1)
+        assert held.tolist() == [False] * (len(held) - 1) + [True]
+        assert fit.converged.all()
+        assert (fit.short_rate().iloc[:, -1] - bill).abs().mean() < 0.5
+        close((fit.aic + 2 * fit.loglik).iloc[-1] / 2, len(model.param_names) - model.factors)
+    if model.factors == 1:
+        slope, intercept = np.polyfit(bill[:-1], bill[1:], 1)
+        close(fit.params.loc["bill", "theta"], intercept / (1 - slope) / 100, 0.1)
+
+
+@pytest.mark.hard
+def test_merged_factors_are_named():
+    """Nelson and Siegel's slope and curvature share one speed, which two Vasicek factors can only tend to."""
+    rng, x = np.random.default_rng(0), 0.6 * np.array([0.25, 1, 2, 5, 10, 20])
+    factors = np.zeros((300, 2))
+    for row in range(1, 300):
+        factors[row] = 0.97 * factors[row - 1] + rng.normal(0, 0.3, 2)
+    slope = -np.expm1(-x) / x
+    panel = 5 + factors @ np.stack([slope, slope - np.exp(-x)]) + rng.normal(0, 0.01, (300, 6))
+    with pytest.warns(tv.EstimationWarning, match="factors have merged"):
+        fit = tv.Vasicek(2, maturities=x / 0.6, dt=1 / 12).fit(nudged(panel))
+    assert fit.status[0] == "boundary"
+    assert "factors have merged" in fit.reasons[0]
+
+
+def test_yields_in_basis_points_are_noticed(yields):
+    with pytest.warns(tv.DataWarning, match="basis points"):
+        tv.Vasicek().fix(100 * yields, TYPICAL["vasicek"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factors", [2, 3])
+def test_cir_reaches_the_optimum_of_many_more_starts(factors):
+    for data in (shared("us_cmt_monthly.csv"), shared("us_zero_mcculloch_kwon_monthly.csv").loc["1970":]):
+        usual, thorough = (tv.CIR(factors).fit(data, starts=starts) for starts in (None, 200))
+        assert usual.converged.all()
+        assert usual.loglik[0] > thorough.loglik[0] - 0.1
 
 
 def test_labels_and_dates_give_maturities_and_the_step(yields):

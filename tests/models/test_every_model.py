@@ -44,6 +44,7 @@ def test_simulated_parameters_are_recovered(name):
 
 
 @every_model
+@pytest.mark.hard
 def test_a_series_fits_the_same_alone_and_in_a_batch(name):
     model, data = make(name), simulated(name, 500, 3)
     reordered, alone = (data[::-1], data[2]) if isinstance(data, list) else (data.iloc[:, ::-1], data[2])
@@ -97,6 +98,7 @@ def test_a_module_climbs_the_likelihood(name):
 
 
 @pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.hard
 def test_the_scale_of_the_data_does_not_matter(name):
     model, series = make(name), simulated(name, 500, 3)[0]
     fit = model.fit(pd.DataFrame({scale: scale * series for scale in (1e-4, 1.0, 1e4)}))
@@ -107,6 +109,7 @@ def test_the_scale_of_the_data_does_not_matter(name):
 
 
 @pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.hard
 def test_bad_and_gappy_series_get_their_due_and_harm_no_other(name):
     model, good = make(name), simulated(name, 500, 3)[2]
     gappy = good.mask((good.index < 40) | (good.index > 470) | ((good.index > 200) & (good.index < 222)))
@@ -123,6 +126,7 @@ def test_bad_and_gappy_series_get_their_due_and_harm_no_other(name):
 
 
 @pytest.mark.parametrize("name", names_taking("returns"))
+@pytest.mark.hard
 def test_a_fifty_sigma_day_and_many_zeros_give_no_false_result(name):
     model, series = make(name), simulated("garch", 500, 3)[0]
     half_zeros = series.where(np.random.default_rng(0).random(500) < 0.5, 0.0)

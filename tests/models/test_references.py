@@ -17,6 +17,7 @@ LIKE_R = {"kind": "haas", "mean": "zero", "startup": "unconditional"}
 
 
 @pytest.mark.parametrize("key", ENTRIES)
+@pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_independent_likelihoods_and_optima(key):
     model, data, params, loglik = independent(key)
     close(model.fix(data, params).loglik, loglik, 0, 1e-5)
@@ -69,10 +70,12 @@ def test_r_msgarch_on_the_smi():
         ("msgarch_jss_smi_gjr_t", "smi_returns.csv", {"asymmetric": True, "dist": "t"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_r_msgarchs_optima_are_reached(key, file, options):
     assert tv.MSGARCH(**LIKE_R, **options).fit(shared(file)["return"]).loglik.iloc[0] > published(key)["loglik"] - 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_statas_switching_regressions():
     entries = published("stata_mswitch")
     entry, fit = (

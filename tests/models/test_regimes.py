@@ -132,6 +132,7 @@ def test_markov_switching_equals_statsmodels(stocks):
     close(fit.probabilities(), theirs.smoothed_marginal_probabilities, 0, 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_a_model_never_ends_below_one_that_it_nests(stocks):
     data = stocks.iloc[:400, :6]
     garch, markov, markov3, klaassen = (
@@ -141,6 +142,7 @@ def test_a_model_never_ends_below_one_that_it_nests(stocks):
     assert (markov3 > markov - 1e-5).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_regime_labels_keep_their_meaning(stocks):
     fits = tv.backtest(tv.MarkovSwitching(), stocks.iloc[:, :3], 500, step=5).fits
     assert (fits["omega_1"] < fits["omega_2"]).all()

@@ -44,9 +44,17 @@ def in_time(index: pd.Index) -> pd.Index:
     return index if dates is None else dates
 
 
+def _are_alike(one: pd.Index, other: pd.Index) -> bool:
+    return (one.dtype, one.inferred_type) == (other.dtype, other.inferred_type)
+
+
+def are_same(one: pd.Index, other: pd.Index) -> bool:
+    return _are_alike(one, other) and one.equals(other)
+
+
 def comparable(one: pd.Index, other: pd.Index, *, keep_alike: bool = False) -> tuple[pd.Index, pd.Index]:
     """Both as timestamps of one clock, if both are dates. With `keep_alike`, labels of one type stay as they are."""
-    if keep_alike and (one.dtype, one.inferred_type) == (other.dtype, other.inferred_type):
+    if keep_alike and _are_alike(one, other):
         return one, other
     first, second = as_dates(one), as_dates(other)
     if first is None or second is None:

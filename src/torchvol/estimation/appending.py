@@ -8,7 +8,7 @@ import pandas as pd
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
 from torchvol.data.labels import label
 from torchvol.data.suspicions import warn_of_other_units
-from torchvol.data.timeline import as_dates, comparable, in_time, rows_of
+from torchvol.data.timeline import as_dates, comparable, in_time
 from torchvol.errors import list_some
 from torchvol.estimation.binding import as_regressors, bind, future_regressors
 from torchvol.estimation.panel import Panel
@@ -36,7 +36,7 @@ def extended(model: Dynamics, panel: Panel, data: Data, x: Data, variance_x: Dat
     for name, given in (("x", x), ("variance_x", variance_x)):
         for table in given.values() if isinstance(given, Mapping) else [given]:
             dated = has_row_labels(data) and has_row_labels(table)
-            if dated and not np.array_equal(rows_of(new.index, as_frame(table, name).index, name), range(len(new))):
+            if dated and not np.array_equal(*comparable(as_frame(table, name).index, new.index)):
                 raise ValueError(f"{name} must be on the same dates as the new data")
     regressors: dict[str, Mapping[str, pd.DataFrame]] = {}
     for name, values in future_regressors(model, panel, len(new), x, variance_x).items():
@@ -76,7 +76,7 @@ def _as_new_rows(old: pd.DataFrame, data: Data, takes: str) -> tuple[pd.DataFram
 
 def _is_a_row(old: pd.DataFrame, data: Data) -> bool:
     """Whether it is a Series with a value for each column, as `table.iloc[-1]` is, and not a column's new rows."""
-    if not isinstance(data, pd.Series) or not data.index.isin(old.columns).all():
+    if not isinstance(data, pd.Series) or not set(data.index) <= set(old.columns):
         return False
     return data.name not in list(old.columns) or (old.shape[1] > 1 and data.index.equals(old.columns))
 

@@ -10,7 +10,7 @@ import torch
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
 from torchvol.data.labels import label
 from torchvol.data.tables import as_pandas, value_tables
-from torchvol.data.timeline import as_dates, comparable, rows_of
+from torchvol.data.timeline import are_same, as_dates, comparable, rows_of
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.estimation.panel import Panel, choose_device
 from torchvol.estimation.yield_binding import bind_yields
@@ -126,7 +126,7 @@ def aligned_regressors(
 
 def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.DataFrame:
     table = as_frame(given, name)
-    if by_label and has_row_labels(given) and not table.index.equals(frame.index):
+    if by_label and has_row_labels(given) and not are_same(table.index, frame.index):
         return table.reset_index(drop=True).reindex(rows_of(frame.index, table.index, name))
     if len(table) != len(frame):
         raise ValueError(f"{name} has {len(table)} rows, but needs {len(frame)}")

@@ -13,7 +13,7 @@ from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.estimation.cluster import run_tasks
 from torchvol.estimation.estimates import TOO_SHORT, Estimates, estimate, screen
-from torchvol.estimation.forecasting import Outlook, forecast, is_sane
+from torchvol.estimation.forecasting import Outlook, forecast, is_finite, is_sane
 from torchvol.estimation.likelihood import Likelihood
 from torchvol.estimation.panel import Panel
 from torchvol.estimation.reasons import explain
@@ -101,11 +101,9 @@ class Fitted:
         """The forecast's columns, NaN where none can be given, and (horizon, N) where one was withheld."""
         columns = forecast(self.model, *self.state_and_constants, self.future(outlook.horizon, rows), outlook)
         given = self.estimates.usable.expand(outlook.horizon, -1)
-        sane = (
-            is_sane(self.model, columns, self.likelihood.sample, self.likelihood.summary.scale)
-            if self.estimated
-            else given
-        )
+        sane = is_finite(columns)
+        if self.estimated:
+            sane = is_sane(self.model, columns, self.likelihood.sample, self.likelihood.summary.scale)
         for values in columns.values():
             values[~(given & sane)] = torch.nan
         return columns, given & ~sane

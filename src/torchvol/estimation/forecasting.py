@@ -105,17 +105,20 @@ def _tails_of_sums(observations: Tensor, levels: Sequence[float]) -> Tensor:
     return torch.stack(pairs, -2)
 
 
+def is_finite(columns: Values) -> Tensor:
+    """(horizon, B): whether every mean is finite, and every variance finite and positive."""
+    finite = columns.mean.isfinite() & columns.variance.isfinite() & (columns.variance > 0)
+    return finite.reshape(*finite.shape[:2], -1).all(-1)
+
+
 def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Tensor:
     """(horizon, B): false for a forecast that is not finite, or absurd beside the data `seen` to its origin.
 
     Absurd is above five times the largest squared deviation seen (more beyond ten steps), or
     far below both the window's variance and the median squared deviation of the last 20 rows.
     """
-    variance = columns.variance
-    sane = columns.mean.isfinite() & variance.isfinite() & (variance > 0)
-    if not isinstance(model, UnivariateDynamics):
-        return sane.all(-1)
-    if not model.can_explode:
+    variance, sane = columns.variance, is_finite(columns)
+    if not isinstance(model, UnivariateDynamics) or not model.can_explode:
         return sane
     ratio = variance / scale**2
     # After a change of regime, a sound forecast can lie well below the recent rows.

@@ -26,6 +26,8 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
     "egarch" it is driven by z = e / √(h L), and `invertible` is as in `EGARCH`.
     """
 
+    least_alpha = EGARCH.least_alpha
+
     variance: str = "garch"
     _: KW_ONLY
     invertible: bool = True
@@ -40,7 +42,9 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
     @functools.cached_property
     def _plain(self) -> VolatilityDynamics:
         """The same recursion with no level effect."""
-        return EGARCH() if self.variance == "egarch" else {"garch": GARCH, "gjr": GJR}[self.variance](stationary=False)
+        if self.variance == "egarch":
+            return EGARCH().evolve(least_alpha=self.least_alpha)
+        return {"garch": GARCH, "gjr": GJR}[self.variance](stationary=False)
 
     @property
     def simple_setup(self) -> bool:  # type: ignore[override]
@@ -127,6 +131,9 @@ class LevelGARCH(LevelDynamics, VolatilityDynamics):
         if self.variance == "egarch":
             origins["omega"] = (1 - values.beta) * (summary.scale**2 / self.typical_factor(values, summary)).log()
         return origins
+
+    def narrowed(self) -> "LevelGARCH | None":
+        return self.evolve(least_alpha=0.0) if self.fence and self.least_alpha < 0 else None
 
     def nested(self) -> Sequence[Dynamics]:
         symmetric = [self.evolve(variance="garch")] if self.variance == "gjr" else []
