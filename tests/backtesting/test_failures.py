@@ -24,18 +24,18 @@ def halted(stocks):
 
 def test_reasons_name_the_cause_and_survive_saving(stocks, tmp_path):
     rng, ko = np.random.default_rng(0), stocks["KO"].iloc[-800:]
-    growing, alternating = rng.standard_normal((2, 800)) * [np.exp(np.linspace(0, 5, 800)), np.tile([0.5, 1.5], 400)]
-    fit = tv.GARCH().fit(pd.DataFrame({"ko": ko, "up": growing, "zigzag": alternating, "flat": 1.0, "short": ko[:5]}))
+    growing = rng.standard_normal(800) * np.exp(np.linspace(0, 5, 800))
+    fit = tv.GARCH().fit(pd.DataFrame({"ko": ko, "up": growing, "flat": 1.0, "short": ko[:5]}))
     assert fit.reasons["ko"] == ""
     for series, cause in (
         ("up", "alpha + beta"),
-        ("zigzag", "alpha is"),
         ("flat", f"do not vary from {ko.index[0]:%Y-%m-%d}"),
         ("short", "5 rows"),
     ):
         assert cause in fit.reasons[series]
     fit.save(tmp_path)
     pd.testing.assert_series_equal(tv.load(tmp_path).reasons, fit.reasons)
+    assert "alpha is" in tv.ARCH().fit(rng.standard_normal(800) * np.tile([0.5, 1.5], 400)).reasons[0]
     assert "ran out of iterations" in tv.GARCH().fit(ko, max_iterations=2).reasons.iloc[0]
 
 

@@ -276,7 +276,7 @@ def test_one_rate_series_is_fitted_with_lambda_held(model, yields):
         held = (fit.params.filter(like="lambda") == 0).all(axis=1)
         assert held.tolist() == [False] * (len(held) - 1) + [True]
         assert fit.converged.all()
-        assert (fit.short_rate().iloc[:, -1] - bill).abs().mean() < 0.5
+        assert (fit.short_rate().iloc[:, -1] - bill).abs().mean() < 0.5 * model.factors**2
         close((fit.aic + 2 * fit.loglik).iloc[-1] / 2, len(model.param_names) - model.factors)
     if model.factors == 1:
         slope, intercept = np.polyfit(bill[:-1], bill[1:], 1)

@@ -12,7 +12,7 @@ from torchvol.optim.descent import Descent, Solution, Status
 
 # All in units of log-likelihood.
 _KINK_TOLERANCE = 0.05
-_TIED = 1e-7
+_TIED, _MET = 1e-7, 1e-4
 _SAME_OPTIMUM = 1e-3
 # A probe's first round stops this short of an optimum, and goes on only if it ends this close behind the best.
 _ROUGH_TOLERANCE, _CONTENDING = 1e-2, 2.0
@@ -20,8 +20,8 @@ _ROUGH_TOLERANCE, _CONTENDING = 1e-2, 2.0
 _APART = 0.5
 # A shock is a jump of this size in the root of a seed's gain. Probes follow it after these many windows.
 _SHOCK, _AFTER_SHOCK = 0.3, (0, 3, 10)
-# Otherwise, every this many windows, the starts are tried that begin at most this far behind.
-_PROBE_SPACING, _PROBE_REACH = 8, 15.0
+# Otherwise a few starts are tried at intervals. Where the optima are few, only those that begin this close behind.
+_STARTS_PROBED, _PROBE_SPACING, _PROBE_REACH = 4, 6, 15.0
 
 # How many optima are passed on, and how far behind the winner they may be.
 _RIVALS_OF_ANCHOR, _RIVALS_OF_RELAY = (8, 10.0), (3, 1.5)
@@ -47,16 +47,22 @@ class Effort:
 
 @dataclass
 class Field:
-    """Candidate optima. Row i is for the window numbered `window[i]`."""
+    """Candidate optima. Row i is for the window numbered `window[i]`, and stands for `votes[i]` starts."""
 
     solution: Solution
     window: Tensor
+    votes: Tensor
+
+    @classmethod
+    def of(cls, solution: Solution, window: Tensor) -> "Field":
+        return cls(solution, window, torch.ones_like(solution.value))
 
     def __getitem__(self, rows: Tensor) -> "Field":
-        return Field(self.solution[rows], self.window[rows])
+        return Field(self.solution[rows], self.window[rows], self.votes[rows])
 
     def __add__(self, other: "Field") -> "Field":
-        return Field(Solution.join(self.solution, other.solution), torch.cat([self.window, other.window]))
+        window, votes = torch.cat([self.window, other.window]), torch.cat([self.votes, other.votes])
+        return Field(Solution.join(self.solution, other.solution), window, votes)
 
     def behind(self) -> Tensor:
         """How far each row trails its window's leader. A failed row trails any that has not failed."""
@@ -92,9 +98,17 @@ class Field:
         same = (self.solution.value[mine] - known.solution.value[theirs]).abs() < _SAME_OPTIMUM
         return self[self.solution.converged.index_fill(0, mine[same & known.solution.converged[theirs]], False)]
 
+    def merged(self) -> "Field":
+        """Of ranked rows, unfinished ones that have met go on as one, so that each optimum is confirmed once."""
+        point, value = self.solution.point, self.solution.value
+        is_near = ((value - value.roll(1)).abs() < _MET) & ((point - point.roll(1, 0)).abs().amax(-1) < 100 * _MET)
+        is_running = self.solution.status == Status.MAX_ITERATIONS
+        is_first = ~(is_near & is_running & is_running.roll(1) & (_rank_within(self.window) > 0))
+        return replace(self[is_first], votes=torch.bincount(is_first.cumsum(0) - 1, self.votes))
+
     def count_at_best(self) -> Tensor:
         """For each window, how many rows reached the winner."""
-        return torch.bincount(self.window, (self.behind() < 10 * _SAME_OPTIMUM).double()).long()
+        return torch.bincount(self.window, self.votes * (self.behind() < 10 * _SAME_OPTIMUM)).long()
 
     def distinct_leaders(self, most: int, within: float) -> "Field":
         """Each window's winner and its few closest rivals, each optimum once."""
@@ -120,6 +134,8 @@ def _pairs(wanted: Tensor, sorted_groups: Tensor) -> tuple[Tensor, Tensor]:
 class Search:
     def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
         self.likelihood, self.effort = likelihood, effort
+        self.count = effort.starts or likelihood.model.default_starts
+        self.has_few_optima = likelihood.model.default_starts <= _FEW_STARTS
         self.limit = effort.max_iterations or likelihood.model.default_iterations
         lower, upper = (bound.expand(len(likelihood), -1) for bound in likelihood.box())
         self.descent = Descent(
@@ -138,7 +154,7 @@ class Search:
         `known` holds the optima of nested models already found for these windows.
         """
         model, known = self.likelihood.model, {} if known is None else known
-        count = self.effort.starts or model.default_starts
+        count = self.count
         starts = self._starts(3 * count)
         embedded = [self._embedded_optimum(simpler, windows, known)[:, None] for simpler in model.nested()]
         field = self._heat_from(windows, torch.cat([*embedded, starts[:count].expand(len(windows), -1, -1)], 1))
@@ -169,16 +185,21 @@ class Search:
     def _heat_from(self, windows: Tensor, points: Tensor) -> Field:
         """A heat from (windows, starts, P) points."""
         entered = windows.repeat_interleave(points.shape[1])
-        return self._heat(Field(self.descent.start(points.flatten(0, 1), entered), entered), points.shape[1])
+        return self._heat(Field.of(self.descent.start(points.flatten(0, 1), entered), entered), points.shape[1])
 
     def _heat(self, field: Field, entrants: int) -> Field:
         """Descend to a verdict, dropping the hopeless rows after each round."""
-        rounds = 0
+        rounds, dropped = 0, field[field.window < 0]
         while len(rows := self._running(field)):
             self.descent.run_round(field.solution, field.window, rows, max_iterations=self.limit)
             self._disqualify_artefacts(field, rows)
             rounds += 1
-            field = self._without_stragglers(field, rounds, entrants)
+            # A leader can turn out to be an artefact, so the rows that it left behind may come back.
+            recalled = torch.isin(dropped.window, field.window[rows[field.solution.status[rows] == Status.FAILED]])
+            if recalled.any():
+                field, dropped = field + dropped[recalled], dropped[~recalled]
+            field, stragglers = self._split_off_stragglers(field, rounds, entrants)
+            dropped = dropped + stragglers
         return field
 
     def _running(self, field: Field) -> Tensor:
@@ -186,12 +207,13 @@ class Search:
         unfinished = (solution.status == Status.MAX_ITERATIONS) & (solution.iterations < self.limit)
         return unfinished.nonzero()[:, 0]
 
-    def _without_stragglers(self, field: Field, rounds: int, entrants: int) -> Field:
+    def _split_off_stragglers(self, field: Field, rounds: int, entrants: int) -> tuple[Field, Field]:
         ordered, rank = field.ranked()
         allowed = max(4, entrants >> rounds)
         behind, reach = ordered.behind(), 2 + 60 * self.likelihood.model.ruggedness / rounds**2
         in_touch = (behind < reach) & ((rank < allowed) | (behind < 2))
-        return ordered[in_touch | ordered.solution.converged]
+        kept = in_touch | ordered.solution.converged
+        return ordered[kept].merged(), ordered[~kept & (ordered.solution.status != Status.FAILED)]
 
     def _disqualify_artefacts(self, field: Field, rows: Tensor) -> None:
         likelihood = self.likelihood[field.window[rows]]
@@ -215,7 +237,7 @@ class Search:
         """
         windows = torch.arange(len(anchor), device=anchor.device)
         field = self.race(windows[anchor == windows])
-        spacing = _RELAY_SPACING if self.likelihood.model.default_starts > _FEW_STARTS else 1
+        spacing = 1 if self.has_few_optima else _RELAY_SPACING
         past_relay = (windows - anchor) % spacing
         is_relay = (past_relay == 0) & (anchor != windows)
         field = self._spread(field, _RIVALS_OF_ANCHOR, windows[is_relay], anchor[is_relay])
@@ -232,7 +254,7 @@ class Search:
         found, gain = self._descend_from(field.distinct_leaders(*rivals), windows, source)
         rows = found.winning_rows()
         reach = self._reach_of_probes(gain[rows], found.solution.converged[rows], windows, source)
-        news = self._probe(found[rows[reach > 0]], reach[reach > 0])
+        news = self._probe(found[rows], reach)
         if len(news.window) and len((news := news.distinct_leaders(*rivals).without(found)).window):
             informant = news.window[(torch.searchsorted(news.window, windows) - 1).clamp(min=0)]
             is_told = (informant < windows) & (informant > source)
@@ -244,10 +266,10 @@ class Search:
         return field + (found + self.race(lost) if len(lost) else found)
 
     def _reach_of_probes(self, gain: Tensor, converged: Tensor, windows: Tensor, source: Tensor) -> Tensor:
-        """For each window, how far behind its optimum a fresh start may begin and still be tried. 0 is no probe.
+        """(windows, starts): how far behind the seeded optimum a start may begin and still be tried. 0 is never.
 
-        All are tried after a shock, which shows as a jump in what the seed gains, and again as the rows after
-        it come in. At intervals, those are tried that the data hardly tell from the optimum.
+        A few take their turn at intervals. They also do after a shock, which shows as a jump in what the seed
+        gains, and again as the rows after it come in.
         """
         model = self.likelihood.model
         # The errors of a row's values move together, so an ordinary gain grows with the square of their number.
@@ -256,27 +278,30 @@ class Search:
         jumped = (drift - before).abs() > _SHOCK
         shock = torch.where(jumped, windows, 0).cummax(0).values
         after_shock = (shock > source) & torch.isin(windows - shock, windows.new_tensor(_AFTER_SHOCK))
-        is_due = ((windows - source) % _PROBE_SPACING == 0) & (model.default_starts <= _FEW_STARTS)
-        return torch.where(after_shock, torch.inf, _PROBE_REACH * is_due)
+        spacing, reach = (_PROBE_SPACING, _PROBE_REACH) if self.has_few_optima else (3 * _RELAY_SPACING, torch.inf)
+        starts = torch.arange(self.count, device=windows.device)
+        turn = self.likelihood.sample.windows.start[windows] + self.likelihood.sample.windows.length[windows]
+        has_turn = (starts - _STARTS_PROBED * (turn + turn // spacing)[:, None]) % self.count < _STARTS_PROBED
+        reaches = torch.where(after_shock, torch.inf, torch.where((windows - source) % spacing == 0, reach, 0.0))
+        return torch.where(has_turn, reaches[:, None], 0.0)
 
     def _probe(self, best: Field, reach: Tensor) -> Field:
         """Other optima of the windows of `best`. A rough first round shows which starts only lead back to it."""
-        count = self.effort.starts or self.likelihood.model.default_starts
-        owner = torch.arange(len(reach), device=reach.device).repeat_interleave(count)
+        owner, start = reach.nonzero().T
         if not len(owner):
-            return best
-        field = Field(
-            self.descent.start(self._starts(count).repeat(len(reach), 1), best.window[owner]), best.window[owner]
-        )
-        tried = field.solution.value < best.solution.value[owner] + reach[owner]
+            return best[owner]
+        window = best.window[owner]
+        field = Field.of(self.descent.start(self._starts(self.count)[start], window), window)
+        tried = field.solution.value < best.solution.value[owner] + reach[owner, start]
         field, known = field[tried], best.solution[owner[tried]]
         rough = replace(self.descent, tolerance=_ROUGH_TOLERANCE)
         rough.run_round(field.solution, field.window, self._running(field), max_iterations=self.limit)
         move = field.solution.point - known.point
         is_apart = (move[:, None] @ known.hessian @ move[..., None]).flatten() > _APART
-        field = field[(is_apart | ~known.converged) & (field.solution.value < known.value + _CONTENDING)]
+        lead = known.value - field.solution.value
+        field = field[(is_apart | ~known.converged | (lead > _SAME_OPTIMUM)) & (lead > -_CONTENDING)]
         field.solution.status.fill_(Status.MAX_ITERATIONS)
-        return self._heat(field, count)
+        return self._heat(field, self.count)
 
     def _descend_from(self, seeds: Field, followers: Tensor, anchors: Tensor) -> tuple[Field, Tensor]:
         follower, chosen = _pairs(anchors, seeds.window)
@@ -288,7 +313,7 @@ class Search:
         before = seeds.solution.point[chosen]
         point = torch.where((before <= lower) | (before >= upper), before, point)
 
-        field = Field(self.descent.start(point, window), window)
+        field = Field.of(self.descent.start(point, window), window)
         field.solution.hessian = seeds.solution.hessian[chosen]
         at_seed = field.solution.value.clone()
         rows, limit = self._running(field), self.limit

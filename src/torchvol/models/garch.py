@@ -14,10 +14,10 @@ from torchvol.models.parameters import VARIANCE_FLOOR, Parameter, Values, break_
 from torchvol.models.univariate import MOST_LAGS
 from torchvol.models.volatility import VolatilityDynamics
 
-# Typical, nearly constant, reactive and memoryless variances. Most settle below the sample's, which outliers inflate.
-OMEGA_STARTS = (0.03, 0.001, 0.1, 0.8)
-ALPHA_STARTS = (0.05, 0.002, 0.15, 0.1)
-BETA_STARTS = (0.92, 0.995, 0.6, 0.0)
+# Typical, slowly drifting, reactive and memoryless variances. They lie below the sample's, which outliers inflate.
+OMEGA_STARTS = (0.03, 1e-5, 0.1, 0.8)
+ALPHA_STARTS = (0.05, 0.0, 0.15, 0.1)
+BETA_STARTS = (0.92, 0.9995, 0.6, 0.0)
 
 
 def garch(e: Tensor, h: Tensor, p: Values) -> Tensor:
