@@ -1,3 +1,5 @@
+import json
+import shutil
 import subprocess
 import sys
 
@@ -121,6 +123,69 @@ def test_status_1_when_nothing_can_be_fitted(command, tmp_path):
     status, _, err = command("fit", tmp_path / "flat.csv", "-m", "garch", "--out", tmp_path / "out")
     assert status == 1
     assert "no series could be fitted" in err
+
+
+QUOTES = "Data,Otwarcie,Zamkniecie,Uwagi\n" + "".join(
+    f"{day:%d/%m/%Y},10,{10 + number % 7 / 10},ok\n"
+    for number, day in enumerate(pd.bdate_range("2016-01-01", "2016-04-29").delete(range(50, 60)))
+)
+
+
+def test_inspect_says_what_was_understood_without_pytorch(tmp_path):
+    (tmp_path / "q.csv").write_text(QUOTES)
+    code = "import sys; from torchvol.cli import main; sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
+    out = subprocess.run(
+        [sys.executable, "-c", code, "inspect", tmp_path / "q.csv"], check=True, capture_output=True, text=True
+    ).stdout
+    for fact in (
+        "1 series (Zamkniecie), 76 rows from 2016-01-01 to 2016-04-29, daily; prices",
+        "2016-03-10 to 2016-03-25",
+        "another field of the quote: Otwarcie",
+        "not numbers: Uwagi",
+    ):
+        assert fact in out
+
+
+@pytest.mark.parametrize(("order", "first"), [("--dayfirst", "2016-02-01"), ("--monthfirst", "2016-01-04")])
+def test_a_fit_names_its_data_and_reads_its_span_as_told(order, first, command, tmp_path):
+    pd.DataFrame(
+        {"p": 100 + simulated("constant", 100)[0].cumsum().to_numpy()}, pd.bdate_range("2016-01-01", periods=100)
+    ).to_csv(tmp_path / "p.csv")
+    status, _, err = command("fit", tmp_path / "p.csv", "-m", "ewma", "--from", "01/02/2016", order)
+    assert (status, err.count("\n")) == (0, 1)
+    assert f"rows from {first}" in err
+
+
+def test_messages_name_flags(command, tmp_path):
+    (tmp_path / "q.csv").write_text(QUOTES)
+    (tmp_path / "unclear.csv").write_text("date,a\n01/02/2020,1\n01/03/2020,-2\n")
+    for arguments, flag in (
+        (["fit", tmp_path / "q.csv", "-m", "ewma", "--input", "returns", "--date-column", "x"], "--date-column"),
+        (["fit", tmp_path / "unclear.csv", "-m", "ewma"], "--dayfirst"),
+        (["fit", tmp_path / "unclear.csv", "-m", "ewma", "--dayfirst"], "--input returns"),
+        (["fit", tmp_path / "unclear.csv", "-m", "ckls", "--dayfirst"], "model option :shift"),
+        (["backtest", *FEW_STOCKS, "-m", "ewma", "--window", 9999], "--window 9999"),
+        (["backtest", *FEW_STOCKS, "-m", "ewma", "--window", 99, "--on-failure", "x"], "--on-failure must"),
+    ):
+        err = command(*arguments)[2]
+        assert flag in err
+        assert "`" not in err
+
+
+def test_other_libraries_names_lead_to_ours():
+    for theirs, ours in (("gjr-garch", "gjr"), ("garch-student", "garch-t"), ("GJRGARCH-sstd", "gjr-skewt")):
+        with pytest.warns(UserWarning, match=f"taken as '{ours}'"):
+            assert from_name(theirs) == from_name(ours)
+
+
+@pytest.mark.parametrize("kind", ["backtest", "fit", "posterior", "yield_fit"])
+def test_a_manifest_that_lacks_any_key_gives_no_traceback(kind, command, tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "io" / "format_1" / kind, tmp_path / kind)
+    manifest = json.loads((folder / "manifest.json").read_text())
+    for key in manifest.keys() - ({"seed"} if kind == "posterior" else set()):
+        (folder / "manifest.json").write_text(json.dumps({k: v for k, v in manifest.items() if k != key}))
+        status, _, err = command("report", folder)
+        assert (status, err.count("\n")) == (2, 1), key
 
 
 STUDY = """

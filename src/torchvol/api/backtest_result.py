@@ -137,6 +137,8 @@ class Backtest(Presentable):
 
     @classmethod
     def _load(cls, folder: Path, manifest: dict[str, Any]) -> "Backtest":
+        if absent := {"data", "models", "options"} - manifest["identity"].keys():
+            raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {min(absent)!r}")
         table = functools.partial(saved_tables.read_table, folder, manifest)
         reasons = table("reasons")["reason"].tolist() if "reasons" in manifest["tables"] else None
         outcome = Outcome(table("forecasts"), table("fits"), reasons, manifest.get("remarks", []))

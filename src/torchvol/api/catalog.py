@@ -11,6 +11,7 @@ from typing import Any
 from torchvol.api.model import Model, SeriesModel, YieldModel
 from torchvol.api.regime_fit import RegimeFit
 from torchvol.api.sampled_model import SampledModel
+from torchvol.errors import warn
 from torchvol.models import aparch, egarch, garch, grs, level_garch, switching
 from torchvol.models.curves import cir, vasicek
 from torchvol.models.densities import DENSITIES
@@ -95,13 +96,27 @@ REGISTRY: dict[str, Callable[..., Model]] = {
 }
 
 
+_OTHER_SPELLINGS = {
+    "_": "-",
+    r"\bgjr-?garch": "gjr",
+    r"^sgarch": "garch",
+    r"^ms-?garch": "klaassen",
+    r"^markov-?switching": "markov",
+    r"-(skew(ed)?-?(students?)?-?t?|sstd)$": "-skewt",
+    r"-(students?-?t?|std)$": "-t",
+    r"-(gaussian|norm)$": "-normal",
+}
+
+
 def from_name(name: str) -> Model:
     """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
 
     The count is of factors, of regimes, or else of shock lags.
     """
     head, _, tail = name.strip().partition(":")
-    family = head.lower()
+    family = _usual_spelling(head.lower())
+    if family != head.lower():
+        warn(f"the model {head!r} was taken as {family!r}", UserWarning)
     options: dict[str, Any] = {}
     if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
         family, _, options["dist"] = family.rpartition("-")
@@ -121,6 +136,13 @@ def from_name(name: str) -> Model:
         return REGISTRY[family](**options)
     except TypeError as error:
         raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error
+
+
+def _usual_spelling(head: str) -> str:
+    """Other libraries' names for the same family or density."""
+    for theirs, ours in _OTHER_SPELLINGS.items():
+        head = re.sub(theirs, ours, head)
+    return head
 
 
 def _literal(text: str) -> Any:

@@ -36,6 +36,8 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
         return restored._result(saved_results.load_fit(folder, manifest, restored))
     except KeyError as error:
         raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {error}") from error
+    except (AttributeError, IndexError) as error:
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: {error}") from error
 
 
 def _member(folder: Path, name: str) -> Path:

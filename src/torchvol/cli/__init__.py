@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from torchvol.cli.commands import app
+from torchvol.cli.wording import for_the_command_line
 
 BAD_CALL, INTERRUPTED = 2, 130
 
@@ -48,4 +49,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"{kind}: {' '.join(for_the_command_line(message).split())}", file=sys.stderr)

@@ -28,13 +28,16 @@ Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
 Proxy = Annotated[str | None, Option(help="Realized variances to judge by: a file, or a column of the data's file.")]
 
-Columns = Annotated[list[str] | None, Option("--column", help="Read only this column. Repeatable.")]
+Columns = Annotated[
+    list[str] | None, Option("--column", help="A column to read, by name or by position from 0. Repeatable.")
+]
 DateColumn = Annotated[str | None, Option(help="The column with the dates.")]
 DayFirst = Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark: . or ,")]
 Delimiter = Annotated[str | None, Option(help="The character between cells.")]
 Encoding = Annotated[str | None, Option(help="Such as cp1250.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Table = Annotated[str | None, Option(help="Of several stacked tables: its number from 1, or words of its title.")]
 Maturities = Annotated[str | None, Option(help="Years for each yield column, such as 0.25,1,10.")]
 First = Annotated[str | None, Option("--from", help="The first date to use.")]
 Last = Annotated[str | None, Option("--to", help="The last date to use.")]
@@ -86,6 +89,7 @@ def fit(
     delimiter: Delimiter = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    table: Table = None,
     maturities: Maturities = None,
 ) -> int:
     """Estimate each model on every series."""
@@ -122,6 +126,7 @@ def backtest(
     delimiter: Delimiter = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    table: Table = None,
     maturities: Maturities = None,
 ) -> int:
     """Compare the models' out-of-sample forecasts."""
@@ -153,6 +158,7 @@ def sample(
     delimiter: Delimiter = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    table: Table = None,
     maturities: Maturities = None,
 ) -> int:
     """Draw from the posterior of stochastic-volatility models."""
@@ -182,10 +188,34 @@ def run(
     delimiter: Delimiter = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    table: Table = None,
     maturities: Maturities = None,
 ) -> int:
     """Run the study that a TOML file describes."""
     return _work("run_study").run(context.params)
+
+
+@app.command()
+def inspect(
+    context: typer.Context,
+    files: Files,
+    kind: Annotated[
+        str | None, Option("--input", help="prices, returns, rates or yields. Default: the likeliest.")
+    ] = None,
+    column: Columns = None,
+    first: First = None,
+    last: Last = None,
+    date_column: DateColumn = None,
+    dayfirst: DayFirst = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    table: Table = None,
+    maturities: Maturities = None,
+) -> int:
+    """Show what is understood of a file, before anything is fitted."""
+    return _work("data").inspect(context.params)
 
 
 @app.command()

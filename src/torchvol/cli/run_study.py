@@ -8,7 +8,7 @@ import pandas as pd
 from torchvol.api.backtest import backtest
 from torchvol.api.comparing import compare
 from torchvol.cli import inputs, outputs
-from torchvol.cli.inputs import Flags
+from torchvol.cli.data import EXAMPLE, Flags, between, load_data_and_proxy
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.study import BacktestPlan, Study, read_study
 from torchvol.data.labels import label
@@ -22,7 +22,7 @@ def run(flags: Flags) -> int:
     models: dict[str, Any] = {name: by_spec[spec] for name, spec in study.models.items()}
     if study.sample:
         inputs.check_can_be_sampled({name: models[name] for name in study.sample.models})
-    data, proxy = inputs.load_data_and_proxy(_data_flags(study, path, flags), next(iter(models.values())).takes)
+    data, proxy = load_data_and_proxy(_data_flags(study, path, flags), next(iter(models.values())).takes)
     data = data.iloc[-(study.select.last_rows or len(data)) :]
     for model in models.values():
         model.check_data(data)
@@ -81,7 +81,7 @@ def run(flags: Flags) -> int:
 
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
-    record = study.model_dump(mode="json")
+    record = study.model_dump(mode="json", exclude={"data": {"table"}} if study.data.table is None else None)
     for plan in record["backtest"]:
         if plan["on_failure"] == "skip":
             del plan["on_failure"]
@@ -93,11 +93,12 @@ def _data_flags(study: Study, path: Path, flags: Flags) -> Flags:
     source = study.data
     settings: dict[str, Any] = study.select.model_dump()
     if not flags["files"]:
-        file = source.file if source.file.startswith(inputs.EXAMPLE) else str(path.parent / source.file)
+        file = source.file if source.file.startswith(EXAMPLE) else str(path.parent / source.file)
         settings |= {
             "files": [file],
             "kind": source.input,
             "column": source.columns,
+            "table": source.table,
             "first": source.first,
             "last": source.last,
         }
@@ -107,7 +108,7 @@ def _data_flags(study: Study, path: Path, flags: Flags) -> Flags:
 def _rows_and_window(plan: BacktestPlan, data: pd.DataFrame) -> tuple[pd.DataFrame, int] | None:
     """None, with a warning, if the plan's dates leave nothing to fit or nothing to forecast."""
     if plan.window is not None:
-        rows = inputs.between(data, plan.first, plan.last)
+        rows = between(data, plan.first, plan.last)
         return rows, plan.window if isinstance(plan.window, int) else round(plan.window * len(rows))
     if isinstance(data.index, pd.DatetimeIndex):
         rows = data.loc[slice(*(bound and str(bound) for bound in (plan.first, plan.last)))]

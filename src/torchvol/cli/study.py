@@ -38,7 +38,8 @@ class Source(_Span):
 
     file: str
     input: Literal["prices", "returns", "rates", "yields"] | None = None
-    columns: list[str] = []
+    columns: list[str | int] = []
+    table: str | int | None = None
 
 
 class Selection(_Table):

@@ -10,8 +10,9 @@ import pandas as pd
 from torchvol.api import backtest as backtesting
 from torchvol.api.catalog import REGISTRY
 from torchvol.cli import inputs, outputs
-from torchvol.cli.inputs import Flags
+from torchvol.cli.data import Flags, load_data, load_data_and_proxy
 from torchvol.cli.printing import exit_status, show, show_backtest
+from torchvol.cli.wording import for_the_command_line
 from torchvol.estimation.forecasting import Outlook
 from torchvol.io import folders
 from torchvol.models.densities import DENSITIES
@@ -30,7 +31,7 @@ def _estimate_each(
         raise ValueError("yield models have no value at risk; leave out --level")
     if kind == "posterior":
         inputs.check_can_be_sampled(models)
-    data, out = inputs.load_data(flags, takes), flags["out"] and Path(flags["out"])
+    data, out = load_data(flags, takes), flags["out"] and Path(flags["out"])
     identity = {"data": outputs.frame_fingerprint(data), "models": list(models), "options": {"kind": kind, **options}}
     alone = len(models) == 1
     if out:
@@ -39,7 +40,7 @@ def _estimate_each(
     results, forecasts = {}, {}
     for name, model in models.items():
         results[name] = estimate(model, data)
-        print(results[name].summary(), end="\n\n")
+        print(for_the_command_line(results[name].summary()), end="\n\n")
         if horizon is not None:
             # Only the fits of series models take levels.
             forecasts[name] = results[name].forecast(horizon, levels) if levels else results[name].forecast(horizon)
@@ -74,7 +75,7 @@ def sample(flags: Flags) -> int:
 
 def backtest(flags: Flags) -> int:
     models = inputs.named_models(flags["models"])
-    data, proxy = inputs.load_data_and_proxy(flags, next(iter(models.values())).takes)
+    data, proxy = load_data_and_proxy(flags, next(iter(models.values())).takes)
     options = {name: flags[name] for name in ("window", "step", "horizon", "expanding", "starts", "seed", "out")}
     options |= {
         "on_failure": flags["on_failure"],

@@ -50,6 +50,9 @@ _SPELLINGS = [
         r"(?P<year>\d{4})[-\s]?q(?P<quarter>[1-4])",
     )
 ]
+# A compact time, as in 20180101 170000, with or without milliseconds.
+_COMPACT_CLOCK = r"(?<=\d)[ tT](\d\d)(\d\d)(\d\d)(?:[ .]?(\d{3}))?$"
+_TICKS = {1: "seconds", 10**3: "milliseconds", 10**6: "microseconds", 10**9: "nanoseconds"}
 _TIME_OF_DAY = re.compile(_CLOCK + _ZONE)
 
 Parts = dict[str, str | None]
@@ -59,6 +62,7 @@ def _parts(text: str) -> Parts | None:
     if len(text) > 60:
         return None
     text = " ".join(unicodedata.normalize("NFKC", text).lower().split()).lstrip("'")
+    text = re.sub(_COMPACT_CLOCK, lambda clock: f" {clock[1]}:{clock[2]}:{clock[3]}.{clock[4] or 0}", text)
     for spelling in _SPELLINGS:
         if found := spelling.fullmatch(text):
             parts = found.groupdict()
@@ -87,8 +91,13 @@ def parse_dates(
     def fault(position: int, why: str) -> ValueError:
         return ValueError(f"{place(int(np.argmax(codes == position)))}: {distinct[position]!r} {why}")
 
-    if pd.Series(distinct).str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?").all():
-        quick = pd.to_datetime(distinct, format="ISO8601", errors="coerce")
+    # Intraday files are long, and nearly always year first, so those forms are left to pandas.
+    iso = pd.Series(distinct, dtype=str).str.replace(
+        r"^(1[6-9]\d\d|2[01]\d\d)[./]?(\d\d)[./]?(\d\d)\b", r"\1-\2-\3", regex=True
+    )
+    iso = iso.str.replace(r" (\d\d)(\d\d)(\d\d)$", r" \1:\2:\3", regex=True)
+    if iso.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?").all():
+        quick = pd.DatetimeIndex(pd.to_datetime(iso, format="ISO8601", errors="coerce"))
         if not quick.hasnans:
             return quick.as_unit("us")[codes]
     parsed = []
@@ -150,18 +159,35 @@ def _in_zones(local: pd.DatetimeIndex, zones: list[str]) -> pd.DatetimeIndex:
     return instants.tz_convert(datetime.timezone(datetime.timedelta(minutes=minutes[0])))
 
 
+def _are_months(numbers: np.ndarray) -> bool:
+    return bool(((numbers >= 160_000) & (numbers < 220_000) & np.isin(numbers % 100, range(1, 13))).all())
+
+
+def _ticks_per_second(numbers: np.ndarray) -> np.ndarray:
+    """Unix times from 1973 to 2286 show their unit by their size. 0 for any other number."""
+    return np.select([(numbers >= 1e8 * ticks) & (numbers < 1e10 * ticks) for ticks in _TICKS], list(_TICKS), 0)
+
+
+def is_numeric_date(numbers: np.ndarray) -> bool:
+    """Whether these can only be yyyymm or Unix time, if they are dates at all."""
+    return len(numbers) > 0 and (_are_months(numbers) or bool(_ticks_per_second(numbers).all()))
+
+
 def dates_from_numbers(numbers: np.ndarray) -> pd.Index:
     """Numbers under a heading such as "date": yyyymm, Excel's day numbers, Unix time, or just counts."""
-    low, high = numbers.min(), numbers.max()
-    if low >= 160_000 and high < 220_000 and ((numbers % 100 >= 1) & (numbers % 100 <= 12)).all():
+    if _are_months(numbers):
         return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m").as_unit("us")
-    for least, most, unit, origin, name in (
-        (10_000, 80_000, "D", "1899-12-30", "Excel's day numbers"),
-        (1e8, 1e10, "s", "unix", "Unix time in seconds"),
-        (1e11, 1e13, "ms", "unix", "Unix time in milliseconds"),
-    ):
-        if least <= low and high < most:
-            dates = pd.to_datetime(numbers, unit=unit, origin=origin).round("ms").as_unit("us")
-            warn(f"the dates were read as {name}, from {dates.min()} to {dates.max()}", DataWarning)
-            return dates
-    return pd.Index(numbers.astype(int) if (numbers % 1 == 0).all() else numbers)
+    ticks = _ticks_per_second(numbers)
+    if ((numbers >= 10_000) & (numbers < 80_000)).all():
+        dates, name = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms"), "Excel's day numbers"
+    elif np.mean(ticks > 0) > 0.5 and (ticks.all() or len(set(ticks) - {0}) == 1):
+        # Dates around 1970 are small numbers, and take the unit of the others.
+        ticks = np.where(ticks > 0, ticks, ticks.max())
+        dates, name = (
+            pd.to_datetime(np.round(numbers * (1e6 / ticks)).astype(int), unit="us"),
+            f"Unix time in {_TICKS[ticks[0]]}",
+        )
+    else:
+        return pd.Index(numbers.astype(int) if (numbers % 1 == 0).all() else numbers)
+    warn(f"the dates were read as {name}, from {dates.min()} to {dates.max()}", DataWarning)
+    return dates.as_unit("us")

@@ -19,6 +19,12 @@ _PER_YEAR = {
 }
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 _LONGEST = 100
+_H15_CODE = r"(?:h15/h15/)?riflgfc([my])(\d\d)_n\.\w+"
+
+
+def is_curve_code(label: object) -> bool:
+    """Whether it is a point of the yield curve in one of the Federal Reserve's files, which hold other series too."""
+    return re.fullmatch(rf"(?:sveny|threefy)\d+|{_H15_CODE}", str(label).strip().lower()) is not None
 
 
 def _years(label: object) -> float | None:
@@ -26,6 +32,8 @@ def _years(label: object) -> float | None:
     # FRED and the Federal Reserve leave the unit off their codes for whole years.
     if coded := re.fullmatch(r"(?:dgs|gs|sveny|threefy)(\d+)", text):
         return float(coded[1])
+    if coded := re.fullmatch(_H15_CODE, text):
+        return int(coded[2]) / _PER_YEAR[coded[1]]
     if after := re.fullmatch(rf"\D*?{_NUMBER}[-_\s]*([^\W\d_]+)(?:[\W_]\D*)?", text):
         number, unit = after.groups()
     elif before := re.fullmatch(rf"([a-z]+)[-_\s]*{_NUMBER}", text):

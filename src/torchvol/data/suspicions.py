@@ -1,5 +1,7 @@
 """Warnings about data that can be used, but are probably not what the user meant."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,21 @@ _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
 _SPLIT_SLACK, _SPLIT_PROMINENCE = 0.06, 10
 _WILDEST_DECIMAL = 0.03
 _RECENT_ROWS = 60
-MISSING_CODES = (-99.99, -99.9, -99.0, -88.0, -77.0, -66.0, -999.0, -999.9, -999.99, -9999.0, -99999.0, 9999.0, 99999.0)
+_MISSING_CODES = (
+    -99.99,
+    -99.9,
+    -99.0,
+    -88.0,
+    -77.0,
+    -66.0,
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    -99999.0,
+    9999.0,
+    99999.0,
+)
 
 
 def _is_split(moves: np.ndarray) -> np.ndarray:
@@ -48,13 +64,17 @@ def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
         )
 
 
+def moves_like_a_level(series: np.ndarray) -> bool:
+    return len(series) >= 10 and bool(np.mean(np.diff(series) ** 2) < 0.5 * series.var())
+
+
 def warn_of_prices(returns: pd.DataFrame) -> None:
     """Prices are positive and move little against their spread. Returns are neither."""
     values = returns.to_numpy()
     suspects = []
     for column in np.flatnonzero(~(values <= 0).any(0)):
         series = values[:, column][~np.isnan(values[:, column])]
-        if len(series) >= 10 and np.mean(np.diff(series) ** 2) < 0.5 * series.var():
+        if moves_like_a_level(series):
             suspects.append(label(returns.columns[column]))
     if suspects:
         warn(
@@ -110,9 +130,9 @@ def warn_of_missing_codes(frame: pd.DataFrame) -> None:
         warn(f"a value looks like a code for missing: {list_some(places)}. If so, make it NaN", DataWarning)
 
 
-def is_missing_code(values: np.ndarray) -> np.ndarray:
+def is_missing_code(values: np.ndarray, codes: Sequence[float] = _MISSING_CODES) -> np.ndarray:
     """Which of one series' values are such a code."""
-    coded = np.isin(values, MISSING_CODES)
+    coded = np.isin(values, codes)
     others = np.abs(values[~coded & ~np.isnan(values)]) if coded.any() else values[:0]
     return coded & (np.abs(values) > 3 * np.quantile(others, 0.95)) if len(others) else coded
 

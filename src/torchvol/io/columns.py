@@ -1,140 +1,95 @@
-"""Which of a table's columns are its time, its tickers and its values."""
+"""Which of a table's columns name its series, and which hold the values that were asked for."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from torchvol.data import vocabulary
-from torchvol.data.dates import dates_from_numbers, looks_like_date, looks_like_time, parse_dates
+from torchvol.data.maturities import is_curve_code
 from torchvol.data.vocabulary import word
 from torchvol.errors import list_some
-from torchvol.io.layout import Table
-from torchvol.io.numbers import looks_like_number, parse_numbers
+from torchvol.io import quotes
+from torchvol.io.layout import Table, is_numeric, texts
+from torchvol.io.numbers import rough_numbers
+from torchvol.io.request import Request
 
-_SAMPLE_CELLS = 9
+# For each column, the name above its heading (such as a ticker), and its heading.
+Labels = dict[int, tuple[str, str]]
 
-
-def texts(cells: pa.Array) -> np.ndarray:
-    return cells.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
-
-
-def _sample(cells: pa.Array) -> list[str]:
-    filled = cells.drop_null()
-    return (
-        filled.take(np.linspace(0, len(filled) - 1, _SAMPLE_CELLS).astype(int)).cast(pa.string()).to_pylist()
-        if len(filled)
-        else []
-    )
-
-
-def _is_numeric(cells: pa.Array) -> bool:
-    """A column with some numbers, or with cells that begin like one, must be all numbers."""
-    return (
-        not pa.types.is_string(cells.type)
-        or all(not cell for cell in _sample(cells))
-        or any(looks_like_number(cell) or re.match(r"[-+]?\d+[.,]\d+(?![.\d])", cell) for cell in _sample(cells))
-    )
-
-
-def time_index(table: Table, dayfirst: bool | None, *, chosen: bool) -> tuple[pd.Index, set[int]]:
-    """The rows' labels, and the columns that they came from."""
-    at = table.date_column
-    if at is None:
-        return _numbered_index(table)
-    written, used = texts(table.columns[at]), {at}
-    if not looks_like_date(written[0]) and looks_like_number(written[0]):
-        return dates_from_numbers(_whole_column(table, at)).rename("date"), used
-    for other, cells in enumerate(table.columns):
-        first = cells.drop_null()[:1].to_pylist()[:1] if pa.types.is_string(cells.type) and other != at else []
-        if first and looks_like_time(first[0]) and other == at + 1:
-            written, used = written + " " + texts(cells), used | {other}
-        elif first and not first[0].isdigit() and looks_like_date(first[0]):
-            if not chosen and not cells.equals(table.columns[at]):
-                raise ValueError(
-                    f"columns {at + 1} and {other + 1} hold different dates; choose one with `date_column`"
-                )
-            used.add(other)
-    return parse_dates(written, dayfirst, lambda row: table.place(row, at)).rename("date"), used
-
-
-def _whole_column(table: Table, at: int) -> np.ndarray:
-    numbers = parse_numbers([table.columns[at]], None, lambda row, _: table.place(row, at), commas_likely=False)[:, 0]
-    if np.isnan(numbers).any():
-        raise ValueError(f"{table.place(int(np.isnan(numbers).argmax()), at)} is empty, but should label the row")
-    return numbers
-
-
-def _numbered_index(table: Table) -> tuple[pd.Index, set[int]]:
-    name, cells = word(table.names[0]), table.columns[0]
-    if len(table.columns) > 1 and name in vocabulary.DATE:
-        if not _is_numeric(cells):
-            raise ValueError(f"{table.place(0, 0)}: {cells[0].as_py()!r} is not a date")
-        return dates_from_numbers(_whole_column(table, 0)).rename(table.names[0]), {0}
-    counts = all(cell.isdigit() for cell in _sample(cells)) and not cells.null_count
-    if len(table.columns) > 1 and name in vocabulary.ROW_NUMBER and any(table.names) and counts:
-        numbers = _whole_column(table, 0).astype(int)
-        if (np.abs(np.diff(numbers)) == 1).all() or name.startswith("obs"):
-            return pd.Index(numbers, name=table.names[0] or None), {0}
-    if not _is_numeric(cells) and name not in vocabulary.KEY and any(re.search(r"\d", cell) for cell in _sample(cells)):
-        raise ValueError(f"{table.place(0, 0)}: {cells[0].as_py()!r} is neither a date nor a number")
-    return pd.RangeIndex(len(cells)), set()
+_SAMPLE_ROWS = 500
+_BEST_FIRST = {"returns": (vocabulary.RETURN,)} | dict.fromkeys(
+    ("prices", "rates"), (vocabulary.ADJUSTED_CLOSE, vocabulary.CLOSE, vocabulary.PRICE)
+)
 
 
 def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | None:
     """The column that says which series a row of a long table belongs to."""
     named = [at for at in others if word(table.names[at]) in vocabulary.KEY]
-    unnamed = [at for at in others if at not in named and not _is_numeric(table.columns[at])]
     if not index.has_duplicates:
-        return next(
-            (at for at in named if not _is_numeric(table.columns[at]) and not table.columns[at].null_count),
-            None,
-        )
+        for at in named:
+            cells = table.columns[at]
+            is_one_code = len(others) > 1 and len(cells) > 1 and len(cells.unique()) == 1
+            if not cells.null_count and (is_one_code or not is_numeric(cells)):
+                return at
+        return None
+    unnamed = [at for at in others if at not in named and not is_numeric(table.columns[at])]
     candidates = [at for at in (*named, *unnamed) if at in named or not table.columns[at].null_count]
     repeats = [pd.MultiIndex.from_arrays([index, texts(table.columns[at])]).duplicated().sum() for at in candidates]
-    return (
-        candidates[int(np.argmin(repeats))]
-        if candidates and (named or min(repeats) < index.duplicated().sum())
-        else None
-    )
+    is_long = candidates and (named or min(repeats) < index.duplicated().sum())
+    return candidates[int(np.argmin(repeats))] if is_long else None
 
 
-def value_columns(table: Table, others: Sequence[int], kind: str | None, wanted: Sequence[str]) -> dict[int, str]:
-    """The columns to read, each with the name of its series."""
-    labels = {at: (table.groups[at], table.names[at]) for at in others}
-    if wanted:
-        return _named(labels, wanted)
-    labels = {
-        at: label
-        for at, label in labels.items()
-        if _is_numeric(table.columns[at])
-        and (
-            table.columns[at].null_count < len(table.columns[at]) or (label[1] and not word(label[1]).endswith("flags"))
-        )
-    }
-    if not labels:
+def value_columns(
+    table: Table, others: Sequence[int], index: pd.Index, key: int | None, request: Request
+) -> tuple[dict[int, str], bool]:
+    """The columns to read with the name of each one's series, and whether that is only the name of a field."""
+    labels = {at: (table.groups[at], table.names[at]) for at in others if at != key}
+    numeric = {at: label for at, label in labels.items() if _holds_numbers(table, at)}
+    names = {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(numeric.items())}
+    if request.column:
+        chosen, why = _asked_for(labels, names, request.column), "not asked for"
+    elif not numeric:
         raise ValueError("no column of numbers was found")
-    if kind in ("prices", "rates") and (closes := _closes(_split_fields(labels))):
-        return closes
-    return {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(labels.items())}
+    elif request.kind == "yields":
+        coded = {at: name for at, name in names.items() if is_curve_code(name)}
+        chosen, why = (coded if coded and request.maturities is None else names), "not of the yield curve"
+    else:
+        best = _by_heading(_split_fields(numeric), request.kind, is_long=key is not None)
+        if best is None and request.kind in ("prices", "rates"):
+            best = _by_numbers(table, numeric, names, _rows_of_one_series(table, index, key))
+        chosen, why = best or names, "another field of the quote"
+    request.left_out.update(
+        {names.get(at) or table.label(at): why if at in numeric else "not numbers" for at in labels if at not in chosen}
+    )
+    (at, name), *more = chosen.items()
+    is_of_a_quote = len(names) > 1 and not request.column and request.kind != "yields" and name == names[at]
+    return chosen, not more and (is_of_a_quote or not table.names[at] or word(name) in vocabulary.GENERIC)
 
 
-def _named(labels: dict[int, tuple[str, str]], wanted: Sequence[str]) -> dict[int, str]:
+def _holds_numbers(table: Table, at: int) -> bool:
+    """An empty column is a series with no data, if it has a name."""
+    cells, name = table.columns[at], table.names[at]
+    return is_numeric(cells) and (cells.null_count < len(cells) or (bool(name) and not word(name).endswith("flags")))
+
+
+def _asked_for(labels: Labels, names: dict[int, str], wanted: Sequence[str | int]) -> dict[int, str]:
+    """A name is matched first, and else a position among the columns of numbers, from 0."""
     chosen: dict[int, str] = {}
     for name in wanted:
-        found = [at for at, label in labels.items() if name == label[1]]
-        found = found or [at for at, label in labels.items() if word(name) in (word(label[1]), word("".join(label)))]
+        by_position = list(names)[int(name) :][:1] if str(name).isdigit() else []
+        exact = [at for at, label in labels.items() if str(name) == label[1]]
+        loose = [at for at, label in labels.items() if word(name) in (word(label[1]), word("".join(label)))]
+        found = (by_position or exact) if isinstance(name, int) else (exact or loose or by_position)
         if not found:
-            raise ValueError(
-                f"there is no column {name!r}, only {list_some([label[1] for label in labels.values()], 10)}"
-            )
-        chosen |= {at: labels[at][0] or labels[at][1] for at in found}
+            known = [names.get(at) or label[1] for at, label in labels.items()]
+            raise ValueError(f"there is no column {name!r}, only {list_some(known, 10)}")
+        chosen |= {at: labels[at][0] or labels[at][1] or names[at] for at in found}
     return chosen
 
 
-def _split_fields(labels: dict[int, tuple[str, str]]) -> dict[int, tuple[str, str]]:
+def _split_fields(labels: Labels) -> Labels:
     """Take names such as `SPY.Close` or `Close_SPY` apart, if all the columns are named so."""
     split = {}
     for at, (group, name) in labels.items():
@@ -146,24 +101,57 @@ def _split_fields(labels: dict[int, tuple[str, str]]) -> dict[int, tuple[str, st
     return split if len({word(field) for _, field in split.values()}) > 1 else labels
 
 
-def _closes(labels: dict[int, tuple[str, str]]) -> dict[int, str]:
-    """Each ticker's adjusted close, else its close. Nothing if the columns are not fields of a quote."""
+def _by_group(labels: Labels) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for at, (group, _) in labels.items():
+        groups.setdefault(group, []).append(at)
+    return groups
+
+
+def _by_heading(labels: Labels, kind: str | None, *, is_long: bool) -> dict[int, str] | None:
+    """Each ticker's best field for this kind of data, such as its adjusted close. None if the headings don't say."""
     fields = {at: word(name) for at, (_, name) in labels.items()}
-    quoted = [at for at, field in fields.items() if field in vocabulary.FIELDS]
-    has_close = any(field in vocabulary.ADJUSTED_CLOSE | vocabulary.CLOSE for field in fields.values())
+    known = [field for field in fields.values() if field in vocabulary.FIELDS]
+    has_close = any(field in vocabulary.ADJUSTED_CLOSE | vocabulary.CLOSE for field in known)
     # LOW and OPEN are tickers too, so a few such names among many others mean nothing.
-    if len(labels) < 2 or not (has_close or 2 * len(quoted) > len(labels)):
-        return {}
-    closes = {}
-    for group in dict.fromkeys(group for group, _ in labels.values()):
-        mine = [at for at in quoted if labels[at][0] == group]
-        ranked = (
-            [at for at in mine if fields[at] in words]
-            for words in (vocabulary.ADJUSTED_CLOSE, vocabulary.CLOSE, vocabulary.PRICE)
-        )
+    if kind not in _BEST_FIRST or len(labels) < 2 or not (has_close or is_long or 2 * len(known) > len(labels)):
+        return None
+    chosen = {}
+    for group, members in _by_group(labels).items():
+        ranked = ([at for at in members if fields[at] in words] for words in _BEST_FIRST[kind])
         best = next(filter(None, ranked), [])
+        if len(best) != 1 and (kind == "returns" or (is_long and not known)):
+            return None
         if len(best) != 1:
-            names = [name for owner, name in labels.values() if owner == group]
-            raise ValueError(f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`")
-        closes[best[0]] = group or labels[best[0]][1]
-    return closes
+            raise _unclear([labels[at][1] for at in members])
+        chosen[best[0]] = group or labels[best[0]][1]
+    return chosen
+
+
+def _by_numbers(table: Table, labels: Labels, names: dict[int, str], rows: np.ndarray) -> dict[int, str] | None:
+    """Each ticker's close. None if its columns are not the fields of a quote."""
+    chosen = {}
+    for group, members in _by_group(labels).items():
+        if not 3 <= len(members) <= quotes.MOST_FIELDS:
+            return None
+        values = np.column_stack([rough_numbers(table.columns[at].take(rows)) for at in members])
+        found = [members[at] for at in quotes.closing_candidates(values)]
+        if not found:
+            return None
+        if len(found) > 1:
+            raise _unclear([names[at] for at in sorted(found)])
+        chosen[found[0]] = group or names[found[0]]
+    return chosen
+
+
+def _rows_of_one_series(table: Table, index: pd.Index, key: int | None) -> np.ndarray:
+    """The latest rows, in time order."""
+    rows = np.arange(len(index))
+    if key is not None:
+        codes = pd.factorize(texts(table.columns[key]))[0]
+        rows = rows[codes == np.bincount(codes).argmax()]
+    return rows[index[rows].argsort()][-_SAMPLE_ROWS:]
+
+
+def _unclear(names: Sequence[str]) -> ValueError:
+    return ValueError(f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`")

@@ -61,6 +61,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise ValueError(
             f"{folder} is in format {manifest['format']}, but torchvol {__version__} reads format {FORMAT}; upgrade it"
         )
+    for key in ("identity", "tables") if manifest["complete"] else ("identity",):
+        if not isinstance(manifest.get(key), dict):
+            raise ValueError(f"{folder / MANIFEST} is damaged: it lacks {key!r}")
     return manifest
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from torchvol.io import limits
 from torchvol.io.numbers import is_missing, looks_like_number, without_missing
 from torchvol.io.text_files import Row
 
-_SAMPLE_ROWS, _SAMPLE_COLUMNS = 400, 12
+_SAMPLE_ROWS, _SAMPLE_COLUMNS, _SAMPLE_CELLS = 400, 12, 9
 _CELLS_IN_A_BLOCK = 1 << 21
 
 
@@ -29,17 +30,42 @@ class Table:
     columns: list[pa.Array]
     row_numbers: np.ndarray
     date_column: int | None
+    # The name above it, where several tables stand side by side.
+    title: str = ""
+    # In a file with semicolons, 1.234 may well be a thousand and more.
+    commas_likely: bool = False
+
+    def label(self, column: int) -> str:
+        return " ".join(filter(None, (self.groups[column], self.names[column]))) or f"column {column + 1}"
 
     def place(self, row: int, column: int) -> str:
         name = " ".join(filter(None, (self.groups[column], self.names[column])))
         return f"row {self.row_numbers[row]}, column {repr(name) if name else column + 1}"
 
 
+def texts(cells: pa.Array) -> np.ndarray:
+    return cells.cast(pa.string()).fill_null("").to_numpy(zero_copy_only=False)
+
+
+def sample(cells: pa.Array) -> list[str]:
+    """A few of the filled cells, from first to last."""
+    filled = cells.drop_null()
+    spread = np.linspace(0, len(filled) - 1, _SAMPLE_CELLS if len(filled) else 0).astype(int)
+    return filled.take(spread).cast(pa.string()).to_pylist()
+
+
+def is_numeric(cells: pa.Array) -> bool:
+    """A column with some numbers, or with cells that begin like one, must be all numbers."""
+    if not pa.types.is_string(cells.type) or not (some := sample(cells)):
+        return True
+    return any(looks_like_number(cell) or re.match(r"[-+]?\d+[.,]\d+(?![.\d])", cell) for cell in some)
+
+
 def _cell(cells: Sequence[str], column: int | None) -> str:
     return cells[column].strip() if column is not None and column < len(cells) else ""
 
 
-def find_table(rows: Iterator[Row], date_name: str | None) -> Table:
+def find_table(rows: Iterator[Row], date_name: str | None, title: str) -> Table:
     head: list[Row] = []
     while sum(not _is_blank(cells) for _, cells in head) < _SAMPLE_ROWS and (
         more := list(itertools.islice(rows, _SAMPLE_ROWS))
@@ -58,7 +84,7 @@ def find_table(rows: Iterator[Row], date_name: str | None) -> Table:
     names, groups = ([*labels, *[""] * (width - len(labels))] for labels in (names, groups))
     body = itertools.chain((row for row in head if row[0] >= filled[first][0]), rows)
     columns, row_numbers = _collect(_data_rows(body, names, date_column), width)
-    return Table(names, groups, columns, row_numbers, date_column)
+    return Table(names, groups, columns, row_numbers, date_column, title)
 
 
 def _is_blank(cells: Sequence[str]) -> bool:
@@ -77,7 +103,10 @@ def _find_date_column(rows: list[Row], name: str | None) -> int | None:
         raise ValueError(f"there is no column {name!r} for `date_column`")
     votes: collections.Counter[int] = collections.Counter()
     titled = {
-        at for _, cells in rows[:20] for at, cell in enumerate(cells[:_SAMPLE_COLUMNS]) if word(cell) in vocabulary.DATE
+        at
+        for _, cells in rows[:20]
+        for at, cell in enumerate(cells[:_SAMPLE_COLUMNS])
+        if word(cell) in vocabulary.DATE or word(cell).endswith("date")
     }
     for _, cells in rows[-100:]:
         for at in {*range(min(len(cells), _SAMPLE_COLUMNS)), len(cells) - 1}:
@@ -85,7 +114,8 @@ def _find_date_column(rows: list[Row], name: str | None) -> int | None:
             votes[at] += looks_like_date(cells[at]) and (at == 0 or at in titled or not cells[at].strip().isdigit())
     with_digits = sum(any(map(looks_like_number, cells[:_SAMPLE_COLUMNS])) for _, cells in rows[-100:])
     likely = [at for at, count in votes.items() if count and count >= max(with_digits, *votes.values()) / 2]
-    return min(likely, key=lambda at: (at not in titled, at), default=None)
+    plain = {at for _, cells in rows[:20] for at in titled if word(_cell(cells, at)) in vocabulary.DATE}
+    return min(likely, key=lambda at: (at not in plain, at), default=None)
 
 
 def _is_data(cells: Sequence[str], date_column: int | None) -> bool:
@@ -122,7 +152,10 @@ def _header(above: list[Row], date_column: int | None, used: int) -> tuple[list[
         fields = bool(found) and 2 * sum(word(cell) in vocabulary.FIELDS for cell in found) > len(found)
         # With no dates the header is the nearest row. With dates, metadata tend to follow it.
         nearness = position if date_column is None else -position
-        return min(len(found), used - (date_column is not None)), fields, dated, len(set(found)), nearness
+        # A sentence above the table can be cut at its commas into as many cells as the header has.
+        is_prose = len(_cell(rows[position], 0).split()) > 4
+        count = len(found) + (date_column is None and not _cell(rows[position], 0))
+        return min(count, used - (date_column is not None)), fields, dated, not is_prose, len(set(found)), nearness
 
     chosen = max(range(len(rows)), key=merit)
     names = rows[chosen]

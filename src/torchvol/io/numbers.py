@@ -64,6 +64,16 @@ def _plain(cells: pa.Array) -> np.ndarray | None:
         return None
 
 
+def rough_numbers(cells: pa.Array) -> np.ndarray:
+    """For telling what a column is, without refusing anything: a cell that is no number is NaN."""
+    if (plain := _plain(cells)) is not None:
+        return plain
+    cells = _tidied(cells)
+    fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _PATTERNS.items()}
+    mark = max(fits, key=lambda mark: fits[mark].true_count)
+    return _digits(pc.if_else(fits[mark], cells, None), mark)
+
+
 def parse_numbers(
     columns: Sequence[pa.Array], decimal: str | None, place: Callable[[int, int], str], *, commas_likely: bool
 ) -> np.ndarray:
@@ -130,5 +140,9 @@ def _convert(cells: pa.Array, written: pa.Array, decimal: str, place: Callable[[
         raise ValueError(
             f"{place(row)}: {written[row].as_py()!r} is unlike the rest; only some cells have a percent sign"
         )
+    return _digits(cells, decimal)
+
+
+def _digits(cells: pa.Array, decimal: str) -> np.ndarray:
     digits = pc.replace_substring_regex(cells, "[ '%,]" if decimal == "." else "[ '%.]", "")
     return pc.cast(pc.replace_substring(digits, ",", "."), pa.float64()).to_numpy(zero_copy_only=False)

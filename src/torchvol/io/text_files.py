@@ -1,6 +1,5 @@
-"""The rows of a delimited text file, in whatever encoding and with whatever delimiter."""
+"""The rows of a delimited text file, with whatever delimiter."""
 
-import codecs
 import collections
 import csv
 import io
@@ -11,42 +10,7 @@ from collections.abc import Iterator
 # A row's line number in the file, and its cells.
 Row = tuple[int, list[str]]
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_JAPANESE_WORD = re.compile("[\u3040-\u30ff\u4e00-\u9fff]{2}|[0-9][年月日]")
 _SAMPLE_LINES = 400
-GUESSED_CODE_PAGE = "cp1252"
-
-
-def detect_encoding(raw: bytes) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    head = raw[:4096]
-    for zeros, name in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2:
-            return name
-    if b"\0" in head:
-        raise ValueError("this is not a text, Excel (.xlsx) or Parquet file")
-    if raw.isascii() or _decoded(raw, "utf-8") is not None:
-        return "utf-8"
-    # Western accents can pass for single kanji, but hardly ever for two in a row.
-    for name in ("euc_jp", "cp932"):
-        if _JAPANESE_WORD.search(_decoded(raw, name) or ""):
-            return name
-    return GUESSED_CODE_PAGE
-
-
-def _decoded(raw: bytes, encoding: str) -> str | None:
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        return None
 
 
 def _lines(raw: bytes, encoding: str) -> Iterator[str]:
