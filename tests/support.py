@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from torchvol.api.catalog import REGISTRY
+from torchvol.api.models.registry import REGISTRY
 
 ROOT = Path(__file__).parents[1]
 _SHARED = ROOT.parent / "shared" / "data"

@@ -14,7 +14,8 @@ from tests.support import ROOT
 PAGES = [
     page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python\n" in page.read_text()
 ]
-LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "io", "estimation", "models", "optim", "engine", "data"]
+LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "storage", "forecasting", "sampling", "fitting"]
+LAYERS += ["models", "optim", "engine", "reading", "data"]
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -36,8 +37,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_imports_follow_the_layers_and_have_no_cycles():
-    source = ROOT / "src"
-    files = {".".join(path.relative_to(source).with_suffix("").parts): path for path in source.rglob("*.py")}
+    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "torchvol").rglob("*.py")}
     imports = {}
     for name, path in files.items():
         statements = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]

@@ -11,8 +11,8 @@ from torchvol.engine import backend
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
-from torchvol.estimation.likelihood import Likelihood
-from torchvol.estimation.training import tensor_sample
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.training import tensor_sample
 from torchvol.optim import descent
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")

@@ -7,8 +7,8 @@ import torch
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, as_tensors, close, make, names_taking, simulated
-from torchvol.estimation.likelihood import Likelihood
-from torchvol.estimation.training import tensor_sample
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.training import tensor_sample
 
 every_model = pytest.mark.parametrize("name", NAMES)
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

@@ -11,7 +11,7 @@ from tests.support import close, published, shared, simulated
 from torchvol.engine import backend
 from torchvol.engine.random import seed_states
 from torchvol.engine.windows import Windows
-from torchvol.models.parameters import Values
+from torchvol.models.core.parameters import Values
 from torchvol.models.stochastic import latent_draws, parameter_draws
 from torchvol.models.stochastic.sweep import Chains, sweep
 

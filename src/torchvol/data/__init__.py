@@ -1,1 +1,0 @@
-"""Users' tables: checks, warnings about likely mistakes, and returns from prices. Needs no PyTorch."""

@@ -1,1 +1,0 @@
-"""Fitting, forecasting and simulating any model that keeps the contract, and the results."""

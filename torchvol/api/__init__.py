@@ -1,0 +1,1 @@
+"""What a user holds: models, results, and the calls that join them to the layers below."""

@@ -1,0 +1,66 @@
+"""Models from their names on the command line."""
+
+import contextlib
+import difflib
+import re
+from typing import Any
+
+from torchvol.api.models.base import Model
+from torchvol.api.models.registry import REGISTRY
+from torchvol.errors import warn
+from torchvol.models.core import DENSITIES
+
+_OTHER_SPELLINGS = {
+    "_": "-",
+    r"\bgjr-?garch": "gjr",
+    r"^sgarch": "garch",
+    r"^ms-?garch": "klaassen",
+    r"^markov-?switching": "markov",
+    r"-(skew(ed)?-?(students?)?-?t?|sstd)$": "-skewt",
+    r"-(students?-?t?|std)$": "-t",
+    r"-(gaussian|norm)$": "-normal",
+}
+
+
+def from_name(name: str) -> Model:
+    """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
+
+    The count is of factors, of regimes, or else of shock lags.
+    """
+    head, _, tail = name.strip().partition(":")
+    family = _usual_spelling(head.lower())
+    if family != head.lower():
+        warn(f"the model {head!r} was taken as {family!r}", UserWarning)
+    options: dict[str, Any] = {}
+    if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
+        family, _, options["dist"] = family.rpartition("-")
+    if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
+        family = counted[1]
+        settings = vars(REGISTRY[family]())
+        options[next((name for name in ("factors", "regimes") if name in settings), "p")] = int(counted[2])
+    if family not in REGISTRY:
+        nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
+        raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")
+    for option in filter(None, tail.split(",")):
+        key, equals, text = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise ValueError(f"the option {option!r} of {head!r} must be written as name=value")
+        options[key] = _literal(text)
+    try:
+        return REGISTRY[family](**options)
+    except TypeError as error:
+        raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error
+
+
+def _usual_spelling(head: str) -> str:
+    """Other libraries' names for the same family or density."""
+    for theirs, ours in _OTHER_SPELLINGS.items():
+        head = re.sub(theirs, ours, head)
+    return head
+
+
+def _literal(text: str) -> Any:
+    for number in (int, float):
+        with contextlib.suppress(ValueError):
+            return number(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)

@@ -1,0 +1,91 @@
+"""In-sample comparisons between fits to the same data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from torchvol.api.results.fit import Fit
+from torchvol.errors import EstimationWarning, warn
+
+
+def _check_same_data(fits: Mapping[str, Fit]) -> None:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise TypeError("fits must be a dict of Fit objects by name")
+    first, *others = (fit._panel for fit in fits.values())
+    for name, panel in zip(list(fits)[1:], others, strict=True):
+        if not panel.series.equals(first.series) or not np.array_equal(
+            panel.rows.y.cpu(), first.rows.y.cpu(), equal_nan=True
+        ):
+            raise ValueError(
+                f"{name} was fitted to other data than {next(iter(fits))}, so their likelihoods can't be compared"
+            )
+
+
+def _scored_alike(fits: Mapping[str, Fit]) -> bool:
+    return (
+        len(
+            {
+                fit._dynamics.recursion.lags + (getattr(fit.model, "startup", "") == "unconditional")
+                for fit in fits.values()
+            }
+        )
+        == 1
+    )
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Information criteria and ranks, indexed by (model, series). A fit that did not converge has no rank.
+
+    `log_odds` is Schwarz's approximation against the first model. `r2` (adjusted), `rmse` and `mae` judge
+    the conditional variance by the squared residuals.
+    """
+    _check_same_data(fits)
+    if not _scored_alike(fits):
+        warn(
+            "these models leave different numbers of first observations unscored, which tilts the comparison",
+            EstimationWarning,
+        )
+    first, tables = next(iter(fits.values())), []
+    for fit in fits.values():
+        table = pd.concat([fit.status, fit.nobs, fit.loglik, fit.aic, fit.bic], axis=1)
+        table.insert(2, "parameters", fit._free_parameters)
+        table["log_odds"] = (first.bic - fit.bic) / 2
+        if fit.model.takes != "yields":
+            variance = fit.variance
+            varies = variance.std() > 1e-12 * variance.mean()
+            explained = (fit.residuals.loc[:, varies] ** 2).corrwith(variance.loc[:, varies]).reindex(table.index) ** 2
+            table["r2"] = 1 - (1 - explained) * (fit.nobs - 1) / (fit.nobs - 2)
+            errors = variance - fit.residuals**2
+            table["rmse"], table["mae"] = np.sqrt((errors**2).mean()), errors.abs().mean()
+        tables.append(table)
+    whole = pd.concat(tables, keys=list(fits), names=["model", "series"])
+    converged = np.concatenate([fit.converged for fit in fits.values()])
+    ranks = whole[["aic", "bic"]][converged].groupby(level="series", sort=False).rank()
+    return whole.assign(aic_rank=ranks["aic"], bic_rank=ranks["bic"])
+
+
+def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
+    """The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The models must be nested.
+
+    The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, and
+    for a regularized fit.
+    """
+    fits = {"restricted": restricted, "full": full}
+    _check_same_data(fits)
+    freedom = len(full.model.param_names) - len(restricted.model.param_names)
+    if freedom <= 0 or not _scored_alike(fits):
+        raise ValueError(
+            "the full model must have more parameters than the restricted one, and score the same observations"
+        )
+    statistic = 2 * (full.loglik - restricted.loglik).where(full.converged & restricted.converged)
+    if (statistic < -0.01).any():
+        warn(
+            "the full model fits worse than the restricted one: they are not nested, or it needs more starts",
+            EstimationWarning,
+        )
+    regular = all(getattr(full.model, name, 1) == getattr(restricted.model, name, 1) for name in ("regimes", "factors"))
+    regular &= not any(getattr(fit.model, "regularize", False) for fit in fits.values())
+    p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular else np.nan
+    return pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})

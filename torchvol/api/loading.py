@@ -1,0 +1,63 @@
+"""`load`: a saved result, back as the object that saved it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torchvol.api.models.base import Model
+from torchvol.api.models.registry import CLASSES
+from torchvol.api.models.sv import SampledModel
+from torchvol.api.results.backtest import Backtest
+from torchvol.api.results.posterior import Posterior
+from torchvol.storage import folders, saved_results
+from torchvol.storage.saved_results import LEARNT
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
+    """The `Fit`, `Posterior` or `Backtest` saved in a folder. A command's folder with several gives a dict.
+
+    A fit of your own model class needs an instance of it as `model`, since loading never imports code.
+    """
+    folder = Path(path)
+    manifest = folders.read_manifest(folder)
+    if not manifest["complete"]:
+        raise ValueError(f"the {manifest['kind']} in {folder} is unfinished; run the same command again to finish it")
+    try:
+        if manifest["kind"] == "backtest":
+            return Backtest._load(folder, manifest)
+        if manifest["kind"] == "collection":
+            return {name: load(_member(folder, member), model) for name, member in manifest["members"].items()}
+        restored = _restored_model(manifest["model"], model)
+        if manifest["kind"] == "posterior" and isinstance(restored, SampledModel):
+            kept = saved_results.load_posterior(folder, manifest, restored._dynamics)
+            return Posterior(restored._dynamics, *kept, "auto", manifest["options"])
+        return restored._result(saved_results.load_fit(folder, manifest, restored._dynamics))
+    except KeyError as error:
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {error}") from error
+    except (AttributeError, IndexError) as error:
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: {error}") from error
+
+
+def _member(folder: Path, name: str) -> Path:
+    if Path(name).name != name or name in ("", ".."):
+        raise ValueError(f"{folder / folders.MANIFEST} is damaged: {name!r} is not a folder inside it")
+    return folder / name
+
+
+def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
+    name, options = record["class"], record["options"]
+    template = CLASSES[name]() if name in CLASSES else given
+    if template is None or type(template).__name__ != name.rpartition(".")[2]:
+        raise ValueError(f"this fit is of the class {name}; pass an instance of it as `model`")
+    if template is given:
+        mine, keys = saved_results.model_record(given)["options"], [k for k in given._settings if k[1:] not in LEARNT]
+        if differing := [key for key in keys if options.get(key) != mine.get(key)]:
+            raise ValueError(f"this fit has {differing[0]}={options.get(differing[0])!r}, unlike the model given")
+        options = {key: value for key, value in options.items() if key in LEARNT}
+    elif unknown := [key for key in options if key not in (*template._settings, *LEARNT)]:
+        raise ValueError(f"{name} has no option {unknown[0]!r}; the fit may be from a later version of torchvol")
+    model = template._with(
+        **{"_" * (key in LEARNT) + key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
+    )
+    model.__post_init__()  # type: ignore[attr-defined]
+    return model

@@ -1,0 +1,119 @@
+"""The calls that every model has."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchvol.api.results.fit import Fit
+from torchvol.data import Data, regressors
+from torchvol.engine.backend import BACKENDS
+from torchvol.errors import EstimationWarning, check_choice, warn
+from torchvol.fitting.binding import bind
+from torchvol.fitting.cluster import placement
+from torchvol.fitting.fitted import Fitted, estimate_panel
+from torchvol.fitting.given_params import parameter_table
+from torchvol.fitting.search import Effort
+from torchvol.fitting.training import LikelihoodModule, tensor_loglik
+from torchvol.models.core import Description, Values
+from torchvol.progress import progress_bar
+
+
+@dataclass(frozen=True, repr=False)
+class Model(Description):
+    """An immutable description of a model, with no data in it."""
+
+    _result: ClassVar[type[Fit]] = Fit
+
+    @property
+    def param_names(self) -> list[str]:
+        """The column order of parameter tensors."""
+        return list(self._dynamics.space.names)
+
+    @property
+    def default_starts(self) -> int:
+        """How many starts a fit races, unless told."""
+        return self._dynamics.plan.count
+
+    def named(self, params: Tensor) -> Values:
+        """The columns of a (..., P) tensor, by name."""
+        return self._dynamics.space.named(params)
+
+    def fit(
+        self,
+        data: Data,
+        x: Data = None,
+        variance_x: Data = None,
+        device: str | torch.device | None = None,
+        backend: str = "auto",
+        progress: bool | None = None,
+        *,
+        starts: int | None = None,
+        max_iterations: int | None = None,
+        client: Any = None,
+    ) -> Fit:
+        """Estimate every series by maximum likelihood. A bad series gets a status, never an exception.
+
+        Args:
+            data: (time,) or (time, series). Each series is used without its NaN rows.
+            x, variance_x: Regressors; row t enters the mean or the variance of row t. A table is shared
+                by all series. A dict of (time, series) tables gives each series its own values.
+            device: Where to compute. By default, where the data are.
+            backend: "auto", "compiled" or "eager".
+            progress: Whether to show a bar. By default, for long work on a terminal.
+            starts: How many starts to race for each series, in place of the model's own number.
+            max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
+            client: A Dask client, whose workers then share the series.
+        """
+        check_choice("backend", backend, BACKENDS)
+        effort = Effort(starts, max_iterations)
+        here, on_workers = placement(client, device)
+        model, panel = bind(self, data, here, x=x, variance_x=variance_x)
+        with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
+            estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance)
+        fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
+        for note in fit._notes():
+            warn(f"{self!r}: {note}", EstimationWarning)
+        return fit
+
+    def fix(
+        self,
+        data: Data,
+        params: Any,
+        x: Data = None,
+        variance_x: Data = None,
+        device: str | torch.device | None = None,
+        backend: str = "auto",
+    ) -> Fit:
+        """A `Fit` at the given parameters: a dict or Series for all series, or a DataFrame row for each."""
+        check_choice("backend", backend, BACKENDS)
+        model, panel = bind(self, data, device, x=x, variance_x=variance_x)
+        given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
+        return self._result(Fitted.at(model, panel, given, backend))
+
+    def loglik(
+        self,
+        params: Tensor,
+        y: Tensor,
+        x: Tensor | None = None,
+        variance_x: Tensor | None = None,
+        backend: str = "auto",
+    ) -> Tensor:
+        """The (B,) log-likelihoods of y (T, B) at params (B, P), differentiable in every argument.
+
+        The columns are `param_names`. Regressors are (T, k) or (T, B, k), and their coefficients stand
+        where a fit with them puts them. Parameters are not checked against their bounds.
+        """
+        given = {name: tensor for name, tensor in (("x", x), ("variance_x", variance_x)) if tensor is not None}
+        columns = regressors.accepted(
+            self._needs, {name: dict.fromkeys(range(t.shape[-1])) for name, t in given.items()}
+        )
+        model = self._with(**regressors.learnt_names(columns)) if given else self
+        return tensor_loglik(model._dynamics, params, y, given, backend)
+
+    def module(self, y: Tensor, backend: str = "auto") -> LikelihoodModule:
+        """An `nn.Module` of unconstrained parameters at their start values, one row for each series of y."""
+        if not isinstance(y, Tensor):
+            raise TypeError(f"y must be a tensor, not {type(y).__name__}")
+        return LikelihoodModule(self._dynamics, y, backend)

@@ -1,0 +1,107 @@
+"""Nelson's exponential GARCH."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchvol.api.models.registry import register
+from torchvol.api.models.series import MOST_LAGS
+from torchvol.api.models.volatility import VolatilityModel
+from torchvol.errors import check_choice, check_count
+from torchvol.models.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
+from torchvol.models.garch.invertibility import Invertibility
+from torchvol.models.garch.recursion import OneRegime
+
+NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
+
+
+@register("egarch")
+@dataclass(frozen=True, repr=False)
+class EGARCH(VolatilityModel):
+    """ln h_t = omega + Σ [alpha_i (|z_(t-i)| - √(2/π)) + gamma_i z_(t-i)] + Σ beta_j ln h_(t-j).
+
+    √(2/π) is used under every density. beta ≥ 0 and Σ beta ≤ 1.
+
+    Options:
+        p, q: Lags of the shock and of the variance.
+        invertible: Search only where the filter forgets its start.
+    """
+
+    # A large shock can lower its variance, so that the next shock looks larger still.
+    _guard = Guard(1 / 8, 1 / 3)
+
+    p: int = 1
+    q: int = 1
+    _: KW_ONLY
+    invertible: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("p", self.p, 1, MOST_LAGS)
+        check_count("q", self.q, 0, MOST_LAGS)
+        check_choice("invertible", self.invertible, (True, False))
+
+    def variance_parameters(self) -> list[Parameter]:
+        most = 1 - 1e-6 if self.startup == "unconditional" else 1.0
+        return [
+            Parameter("omega", 0.0),
+            *Parameter("alpha", (0.15, 0.05, 0.3, 0.2)).by_lag(self.p),
+            *Parameter("gamma", 0.0).by_lag(self.p),
+            *Parameter("beta", (0.95, 0.99, 0.75, 0.1), 0.0, most, domain=(-math.inf, math.inf)).by_lag(self.q),
+        ]
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        """Here h is the log of the variance."""
+        z = e * torch.exp(-0.5 * h)
+        return p.omega + p.alpha * (z.abs() - NORMAL_MEAN_SIZE) + p.gamma * z + self._memory(h, p)
+
+    def _slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        z = e * torch.exp(-0.5 * h)
+        return p.get("beta", 0.0) - (p.alpha * z.abs() + p.gamma * z) / 2
+
+    def _memory(self, h: Tensor, p: Values) -> Tensor:
+        return p.get("beta", torch.zeros_like(p.omega)) * h
+
+    def presample(self, s2: Tensor, p: Values) -> Tensor:
+        return p.omega + self._memory(s2.log(), p)
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        mean_size = self.density.absolute_moment(torch.ones_like(h), p)
+        return p.omega + p.alpha * (mean_size - NORMAL_MEAN_SIZE) + self._memory(h, p)
+
+    def to_variance(self, h: Tensor, p: Values) -> Tensor:
+        return h.exp()
+
+    def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
+        """E h = exp(E ln h) Π E exp(a_j (|z| - E|z|) + g_j z), over the responses a_j, g_j to each shock.
+
+        Under t tails those factors are infinite, so their values for a normal z stand in.
+        """
+        if self.dist == "ged":
+            return None
+        mean_size = self.density.absolute_moment(torch.ones_like(c.omega[:, :1]), c)
+        normal, plain = self._with(dist="normal"), self._with(_variance_x_names=())._dynamics.recursion
+        shifted = Values(c, omega=c.omega + c.alpha * (mean_size - NORMAL_MEAN_SIZE))
+        mean_log = normal._dynamics.recursion.run_ahead(normal.expected, state.pending, shifted, future)
+        a, g = (plain.run_ahead(self._memory, impulse, c, future)[:-1] for impulse in (c.alpha, c.gamma))
+        halves = [slope**2 / 2 + torch.special.log_ndtr(slope) for slope in (a + g, a - g)]
+        convexity = (torch.logaddexp(*halves) - a * NORMAL_MEAN_SIZE).cumsum(0)
+        return torch.exp(torch.cat([mean_log[:1], mean_log[1:] + convexity]))
+
+    def _h_unit(self, p: Values, summary: Values) -> Tensor:
+        return torch.ones_like(summary.scale)
+
+    def _variance_space(self) -> Space:
+        space = super()._variance_space()
+        betas = space.members("beta")
+        origins = {"omega": lambda p, summary: (1 - sum(p[name] for name in betas)) * 2 * summary.scale.log()}
+        return replace(space, constraints=(SumAtMostOne(betas),), origins=origins)
+
+    def _plan(self, recursion: OneRegime) -> SearchPlan:
+        fewer_lags = [Nested(self._with(p=1, q=min(self.q, 1)))] * (max(self.p, self.q) > 1)
+        plan = replace(super()._plan(recursion), nested=fewer_lags)
+        return (
+            replace(plan, fence=Invertibility(recursion.slopes), narrower={"alpha": 0.0}) if self.invertible else plan
+        )

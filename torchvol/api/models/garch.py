@@ -1,0 +1,149 @@
+"""Equations that are linear in the variance: constant, EWMA, ARCH, GARCH and GJR."""
+
+import math
+import numbers
+from dataclasses import KW_ONLY, dataclass, field, replace
+
+from torch import Tensor
+
+from torchvol.api.models.registry import register
+from torchvol.api.models.series import MOST_LAGS
+from torchvol.api.models.volatility import VolatilityModel
+from torchvol.errors import check_choice, check_count
+from torchvol.models.core import VARIANCE_FLOOR, Nested, Parameter, SearchPlan, Space, Values
+from torchvol.models.garch import linear
+from torchvol.models.garch.linear import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS, average_garch, garch
+from torchvol.models.garch.recursion import OneRegime
+
+
+@register("constant")
+@dataclass(frozen=True, repr=False)
+class Constant(VolatilityModel):
+    """h = omega: the historical estimator."""
+
+    def variance_parameters(self) -> list[Parameter]:
+        return [Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)]
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        return p.omega
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        return p.omega
+
+
+@register("ewma")
+@dataclass(frozen=True, repr=False)
+class EWMA(VolatilityModel):
+    """h_t = (1 - decay) e²_(t-1) + decay h_(t-1).
+
+    Options:
+        decay: It is given, not estimated.
+    """
+
+    # It has no level to revert to, so a simulation starts from a variance of 1 and stays near it.
+    _burn_in = 0
+
+    decay: float = 0.94
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.decay, numbers.Real) or not 0 < self.decay < 1:
+            raise ValueError(f"decay must be a number between 0 and 1, not {self.decay!r}")
+        if self.startup == "unconditional":
+            raise ValueError("startup='unconditional' needs a stationary variance, which EWMA does not have")
+
+    def variance_parameters(self) -> list[Parameter]:
+        return []
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        return (1 - self.decay) * e**2 + self.decay * h
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        return h
+
+
+@dataclass(frozen=True, repr=False)
+class _Linear(VolatilityModel):
+    """What ARCH, GARCH and GJR share.
+
+    Options:
+        p: Lags of the shock. Later ones are `alpha2`, `alpha3`, ...
+        stationary: False lifts the bound of 1 on the persistence.
+    """
+
+    p: int = 1
+    q: int = 1
+    _: KW_ONLY
+    stationary: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("p", self.p, 1, MOST_LAGS)
+        check_count("q", self.q, 0, MOST_LAGS)
+        check_choice("stationary", self.stationary, (True, False))
+
+    @property
+    def _largest_term(self) -> float:
+        # The unconditional variance is infinite at a persistence of exactly 1.
+        return math.inf if not self.stationary else 1 - 1e-6 if self.startup == "unconditional" else 1.0
+
+    def variance_parameters(self) -> list[Parameter]:
+        omegas, alphas = (OMEGA_STARTS, ALPHA_STARTS) if self.q else ((0.8, 0.4), (0.2, 0.6))
+        return [
+            Parameter("omega", omegas, VARIANCE_FLOOR, power=2),
+            *Parameter("alpha", alphas, 0.0, self._largest_term).by_lag(self.p),
+            *Parameter("beta", BETA_STARTS, 0.0, self._largest_term).by_lag(self.q),
+        ]
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        return garch(e, h, p)
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        return average_garch(h, h, p, self.density.downside_share(p) if "gamma" in p else 0.5)
+
+    def _variance_space(self) -> Space:
+        space = super()._variance_space()
+        bounded = [linear.stationary(space.members("alpha", "gamma", "beta"))] * self.stationary
+        return replace(space, constraints=(*bounded, *linear.both_sides(space)))
+
+    def _plan(self, recursion: OneRegime) -> SearchPlan:
+        fewer_lags = [Nested(self._with(p=1, q=min(self.q, 1)))] * (max(self.p, self.q) > 1)
+        return replace(super()._plan(recursion), nested=fewer_lags)
+
+
+@register("arch")
+@dataclass(frozen=True, repr=False)
+class ARCH(_Linear):
+    """h_t = omega + Σ alpha_i e²_(t-i). All terms are ≥ 0, and Σ alpha ≤ 1."""
+
+    q: int = field(default=0, init=False)
+
+
+@register("garch")
+@dataclass(frozen=True, repr=False)
+class GARCH(_Linear):
+    """h_t = omega + Σ alpha_i e²_(t-i) + Σ beta_j h_(t-j). All terms are ≥ 0, and Σ alpha + Σ beta ≤ 1.
+
+    Options:
+        q: Lags of the variance.
+    """
+
+
+@register("gjr")
+@dataclass(frozen=True, repr=False)
+class GJR(_Linear):
+    """h_t = omega + Σ (alpha_i + gamma_i 1[e_(t-i) < 0]) e²_(t-i) + Σ beta_j h_(t-j).
+
+    alpha ≥ 0, alpha + gamma ≥ 0, beta ≥ 0, and Σ (alpha + gamma / 2 + beta) ≤ 1.
+
+    Options:
+        q: Lags of the variance.
+    """
+
+    def variance_parameters(self) -> list[Parameter]:
+        symmetric, gammas = super().variance_parameters(), linear.asymmetry(self._largest_term).by_lag(self.p)
+        return [*symmetric[: 1 + self.p], *gammas, *symmetric[1 + self.p :]]
+
+    def _plan(self, recursion: OneRegime) -> SearchPlan:
+        plan = super()._plan(recursion)
+        return replace(plan, nested=[*plan.nested, Nested(self._as(GARCH))])

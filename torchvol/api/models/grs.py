@@ -1,0 +1,87 @@
+"""Gray's generalized regime-switching model of the short rate, and CKLS as its simplest case."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+
+from torchvol.api.models.registry import register
+from torchvol.api.models.series import RateModel
+from torchvol.api.models.switching import OMEGA, RegimeModel
+from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.errors import check_choice
+from torchvol.models.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
+from torchvol.models.rates.level import RateLevel
+from torchvol.models.rates.level_chain import LevelChain
+from torchvol.models.regimes.chain import Chain
+from torchvol.models.regimes.prior import RegimePrior
+
+
+def _sigma(level: RateLevel) -> Space:
+    sigma = Parameter("sigma", 1.0, math.sqrt(VARIANCE_FLOOR), warp=2)
+    return space_of([sigma], sigma=lambda p, summary: summary.scale / level.typical(p, summary).sqrt())
+
+
+@register("ckls")
+@dataclass(frozen=True, kw_only=True, repr=False)
+class CKLS(RateModel, RegimeModel):
+    """Δr_t has the mean a0 + a1 r_(t-1) and the variance sigma² r_(t-1)^(2 power). By default `power` is estimated."""
+
+    power: float | None = None
+
+    def _assemble(self) -> Dynamics:
+        nested = self._nested(1) + [Nested(self._with(power=0.5), {"power": 0.5})] * (self.power is None)
+        return self._switching(Chain(1), _sigma(self._level), None, None, nested)
+
+
+@register("grs")
+@dataclass(frozen=True, repr=False)
+class GRS(RateModel, RegimeModel):
+    """In regime k, Δr_t has the mean a0_k + a1_k r_(t-1) and the variance sigma_k² L_t + alpha_k e² + beta_k h.
+
+    e and h are the last residual and variance of the whole mixture.
+
+    Options:
+        regimes: How many.
+        garch: False drops alpha and beta.
+        level: False puts `omega_k` in place of the level term.
+        transitions: With "level", the chance of staying in regime k is Φ(c_k + d_k r_(t-1)).
+        intercept: True keeps both `omega_k` and the level term.
+        regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
+    """
+
+    _result = RegimeFit
+
+    regimes: int = 2
+    garch: bool = True
+    level: bool = True
+    transitions: str = "constant"
+    _: KW_ONLY
+    intercept: bool = False
+    regularize: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("transitions", self.transitions, ("constant", "level"))
+        if self.transitions == "level" and self.regimes != 2:
+            raise ValueError(f"transitions='level' needs two regimes, not {self.regimes}")
+
+    @property
+    def _level(self) -> RateLevel:
+        return super()._level if self.level else replace(super()._level, power=0)
+
+    def _assemble(self) -> Dynamics:
+        intercepts = (OMEGA if self.intercept or not self.level else Space()) + (
+            _sigma(self._level) if self.level else Space()
+        )
+        variance = intercepts.for_each(self.regimes) + (self._garch_terms(self.regimes) if self.garch else Space())
+        # A rate's regimes differ far more than a return's, and its variance reacts more sharply.
+        prior = RegimePrior(0.3, (0.05 if self.garch else 0.5, 2.0), 0.15, (0.9, 0.15)) if self.regularize else None
+        nested = self._nested(self.regimes, self.garch and not self.regularize and self._with(garch=False))
+        if self.transitions == "level":
+            chain: Chain = LevelChain(2)
+            nested[0] = Nested(self._with(transitions="constant"))
+        else:
+            chain, power = Chain(self.regimes), {"power": 0.5}
+            without_level = Nested(self._with(intercept=False, level=False), power)
+            nested += [Nested(self._with(intercept=False)), without_level] * (self.level and self.intercept)
+            nested += [Nested(self._with(power=0.5), power)] * (self.level and self.power is None)
+        return self._switching(chain, variance, "gray" if self.garch else None, prior, nested)

@@ -1,0 +1,139 @@
+"""What the models of returns and of short rates share."""
+
+import math
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.api.models.base import Model
+from torchvol.data import Data, Needs, regressors
+from torchvol.engine.windows import Windows
+from torchvol.errors import EstimationWarning, check_choice, check_count, warn
+from torchvol.fitting.given_params import one_parameter_set
+from torchvol.forecasting.paths import MOST_CELLS, simulate_data
+from torchvol.models.core import DENSITIES, Density, Level, Regression, Sample, Values
+from torchvol.models.rates.level import RateLevel
+
+MOST_LAGS = 50
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SeriesModel(Model):
+    """A model of returns or of a short rate.
+
+    Options:
+        dist: The shocks' density: "normal", "t", "skewt" or "ged".
+        mean: "constant" or "zero".
+        ar: Lags of y in the mean.
+        startup: What comes before the first observation: "sample", "backcast" or "unconditional".
+    """
+
+    takes = "returns"
+    # The arguments in which it takes regressors, and the rows that `simulate` discards to forget its start.
+    _regressors: ClassVar[tuple[str, ...]] = ("x",)
+    _burn_in: ClassVar[int] = 500
+
+    dist: str = "normal"
+    mean: str = "constant"
+    ar: int = 0
+    startup: str = "sample"
+    _x_names: tuple[str, ...] = field(default=(), init=False)
+    _variance_x_names: tuple[str, ...] = field(default=(), init=False)
+
+    def __post_init__(self) -> None:
+        check_choice("dist", self.dist, DENSITIES)
+        check_choice("mean", self.mean, ("constant", "zero"))
+        check_choice("startup", self.startup, ("sample", "backcast", "unconditional"))
+        check_count("ar", self.ar, 0, MOST_LAGS)
+
+    @property
+    def density(self) -> Density:
+        """The shocks' density, for the moments that an equation may need."""
+        return DENSITIES[self.dist]
+
+    @property
+    def _regression(self) -> Regression:
+        return Regression(self.mean == "constant", self.ar, self._x_names)
+
+    @property
+    def _level(self) -> Level:
+        return Level()
+
+    @property
+    def _shared_parts(self) -> tuple[Regression, Density, Level, str]:
+        return self._regression, self.density, self._level, self.startup
+
+    @property
+    def _needs(self) -> Needs:
+        return Needs(
+            self.takes, type(self).__name__, {name: getattr(self, f"_{name}_names") for name in self._regressors}
+        )
+
+    def simulate(
+        self,
+        params: Any,
+        nobs: int,
+        paths: int = 1,
+        seed: int | None = None,
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+        initial: float | None = None,
+        backend: str = "auto",
+    ) -> pd.DataFrame:
+        """Independent paths, (nobs, paths), from one set of parameters.
+
+        They start from the stationary state, after a burn-in. With `initial`, the observation or rate
+        before the first, there is no burn-in. Regressors have `nobs` rows.
+        """
+        check_count("nobs", nobs, 1, MOST_CELLS)
+        tables = regressors.accepted(self._needs, {"x": x, "variance_x": variance_x})
+        model, burn = self._with(**regressors.learnt_names(tables)), self._burn_in if initial is None else 0
+        rows = Values()
+        for name, values in regressors.on_new_rows(model._needs, pd.Index([0]), nobs, **tables).items():
+            rows[name] = torch.from_numpy(np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values]))
+        table = one_parameter_set(dynamics := model._dynamics, params)
+        first = None if initial is None else table.new_tensor([initial])
+        state, c = dynamics.recursion.at_rest(model.named(table), first)
+        future = Sample(rows, Windows.whole(burn + nobs, 1, table.device), backend)
+        drawn = simulate_data(dynamics, state, c, future, paths, seed)
+        if not drawn.isfinite().all():
+            warn(f"some paths of {model!r} are not finite: these parameters are explosive", EstimationWarning)
+        return pd.DataFrame(drawn[burn:, 0].numpy())
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RateModel(SeriesModel):
+    """y_t = r_t - r_(t-1) has the mean a0 + a1 r_(t-1), and L_t = (r_(t-1) + shift)^(2 power) scales its variance.
+
+    Options:
+        power: In the level factor L_t = (r_(t-1) + shift)^(2 power): a number, or None to estimate it.
+        shift: Lets rates at or below zero be used.
+    """
+
+    takes = "rates"
+
+    power: float | None = 0.5
+    shift: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value in (("power", 0.0 if self.power is None else self.power), ("shift", self.shift)):
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number, not {value!r}")
+
+    @property
+    def _regression(self) -> Regression:
+        return replace(super()._regression, differenced=True, on_level=self.mean == "constant")
+
+    @property
+    def _level(self) -> RateLevel:
+        return RateLevel(self.power, self.shift, self._regression.on_level)
+
+    @property
+    def _needs(self) -> Needs:
+        return replace(super()._needs, shift=self.shift if self._level.has_effect else None)

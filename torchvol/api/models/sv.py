@@ -1,0 +1,137 @@
+"""Stochastic volatility, of returns and of short rates."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import torch
+
+from torchvol.api.models.registry import register
+from torchvol.api.models.series import RateModel, SeriesModel
+from torchvol.api.results.posterior import Posterior
+from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.data import Data
+from torchvol.engine.backend import BACKENDS
+from torchvol.errors import EstimationWarning, check_choice, check_count, warn
+from torchvol.fitting.binding import bind
+from torchvol.forecasting.paths import resolved_seed
+from torchvol.models.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values
+from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
+from torchvol.models.regimes.starts import stochastic_starts
+from torchvol.models.stochastic.prior import Prior
+from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.progress import progress_bar
+from torchvol.sampling.gibbs import Plan, join_groups, sample_group
+
+
+@dataclass(frozen=True, repr=False)
+class SampledModel(SeriesModel):
+    """A model that can also be sampled. Its shocks are normal and its start is stationary.
+
+    Options:
+        regimes: How many levels ln h switches between.
+    """
+
+    _regressors = ()
+    _result = RegimeFit
+
+    regimes: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("regimes", self.regimes, 1, MOST_REGIMES)
+        if self.dist != "normal" or self.startup != "sample":
+            raise ValueError(
+                f"{type(self).__name__} has normal shocks and a stationary start; leave out dist and startup"
+            )
+
+    def _assemble(self) -> Dynamics:
+        level, regimes = self._level, self.regimes
+        parameters = (
+            *Parameter("log_var", -0.3).by_index(regimes),
+            Parameter("phi", (0.97, 0.995, 0.8, 0.2), -0.9999, 0.9999, domain=(-1.0, 1.0)),
+            Parameter("sigma", (0.2, 0.08, 0.5, 0.8), 1e-4, 5.0, warp=2),
+        )
+        origins = {"log_var": lambda p, summary: (summary.scale**2 / level.typical(p, summary)).log()}
+        space = Space(parameters, origins=origins) + Chain(regimes).space + level.space
+        recursion, plan = (
+            LatentVariance(self._key, space, *self._shared_parts, regimes),
+            SearchPlan(4, space.declared_starts),
+        )
+        if regimes > 1:
+            plan = SearchPlan(
+                16 * (regimes - 1),
+                lambda count: Values(
+                    space.declared_starts(count, 16 * (regimes - 1)) | stochastic_starts(regimes, count)
+                ),
+                [Nested(self._with(regimes=regimes - 1))],
+                with_more_regimes,
+            )
+        return Dynamics(self, recursion, plan, recursion)
+
+    def sample(
+        self,
+        data: Data,
+        draws: int = 1200,
+        burn: int = 4000,
+        thin: int = 5,
+        chains: int = 4,
+        seed: int | None = None,
+        prior: Prior | str | None = None,
+        *,
+        keep_paths: bool = False,
+        device: str | torch.device | None = None,
+        backend: str = "auto",
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Draw from the posterior by Gibbs sampling, for all series and chains at once.
+
+        Args:
+            draws: How many to keep from each chain, one every `thin` sweeps after `burn` sweeps.
+            prior: A `Prior`, or "stochvol", "ksc" or "paper" for published ones.
+            keep_paths: Keep every drawn variance path, not just their means.
+            device, backend, progress: As in `fit`.
+        """
+        check_choice("backend", backend, BACKENDS)
+        if "power" in self.param_names:
+            raise ValueError("the sampler does not estimate `power`; set it to a number, or use fit")
+        plan = Plan(draws, burn, thin, chains, resolved_seed(seed), keep_paths)
+        prior = prior if isinstance(prior, Prior) else Prior.named(prior or "default")
+        model, panel = bind(self, data, device)
+        groups = plan.groups(model, panel)
+        with progress_bar(
+            f"sampling {self!r}", plan.sweeps * len(groups), progress, long=plan.sweeps > 1000
+        ) as advance:
+            kept = join_groups([sample_group(model, panel, group, prior, plan, backend, advance) for group in groups])
+        settings = dataclasses.asdict(plan) | {"prior": dataclasses.asdict(prior)}
+        posterior = Posterior(model, panel, kept, backend, settings)
+        if trouble := posterior._trouble():
+            warn(f"{self!r}: {trouble}", EstimationWarning)
+        return posterior
+
+
+@register("sv")
+@dataclass(frozen=True, repr=False)
+class SV(SampledModel):
+    """e_t = √h_t ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+
+    e is the data less their least-squares mean, which is not among the parameters. `dist` and `startup` must
+    keep their defaults.
+    """
+
+
+@register("level-sv")
+@dataclass(frozen=True, repr=False)
+class LevelSV(RateModel, SampledModel):
+    """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+
+    e is the least-squares residual of Δr_t on a constant and Δr_(t-1). `dist` and `startup` must keep their defaults.
+    """
+
+    # The rate has no level to revert to, so a burn-in would only carry it away from its start.
+    _burn_in = 0
+
+    ar: int = field(default=1, kw_only=True)
+
+    @property
+    def _regression(self) -> Regression:
+        return dataclasses.replace(super()._regression, on_level=False)

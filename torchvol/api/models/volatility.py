@@ -1,0 +1,101 @@
+"""The base of all one-regime variance equations. A variant supplies its parameters and its equation."""
+
+import functools
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchvol.api.models.series import SeriesModel
+from torchvol.models.core import Dynamics, Guard, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
+from torchvol.models.garch.recursion import Equation, OneRegime
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class VolatilityModel(SeriesModel):
+    """Derive a GARCH variant from this: give `variance_parameters` and `recursion`.
+
+    y_t = mean_t + e_t, e_t = √to_variance(h_t) z_t, and h_(t+1) = recursion(e_t, h_t). In the equation's methods, `e`
+    and `h` are (B, 1) and each parameter `p.name` is (B, lags), padded with zeros. Column j of the result is what
+    today adds to h, j + 1 steps on.
+    """
+
+    _regressors = ("x", "variance_x")
+    _guard = Guard()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.startup == "unconditional" and not self._derives("expected"):
+            raise ValueError(f"startup='unconditional' needs a stationary variance; {type(self).__name__} has none")
+
+    @abstractmethod
+    def variance_parameters(self) -> list[Parameter]:
+        """The parameters of the recursion."""
+
+    @abstractmethod
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        """The next h from today's residual and h."""
+
+    def presample(self, s2: Tensor, p: Values) -> Tensor:
+        """The recursion before the first observation, where e² = s² and either sign is as likely."""
+        return (self.recursion(s2.sqrt(), s2, p) + self.recursion(-s2.sqrt(), s2, p)) / 2
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        """The mean of the recursion over the shock, if that is linear in h. It gives exact forecasts."""
+        raise NotImplementedError
+
+    def to_variance(self, h: Tensor, p: Values) -> Tensor:
+        """The variance, where the recursion is in some transform of it."""
+        return h
+
+    def _slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        """The derivative of the recursion in h. This central difference suits an h that is a logarithm."""
+        return (self.recursion(e, h + 1e-4, p) - self.recursion(e, h - 1e-4, p)) / 2e-4
+
+    def _derives(self, method: str) -> bool:
+        """Whether a method goes with this recursion: a subclass that changes it must not inherit the old one's."""
+        owners = [vars(owner) for owner in type(self).__mro__]
+        nearest = next(owner for owner in owners if "recursion" in owner or method in owner)
+        return method in nearest and nearest[method] is not getattr(VolatilityModel, method)
+
+    def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
+        is_linear = type(self).to_variance is VolatilityModel.to_variance
+        return recursion.run_ahead(self.expected, state.pending, c, future) if is_linear else None
+
+    def _equation(self) -> Equation:
+        return Equation(
+            {parameter.group for parameter in self.variance_parameters()},
+            self.recursion,
+            self.presample,
+            self.to_variance,
+            self.expected if self._derives("expected") else None,
+            self._slope if self._derives("_slope") else functools.partial(VolatilityModel._slope, self),
+            self._exact_variances,
+            self._burn_in > 0,
+        )
+
+    def _variance_space(self) -> Space:
+        return space_of(self.variance_parameters())
+
+    def _h_unit(self, p: Values, summary: Values) -> Tensor:
+        """(B,) the typical size of h."""
+        return summary.scale**2
+
+    def _plan(self, recursion: OneRegime) -> SearchPlan:
+        return SearchPlan(recursion.space.declared_count, recursion.space.declared_starts)
+
+    def _assemble(self) -> Dynamics:
+        space = around_variance(self, self._variance_space(), self._h_unit)
+        recursion = OneRegime(self._key, space, *self._shared_parts, self._equation(), bool(self._variance_x_names))
+        return Dynamics(self, recursion, self._plan(recursion), recursion, self._guard)
+
+
+def around_variance(model: SeriesModel, variance: Space, h_unit: Rule) -> Space:
+    """A one-regime model's whole space: the mean, the variance and its regressors, and the density."""
+
+    def unit(at: int, p: Values, summary: Values) -> Tensor:
+        return h_unit(p, summary) / summary.variance_x_size[:, at]
+
+    units = {f"variance_{name}": functools.partial(unit, at) for at, name in enumerate(model._variance_x_names)}
+    regressors = space_of([Parameter(name, 0.0, group="variance_x") for name in units], **units)
+    return model._regression.space + variance + regressors + space_of(model.density.parameters)

@@ -1,0 +1,23 @@
+"""Everything that `torchvol` exports. No other name is promised to stay."""
+
+from torchvol import datasets
+from torchvol.api.backtest import backtest
+from torchvol.api.comparing import compare, likelihood_ratio
+from torchvol.api.loading import load
+from torchvol.api.models import *  # noqa: F403
+from torchvol.api.results.backtest import Backtest
+from torchvol.api.results.fit import Fit
+from torchvol.api.results.posterior import Posterior
+from torchvol.api.state_space import StateSpace, affine_loadings
+from torchvol.data import log_returns
+from torchvol.engine.scan import scan
+from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
+from torchvol.evaluation.descriptive import describe
+from torchvol.evaluation.realized import realized_variance
+from torchvol.models.core import Parameter
+from torchvol.models.stochastic.prior import Prior
+from torchvol.optim.minimize import minimize
+from torchvol.reading.files import read
+
+# A star import also brings the names of the models' own modules, which are private.
+_NAMES = sorted(name for name, value in globals().items() if callable(value) or value is datasets)

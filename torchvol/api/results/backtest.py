@@ -1,0 +1,146 @@
+"""The result of a backtest, and the questions it can answer."""
+
+import functools
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchvol.api.results.presentation import Presentable
+from torchvol.backtesting.failures import failure_table
+from torchvol.backtesting.running import Outcome
+from torchvol.data import Data
+from torchvol.data import label
+from torchvol.errors import list_some
+from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
+from torchvol.evaluation import comparison, losses, risk
+from torchvol.evaluation.alignment import Aligned, Grouping
+from torchvol.storage import folders
+from torchvol.storage import saved_tables
+
+
+class Backtest(Presentable):
+    """The tables of a backtest. A comparison uses the forecasts that all models share; a test of one, all its own.
+
+    `proxy` is a table (time, series) of realized variances in the data's units squared. Without it,
+    each model's squared residual is used. Yield forecasts are judged against the yields.
+
+    Attributes:
+        forecasts: `model, series, origin, target, horizon, mean, variance, realized, status`.
+        fits: `model, series, start, origin, status, loglik` and a column for each parameter.
+    """
+
+    _kind = "backtest"
+
+    def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
+        self.forecasts, self.fits, self._reasons, self._remarks = outcome
+        self._identity, self._seed = identity, seed
+
+    def __repr__(self) -> str:
+        models = list_some(self.fits["model"].unique())
+        return f"<Backtest of {models}: {len(self.fits):,} fits, {len(self.forecasts):,} forecasts>"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The window, step, horizon and other arguments that it was run with."""
+        return {"on_failure": "skip", **self._identity["options"]}
+
+    @property
+    def _aligned(self) -> Aligned:
+        """For comparisons."""
+        aligned = Aligned.of(self.forecasts)
+        aligned.warn_of_dropped()
+        return aligned
+
+    def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
+        """Losses, with the `count` of forecasts used and the number `dropped`, indexed by (model, series).
+
+        `by` adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
+        """
+        return losses.loss_table(self._aligned, proxy, by)
+
+    def league(self, proxy: Data = None) -> pd.DataFrame:
+        """One row for each model, best first by mean QLIKE (RMSE for yields).
+
+        `p_value` is that of the pooled Diebold-Mariano test against the best, and `in_set` marks the
+        pooled 90% confidence set.
+        """
+        aligned, step = self._aligned, self.options["step"]
+        league = losses.league_table(losses.loss_table(aligned, proxy, None))
+        if len(league) == 1:
+            return league
+        tests = comparison.diebold_mariano(aligned, league.index[0], None, proxy, step, pooled=True)
+        kept = comparison.confidence_set(aligned, None, proxy, 0.1, 0, step, pooled=True)
+        return league.assign(p_value=tests["p_value"].droplevel([1, 2]), in_set=kept["included"].droplevel([1, 2]))
+
+    def ranks(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
+        """As `evaluate`, with each loss replaced by the model's rank from 1."""
+        return losses.rank_table(self.evaluate(proxy, by))
+
+    def rank_sums(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
+        """The ranks added up over series."""
+        ranks = self.ranks(proxy, by)
+        return ranks.groupby(level=[name for name in ranks.index.names if name != "series"], sort=False).sum()
+
+    def diebold_mariano(
+        self, benchmark: str | None = None, loss: str | None = None, proxy: Data = None, *, pooled: bool = False
+    ) -> pd.DataFrame:
+        """Each model against the benchmark, by default the first. A negative statistic favours the model.
+
+        `loss` is "qlike" (the default), "mse" (that for yields) or "mae". Rows are (model, series,
+        horizon), or with `pooled` one for each model, on its loss averaged over series and horizons.
+        """
+        return comparison.diebold_mariano(self._aligned, benchmark, loss, proxy, self.options["step"], pooled)
+
+    def mincer_zarnowitz(self, proxy: Data = None) -> pd.DataFrame:
+        """The outcome regressed on the forecast, and a robust test of intercept 0 and slope 1."""
+        return comparison.mincer_zarnowitz(Aligned.of(self.forecasts), proxy, self.options["step"])
+
+    def confidence_set(
+        self, loss: str | None = None, proxy: Data = None, *, size: float = 0.1, pooled: bool = False, seed: int = 0
+    ) -> pd.DataFrame:
+        """The model confidence set: those `included` hold the best model with probability 1 - `size`."""
+        return comparison.confidence_set(self._aligned, loss, proxy, size, seed, self.options["step"], pooled)
+
+    def risk_tests(self) -> pd.DataFrame:
+        """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall."""
+        return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
+
+    def failures(self) -> pd.DataFrame:
+        """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good."""
+        return failure_table(self.fits, self.forecasts, self._reasons)
+
+    def _notes(self) -> list[str]:
+        """A line on what failed, if anything did, and what the models have to say of their estimates."""
+        for what, table, good in (
+            ("fits did not converge", self.fits, GOOD_STATUSES),
+            ("forecasts are flagged", self.forecasts, SCORED_STATUSES),
+        ):
+            if len(bad := table[~table["status"].isin(good)]):
+                counts = bad.groupby(["model", "series", "status"], sort=False).size()
+                places = [
+                    f"{model} on {label(series)} ({n:,} {status})" for (model, series, status), n in counts.items()
+                ]
+                why = self._reasons[0].removesuffix(".") if self._reasons else "See failures()"
+                return [f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}. {why}", *self._remarks]
+        return self._remarks
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, for `tv.load`."""
+        manifest = folders.claim(Path(path), "backtest", self._identity, seed=self._seed)
+        if manifest["seed"] != self._seed:
+            raise folders.FolderInUseError(f"{path} holds a backtest with another seed; choose a new folder")
+        tables = {"forecasts": self.forecasts, "fits": self.fits}
+        if self._reasons is not None:
+            tables["reasons"] = pd.DataFrame({"reason": self._reasons}, dtype=str)
+        saved_tables.finish(Path(path), manifest | {"remarks": self._remarks}, tables)
+
+    @classmethod
+    def _load(cls, folder: Path, manifest: dict[str, Any]) -> "Backtest":
+        if absent := {"data", "models", "options"} - manifest["identity"].keys():
+            raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {min(absent)!r}")
+        table = functools.partial(saved_tables.read_table, folder, manifest)
+        reasons = table("reasons")["reason"].tolist() if "reasons" in manifest["tables"] else None
+        outcome = Outcome(table("forecasts"), table("fits"), reasons, manifest.get("remarks", []))
+        return cls(outcome, manifest["identity"], manifest["seed"])

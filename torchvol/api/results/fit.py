@@ -1,0 +1,281 @@
+"""The result of fitting a model to a panel."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchvol.api.results.presentation import Presentable
+from torchvol.api.results.summary import Summary, summarize_fit
+from torchvol.data import Data
+from torchvol.data import label
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.data import admit_more
+from torchvol.data.regressors import after_origin, on_new_rows
+from torchvol.fitting.binding import bound
+from torchvol.fitting.estimates import GOOD_STATUSES, status_names
+from torchvol.fitting.fitted import Fitted
+from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
+from torchvol.forecasting.paths import simulate_data
+from torchvol.fitting.standard_errors import KINDS
+from torchvol.evaluation.descriptive import describe
+from torchvol.storage.saved_results import save_fit
+from torchvol.models.core import Dynamics
+from torchvol.models.core import Values
+
+
+class Fit(Presentable):
+    """Estimates and what follows from them, with one row for each series, in the data's units."""
+
+    _kind = "fit"
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted, self._panel, self._dynamics = fitted, fitted.panel, fitted.model
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
+        return f"<Fit of {self.model!r} to {len(self._panel.series)} series: {counts}>"
+
+    def _by_series(self, values: Tensor | np.ndarray, name: str) -> pd.Series:
+        array = values.cpu().numpy() if isinstance(values, Tensor) else values
+        return pd.Series(array, self._panel.series, name=name, copy=True)
+
+    def _by_parameter(self, values: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(values.cpu().numpy(), self._panel.series, self.model.param_names, copy=True)
+
+    def _over_time(self, values: Tensor, inner: pd.Index | None = None) -> pd.DataFrame:
+        return self._panel.frame(values, self._dynamics.recursion.lags, inner)
+
+    @property
+    def model(self) -> Any:
+        """The model, with what it learnt from the data's labels."""
+        return self._dynamics.source
+
+    @property
+    def params(self) -> pd.DataFrame:
+        return self._by_parameter(self._fitted.estimates.params)
+
+    @property
+    def status(self) -> pd.Series:
+        """One of converged, boundary, max_iterations, failed, too_short and constant."""
+        return self._by_series(status_names(self._fitted.estimates.status), "status")
+
+    @property
+    def reasons(self) -> pd.Series:
+        """Why a fit failed, or which parameters are on a bound, in plain sentences. Empty where it converged."""
+        return pd.Series(self._fitted.reasons, self._panel.series, name="reason")
+
+    @property
+    def converged(self) -> pd.Series:
+        return self.status.isin(GOOD_STATUSES).rename("converged")
+
+    @property
+    def iterations(self) -> pd.Series:
+        """How many the winning start took."""
+        return self._by_series(self._fitted.estimates.iterations, "iterations")
+
+    @property
+    def starts_at_best(self) -> pd.Series:
+        """How many starts ended within 0.01 of the winner. If only one did, try more starts."""
+        return self._by_series(self._fitted.estimates.starts_at_best, "starts_at_best")
+
+    @property
+    def loglik(self) -> pd.Series:
+        return self._by_series(self._fitted.loglik, "loglik")
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The observations of each series, less those that the mean is conditional on."""
+        return self._by_series((self._panel.lengths - self._dynamics.recursion.lags).clamp(min=0), "nobs")
+
+    @property
+    def _free_parameters(self) -> pd.Series:
+        return self._by_series((~self._fitted.held).sum(-1), "parameters")
+
+    @property
+    def aic(self) -> pd.Series:
+        return (2 * self._free_parameters - 2 * self.loglik).rename("aic")
+
+    @property
+    def bic(self) -> pd.Series:
+        return (self._free_parameters * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
+
+    @property
+    def variance(self) -> pd.DataFrame:
+        """The conditional variance of each observation, given the data before it."""
+        return self._over_time(self._fitted.filtered.variance)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._over_time(self._fitted.filtered.residual)
+
+    @property
+    def standardized_residuals(self) -> pd.DataFrame:
+        return self.residuals / np.sqrt(self.variance)
+
+    def probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+        """Regime probabilities, with columns (series, regime).
+
+        "predicted" ones use the data before each row, "filtered" ones include it, and "smoothed" ones use all.
+        """
+        check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
+        values = self._probabilities(kind)
+        return self._over_time(values, pd.RangeIndex(1, values.shape[-1] + 1, name="regime"))
+
+    def _probabilities(self, kind: str) -> Tensor:
+        return torch.where(self._fitted.filtered.loglik.isnan(), torch.nan, 1.0).double()[..., None]
+
+    def std_errors(self, kind: str = "robust") -> pd.DataFrame:
+        """(series, parameter) by the sandwich ("robust"), the inverse "hessian", or the scores' "opg".
+
+        An error that doesn't exist is NaN, and a warning gives the reason.
+        """
+        errors, reasons = self._std_errors(kind)
+        for reason in reasons:
+            warn(reason, EstimationWarning)
+        return errors
+
+    def covariance(self, kind: str = "robust") -> pd.DataFrame:
+        """The covariance of the estimates, with rows (series, parameter)."""
+        check_choice("kind", kind, KINDS)
+        names = self.model.param_names
+        rows = pd.MultiIndex.from_product([self._panel.series, names], names=["series", "parameter"])
+        return pd.DataFrame(self._covariance(kind).flatten(0, 1).cpu().numpy(), rows, names)
+
+    def _covariance(self, kind: str) -> Tensor:
+        estimates = self._fitted.estimates
+        if not len(self._dynamics.space) or not estimates.usable.any():
+            return estimates.params[:, None] * estimates.params[:, :, None] * torch.nan
+        return torch.where(estimates.usable[:, None, None], self._fitted.information.covariance(kind), torch.nan)
+
+    def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
+        check_choice("kind", kind, KINDS)
+        errors = self._covariance(kind).diagonal(dim1=1, dim2=2).sqrt()
+        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.held
+        reasons = []
+        if missing.any():
+            on_bound = self._fitted.information.on_bound
+            matrix = "outer product of the scores" if kind == "opg" else "Hessian"
+            flat = f"the {matrix} can't be inverted in that direction"
+            for cells, reason in (
+                (missing & on_bound, "the estimate is on a bound"),
+                (missing & ~on_bound, flat),
+            ):
+                places = [
+                    f"{self.model.param_names[j]} of {label(self._panel.series[i])}"
+                    for i, j in cells.nonzero().tolist()
+                ]
+                reasons += [f"no standard error for {list_some(places)}: {reason}"] if places else []
+        return self._by_parameter(errors), reasons
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        levels: Sequence[float] = (),
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+        paths: int | None = None,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Rows of `series, origin, horizon, mean, variance` from the end of each series.
+
+        Args:
+            horizon: Steps ahead. `mean` and `variance` are those of that one observation.
+            levels: Adds `var_0.01`, `es_0.01`, ...: the quantile of the returns summed from the origin,
+                and the mean below it.
+            x, variance_x: The next `horizon` rows of the regressors, if the fit had any.
+            paths, seed: For forecasts that have to be simulated.
+        """
+        outlook = Outlook.checked(horizon, levels, paths, seed)
+        columns, withheld = forecast_from_fit(self._fitted, outlook, self._future_rows(horizon, x, variance_x))
+        if withheld.any():
+            names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
+            warn(
+                f"forecasts for {list_some(names)} are NaN, because the model's were absurd beside the data",
+                EstimationWarning,
+            )
+        lane = np.repeat(np.arange(len(self._panel.series)), horizon)
+        labels = {"series": self._panel.series[lane], "origin": self._panel.last_dates()[lane]}
+        steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
+        return pd.DataFrame(labels | steps | {name: v.T.flatten().cpu().numpy() for name, v in columns.items()})
+
+    def _future_rows(self, horizon: int, x: Data, variance_x: Data) -> Values:
+        panel, seen = self._panel, self._panel.index[: self._panel.last_row + 1]
+        given = {name: after_origin(table, name, seen, horizon) for name, table in (("x", x), ("variance_x", variance_x))}
+        rows = on_new_rows(self.model._needs, panel.series, horizon, **given)
+        return Values({n: panel.rows.y.new_tensor(array).expand(-1, len(panel.series), -1) for n, array in rows.items()})
+
+    def simulate(
+        self,
+        horizon: int,
+        paths: int = 1000,
+        seed: int | None = None,
+        *,
+        x: Data = None,
+        variance_x: Data = None,
+    ) -> pd.DataFrame:
+        """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        future = self._fitted.future(horizon, self._future_rows(horizon, x, variance_x))
+        drawn = simulate_data(self._dynamics, *self._fitted.state_and_constants, future, paths, seed)
+        drawn[:, ~self._fitted.estimates.usable] = torch.nan
+        columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
+        return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
+
+    def update(self, data: Data, x: Data = None, variance_x: Data = None) -> "Fit":
+        """A new `Fit` with the same estimates, whose filter has run on through newly arrived rows.
+
+        Labelled data may include rows that the fit has seen already, as long as they are unchanged.
+        """
+        fitted = self._fitted
+        admitted = admit_more(self.model._needs, self._panel.unpacked(), data, x=x, variance_x=variance_x)
+        model, panel = bound(self.model, admitted, self._panel.lengths.device)
+        return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
+
+    def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
+        """`tv.describe` of the standardized residuals. A good model leaves no autocorrelation in their squares."""
+        return describe(self.standardized_residuals, lags)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, with the data, for `tv.load`."""
+        self._save(Path(path), None)
+
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        save_fit(self._fitted, folder, identity)
+
+    def _trouble(self) -> str:
+        """A line that names the series that did not converge, or an empty one."""
+        bad = self.status[~self.converged]
+        if not len(bad):
+            return ""
+        named = [f"{label(series)} ({status})" for series, status in bad.items()]
+        why = f"{label(bad.index[0])}: {self.reasons[~self.converged].iloc[0].removesuffix('.')}"
+        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}. {why}"
+
+    def _notes(self) -> list[str]:
+        """The trouble, and what the model has to say of its estimates."""
+        fitted, notes = self._fitted, [self._trouble()]
+        if self._dynamics.plan.remarks and fitted.estimated:
+            applies = fitted.in_sample.remarked(fitted.estimates.params) & fitted.estimates.usable[:, None]
+            for remark, lanes in zip(self._dynamics.plan.remarks, applies.T.cpu().numpy(), strict=True):
+                names = list_some([label(name) for name in self._panel.series[lanes]])
+                notes += [f"{names}: {remark.text}" if len(lanes) > 1 else remark.text] * bool(lanes.any())
+        return list(filter(None, notes))
+
+    def summary(self, kind: str = "robust") -> Summary:
+        """Estimates, standard errors and fit statistics as text."""
+        errors, reasons = self._std_errors(kind)
+        statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)
+        notes = [*self._notes(), *reasons]
+        if len(statistics) == 1 and self.status.iloc[0] == "boundary":
+            sentences = self.reasons.iloc[0].removesuffix(".").split(". ")
+            notes = [*(sentence for sentence in sentences if not any(sentence in note for note in notes)), *notes]
+        notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]
+        return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)

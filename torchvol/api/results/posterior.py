@@ -1,0 +1,190 @@
+"""The result of the Gibbs sampler."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.api.results.presentation import Presentable
+from torchvol.api.results.summary import Summary
+from torchvol.data import label
+from torchvol.engine.windows import Windows
+from torchvol.errors import list_some
+from torchvol.sampling import mcmc_diagnostics
+from torchvol.fitting.estimates import status_names
+from torchvol.forecasting.outlook import Outlook, forecast
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.panel import Panel
+from torchvol.storage.saved_results import save_posterior
+from torchvol.models.core import Dynamics, Sample
+from torchvol.models.core import Values
+from torchvol.models.stochastic.recursion import LatentVariance
+
+RHAT_LIMIT = 1.05
+# How many draws carry a forecast that needs simulated paths.
+_DRAWS_TO_SIMULATE = 200
+
+
+class Posterior(Presentable):
+    """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said."""
+
+    _kind = "posterior"
+
+    def __init__(self, model: Dynamics[LatentVariance], panel: Panel, kept: Values, backend: str, settings: dict[str, object]) -> None:
+        self.model, self._dynamics = model.source, model
+        self._panel, self._kept, self._backend, self._settings = panel, kept, backend, settings
+        # (series, parameter, chain, draw)
+        self._draws = kept.params.permute(0, 3, 1, 2).cpu().numpy()
+
+    def __repr__(self) -> str:
+        series, _, chains, draws = self._draws.shape
+        return f"<Posterior of {self.model!r} for {series} series: {chains} chains of {draws:,} draws>"
+
+    @property
+    def seed(self) -> object:
+        """The seed that repeats this run."""
+        return self._settings["seed"]
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, self._panel.series, self.model.param_names, copy=True)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The posterior means."""
+        return self._table(self._draws.mean((2, 3)))
+
+    @property
+    def sd(self) -> pd.DataFrame:
+        return self._table(self._draws.std((2, 3)))
+
+    def quantile(self, level: float) -> pd.DataFrame:
+        return self._table(np.quantile(self._draws, level, (2, 3)))
+
+    def interval(self, coverage: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lower and upper ends of equal-tailed intervals."""
+        if not 0 < coverage < 1:
+            raise ValueError(f"coverage must be between 0 and 1, not {coverage!r}")
+        return self.quantile((1 - coverage) / 2), self.quantile((1 + coverage) / 2)
+
+    @property
+    def mc_errors(self) -> pd.DataFrame:
+        """The simulation error of each mean, by batch means."""
+        return self._table(mcmc_diagnostics.batch_means_error(self._draws))
+
+    @property
+    def ess(self) -> pd.DataFrame:
+        """Effective sample sizes, over all chains."""
+        return self._table(np.stack([mcmc_diagnostics.effective_size(series) for series in self._draws]))
+
+    @functools.cached_property
+    def _rhat(self) -> np.ndarray:
+        return mcmc_diagnostics.split_rhat(self._draws)
+
+    @property
+    def rhat(self) -> pd.DataFrame:
+        """Split R-hat. Above 1.05, the chains disagree."""
+        return self._table(self._rhat)
+
+    @property
+    def status(self) -> pd.Series:
+        """As `Fit.status`. Chains that have not met when the sweeps run out give "max_iterations"."""
+        status = pd.Series(status_names(self._kept.status), self._panel.series, name="status")
+        sampled = status == "converged"
+        status[sampled & ~(self._rhat <= RHAT_LIMIT).all(-1)] = "max_iterations"
+        status[sampled & self.params.isna().any(axis=1)] = "failed"
+        return status
+
+    @property
+    def converged(self) -> pd.Series:
+        return (self.status == "converged").rename("converged")
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """Between parameters, with rows (series, parameter)."""
+        names, pooled = self.model.param_names, self._draws.reshape(*self._draws.shape[:2], -1)
+        tables = [pd.DataFrame(series.T, columns=names).corr() for series in pooled]
+        return pd.concat(tables, keys=list(self._panel.series), names=["series", "parameter"])
+
+    @property
+    def half_life(self) -> pd.Series:
+        """The periods in which a shock to ln h halves, ln ½ / ln |phi|: its posterior median, since it has no mean."""
+        phi = np.abs(self._draws[:, self.model.param_names.index("phi")])
+        return pd.Series(np.median(np.log(0.5) / np.log(phi), (1, 2)), self._panel.series, name="half_life")
+
+    @property
+    def smoothed_variance(self) -> pd.DataFrame:
+        """(time, series): the mean of h_t L_t given all the data, those after t too."""
+        return self._panel.frame(self._kept.variance.T, self._dynamics.recursion.lags)
+
+    @property
+    def smoothed_volatility(self) -> pd.DataFrame:
+        """(time, series): the mean of √(h_t L_t) given all the data."""
+        return self._panel.frame(self._kept.volatility.T, self._dynamics.recursion.lags)
+
+    def probabilities(self) -> pd.DataFrame:
+        """Smoothed regime probabilities, with columns (series, regime)."""
+        regimes = pd.RangeIndex(1, self.model.regimes + 1, name="regime")
+        return self._panel.frame(self._kept.regimes.transpose(0, 1), self._dynamics.recursion.lags, regimes)
+
+    def draws(self, series: object = None) -> dict[str, np.ndarray]:
+        """Each parameter's draws as `arviz.from_dict` takes them: (chain, draw, series), or (chain, draw) for one."""
+        values = np.moveaxis(self._draws, 0, -1) if series is None else self._draws[self._panel.series.get_loc(series)]
+        return dict(zip(self.model.param_names, values.copy(), strict=True))
+
+    def variance_paths(self) -> np.ndarray:
+        """(chain, draw, time, series) draws of h_t L_t. They are kept only with `keep_paths=True`."""
+        if "paths" not in self._kept:
+            raise ValueError("the paths were not kept; sample with keep_paths=True")
+        return self._panel.unpack(self._kept.paths.permute(3, 0, 1, 2), self._dynamics.recursion.lags).transpose(2, 3, 0, 1)
+
+    def forecast(self, horizon: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
+        """As `Fit.forecast`, averaged over the draws of the parameters and of the last state."""
+        outlook, model = Outlook.checked(horizon, (), None, seed), self._dynamics
+        likelihood, tables = Likelihood.of(model, self._panel.sample(self._backend)), []
+        for lane, (name, origin) in enumerate(zip(self._panel.series, self._panel.last_dates(), strict=True)):
+            params, last = self._kept.params[lane].flatten(0, 1), self._kept.last[lane].flatten(0, 1)
+            if horizon > 1 and model.takes == "rates":
+                params, last = (draws[:: max(1, len(draws) // _DRAWS_TO_SIMULATE)] for draws in (params, last))
+            copies = likelihood[torch.full((len(params),), lane, device=params.device)]
+            _, c = copies.prepare(params)
+            past, regime = likelihood[lane : lane + 1].run(params[:1])[0].past.expand(len(params), -1), last[:, 1:]
+            state = model.recursion.advanced(past, regime, last[:, :1].expand_as(regime), torch.zeros_like(regime), c)
+            future = Sample(Values(), Windows.whole(horizon, len(params), params.device), self._backend)
+            columns = forecast(model, state, c, future, outlook)
+            columns["variance"] = columns.variance + (columns.mean - columns.mean.mean(1, keepdim=True)) ** 2
+            means = {key: (values.mean(1) + 0 * params[0, 0]).cpu().numpy() for key, values in columns.items()}
+            tables.append(
+                pd.DataFrame({"series": [name] * horizon, "origin": origin, "horizon": range(1, horizon + 1)} | means)
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Everything about each parameter, with rows (series, parameter)."""
+        lower, upper = self.interval()
+        columns = {"mean": self.params, "sd": self.sd, "2.5%": lower, "97.5%": upper}
+        columns |= {"mc_error": self.mc_errors, "ess": self.ess, "rhat": self.rhat}
+        rows = pd.MultiIndex.from_product([self._panel.series, self.model.param_names], names=["series", "parameter"])
+        return pd.DataFrame({name: table.to_numpy().ravel() for name, table in columns.items()}, rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, with the data, for `tv.load`."""
+        self._save(Path(path), None)
+
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        save_posterior(self._dynamics, self._panel, self._kept, self._settings, folder, identity)
+
+    def _trouble(self) -> str:
+        causes = {"max_iterations": f"chains disagree, R-hat above {RHAT_LIMIT}"}
+        named = [
+            f"{label(name)} ({causes.get(status, status)})" for name, status in self.status[~self.converged].items()
+        ]
+        return f"{len(named)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
+
+    def summary(self) -> Summary:
+        table = self.diagnostics().to_string(float_format="{:.4g}".format, na_rep="-", max_rows=200)
+        lives = list_some([f"{label(name)} {life:.3g}" for name, life in self.half_life.dropna().items()])
+        notes = [f"Note: {self._trouble()}."] if self._trouble() else []
+        return Summary("\n".join([repr(self)[1:-1], table, f"Half-life of a shock, in periods: {lives}", *notes]))

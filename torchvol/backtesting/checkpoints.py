@@ -1,0 +1,56 @@
+"""Finished chunks on disk, so that an interrupted backtest can go on."""
+
+import hashlib
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from torchvol.backtesting.job import Arrays, Job
+from torchvol.storage import folders
+
+
+class Checkpoints:
+    """With no folder, nothing is kept."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = None if folder is None else folder / "chunks"
+
+    def _path(self, name: str, job: Job) -> Path | None:
+        # Named by content, so a file is never taken for a chunk that was cut differently.
+        digest = hashlib.sha256(
+            repr(name).encode() + b"".join(a.astype("<i8").tobytes() for a in vars(job.chunk).values())
+        )
+        return None if self._folder is None else self._folder / f"{digest.hexdigest()[:32]}.npz"
+
+    def read(self, name: str, job: Job) -> tuple[Arrays, Arrays] | None:
+        """The chunk's results, or None if they are missing or damaged."""
+        if (path := self._path(name, job)) is None:
+            return None
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                fits, forecasts = ({k[2:]: stored[k] for k in stored.files if k[0] == part} for part in "01")
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+        # A chunk without remarks is from a release whose search differed, and must not be mixed in.
+        return (fits, forecasts) if "remarks" in fits else None
+
+    def write(self, name: str, job: Job, results: tuple[Arrays, Arrays]) -> None:
+        if (path := self._path(name, job)) is None:
+            return
+
+        def write(partial: Path) -> None:
+            partial.parent.mkdir(exist_ok=True)
+            with partial.open("wb") as file:
+                np.savez(
+                    file,
+                    allow_pickle=False,
+                    **{f"{n}_{k}": v for n, part in enumerate(results) for k, v in part.items()},
+                )
+
+        folders.write_atomically(path, write)
+
+    def discard(self) -> None:
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)

@@ -1,0 +1,67 @@
+"""Does a backtest's jobs, wherever they run and whichever are done already."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.backtesting.carrying import carry_through
+from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.failures import fit_reasons, remark_lines
+from torchvol.backtesting.job import Job
+from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
+from torchvol.fitting.cluster import run_tasks
+from torchvol.fitting.panel import Panel
+from torchvol.fitting.reasons import too_short
+from torchvol.progress import progress_bar
+
+
+class Outcome(NamedTuple):
+    """The tables in the order of the jobs, a reason for each fit that is not good, and the models' remarks."""
+
+    forecasts: pd.DataFrame
+    fits: pd.DataFrame
+    reasons: list[str] | None
+    remarks: list[str]
+
+
+def run_jobs(
+    jobs: Sequence[tuple[str, Job]],
+    panel: Panel,
+    checkpoints: Checkpoints,
+    client: Any,
+    device: torch.device,
+    progress: bool | None,
+    *,
+    window: int,
+    carry: bool,
+) -> Outcome:
+    """With `carry`, the last good estimates stand in for failed ones."""
+    done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
+    left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
+    total = sum(len(job.chunk) for _, job in jobs)
+    with progress_bar("fitting windows", total, progress, long=total > 200) as advance:
+        advance(total - sum(len(job.chunk) for _, job in left))
+        tasks = ((number, job.run, panel[job.chunk.columns].rows) for number, job in left)
+        for number, results in run_tasks(tasks, client, device):
+            checkpoints.write(*jobs[number], results)
+            done[number] = results
+            advance(len(jobs[number][1].chunk))
+    reasons, remarks, names = list[str](), list[str](), dict.fromkeys(name for name, _ in jobs)
+    for name in names:
+        numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
+        own, arrays = [jobs[number][1] for number in numbers], [done[number] for number in numbers]
+        for job, (fitted, _) in zip(own, arrays, strict=True):
+            reasons += fit_reasons(job, fitted, panel)
+        remarks += remark_lines(name, own[0], [fitted for fitted, _ in arrays])
+        if carry:
+            carry_through(own, arrays, panel.rows)
+    fits = [fit_rows(name, job, done[number][0], panel) for number, (name, job) in enumerate(jobs)]
+    forecasts = [forecast_rows(name, job, done.pop(number)[1], panel) for number, (name, job) in enumerate(jobs)]
+    if len(short := np.flatnonzero((lengths := panel.lengths.cpu().numpy()) <= window)):
+        for name in names:
+            fits.append(too_short_rows(name, panel, short))
+            reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
+    return Outcome(pd.concat(forecasts, ignore_index=True), pd.concat(fits, ignore_index=True), reasons, remarks)

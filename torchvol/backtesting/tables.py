@@ -1,0 +1,69 @@
+"""A chunk's arrays as the labelled rows of a backtest's two tables."""
+
+import numpy as np
+import pandas as pd
+
+from torchvol.backtesting.job import Arrays, Job
+from torchvol.backtesting.schedule import ragged_range
+from torchvol.fitting.estimates import STATUSES
+from torchvol.fitting.panel import Panel
+
+_STATUS_NAMES = pd.Index(STATUSES)
+
+
+def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
+    chunk = job.chunk
+    columns = {
+        "model": name,
+        "series": panel.series[chunk.column],
+        "start": panel.dates(chunk.start, chunk.column),
+        "origin": panel.dates(chunk.stop - 1, chunk.column),
+        "status": _STATUS_NAMES[arrays["status"]],
+        "loglik": arrays["loglik"],
+    }
+    return pd.DataFrame(columns | dict(zip(job.model.space.names, arrays["params"].T, strict=True)))
+
+
+def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
+    """A row of `fits` for each series that has no origin, so that none goes missing in silence."""
+    first = panel.dates(np.zeros_like(short), short)
+    labels = {"series": panel.series[short], "start": first, "origin": panel.last_dates()[short]}
+    return pd.DataFrame({"model": name, **labels, "status": "too_short", "loglik": np.nan})
+
+
+def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
+    """One row for each origin and each target that the data hold."""
+    chunk = job.chunk
+    fit, number = ragged_range(chunk.origins)
+    column, origin = chunk.column[fit], chunk.stop[fit] - 1 + number * job.step
+    lane, ahead = ragged_range(np.minimum(job.outlook.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin))
+    column, origin = column[lane], origin[lane]
+    target = origin + ahead + 1
+    values = {key: array[lane, ahead] for key, array in arrays.items()}
+    data, extra = panel.rows.y.cpu().numpy(), {}
+    realized = data[target, column] - (data[target - 1, column] if job.model.takes == "rates" else 0)
+    where = {"series": panel.series[column]}
+    if job.outlook.levels:
+        extra = {"realized_sum": pd.Series(realized).groupby(lane).cumsum().to_numpy()}
+    if panel.maturities is not None:
+        extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
+        row, maturity = np.indices(realized.shape).reshape(2, -1)
+        values = {key: array[row] if key == "status" else array.ravel() for key, array in values.items()}
+        column, origin, target, ahead, realized = column[row], origin[row], target[row], ahead[row], realized.ravel()
+        where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
+    columns = {
+        "model": name,
+        **where,
+        "origin": panel.dates(origin, column),
+        "target": panel.dates(target, column),
+        "horizon": ahead + 1,
+        "mean": values.pop("mean"),
+        "variance": values.pop("variance"),
+        "realized": realized,
+        "status": _STATUS_NAMES[values.pop("status")],
+    }
+    return pd.DataFrame(columns | values | extra)
+
+
+def _last_seen(yields: np.ndarray) -> np.ndarray:
+    return pd.DataFrame(yields.reshape(len(yields), -1)).ffill().to_numpy().reshape(yields.shape)

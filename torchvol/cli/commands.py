@@ -1,0 +1,156 @@
+"""The commands and their flags. Each hands over to a module that is slow to import."""
+
+import gc
+import importlib
+from collections.abc import Callable
+from inspect import Signature, signature
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from torchvol import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")]
+Models = Annotated[list[str], Option("--model", "-m", help="Such as garch-t or gjr:p=2. Repeat for more.")]
+Levels = Annotated[list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")]
+Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
+Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
+Seed = Annotated[int, Option(help="For whatever is simulated.")]
+Proxy = Annotated[str | None, Option(help="Realized variances to judge by: a file, or a column of the data's file.")]
+
+
+def _running(
+    out: Annotated[str | None, Option(metavar="DIR", help="A new or empty folder for results and report.")] = None,
+    device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")] = None,
+    progress: Annotated[bool | None, Option("--progress/--no-progress", help="Default: on a terminal.")] = None,
+) -> None:
+    """Flags of every command that estimates."""
+
+
+def _spreading(
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the fitting.")] = None,
+    workers: Annotated[int | None, Option(help="Start this many Dask workers on this machine.")] = None,
+) -> None:
+    """Flags of the commands that can use a cluster."""
+
+
+def _reading(
+    kind: Annotated[
+        str | None, Option("--input", help="prices, returns, rates or yields. Default: what suits.")
+    ] = None,
+    column: Annotated[list[str] | None, Option(help="A column to read, by name or position. Repeatable.")] = None,
+    first: Annotated[str | None, Option("--from", help="The first date to use.")] = None,
+    last: Annotated[str | None, Option("--to", help="The last date to use.")] = None,
+    date_column: Annotated[str | None, Option(help="The column with the dates.")] = None,
+    dayfirst: Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
+    delimiter: Annotated[str | None, Option(help="The character between cells.")] = None,
+    encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+    table: Annotated[str | None, Option(help="Of stacked tables: its number from 1, or words of its title.")] = None,
+    maturities: Annotated[str | None, Option(help="Years for each yield column, such as 0.25,1,10.")] = None,
+) -> None:
+    """Flags of every command that reads data."""
+
+
+def _command(module: str, *groups: Callable[..., None]) -> Callable[[Callable[..., None]], None]:
+    """A command with its own flags and those of the groups. The function of its name in `module` does the work."""
+
+    def add(own: Callable[..., None]) -> None:
+        def run(**flags: Any) -> int:
+            return getattr(_work(module), own.__name__)(flags)
+
+        flags = [flag for group in (own, *groups) for flag in signature(group).parameters.values()]
+        run.__signature__ = Signature(flags)  # type: ignore[attr-defined]
+        run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+        app.command(own.__name__, help=own.__doc__)(run)
+
+    return add
+
+
+def _work(module: str) -> Any:
+    # What the imports create lives for ever. Collecting it, now and at exit, would take most of a second.
+    gc.disable()
+    try:
+        return importlib.import_module(f"torchvol.cli.{module}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchvol {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    """Fit and backtest volatility and interest-rate models for many series at once."""
+
+
+@_command("work", _running, _spreading, _reading)
+def fit(files: Files, models: Models, horizon: Horizon = None, levels: Levels = None, starts: Starts = None) -> None:
+    """Estimate each model on every series."""
+
+
+@_command("work", _running, _spreading, _reading)
+def backtest(
+    files: Files,
+    models: Models,
+    window: Annotated[int, Option(help="Observations in each estimation window.")],
+    step: Annotated[int, Option(help="Observations between origins.")] = 1,
+    refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
+    horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
+    expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
+    on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
+    proxy: Proxy = None,
+    seed: Seed = 0,
+    levels: Levels = None,
+    starts: Starts = None,
+) -> None:
+    """Compare the models' out-of-sample forecasts."""
+
+
+@_command("work", _running, _reading)
+def sample(
+    files: Files,
+    models: Models,
+    draws: Annotated[int, Option(help="Draws kept from each chain.")] = 1200,
+    burn: Annotated[int, Option(help="Sweeps before the first.")] = 4000,
+    thin: Annotated[int, Option(help="Sweeps between draws.")] = 5,
+    chains: Annotated[int, Option(help="Chains for each series.")] = 4,
+    prior: Annotated[str, Option(help="default, stochvol, ksc or paper.")] = "default",
+    seed: Seed = 0,
+    horizon: Horizon = None,
+) -> None:
+    """Draw from the posterior of stochastic-volatility models."""
+
+
+@_command("run_study", _running, _spreading, _reading)
+def run(
+    config: Annotated[str, Argument(metavar="CONFIG.toml")],
+    files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
+    proxy: Proxy = None,
+) -> None:
+    """Run the study that a TOML file describes."""
+
+
+@_command("data", _reading)
+def inspect(files: Files) -> None:
+    """Show what is understood of a file, before anything is fitted."""
+
+
+@_command("work")
+def report(folder: Annotated[str, Argument(metavar="DIR")]) -> None:
+    """Write the report for saved results."""
+
+
+@_command("work")
+def models() -> None:
+    """List the models' names."""

@@ -1,0 +1,60 @@
+"""From the flags of a command to its models, and to where they run."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from torchvol.api.catalog import from_name
+from torchvol.api.models.base import Model
+from torchvol.api.models.sv import SampledModel
+from torchvol.cli.data import Flags
+from torchvol.errors import check_count, list_some
+
+
+def named_models(names: Sequence[str]) -> dict[str, Model]:
+    models = {name: from_name(name) for name in names}
+    if len(kinds := {model.takes for model in models.values()}) > 1:
+        raise ValueError(f"these models take different data ({' and '.join(sorted(kinds))}); run them separately")
+    return models
+
+
+def check_can_be_sampled(models: Mapping[str, Model]) -> None:
+    if others := [name for name, model in models.items() if not isinstance(model, SampledModel)]:
+        raise ValueError(f"only sv and level-sv can be sampled, not {list_some(others)}")
+
+
+def chosen_device(flags: Flags) -> str:
+    return flags.get("device") or ("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@contextlib.contextmanager
+def resources(flags: Flags) -> Iterator[dict[str, Any]]:
+    """The `device`, `progress` and `client` of a fit or backtest."""
+    where = {"device": chosen_device(flags), "progress": flags["progress"]}
+    address, workers = flags["scheduler"], flags["workers"]
+    if address is None and workers is None:
+        yield where
+        return
+    if address is not None and workers is not None:
+        raise ValueError("give --scheduler or --workers, not both")
+    try:
+        from distributed import Client, LocalCluster
+    except ModuleNotFoundError:
+        raise ModuleNotFoundError(
+            "--scheduler and --workers need Dask: install torchvol with its `dask` extra"
+        ) from None
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            check_count("--workers", workers, 1, 1024)
+            quiet = {
+                "dashboard_address": None,
+                "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+                "silence_logs": logging.CRITICAL,
+            }
+            address = stack.enter_context(
+                LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", **quiet)
+            )
+        yield where | {"client": stack.enter_context(Client(address, timeout=15))}

@@ -1,0 +1,95 @@
+"""A command's `--out` folder: the saved results, the report, and its tables as CSV."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchvol.api.comparing import compare, likelihood_ratio
+from torchvol.api.loading import load
+from torchvol.api.results.presentation import report_module
+from torchvol.storage import folders, saved_tables
+
+REPORT = "report.html"
+
+
+def slug(name: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:80]
+
+
+def frame_fingerprint(frame: pd.DataFrame | None) -> str | None:
+    if frame is None:
+        return None
+    return hashlib.sha256(
+        pd.util.hash_pandas_object(frame).to_numpy().tobytes() + repr(list(frame)).encode()
+    ).hexdigest()
+
+
+class Collection:
+    """Several results, each in a subfolder. The folder is claimed before any work; without one, nothing is kept."""
+
+    def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
+        self.folder, self.results = folder, dict[str, Any]()
+        self._manifest = {} if folder is None else folders.claim(folder, "collection", identity)
+        self._members: dict[str, str] = {}
+
+    def place_for(self, name: str) -> Path | None:
+        self._members.setdefault(name, f"{len(self._members) + 1:02}-{slug(name)}")
+        return None if self.folder is None else self.folder / self._members[name]
+
+    def add(self, name: str, result: Any) -> None:
+        self.results[name] = result
+        if (place := self.place_for(name)) is not None and result._kind != "backtest":
+            result._save(place, self._manifest["identity"])
+
+    def finish(self, presentation: dict[str, Any], proxy: pd.DataFrame | None) -> None:
+        if self.folder is not None:
+            tables = {} if proxy is None else {"proxy": proxy.rename_axis("date").reset_index()}
+            saved_tables.finish(
+                self.folder, self._manifest | {"members": self._members, "presentation": presentation}, tables
+            )
+            publish(self.folder, self.results, proxy, **presentation)
+
+
+def republish(folder: Path) -> None:
+    """Write the report of a saved folder again."""
+    loaded, manifest = load(folder), folders.read_manifest(folder)
+    proxy = (
+        saved_tables.read_table(folder, manifest, "proxy").set_index("date") if "proxy" in manifest["tables"] else None
+    )
+    results = loaded if isinstance(loaded, dict) else {loaded._name: loaded}
+    publish(folder, results, proxy, **manifest.get("presentation", {}))
+
+
+def publish(
+    folder: Path,
+    results: Mapping[str, Any],
+    proxy: pd.DataFrame | None = None,
+    title: str = "",
+    periods: Mapping[str, Any] | None = None,
+    likelihood_ratios: list[list[str]] | None = None,
+) -> None:
+    fits = {name: result for name, result in results.items() if result._kind == "fit"}
+    tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
+    ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
+    context = report_module("content").Context(
+        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios
+    )
+    tables = {
+        table.title: table.frame for table in report_module("page").write_report(results, folder / REPORT, context)
+    }
+    for name, result in results.items():
+        if result._kind == "fit":
+            tables[f"Fit {name} params"] = result.params.rename_axis("series")
+            tables[f"Fit {name} std errors"] = result._std_errors("robust")[0].rename_axis("series")
+    for name, table in tables.items():
+        export(folder, name, table)
+    print(f"Report: {folder / REPORT}")
+
+
+def export(folder: Path, name: str, table: pd.DataFrame) -> None:
+    (folder / "tables").mkdir(exist_ok=True)
+    saved_tables.export_csv(table, folder / "tables" / f"{slug(name)}.csv")

@@ -1,0 +1,43 @@
+"""Results as text on standard output."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from torchvol.api.results.backtest import Backtest
+from torchvol.evaluation.losses import league_table
+from torchvol.fitting.estimates import GOOD_STATUSES
+
+NOTHING_FITTED = 1
+
+
+def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
+    print(f"{title}\n{table.to_string(index=index, float_format='{:.6g}'.format, na_rep='-')}\n")
+
+
+def show_backtest(result: Backtest, proxy: pd.DataFrame | None) -> None:
+    losses = result.evaluate(proxy)
+    league = league_table(losses)
+    show("Losses averaged over series, best first", league)
+    if result.options["levels"] and losses["count"].any():
+        tests = result.risk_tests().xs(1, level="horizon").groupby(["model", "level"], sort=False)
+        counts = tests[["count", "breaches"]].sum()
+        show("Breaches of the one-step value at risk", counts.assign(rate=counts["breaches"] / counts["count"]))
+    used, dropped = (int(losses[name].sum()) // len(league) for name in ("count", "dropped"))
+    print(f"Compared on the {used:,} forecasts that all models share; {dropped:,} dropped.")
+
+
+def exit_status(results: Iterable[Any]) -> int:
+    """Chains that disagree still gave draws, so a posterior counts unless it has none."""
+
+    def has_estimates(result: Any) -> bool:
+        if result._kind == "posterior":
+            return bool(result.params.notna().any(axis=None))
+        return bool((result.fits["status"] if result._kind == "backtest" else result.status).isin(GOOD_STATUSES).any())
+
+    if any(map(has_estimates, results)):
+        return 0
+    print("error: no series could be fitted", file=sys.stderr)
+    return NOTHING_FITTED

@@ -1,0 +1,41 @@
+"""`admit`: every model call's data are checked here, to the end. No later layer looks at a user's table."""
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data import regressors, suspicions
+from torchvol.data.frames import Data, as_frame, has_row_labels
+from torchvol.data.labels import label
+from torchvol.data.needs import Admitted, Needs
+from torchvol.data.yield_panels import admit_yields
+
+
+def admit(needs: Needs, data: Data, **given: Data) -> Admitted:
+    """`given` are the regressors, under the names of their arguments."""
+    tables = regressors.accepted(needs, given)
+    if needs.kind == "yields":
+        return admit_yields(needs, data)
+    frame = as_frame(data)
+    check_series(needs, frame)
+    arrays = {"y": frame.to_numpy()}
+    present = ~np.isnan(arrays["y"])
+    for name, table in tables.items():
+        arrays[name] = regressors.aligned(table, name, frame, present, by_label=has_row_labels(data))
+    return Admitted(arrays, present, frame.index, frame.columns, learnt=regressors.learnt_names(tables))
+
+
+def check_series(needs: Needs, frame: pd.DataFrame) -> None:
+    suspicions.warn_of_missing_codes(frame)
+    if needs.kind == "returns":
+        suspicions.warn_of_prices(frame)
+        suspicions.warn_of_splits(frame)
+        suspicions.warn_of_zeros(frame)
+        return
+    suspicions.warn_of_runs(frame.ffill().diff().where(frame.notna()), "changes")
+    rates = frame.to_numpy()
+    if needs.shift is not None and len(low := np.argwhere(rates + needs.shift <= 0)):
+        row, column = low[0]
+        raise ValueError(
+            f"a level effect needs rates above {0 - needs.shift:g}, but column {label(frame.columns[column])!r} has "
+            f"{rates[row, column]:g} at {label(frame.index[row])}; set `shift` above {0 - np.nanmin(rates):g}"
+        )

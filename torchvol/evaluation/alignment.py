@@ -1,0 +1,160 @@
+"""A backtest's forecasts side by side, with what they are judged against."""
+
+import datetime
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data import Data, as_dates, as_frame, in_time, label, rows_of
+from torchvol.errors import DataWarning, EstimationWarning, check_choice, list_some, warn
+from torchvol.fitting.estimates import SCORED_STATUSES
+
+Grouping = str | Mapping[str, tuple[Any, Any]] | None
+
+# A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
+_SUSPECT_RATIO = 5
+_MOST_DROPPED = 0.01
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Forecasts side by side. A case is one (series, origin, horizon)."""
+
+    models: pd.Index
+    series: pd.Index
+    table: pd.DataFrame
+    rows: np.ndarray  # (models, all cases): where each forecast stands in `table`, or -1
+    any_row: np.ndarray  # (all cases,)
+    series_code: np.ndarray  # (all cases,)
+    good: np.ndarray  # (models, all cases)
+
+    @classmethod
+    def of(cls, forecasts: pd.DataFrame) -> "Aligned":
+        (model, models), (series, names), (origin, origins) = (
+            pd.factorize(forecasts[c]) for c in ("model", "series", "origin")
+        )
+        if "panel" in forecasts:
+            series, pairs = pd.MultiIndex.from_frame(forecasts[["panel", "series"]]).factorize()
+            names = pairs.to_flat_index()
+        horizon = forecasts["horizon"].to_numpy()
+        case, cases = pd.factorize((series * len(origins) + origin) * (horizon.max() + 1) + horizon)
+        rows, any_row = np.full((len(models), len(cases)), -1), np.empty(len(cases), int)
+        rows[model, case] = any_row[case] = np.arange(len(forecasts))
+        good = forecasts["status"].isin(SCORED_STATUSES).to_numpy()
+        good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
+        return cls(models, names, forecasts, rows, any_row, series[any_row], (rows >= 0) & good[rows])
+
+    @functools.cached_property
+    def shared(self) -> np.ndarray:
+        """(all cases,) where every model has a good forecast."""
+        return np.logical_and.reduce(self.good)
+
+    def warn_of_dropped(self) -> None:
+        """Failures cluster in hard times, so a comparison without those days can mislead."""
+        offered, dropped = self.good.any(0), self.good.any(0) & ~self.shared
+        totals, losses = (
+            np.bincount(self.series_code[cases], minlength=len(self.series)) for cases in (offered, dropped)
+        )
+        if (heavy := losses > _MOST_DROPPED * totals).any():
+            places = [f"{label(self.series[at])} ({losses[at] / totals[at]:.1%})" for at in np.flatnonzero(heavy)]
+            warn(
+                f"the comparison dropped {dropped.sum():,} of {offered.sum():,} forecasts, for which "
+                f"{list_some(self.models[(dropped & ~self.good).any(1)])} had no good one; over 1% of the days of "
+                f"{list_some(places)}. See failures(), or set on_failure='previous'",
+                EstimationWarning,
+            )
+
+    def column(self, name: str) -> np.ndarray:
+        """(models, all cases). Only a model's good cases are meaningful."""
+        return self.table[name].to_numpy()[self.rows]
+
+    def labels(self, name: str) -> pd.Index:
+        """(all cases,) of a column that is the same for every model."""
+        return pd.Index(self.table[name]).take(self.any_row)
+
+    @property
+    def of_yields(self) -> bool:
+        return "random_walk" in self.table
+
+    def runs(self, usable: np.ndarray) -> Iterator[tuple[object, int, np.ndarray]]:
+        """(series, horizon, its usable cases in time order)."""
+        cases = np.flatnonzero(usable)
+        keys = pd.DataFrame({"series": self.series_code[cases], "horizon": self.labels("horizon")[cases]})
+        for (series, horizon), members in sorted(keys.groupby(["series", "horizon"]).indices.items()):
+            yield self.series[series], int(horizon), cases[members]
+
+    def forecast_and_outcome(self, realized: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Each (models, all cases): variances and their proxy, or forecast yields and the real ones."""
+        if self.of_yields and realized is not None:
+            raise ValueError("yield forecasts are judged against the yields themselves; leave out proxy")
+        if self.of_yields:
+            return self.column("mean"), self.column("realized")
+        return self.column("variance"), self._proxy(realized)
+
+    def _proxy(self, realized: Data) -> np.ndarray:
+        """(models, all cases): the squared residuals, or the user's variances, NaN where it has none."""
+        squares = (self.column("realized") - self.column("mean")) ** 2
+        if realized is None:
+            return squares
+        frame = as_frame(realized, "proxy")
+        if frame.shape[1] == 1 and len(self.series) == 1:
+            frame = frame.set_axis(self.series, axis=1)
+        if len(absent := self.series.difference(frame.columns, sort=False)):
+            raise ValueError(f"proxy has no column for the series {list_some(absent)}")
+        if len(negative := np.argwhere(frame[self.series].to_numpy() < 0)):
+            row, column = negative[0]
+            raise ValueError(
+                f"proxy must hold variances, but is negative for {label(self.series[column])} "
+                f"at {label(frame.index[row])}"
+            )
+        row = rows_of(self.labels("target"), frame.index, "proxy")
+        if (row < 0).all():
+            raise ValueError("proxy has none of the dates that were forecast")
+        values = np.where(row >= 0, frame[self.series].to_numpy()[row, self.series_code], np.nan)
+        self._warn_of_scale(values, squares[0])
+        return np.broadcast_to(values, squares.shape)
+
+    def _warn_of_scale(self, proxy: np.ndarray, squares: np.ndarray) -> None:
+        both = self.shared & ~np.isnan(proxy)
+        totals = [np.bincount(self.series_code[both], values[both], len(self.series)) for values in (proxy, squares)]
+        odd = [
+            f"{label(name)} ({given / seen:.2g} times)"
+            for name, given, seen in zip(self.series, *totals, strict=True)
+            if seen > 0 and not 1 / _SUSPECT_RATIO < given / seen < _SUSPECT_RATIO
+        ]
+        if odd:
+            advice = "It must be a variance for one period, in the data's units squared"
+            warn(
+                f"the proxy's scale looks wrong beside the squared residuals of {list_some(odd)}. {advice}",
+                DataWarning,
+            )
+
+    def groups(self, by: Grouping) -> tuple[pd.Index, list[tuple[np.ndarray | slice, np.ndarray | int]]]:
+        """The groups' labels, and pairs of (cases, their group numbers). Named periods may overlap."""
+        if by is None:
+            return pd.Index([None]), [(slice(None), 0)]
+        if isinstance(by, Mapping):
+            target = in_time(self.labels("target"))
+            dates = pd.Series(np.arange(len(target)), target).sort_index(kind="stable")
+            periods = [dates.loc[slice(*_period(name, bounds))].to_numpy() for name, bounds in by.items()]
+            if empty := [repr(name) for name, cases in zip(by, periods, strict=True) if not len(cases)]:
+                span = f"{label(dates.index[0])} to {label(dates.index[-1])}"
+                warn(f"no forecast has its target in {list_some(empty)}; targets run from {span}", DataWarning)
+            return pd.Index(list(by), name="period"), [(cases, number) for number, cases in enumerate(periods)]
+        check_choice("by", by, ("year", "horizon"))
+        values = self.labels("horizon") if by == "horizon" else as_dates(self.labels("target"))
+        if values is None:
+            raise ValueError("by='year' needs data with dates")
+        codes, labels = pd.factorize(values.year if by == "year" else values, sort=True)
+        return labels.rename(by), [(slice(None), codes)]
+
+
+def _period(name: str, bounds: Any) -> tuple[Any, Any]:
+    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"the period {name!r} must be a pair (first, last), not {bounds!r}")
+    first, last = (str(bound) if type(bound) is datetime.date else bound for bound in bounds)
+    return first, last

@@ -1,0 +1,94 @@
+"""Moments and tests of normality, autocorrelation and ARCH, for every series of a panel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from torchvol.data import Data, as_frame
+from torchvol.errors import check_count
+
+_FEWEST_ROWS = 8
+
+
+def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
+    """One row for each series. Each test has its p-value in a column that ends in `_p`.
+
+    Gives the moments (kurtosis is 3 for a normal) with asymptotic tests of skewness and kurtosis,
+    `jarque_bera` and `anderson_darling`. For each of `lags`: `ljung_box`, `ljung_box_robust` (with
+    Diebold's correction for ARCH), `ljung_box_squares` and `arch_lm`.
+    """
+    orders = list(lags) if isinstance(lags, Sequence) else [lags]
+    for order in orders:
+        check_count("lags", order, 1, 1000)
+    frame = as_frame(data)
+    rows = [_describe_one(column[~np.isnan(column)], orders) for column in frame.to_numpy().T]
+    fullest = max(rows, key=len)
+    return pd.DataFrame(rows, frame.columns, list(fullest))
+
+
+def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
+    n = len(values)
+    if n < _FEWEST_ROWS or values.min() == values.max():
+        return {"nobs": n}
+    z = (values - values.mean()) / values.std()
+    skewness, kurtosis = np.mean(z**3), np.mean(z**4)
+    asymmetry, tails = n * skewness**2 / 6, n * (kurtosis - 3) ** 2 / 24
+    row = {"nobs": n, "mean": values.mean(), "variance": values.var(ddof=1), "min": values.min(), "max": values.max()}
+    row |= {
+        "skewness": skewness,
+        "skewness_p": special.chdtrc(1, asymmetry),
+        "kurtosis": kurtosis,
+        "kurtosis_p": special.chdtrc(1, tails),
+    }
+    row |= _chi_square("jarque_bera", asymmetry + tails, 2) | _anderson_darling(z * math.sqrt((n - 1) / n))
+    for order in (order for order in lags if 2 * order + 2 < n):
+        row |= _chi_square(f"ljung_box_{order}", _ljung_box(z, order), order)
+        row |= _chi_square(f"ljung_box_robust_{order}", _ljung_box(z, order, 1 + autocovariances(z**2, order)), order)
+        row |= _chi_square(f"ljung_box_squares_{order}", _ljung_box(z**2, order), order)
+        row |= _chi_square(f"arch_lm_{order}", _arch_lm(z**2, order), order)
+    return row
+
+
+def _chi_square(name: str, statistic: float, freedom: int) -> dict[str, float]:
+    return {name: statistic, f"{name}_p": special.chdtrc(freedom, statistic)}
+
+
+def autocovariances(values: np.ndarray, lags: int) -> np.ndarray:
+    """At lags 1 to `lags`."""
+    centred = values - values.mean()
+    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / len(values)
+
+
+def _ljung_box(values: np.ndarray, lags: int, inflation: np.ndarray | float = 1.0) -> float:
+    """`inflation` is the factor by which ARCH raises the variance of each autocorrelation."""
+    n = len(values)
+    if not values.var():
+        return math.nan
+    correlations = autocovariances(values, lags) / values.var()
+    return n * (n + 2) * float(np.sum(correlations**2 / inflation / (n - np.arange(1, lags + 1))))
+
+
+def _arch_lm(squares: np.ndarray, lags: int) -> float:
+    table = np.lib.stride_tricks.sliding_window_view(squares, lags + 1)
+    products = np.cov(table, rowvar=False)
+    explained = products[-1, :-1] @ np.linalg.lstsq(products[:-1, :-1], products[:-1, -1])[0]
+    return len(table) * explained / products[-1, -1] if products[-1, -1] else math.nan
+
+
+def _anderson_darling(z: np.ndarray) -> dict[str, float]:
+    """With D'Agostino and Stephens' p-value for an estimated mean and variance."""
+    n, ordered = len(z), np.sort(z)
+    statistic = -n - np.arange(1, 2 * n, 2) @ (special.log_ndtr(ordered) + special.log_ndtr(-ordered[::-1])) / n
+    a = statistic * (1 + 0.75 / n + 2.25 / n**2)
+    if a < 0.34:
+        p = 1 - math.exp(-13.436 + 101.14 * a - 223.73 * a**2 if a < 0.2 else -8.318 + 42.796 * a - 59.938 * a**2)
+    else:
+        p = (
+            math.exp(0.9177 - 4.279 * a - 1.38 * a**2 if a < 0.6 else 1.2937 - 5.709 * a + 0.0186 * a**2)
+            if a < 13
+            else 0.0
+        )
+    return {"anderson_darling": statistic, "anderson_darling_p": p}

@@ -1,0 +1,69 @@
+"""Losses of forecasts, and ranks of models, on the forecasts that all models share."""
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data import Data
+from torchvol.evaluation.alignment import Aligned, Grouping
+
+LOSSES = ("mean_error", "mse", "rmse", "mae", "rmspe", "mape", "qlike")
+_YIELD_LOSSES = LOSSES[:4]
+
+
+def loss_terms(name: str, forecast: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    """Each forecast's contribution to a loss, before any root is taken."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        if name == "qlike":
+            return np.log(forecast) + outcome / forecast
+        error = forecast - outcome
+        if name in ("rmspe", "mape"):
+            error = error / outcome
+        return error if name == "mean_error" else np.abs(error) if name in ("mae", "mape") else error**2
+
+
+def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
+    """The losses, with the `count` of forecasts used and the number `dropped`, for each model and series."""
+    forecast, outcome = aligned.forecast_and_outcome(realized)
+    usable = aligned.shared & ~np.isnan(outcome[0])
+    labels, groups = aligned.groups(by)
+    cells = len(aligned.series) * len(labels)
+    cases = np.concatenate([np.arange(len(usable))[chosen] for chosen, _ in groups])
+    cell = np.concatenate([aligned.series_code[chosen] * len(labels) + number for chosen, number in groups])
+    offered = np.bincount(cell, minlength=cells)
+    cases, cell = cases[usable[cases]], cell[usable[cases]]
+    count = np.bincount(cell, minlength=cells)
+    forecast, outcome = forecast[:, cases], outcome[:, cases]
+
+    def average(name: str, forecast: np.ndarray) -> np.ndarray:
+        sums = np.stack([np.bincount(cell, terms, cells) for terms in loss_terms(name, forecast, outcome)])
+        means = (sums / np.where(count > 0, count, np.nan)).ravel()
+        return np.sqrt(means) if name in ("rmse", "rmspe") else means
+
+    table = {name: average(name, forecast) for name in (_YIELD_LOSSES if aligned.of_yields else LOSSES)}
+    if aligned.of_yields:
+        table["random_walk_rmse"] = average("rmse", aligned.column("random_walk")[:, cases])
+        table["relative_rmse"] = table["rmse"] / np.where(
+            table["random_walk_rmse"] > 0, table["random_walk_rmse"], np.nan
+        )
+    counts = {"count": np.tile(count, len(aligned.models)), "dropped": np.tile(offered - count, len(aligned.models))}
+    index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
+    result = pd.DataFrame(table | counts, index.droplevel(2) if by is None else index)
+    return result[np.tile(offered > 0, len(aligned.models))]
+
+
+def rank_table(losses: pd.DataFrame) -> pd.DataFrame:
+    """Each model's rank from 1 among the models, for each loss. The mean error is ranked by its size."""
+    sizes = losses[[name for name in LOSSES if name in losses]].assign(mean_error=losses["mean_error"].abs())
+    return sizes.groupby(level=losses.index.names[1:], sort=False).rank()
+
+
+def league_table(losses: pd.DataFrame) -> pd.DataFrame:
+    """One row for each model, best first by the first column: losses averaged over series, and ranks by it."""
+    columns = (
+        ["qlike", "rmse", "mae", "mean_error"] if "qlike" in losses else ["rmse", "mae", "mean_error", "relative_rmse"]
+    )
+    league = losses[columns].groupby(level="model", sort=False).mean()
+    ranks = rank_table(losses)[columns[0]]
+    league["rank_sum"] = ranks.groupby(level="model").sum()
+    league["series_won"] = (ranks == 1).groupby(level="model").sum()
+    return league.sort_values(columns[0], kind="stable")

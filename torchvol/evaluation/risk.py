@@ -1,0 +1,83 @@
+"""Tests of value at risk and expected shortfall."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from torchvol.evaluation.alignment import Aligned
+from torchvol.evaluation.comparison import by_model, overlap
+from torchvol.models.core import is_upper
+
+_BASEL_DAYS = 250
+_COLUMNS = [
+    *("count", "breaches", "rate", "kupiec", "kupiec_p", "independence", "independence_p"),
+    *("christoffersen", "christoffersen_p", "traffic_light", "shortfall", "shortfall_p"),
+]
+
+
+def _bernoulli_loglik(hits: int, total: int, chance: float | None = None) -> float:
+    chance = hits / max(total, 1) if chance is None else chance
+    return float(special.xlogy(hits, chance) + special.xlogy(total - hits, 1 - chance))
+
+
+def kupiec(breached: np.ndarray, level: float) -> float:
+    """The likelihood ratio for the breach rate being `level`: χ²(1)."""
+    hits = int(breached.sum())
+    return max(0.0, 2 * (_bernoulli_loglik(hits, len(breached)) - _bernoulli_loglik(hits, len(breached), level)))
+
+
+def independence(breached: np.ndarray) -> float:
+    """Christoffersen's likelihood ratio for a breach not making the next more likely: χ²(1)."""
+    before, after = breached[:-1], breached[1:]
+    separate = sum(_bernoulli_loglik(int(group.sum()), len(group)) for group in (after[before], after[~before]))
+    return max(0.0, 2 * (separate - _bernoulli_loglik(int(after.sum()), len(after))))
+
+
+def traffic_light(breached: np.ndarray, level: float) -> str:
+    """The Basel zone of the last 250 forecasts. At 1%, 5 breaches are yellow and 10 are red."""
+    recent = breached[-_BASEL_DAYS:]
+    at_most = special.bdtr(int(recent.sum()), len(recent), level) if recent.any() else 0.0
+    return "green" if at_most < 0.95 else "yellow" if at_most < 0.9999 else "red"
+
+
+def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tuple[float, float]:
+    """After McNeil and Frey: a one-sided t test that breaches are no worse than the expected shortfall."""
+    residuals = ((outcome - es) / (var - es))[(outcome < var) & (es < var)]
+    if len(residuals) < 3 or not residuals.std():
+        return math.nan, math.nan
+    statistic = residuals.mean() / residuals.std(ddof=1) * math.sqrt(len(residuals))
+    return statistic, special.stdtr(len(residuals) - 1, statistic)
+
+
+def risk_levels(forecasts: pd.DataFrame) -> list[str]:
+    levels = [name.removeprefix("var_") for name in forecasts.columns if name.startswith("var_")]
+    if not levels:
+        raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
+    return levels
+
+
+def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
+    """Each model on all its own good forecasts. Beyond one step, origins are thinned until they don't overlap."""
+    outcomes, rows = aligned.column("realized_sum")[0], []
+    for text in risk_levels(aligned.table):
+        level, all_var, all_es = float(text), aligned.column(f"var_{text}"), aligned.column(f"es_{text}")
+        for model, good, var, es in zip(aligned.models, aligned.good, all_var, all_es, strict=True):
+            for series, horizon, run in aligned.runs(good):
+                cases = run[:: overlap(horizon, step) + 1]
+                rows.append((model, series, horizon, level, *_tests(outcomes[cases], var[cases], es[cases], level)))
+    return by_model(rows, _COLUMNS, aligned, ("level",))
+
+
+def _tests(outcomes: np.ndarray, var: np.ndarray, es: np.ndarray, level: float) -> tuple:
+    if is_upper(level):
+        # The upper tail is the lower one of the opposite position. Basel has no zones for gains.
+        *tests, _, shortfall, p_value = _tests(-outcomes, -var, -es, 1 - level)
+        return *tests, None, shortfall, p_value
+    breached = outcomes < var
+    coverage, clustering = kupiec(breached, level), independence(breached)
+    ratios = ((coverage, 1), (clustering, 1), (coverage + clustering, 2))
+    tests = [value for ratio, freedom in ratios for value in (ratio, special.chdtrc(freedom, ratio))]
+    counts = len(breached), int(breached.sum()), breached.mean()
+    return *counts, *tests, traffic_light(breached, level), *shortfall_test(outcomes, var, es)

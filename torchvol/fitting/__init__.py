@@ -1,0 +1,1 @@
+"""Likelihoods, the search, statuses and standard errors, for any model."""

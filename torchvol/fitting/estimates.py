@@ -1,0 +1,75 @@
+"""Estimates with a status for every window, whatever is wrong with it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.search import Effort, Search
+from torchvol.optim.descent import Status
+
+STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
+GOOD_STATUSES = STATUSES[:2]
+# Of a backtest's forecasts.
+SCORED_STATUSES = (*GOOD_STATUSES, "carried")
+TOO_SHORT, CONSTANT, CARRIED = map(STATUSES.index, ("too_short", "constant", "carried"))
+
+
+@dataclass
+class Estimates:
+    params: Tensor  # (B, P), NaN where there are none
+    status: Tensor  # (B,) positions in STATUSES
+    iterations: Tensor  # (B,) of the winning start
+    starts_at_best: Tensor  # (B,)
+
+    @classmethod
+    def given(cls, params: Tensor, status: Tensor) -> "Estimates":
+        return cls(params, status, torch.zeros_like(status), torch.zeros_like(status))
+
+    @property
+    def usable(self) -> Tensor:
+        """(B,) whether a forecast may be made from them."""
+        return self.status <= Status.MAX_ITERATIONS
+
+
+def status_names(status: Tensor) -> np.ndarray:
+    return np.array(STATUSES, dtype=object)[status.cpu().numpy()]
+
+
+def screen(likelihood: Likelihood) -> Tensor:
+    """(B,) statuses before any search: converged stands for a window that is fit to be tried."""
+    scale = likelihood.summary.scale
+    status = torch.where(scale == 0, CONSTANT, torch.where(scale.isfinite(), Status.CONVERGED, Status.FAILED))
+    observations = likelihood.summary.get("rows", likelihood.sample.windows.length)
+    return torch.where(observations < likelihood.model.fewest_observations, TOO_SHORT, status)
+
+
+def estimate(likelihood: Likelihood, effort: Effort, anchor: Tensor | None = None) -> Estimates:
+    """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from."""
+    model, status = likelihood.model, screen(likelihood)
+    params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), torch.nan)
+    estimates = Estimates.given(params, status)
+    sound = status == Status.CONVERGED
+    lanes = sound.nonzero()[:, 0]
+    if not len(lanes) or not model.space.parameters:
+        return estimates
+
+    likelihood = likelihood[lanes]
+    anchor = lanes if anchor is None else torch.where(sound[anchor[lanes]], anchor[lanes], lanes)
+    field = Search(likelihood, effort).follow(torch.searchsorted(lanes, anchor))
+    best = field.winners().solution
+    found = model.space.named(likelihood.params_at(best.point))
+    found = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
+    estimates.params[lanes] = torch.where(best.value.isfinite()[:, None], model.space.stacked(found), torch.nan)
+    at_edge = best.converged & likelihood.is_at_edge(model.space.stacked(found))
+    estimates.status[lanes] = torch.where(at_edge, Status.BOUNDARY, best.status)
+    estimates.iterations[lanes] = best.iterations
+    estimates.starts_at_best[lanes] = field.count_at_best()
+    if model.plan.narrower and not best.converged.all():
+        again = estimate(replace(likelihood[~best.converged], model=model.narrowed()), effort)
+        mended = again.status <= Status.BOUNDARY
+        for mine, theirs in zip(vars(estimates).values(), vars(again).values(), strict=True):
+            mine[lanes[~best.converged][mended]] = theirs[mended]
+    return estimates

@@ -1,0 +1,105 @@
+"""Labelled data as tensors, each series packed to the top so that it has no gaps, and the way back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchvol.data import Admitted
+from torchvol.engine.windows import Windows
+from torchvol.models.core import Sample, Values
+
+
+@dataclass(frozen=True)
+class Panel:
+    rows: Values  # (T, N, ...)
+    lengths: Tensor  # (N,)
+    positions: np.ndarray  # (T, N): where each packed row stands in `index`
+    index: pd.Index
+    series: pd.Index
+    maturities: pd.Index | None = None
+    is_batch: bool = False
+
+    @classmethod
+    def pack(cls, data: Admitted, device: torch.device) -> "Panel":
+        present, index, series = data.present, data.index, data.series
+        complete = present.all()
+        positions = np.broadcast_to(np.arange(len(index))[:, None], present.shape)
+        if not complete:
+            positions = np.argsort(~present, axis=0, kind="stable")
+        rows = Values()
+        for name, array in data.arrays.items():
+            columns = np.arange(len(series)) % array.shape[1]
+            # A kernel's lane walks down one series, so each series is contiguous in memory.
+            packed = array.swapaxes(0, 1).copy() if complete else array[positions.T, columns[:, None]]
+            tensor = torch.from_numpy(np.ascontiguousarray(packed)).to(device).transpose(0, 1)
+            rows[name] = tensor.expand(-1, len(series), *array.shape[2:])
+        lengths = torch.from_numpy(present.sum(0)).to(device)
+        return cls(rows, lengths, positions, index, series, data.maturities, data.is_batch)
+
+    def unpacked(self) -> Admitted:
+        present = self.unpack(self.lengths.new_ones(self.positions.shape)) > 0
+        arrays = {name: self.unpack(values) for name, values in self.rows.items()}
+        return Admitted(arrays, present, self.index, self.series, self.maturities, self.is_batch)
+
+    def __getitem__(self, columns: slice) -> "Panel":
+        rows = Values({name: values[:, columns] for name, values in self.rows.items()})
+        return replace(
+            self,
+            rows=rows,
+            lengths=self.lengths[columns],
+            positions=self.positions[:, columns],
+            series=self.series[columns],
+        )
+
+    def sample(self, backend: str) -> Sample:
+        return Sample(self.rows, Windows.leading(self.lengths), backend)
+
+    def dates(self, rows: np.ndarray, columns: np.ndarray) -> pd.Index:
+        """The labels of packed rows."""
+        return self.index[self.positions[rows, columns]]
+
+    def last_dates(self) -> pd.Index:
+        """Each series' last label, or the panel's for an empty series."""
+        return self.dates(self.lengths.cpu().numpy() - 1, np.arange(len(self.series)))
+
+    @property
+    def last_row(self) -> int:
+        """Where the latest observation of any series stands in `index`."""
+        lengths = self.lengths.cpu().numpy()
+        return int(self.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0))
+
+    def unpack(self, values: Tensor, first_row: int = 0) -> np.ndarray:
+        """(steps, N, ...) values for the packed rows from `first_row` on, as (T, N, ...) with NaN elsewhere."""
+        array = values.detach().cpu().numpy()
+        unpacked = np.full((len(self.index), *array.shape[1:]), np.nan)
+        rows, columns = np.nonzero(first_row + np.arange(len(array))[:, None] < self.lengths.cpu().numpy())
+        unpacked[self.positions[rows + first_row, columns], columns] = array[rows, columns]
+        return unpacked
+
+    def frame(self, values: Tensor, first_row: int = 0, inner: pd.Index | None = None) -> pd.DataFrame:
+        """A (time, series) table, or with `inner` labels for a third axis, (time, (series, inner))."""
+        columns = self.series
+        if inner is not None:
+            columns = pd.MultiIndex.from_product([self.series, inner], names=["series", inner.name])
+        return pd.DataFrame(self.unpack(values, first_row).reshape(len(self.index), -1), self.index, columns)
+
+
+def choose_device(data: Any, device: str | torch.device | None) -> torch.device:
+    """The device asked for, else the data's own."""
+    if device is None:
+        return data.device if isinstance(data, Tensor) else torch.device("cpu")
+    try:
+        chosen = torch.device(device)
+    except RuntimeError as error:
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}") from error
+    if chosen.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device={str(device)!r} was asked for, but PyTorch finds {torch.cuda.device_count()} CUDA devices"
+        )
+    return chosen

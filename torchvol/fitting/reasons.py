@@ -1,0 +1,91 @@
+"""Why a fit is not plainly converged, in sentences that name parameters and dates."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.data import label
+from torchvol.data.runs import LONG_RUN, longest_run
+from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.panel import Panel
+from torchvol.optim.descent import Status
+
+WITHHELD = "The forecast was withheld: it was not finite, or absurd beside the data before it."
+# A shorter run, or a smaller share of zeros, is too common to be blamed for a failure.
+_SUSPECT_RUN, _SUSPECT_SHARE = 5, 0.1
+
+
+def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estimated: bool = True) -> list[str]:
+    """For each window of the panel, its sentences. A converged one has none."""
+    reasons = [""] * len(likelihood)
+    lanes = (estimates.status != Status.CONVERGED).nonzero()[:, 0]
+    if not len(lanes):
+        return reasons
+    likelihood, params, statuses = likelihood[lanes], estimates.params[lanes], estimates.status[lanes].tolist()
+    windows, data = likelihood.sample.windows, panel.rows.y.cpu().numpy()
+    if estimated:
+        verdicts, findings = _verdicts(likelihood, params, statuses), _findings(likelihood, params)
+    else:
+        verdicts, findings = ["The likelihood is not finite at these parameters"] * len(lanes), [[]] * len(lanes)
+    places = torch.stack([lanes, windows.column, windows.start, windows.length], 1).tolist()
+    for (lane, column, start, length), status, verdict, found in zip(places, statuses, verdicts, findings, strict=True):
+        dates = panel.dates(np.arange(start, start + length), np.array(column))
+        if status == TOO_SHORT:
+            sentences = [too_short(length, likelihood.model.fewest_observations)]
+        elif status == CONSTANT:
+            sentences = [f"The data do not vary from {label(dates[0])} to {label(dates[-1])}"]
+        else:
+            least = LONG_RUN if status == Status.BOUNDARY else _SUSPECT_RUN
+            stale = _staleness(data[start : start + length, column], dates, likelihood.model.takes, least)
+            sentences = [*[verdict] * (status != Status.BOUNDARY), *found * (status != Status.FAILED), *stale]
+        reasons[lane] = ". ".join(sentences or ["An estimate is on a bound"]) + "."
+    return reasons
+
+
+def too_short(length: int, needed: int) -> str:
+    return f"There are {length:,} rows of data, and {needed:,} with values are needed"
+
+
+def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int]) -> list[str]:
+    """What stopped each search short."""
+    if not any(status in (Status.MAX_ITERATIONS, Status.FAILED) for status in statuses):
+        return [""] * len(statuses)
+
+    def verdict(status: int, finite: bool, proper: bool) -> str:
+        if status == Status.MAX_ITERATIONS:
+            return "The search ran out of iterations"
+        if not finite:
+            return "The likelihood is not finite at any start"
+        if not proper:
+            return "There is no proper optimum: the variance collapses onto a few rows or repeated values"
+        return "The search stalled short of an optimum"
+
+    return list(map(verdict, statuses, params.isfinite().all(-1).tolist(), likelihood.is_proper(params).tolist()))
+
+
+def _findings(likelihood: Likelihood, params: torch.Tensor) -> list[list[str]]:
+    """The bounds that each lane's parameters are on, and what the model has to say of them."""
+    model, found = likelihood.model, []
+    at_lower, at_upper = (mask.tolist() for mask in likelihood.on_bounds(likelihood.point_at(params)))
+    fenced, remarked = likelihood.is_fenced(params).tolist(), likelihood.remarked(params).tolist()
+    for lower, upper, is_fenced, applies in zip(at_lower, at_upper, fenced, remarked, strict=True):
+        pressed = [(name, high) for name, low, high in zip(model.space.names, lower, upper, strict=True) if low or high]
+        bounds = [model.space.describe_bound(name, is_upper=high) for name, high in pressed]
+        sentences = [f"On a bound: {', '.join(dict.fromkeys(bounds))}"] if bounds else []
+        sentences += [model.plan.fence.reason] if model.plan.fence and is_fenced else []
+        remarks = [remark.text for remark, holds in zip(model.plan.remarks, applies, strict=True) if holds]
+        found.append([*sentences, *(remarks or [model.plan.remedy] * bool(bounds and model.plan.remedy))])
+    return found
+
+
+def _staleness(values: np.ndarray, dates: pd.Index, takes: str, least: int) -> list[str]:
+    if takes == "yields":
+        return []
+    repeats = (np.diff(values, prepend=np.nan) if takes == "rates" else values) == 0
+    first, length = longest_run(repeats)
+    if length < least and repeats.mean() < _SUSPECT_SHARE:
+        return []
+    what = "changes" if takes == "rates" else "returns"
+    run = f"{length:,} in a row from {label(dates[first])} to {label(dates[first + length - 1])}"
+    return [f"{repeats.mean():.0%} of the {what} are zeros, {run}; if those are stale quotes or a halt, make them NaN"]

@@ -1,0 +1,1 @@
+"""Moments, simulated paths and tail risk, for any model."""

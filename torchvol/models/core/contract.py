@@ -1,0 +1,180 @@
+"""What the estimator runs. B counts lanes: series, windows, starts or simulated paths."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.scan import Step, scan_windows
+from torchvol.engine.tree import Tree
+from torchvol.engine.windows import Windows
+from torchvol.models.core.parameters import Values
+from torchvol.models.core.plan import SearchPlan
+from torchvol.models.core.space import Space
+
+# uniforms(n) gives (steps, paths, n) independent draws in (0, 1).
+Uniforms = Callable[[int], Tensor]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A window for each lane into rows of (T, N, ...) data. `rows.y` holds the observations."""
+
+    rows: Values
+    windows: Windows
+    backend: str
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, lanes: Tensor | slice) -> "Sample":
+        return self.over(self.windows[lanes])
+
+    @property
+    def device(self) -> torch.device:
+        return self.windows.length.device
+
+    @property
+    def first_row(self) -> Values:
+        """Of future rows, which have a column for each lane."""
+        return Values({name: rows[0] for name, rows in self.rows.items()})
+
+    def over(self, windows: Windows) -> "Sample":
+        return replace(self, windows=windows)
+
+    def scan(self, step: Step, init: Tree, constants: Tree, key: Hashable, **how: bool) -> tuple[Tree, Tree]:
+        return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
+
+
+@dataclass(frozen=True)
+class Recursion(ABC):
+    """A model's law as pure functions of tensors: `predict` a row, and then `update` on it.
+
+    Likelihood, filter, forecast and simulation all run those two. `p` is the named parameters, each (B,), and `c`
+    the constants made from them. Recursions with equal keys compute the same thing, and share their kernels.
+    """
+
+    key: Hashable
+    space: Space
+
+    @abstractmethod
+    def summarize(self, sample: Sample) -> Values:
+        """What is needed of each window that no parameter changes, (B, ...).
+
+        It holds `scale`, the typical size of a residual, which is 0 for constant data.
+        """
+
+    @abstractmethod
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        """The state before the first scored row, and the constants. With `has_simple_setup`, no sample is given."""
+
+    @abstractmethod
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        """The law of this row's observation, with its `mean` and `variance`. It must not read `row.y`."""
+
+    @abstractmethod
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """The next state, and what was learnt from `row.y`: at least `loglik` and `residual`."""
+
+    @abstractmethod
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        """The `mean` and `variance` of each future row, (steps, B, ...).
+
+        `simulate()` gives the averages over seeded paths, for want of an exact recursion.
+        """
+
+    def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+        state, learnt = self.update(state, self.predict(state, row, c), row, c)
+        return state, learnt.loglik
+
+    def filter(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        prediction = self.predict(state, row, c)
+        state, learnt = self.update(state, prediction, row, c)
+        return state, Values(prediction | learnt)
+
+    @property
+    def has_simple_setup(self) -> bool:
+        """Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel."""
+        return True
+
+    @property
+    def lags(self) -> int:
+        """How many first observations the likelihood is conditional on."""
+        return 0
+
+    @property
+    def values_per_row(self) -> int:
+        return 1
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        """(B,) false where a high likelihood is an artefact and no estimate."""
+        return torch.ones_like(summary.scale, dtype=torch.bool)
+
+    def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
+        """The same model with its regimes or factors numbered as documented."""
+        return p
+
+
+class Simulator(Protocol):
+    """What simulated forecasts and value at risk need."""
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        """Random rows (steps, paths, ...) for `draw`. They depend on no parameter, so lanes share them."""
+
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """The next state, and the prediction with the drawn datum `y` and its `observation`."""
+
+    def path_terms(self, drawn: Values) -> Values:
+        """What `project` needs averaged over simulated paths."""
+
+    def tail(self, state: Values, row: Values, c: Values, level: float) -> tuple[Tensor, Tensor]:
+        """The exact (B,) quantile of one row, and the mean beyond it."""
+
+
+class Guard(NamedTuple):
+    """A variance forecast is absurdly low below both these shares: of the window's variance, and of recent squares."""
+
+    of_window: float = 1 / 30
+    of_recent: float = 1 / 25
+
+
+R = TypeVar("R", bound=Recursion)
+
+
+@dataclass(frozen=True)
+class Dynamics(Generic[R]):
+    """The parts of one model. `source` is what the user holds. Without a `guard`, any finite forecast is sane."""
+
+    source: Any
+    recursion: R
+    plan: SearchPlan
+    simulator: Simulator | None = None
+    guard: Guard | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.recursion.space
+
+    @property
+    def key(self) -> Hashable:
+        return self.recursion.key
+
+    @property
+    def takes(self) -> str:
+        return self.source.takes
+
+    @property
+    def fewest_observations(self) -> int:
+        return self.recursion.lags + max(10, 2 * len(self.space) // self.recursion.values_per_row)
+
+    def narrowed(self) -> "Dynamics[R]":
+        """Within the plan's narrower bounds. No kernel depends on a bound, so the key stays."""
+        recursion = replace(self.recursion, space=self.space.narrowed(self.plan.narrower))
+        return replace(self, recursion=recursion, plan=replace(self.plan, narrower={}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A Dask worker gets the description, and puts the parts together itself."""
+        return getattr, (self.source, "_dynamics")

@@ -1,0 +1,74 @@
+"""The options of a model, apart from its machinery. The public models derive from this."""
+
+import copy
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from torchvol.data import Needs
+from torchvol.models.core.contract import Dynamics
+
+
+@dataclass(frozen=True, repr=False)
+class Description(ABC):
+    """Settings whose names begin with an underscore come from the data, and not from the caller."""
+
+    takes: ClassVar[str]
+
+    @abstractmethod
+    def _assemble(self) -> Dynamics:
+        """Put the parts together."""
+
+    @property
+    @abstractmethod
+    def _needs(self) -> Needs: ...
+
+    @functools.cached_property
+    def _dynamics(self) -> Dynamics:
+        return self._assemble()
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        cached = functools.cached_property
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        """Equal for models that compute the same thing."""
+        settings = (type(self), *sorted(self._settings.items()))
+        try:
+            hash(settings)
+        except TypeError:
+            return object()
+        return settings
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def _as(self, other: type["Description"]) -> "Description":
+        """Another model, with the settings that the two have in common."""
+        shared = {field.name for field in fields(other)}
+        return other()._with(**{name: value for name, value in self._settings.items() if name in shared})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave the machinery behind."""
+        return self._settings
+
+    def __repr__(self) -> str:
+        options = sorted((field for field in fields(self) if field.init), key=lambda field: bool(field.kw_only))
+        shown = (f"{o.name}={_shown(getattr(self, o.name))}" for o in options if getattr(self, o.name) != o.default)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def dynamics_of(model: Description | Dynamics) -> Dynamics:
+    return model._dynamics if isinstance(model, Description) else model
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)

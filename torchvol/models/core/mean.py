@@ -1,0 +1,174 @@
+"""The conditional mean: a regression on a constant, past observations and regressors."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.engine.scan import scan_windows
+from torchvol.models.core.contract import Sample
+from torchvol.models.core.parameters import Parameter, Values
+from torchvol.models.core.space import Space
+
+_BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
+
+
+@dataclass(frozen=True)
+class Regression:
+    """observation_t = b · (1, past, x_t) + e_t.
+
+    `past` (B, lags) holds the last data, newest first. With `differenced` the data are levels r, the
+    observation is r_t - r_(t-1), and the regression is on r_(t-1) (if `on_level`) and on past changes.
+    """
+
+    intercept: bool
+    ar: int
+    x_names: tuple[str, ...] = ()
+    differenced: bool = False
+    on_level: bool = False
+
+    @property
+    def lags(self) -> int:
+        return self.ar + self.differenced
+
+    @property
+    def names(self) -> list[str]:
+        constant = ["a0" if self.differenced else "mu"] * self.intercept
+        return [
+            *constant,
+            *["a1"] * self.on_level,
+            *(f"ar{lag + 1}" for lag in range(self.ar)),
+            *self.x_names,
+        ]
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(name, 0.0, group=f"mean {index}") for index, name in enumerate(self.names)]
+
+    @property
+    def space(self) -> Space:
+        """Each coefficient is searched about its least-squares value, in units that suit its term."""
+
+        def unit(at: int, p: Values, summary: Values) -> Tensor:
+            return summary.scale / self.term_sizes(summary.products)[:, at]
+
+        groups = list(enumerate(parameter.group for parameter in self.parameters))
+        origins = {group: functools.partial(lambda at, p, summary: summary.ols[:, at], at) for at, group in groups}
+        return Space(tuple(self.parameters), (), {group: functools.partial(unit, at) for at, group in groups}, origins)
+
+    def coefficients(self, c: Values, like: Tensor) -> Tensor:
+        """(B, regimes or 1, terms), moved out of the grouped parameters."""
+        columns = [c.pop(parameter.group) for parameter in self.parameters]
+        return torch.stack(columns, -1) if columns else like.new_zeros(len(like), 1, 0)
+
+    def design(self, past: Tensor, row: Values, one: Tensor | None = None) -> Tensor:
+        """(..., terms). It is linear in (past, one), which `project` relies on."""
+        one = past.new_ones(*past.shape[:-1], 1) if one is None else one
+        earlier = past[..., :-1] - past[..., 1:] if self.differenced else past
+        regressors = [row.x * one] if self.x_names else []
+        return torch.cat([one[..., : int(self.intercept)], past[..., : int(self.on_level)], earlier, *regressors], -1)
+
+    def observation(self, past: Tensor, y: Tensor) -> Tensor:
+        return y - past[..., 0] if self.differenced else y
+
+    def datum(self, past: Tensor, observation: Tensor) -> Tensor:
+        return observation + past[..., 0] if self.differenced else observation
+
+    def shifted(self, past: Tensor, y: Tensor) -> Tensor:
+        return torch.cat([y[..., None], past], -1)[..., : self.lags]
+
+    def summarize(self, sample: Sample, *, backcast: bool) -> Values:
+        """Least squares on each window.
+
+        Gives `past` before the first scored row, the mean `products` of the terms, the `ols`
+        coefficients, the residuals' root mean square `scale`, and if asked their `backcast` variance.
+        """
+        y, windows = sample.rows.y, sample.windows
+        first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
+        past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
+        scored = sample.over(windows.skip(self.lags))
+        _, products = scored.scan(self.products, past, None, key=(self, "products"), total=True)
+        products = products / scored.windows.length.clamp(min=1)[:, None, None]
+
+        size = self.term_sizes(products)
+        # The ridge lets a regressor that is zero or repeated within a window through.
+        ridge = 1e-13 * torch.eye(size.shape[1], dtype=y.dtype, device=y.device)
+        scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + ridge
+        ols = torch.linalg.solve_ex(scaled, products[:, 1:, 0] / size).result / size
+        variance = mean_square(products, ols)
+        varies = variance > 1e-12 * products[:, 0, 0]
+        scale = torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0)
+        summary = Values(past=past, products=products, ols=ols, scale=scale)
+        if backcast:
+            early = scored.over(scored.windows.head(_BACKCAST_ROWS))
+            init = (past, torch.ones_like(scale))
+            _, (squares, weights) = early.scan(self._early_squares, init, ols, key=(self, "backcast"), total=True)
+            summary["backcast"] = squares / weights
+        return summary
+
+    def term_sizes(self, products: Tensor) -> Tensor:
+        """(B, terms) root mean squares, with 1 for a term that is always 0."""
+        squares = products.diagonal(dim1=1, dim2=2)[:, 1:]
+        return torch.where(squares > 0, squares, 1.0).sqrt()
+
+    def products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+        """A step that gives the outer product of the terms: the observation, then the design."""
+        terms = torch.cat([self.observation(past, row.y)[:, None], self.design(past, row)], -1)
+        return self.shifted(past, row.y), terms[:, :, None] * terms[:, None]
+
+    def _early_squares(self, state: tuple[Tensor, Tensor], row: Values, ols: Tensor) -> tuple[tuple, tuple]:
+        past, weight = state
+        residual = self.observation(past, row.y) - dot(ols, self.design(past, row))
+        return (self.shifted(past, row.y), weight * _BACKCAST_DECAY), (weight * residual**2, weight)
+
+    def project(
+        self,
+        past: Tensor,
+        coefficients: Tensor,
+        weights: Tensor,
+        transition: Tensor,
+        shocks: Tensor,
+        future: Sample,
+    ) -> Values:
+        """The exact mean and variance of future observations, with the regime `weights`.
+
+        Args:
+            past: (B, lags).
+            coefficients: (B, regimes or 1, terms).
+            weights: (B, regimes), the probabilities for the first future row.
+            transition: (B, regimes, regimes).
+            shocks: (steps, B, regimes), E[e_t² 1(S_t = k)].
+            future: Rows of regressors, lane by lane.
+        """
+        z = torch.cat([past, torch.ones_like(weights[:, :1])], -1)
+        moments = weights[:, :, None, None] * (z[:, :, None] * z[:, None])[:, None]
+        rows, key = Values(future.rows, shocks=shocks), (self, "project")
+        constants = (coefficients, transition)
+        return scan_windows(self._project, moments, rows, constants, future.windows, backend=future.backend, key=key)[1]
+
+    def _project(self, moments: Tensor, row: Values, constants: tuple[Tensor, Tensor]) -> tuple[Tensor, Values]:
+        """Carries E[z zᵀ 1(S_t = k)] for z = (past, 1). Within a regime the next z is linear in (z, e)."""
+        coefficients, transition = constants
+        size = self.lags + 1
+        basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
+        past, one, shock = basis[..., : self.lags], basis[..., self.lags : size], basis[..., size]
+        regressors = Values({name: value[:, None, None] for name, value in row.items()})
+        observation = dot(coefficients[:, :, None], self.design(past, regressors, one)) + shock
+        past, one = (part.expand(*observation.shape, -1) for part in (past, one))
+        following = torch.cat([self.shifted(past, self.datum(past, observation)), one], -1)
+
+        joint = torch.nn.functional.pad(moments, (0, 1, 0, 1))
+        joint = joint + row.shocks[:, :, None, None] * shock[..., None] * shock[..., None, :]
+        cross = dot(joint, observation[:, :, None])
+        mean = cross[..., self.lags].sum(-1)
+        variance = dot(cross, observation).sum(-1) - mean**2
+        ahead = (transition[..., None, None] * (following.mT @ joint @ following)[:, :, None]).sum(1)
+        return ahead, Values(mean=mean, variance=variance, weights=moments[..., -1, -1])
+
+
+def mean_square(products: Tensor, coefficients: Tensor) -> Tensor:
+    """(B,) mean squared residual at (B, terms) coefficients, from the mean products of the terms."""
+    weights = torch.nn.functional.pad(-coefficients, (1, 0), value=1.0)
+    return dot(weights, dot(products, weights[:, None]))

@@ -1,0 +1,76 @@
+"""How a model is searched: where from, under what prior or fence, and what to say of the result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchvol.models.core.parameters import Values
+from torchvol.models.core.space import Rule, Space
+
+
+class Remark(NamedTuple):
+    """What a user should be told of estimates for which `applies(p, summary)`.
+
+    `is_edge` marks a limit that the model only tends to, which counts as a bound.
+    """
+
+    text: str
+    applies: Rule
+    is_edge: bool = False
+
+
+class Fence(Protocol):
+    """A limit on the search that no bound can state, since it depends on the filter's path through the data."""
+
+    reason: str
+
+    def begin(self, state: Values, c: Values, rows: Tensor) -> Values:
+        """What it carries over time, for windows of (B,) scored rows."""
+
+    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> tuple[Values, Tensor]:
+        """The next of that, and (B,) how far this row oversteps the limit, or 0."""
+
+
+def by_name(simpler: Space, richer: Space, p: Values, like: Tensor) -> Values:
+    """A group's lone value serves all its members, and a parameter that the simpler model lacks is 0."""
+    spread = {q.name: p[q.group] for q in richer.parameters if q.group in p and q.group not in richer.names}
+    return Values({name: p.get(name, spread.get(name, torch.zeros_like(like))) for name in richer.names})
+
+
+class Nested(NamedTuple):
+    """A simpler model that this one contains, and the values of the groups at which it does, where those are not 0."""
+
+    model: Any
+    at: Mapping[str, float] = {}
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    """Each field but the first two has a default that suits a plain model.
+
+    Attributes:
+        count, starts: How many starts to race, and a function from any count to (count,) values for data of
+            unit variance. A longer list begins with the shorter one.
+        nested, embed: Simpler models whose optima join the starts, and how their values become this model's.
+        variations: From the (B, P) points that won a race, (B, n, P) further starts.
+        narrower: Higher lower bounds for some groups, for windows on which the search fails.
+        ruggedness: Widens the lead at which a race drops a start, where the slow ones can still win.
+        log_prior: Added to the log-likelihood in the search.
+        remedy: What to try when an estimate is on a bound.
+    """
+
+    count: int
+    starts: Callable[[int], Values]
+    nested: Sequence[Nested] = ()
+    embed: Callable[[Space, Space, Values, Tensor], Values] = by_name
+    variations: Callable[[Tensor], Tensor] | None = None
+    narrower: Mapping[str, float] = field(default_factory=dict)
+    iterations: int = 400
+    ruggedness: float = 1
+    log_prior: Rule | None = None
+    fence: Fence | None = None
+    remarks: Sequence[Remark] = ()
+    remedy: str = ""

@@ -1,0 +1,158 @@
+"""What all recursions of a single series share: each observation is drawn from a mixture of scaled shocks."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvol.engine.linalg import dot
+from torchvol.models.core.contract import Recursion, Sample, Uniforms
+from torchvol.models.core.densities import Density
+from torchvol.models.core.mean import Regression, mean_square
+from torchvol.models.core.parameters import Values
+from torchvol.models.core.space import Space
+from torchvol.models.core.tails import mixture_tail
+
+# A conditional variance this far below the sample's has collapsed onto repeated values.
+_COLLAPSED = 1e-6
+# So has a regime this much calmer than the sample that explains only this many rows.
+_SPIKE_VARIANCE, _SPIKE_ROWS = 0.01, 12
+
+
+def pick(weights: Tensor, uniform: Tensor) -> Tensor:
+    """A one-hot draw from (B, n) weights of any total, given (B, 1) uniforms."""
+    reached = weights.cumsum(-1)
+    beyond = (uniform * reached[:, -1:] > reached[:, :-1]).to(weights.dtype)
+    return pad(beyond, (1, 0), value=1.0) - pad(beyond, (0, 1))
+
+
+def mixture(weights: Tensor, means: Tensor, variances: Tensor) -> Values:
+    """A prediction from its (B, components) parts. The variance includes the spread of the means."""
+    means = means.expand_as(weights)
+    mean = dot(weights, means)
+    variance = dot(weights, variances + (means - mean[:, None]) ** 2)
+    return Values(weights=weights, means=means, variances=variances, mean=mean, variance=variance)
+
+
+class Level:
+    """How the data's own level scales the variance. For returns it does not; `RateLevel` is for short rates."""
+
+    has_effect = False
+    space = Space()
+
+    def factor(self, past: Tensor, c: Values) -> Tensor:
+        """(B, 1): L for the row after `past`."""
+        return past.new_ones(len(past), 1)
+
+    def typical(self, p: Values, summary: Values) -> Tensor:
+        """(B,): L at the window's usual level."""
+        return torch.ones_like(summary.scale)
+
+    def summarize(self, sample: Sample) -> Values:
+        return Values()
+
+    def possible(self, y: Tensor) -> Tensor:
+        """A simulated datum, brought into the range that the model can go on from."""
+        return y
+
+    def resting(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+        """(B,) the datum from which to simulate, given the mean's (B, terms) coefficients."""
+        return coefficients.new_zeros(len(coefficients)) if initial is None else initial
+
+
+@dataclass(frozen=True)
+class SeriesRecursion(Recursion):
+    """The state holds `past`, the data that the mean regresses on, and `predict` gives a `mixture`."""
+
+    regression: Regression
+    density: Density
+    level: Level
+    startup: str
+
+    @property
+    def lags(self) -> int:
+        return self.regression.lags
+
+    def summarize(self, sample: Sample) -> Values:
+        summary = self.regression.summarize(sample, backcast=self.startup == "backcast")
+        return Values(summary | self.level.summarize(sample))
+
+    def presample_variance(self, coefficients: Tensor, summary: Values) -> Tensor:
+        """(B, 1): s², which stands in for e² and h before the first observation."""
+        fixed = self.startup == "backcast"
+        return (summary.backcast if fixed else mean_square(summary.products, coefficients))[:, None]
+
+    def regime_means(self, state: Values, row: Values, c: Values) -> Tensor:
+        return dot(c.coefficients, self.regression.design(state.past, row)[:, None])
+
+    def observed(self, state: Values, row: Values) -> Tensor:
+        """(B, 1): the return, or the change in the rate."""
+        return self.regression.observation(state.past, row.y)[:, None]
+
+    def resting_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+        return self.level.resting(coefficients, initial)[:, None].expand(-1, self.lags)
+
+    @abstractmethod
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        """As `prepare` with no data: a typical state from which to simulate."""
+
+    def components(self, state: Values, row: Values, c: Values) -> Values:
+        """The prediction as a `mixture` of the model's density, for exact quantiles."""
+        return self.predict(state, row, c)
+
+    def tail(self, state: Values, row: Values, c: Values, level: float) -> tuple[Tensor, Tensor]:
+        parts, shape = self.components(state, row, c), {name: value.cpu().numpy() for name, value in c.items()}
+        weights, means, variances = (parts[name].cpu().numpy() for name in ("weights", "means", "variances"))
+        var, es = mixture_tail(self.density.name, shape, weights, means, variances, level)
+        return parts.mean.new_tensor(var), parts.mean.new_tensor(es)
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        return Values(noise=self.density.noise(uniforms), choice=uniforms(1))
+
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """Drawing from each prediction in turn gives the model's joint law, so the filter is the simulator."""
+        prediction = self.predict(state, row, c)
+        draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
+        observation = dot(pick(prediction.weights, row.choice), draws)
+        y = self.level.possible(self.regression.datum(state.past, observation))
+        observation = self.regression.observation(state.past, y)
+        state, _ = self.update(state, prediction, Values(row, y=y), c)
+        return state, Values(prediction, y=y, observation=observation)
+
+    def path_terms(self, drawn: Values) -> Values:
+        moments = {"mean": drawn.mean, "square": drawn.variance + drawn.mean**2}
+        return Values(moments, weights=drawn.weights, shocks=drawn.weights * drawn.variances)
+
+    @abstractmethod
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        """(steps, B, regimes) E[e_t² 1(S_t = k)] for future rows, or None if it has no exact recursion."""
+
+    def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+        """The next row's regime probabilities (B, regimes), and the transition matrix."""
+        certain = state.past.new_ones(len(state.past), 1)
+        return certain, certain[..., None]
+
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        if future.windows.steps == 1:
+            prediction = self.predict(state, future.first_row, c)
+            return Values({name: prediction[name][None] for name in ("mean", "variance", "weights")})
+        shocks = self.expected_shocks(state, c, future)
+        shocks = simulate().shocks if shocks is None else shocks
+        return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future)
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        """False where a variance has collapsed, or a very calm regime serves only a few observations."""
+        carry = (state, torch.zeros_like(summary.scale))
+        (_, sharpest), use = sample.scan(self._track_precision, carry, c, key=(self.key, "precision"), total=True)
+        spike = (use.share < _SPIKE_ROWS) & (use.share < _SPIKE_VARIANCE * use.precision * summary.scale[:, None] ** 2)
+        return (sharpest * summary.scale**2 < 1 / _COLLAPSED) & ~spike.any(-1)
+
+    def _track_precision(self, carry: tuple[Values, Tensor], row: Values, c: Values) -> tuple[tuple, Values]:
+        """Carries the largest 1/h with which any observation was explained."""
+        state, seen = self.filter(carry[0], row, c)
+        share = seen.get("filtered", seen.weights)
+        precision = share / seen.variances
+        return (state, torch.maximum(carry[1], precision.sum(-1))), Values(share=share, precision=precision)

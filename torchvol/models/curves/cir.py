@@ -1,0 +1,164 @@
+"""Square-root factors: r = Σ X_i with dX = K (θ - X) dt + diag(σ √X) dW."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot, solve_lower
+from torchvol.models.core import Parameter, Space, Substitution, Values, space_of
+from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, lower_triangle
+from torchvol.models.curves.loadings import cir_loadings, decay_average, riccati_loadings
+
+# Correlated factors have no exact transition law. Their coupling is held fixed over this many years.
+_LONGEST_SUBSTEP = 1 / 250
+# In the search's coordinates, Kθ and κ + λ: spiky, growing under the pricing measure, slow, and fast.
+KINDS_OF_FACTOR = (
+    {"kappa": 20.0, "theta": 0.3, "sigma": 6.0, "lambda": 0.0},
+    {"kappa": 0.02, "theta": 0.001, "sigma": 0.3, "lambda": -0.3},
+    {"kappa": 0.1, "theta": 0.03, "sigma": 0.3, "lambda": 0.1},
+    {"kappa": 1.5, "theta": 0.5, "sigma": 0.6, "lambda": 1.5},
+)
+
+
+@dataclass(frozen=True)
+class SquareRootFactors(Factors):
+    """If `coupled`, K is lower triangular. With `feller`, 2 Kθ stays above σ²."""
+
+    nonnegative = True
+
+    coupled: bool
+    feller: bool
+
+    @property
+    def has_closed_form(self) -> bool:
+        return not self.coupled
+
+    @property
+    def space(self) -> Space:
+        """The search is in Kθ and κ + λ, which the shape of the curve pins down."""
+
+        def least_drift(g: Values) -> Tensor | float:
+            return g.sigma**2 / 2 if self.feller else 0.0
+
+        def from_pricing_terms(g: Values) -> dict[str, Tensor]:
+            theta = solve_lower(self.speed_matrix(g), g.theta + least_drift(g))
+            return {"theta": theta, "lambda": g["lambda"] - g.kappa}
+
+        def to_pricing_terms(g: Values) -> dict[str, Tensor]:
+            return {"theta": self.drift_at_zero(g) - least_drift(g), "lambda": g["lambda"] + g.kappa}
+
+        pairs = [(row, column) for row in range(1, self.count + 1) for column in range(1, row) if self.coupled]
+        positive = (1e-300, 1e300)
+        parameters = [
+            *Parameter("kappa", 0.1, SLOWEST, FASTEST, warp=0, domain=positive).by_index(self.count),
+            *Parameter("theta", 1.0, 1e-8).by_index(self.count),
+            *Parameter("sigma", 0.3, 1e-4, 200.0, warp=0, domain=positive).by_index(self.count),
+            *Parameter("lambda", 0.0, -FASTEST, FASTEST).by_index(self.count),
+            *(
+                Parameter(f"kappa_{i}{j}", 0.0, -FASTEST, 0.0, group="coupling", domain=(-math.inf, 0.0))
+                for i, j in pairs
+            ),
+        ]
+        units = {"theta": lambda p, summary: summary.size, "sigma": lambda p, summary: summary.size.sqrt()}
+        return space_of(parameters, Substitution(from_pricing_terms, to_pricing_terms), **units)
+
+    @property
+    def fewest_maturities(self) -> int:
+        return 2
+
+    def have_merged(self, g: Values) -> Tensor:
+        speeds = torch.stack([g.kappa, g.kappa + g["lambda"]])
+        return ((speeds[..., None] - speeds[..., None, :]).abs() < 0.02 * speeds[..., None].abs()).all(0)
+
+    def speed_matrix(self, g: Values) -> Tensor:
+        """K, (B, n, n)."""
+        return lower_triangle(g.kappa, g.coupling) if self.coupled else torch.diag_embed(g.kappa)
+
+    def drift_at_zero(self, g: Values) -> Tensor:
+        """Kθ, (B, n)."""
+        return dot(self.speed_matrix(g), g.theta[:, None])
+
+    def bond_loadings(self, g: Values, maturities: Sequence[float], backend: str) -> tuple[Tensor, Tensor]:
+        drift = self.drift_at_zero(g)
+        if not self.coupled:
+            return cir_loadings(drift.new_tensor(maturities), g.kappa + g["lambda"], drift, g.sigma)
+        speed, zeros = self.speed_matrix(g) + torch.diag_embed(g["lambda"]), torch.zeros_like(drift)
+        diffusion = {"volatility": torch.diag_embed(g.sigma), "a": zeros, "b": torch.diag_embed(zeros + 1)}
+        return riccati_loadings(maturities, Values(diffusion, speed=speed, drift=drift, rate=zeros[:, 0]), backend)
+
+    def law(self, g: Values) -> tuple[Values, Values]:
+        if self.coupled:
+            return self._joint_law(g)
+        decay, span = torch.exp(-g.kappa * self.grid.step), self.grid.step * decay_average(g.kappa * self.grid.step)
+        drift = g.kappa * g.theta * span
+        state_noise, slopes = g.sigma**2 * span * drift / 2, g.sigma**2 * span * decay
+        matrices = {"transition": decay, "state_noise": state_noise, "noise_slopes": torch.diag_embed(slopes)}
+        stationary = Values(mean=g.theta, covariance=torch.diag_embed(g.theta * g.sigma**2 / (2 * g.kappa)))
+        return stationary, Values({name: torch.diag_embed(value) for name, value in matrices.items()}, drift=drift)
+
+    def _joint_law(self, g: Values) -> tuple[Values, Values]:
+        """Exact moments: (1, m, vec V) follows a linear equation, m′ = K(θ - m), V′ = -KV - VKᵀ + diag(σ² m)."""
+        n, speed = self.count, self.speed_matrix(g)
+        identity = torch.eye(n, dtype=speed.dtype, device=speed.device)
+        both_sides = torch.einsum("bik,jl->bijkl", speed, identity) + torch.einsum("ik,bjl->bijkl", identity, speed)
+        both_sides = both_sides.reshape(-1, n * n, n * n)
+        source = torch.diag_embed(torch.diag_embed(g.sigma**2)).reshape(-1, n, n * n).mT
+        generator = speed.new_zeros(len(speed), 1 + n + n * n, 1 + n + n * n)
+        mean, covariance = slice(1, 1 + n), slice(1 + n, None)
+        generator[:, mean, 0], generator[:, mean, mean] = self.drift_at_zero(g), -speed
+        generator[:, covariance, mean], generator[:, covariance, covariance] = source, -both_sides
+        flow = torch.linalg.matrix_exp(generator.nan_to_num(0.0, 0.0, 0.0) * self.grid.step)
+        noise, slopes = flow[:, covariance, 0].unflatten(-1, (n, n)), flow[:, covariance, mean].mT.unflatten(-1, (n, n))
+        stationary = solve_lower(both_sides, dot(source, g.theta[:, None])).unflatten(-1, (n, n))
+        law = Values(drift=flow[:, mean, 0], transition=flow[:, mean, mean], state_noise=noise, noise_slopes=slopes)
+        return Values(mean=g.theta, covariance=stationary), law
+
+    def draw(self, g: Values, factors: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
+        """Each factor is a scaled noncentral χ². Correlated ones take that step many times within a row."""
+        speed, drift, variance = (
+            self.speed_matrix(g)[0].numpy(),
+            self.drift_at_zero(g)[0].numpy(),
+            g.sigma[0].numpy() ** 2,
+        )
+        kappa, push = speed.diagonal(), -np.tril(speed, -1)
+        substeps = math.ceil(self.grid.step / _LONGEST_SUBSTEP) if push.any() else 1
+        decay = np.exp(-kappa * self.grid.step / substeps)
+        scale = -variance * np.expm1(-kappa * self.grid.step / substeps) / (4 * kappa)
+        path, factors = np.empty((steps, *factors.shape)), np.maximum(factors, 0)
+        for row in path:
+            for _ in range(substeps):
+                freedom = np.maximum(4 * (drift + factors @ push.T) / variance, 1e-300)
+                factors = scale * generator.noncentral_chisquare(freedom, factors * decay / scale)
+            row[:] = factors
+        return path
+
+    def draw_stationary(self, g: Values, paths: int, generator: np.random.Generator) -> np.ndarray:
+        """Gamma laws, exact for independent factors. Correlated ones then run for ten years to find their joint law."""
+        stationary = self.law(g)[0]
+        mean, variance = stationary.mean[0].numpy(), stationary.covariance[0].diagonal().numpy()
+        scale = np.divide(variance, mean, out=np.zeros_like(mean), where=mean > 0)
+        factors = generator.gamma(mean / np.where(scale > 0, scale, 1), scale, (paths, self.count))
+        return (
+            replace(self, grid=replace(self.grid, dt=10.0)).draw(g, factors, 1, generator)[0]
+            if self.coupled
+            else factors
+        )
+
+    def starts(self, kappa: Tensor, between: Between) -> dict[str, Tensor]:
+        theta, sigma = between(0.3, 1.7) / self.count, between(-1.8, -0.2).exp() * (1 + kappa).sqrt()
+        groups = {"kappa": kappa, "sigma": sigma, "lambda": between(-0.8, 0.2) * kappa}
+        # The order of factors matters when one pushes another, so every other start reverses it.
+        odd = (torch.arange(len(kappa), device="cpu")[:, None] % 2 == 1) & self.coupled
+        return {"theta": theta, **{name: torch.where(odd, x.flip(-1), x) for name, x in groups.items()}}
+
+    def ordered(self, g: Values) -> dict[str, Tensor]:
+        """By rising κ, unless the factors are coupled: then their order is part of the model."""
+        order, names = (
+            g.kappa.argsort(dim=-1, stable=True),
+            () if self.coupled else ("kappa", "theta", "sigma", "lambda"),
+        )
+        return {name: g[name].take_along_dim(order, 1) for name in names}

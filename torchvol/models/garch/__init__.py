@@ -1,0 +1,1 @@
+"""One-regime variance recursions."""

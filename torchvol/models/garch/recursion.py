@@ -1,0 +1,150 @@
+"""The recursion of every one-regime variance equation."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvol.engine.linalg import dot
+from torchvol.models.core import Sample, SeriesRecursion, Values
+
+OfH = Callable[[Tensor, Values], Tensor]
+OfShock = Callable[[Tensor, Tensor, Values], Tensor]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The functions of a `VolatilityModel`, which says what they mean.
+
+    Attributes:
+        groups: Of its parameters, which are padded to one number of lags.
+        slope: The derivative of `step` in h.
+        exact: From (recursion, state, c, future), the (steps, B, 1) variances ahead, or None to simulate them.
+        reverts: Whether it has a level to start a simulation from.
+    """
+
+    groups: Collection[str]
+    step: OfShock
+    presample: OfH
+    to_variance: OfH
+    expected: OfH | None
+    slope: OfShock
+    exact: Callable[["OneRegime", Values, Values, Sample], Tensor | None]
+    reverts: bool
+
+
+@dataclass(frozen=True)
+class OneRegime(SeriesRecursion):
+    """y_t = mean_t + e_t, e_t = √(to_variance(h_t) L_t) z_t, and h_(t+1) = step(e_t, h_t).
+
+    Column j of a step's result is what today adds to h, j + 1 rows on. The state `pending` holds the sums so far,
+    so an equation with many lags reads just like one with a single lag.
+    """
+
+    equation: Equation
+    has_regressors: bool
+
+    def summarize(self, sample: Sample) -> Values:
+        summary = super().summarize(sample)
+        if self.has_regressors:
+            _, squares = sample.scan(_squared_regressors, None, None, key=_squared_regressors, total=True)
+            summary["variance_x_size"] = torch.where(squares > 0, squares / sample.windows.length[:, None], 1.0).sqrt()
+        return summary
+
+    def constants(self, p: Values, like: Tensor) -> Values:
+        c = self.space.grouped(p)
+        c["coefficients"] = self.regression.coefficients(c, like)
+        groups = self.equation.groups
+        lags = max((c[group].shape[1] for group in groups), default=1)
+        c.update({group: pad(c[group], (0, lags - c[group].shape[1])) for group in groups})
+        return Values(c | self.density.constants(c))
+
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        c = self.constants(p, summary.scale)
+        if self.startup == "unconditional":
+            pending = _due(self.stationary_terms(c))
+            return Values(past=summary.past, pending=pending, counted=torch.zeros_like(summary.scale)), c
+        s2 = self.presample_variance(c.coefficients[:, 0], summary)
+        return Values(past=summary.past, pending=_due(self.first_terms(s2, c, summary, sample))), c
+
+    def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
+        return self.equation.presample(s2, c)
+
+    def stationary_terms(self, c: Values) -> Tensor:
+        """(B, lags): what a row adds to h at its stationary level, or NaN where the equation does not revert."""
+        zero, expected = c.coefficients.new_zeros(len(c.coefficients), 1), self.equation.expected
+        if expected is None:
+            return zero + torch.nan
+        intercept = expected(zero, c).sum(-1, keepdim=True)
+        persistence = (expected(zero + 1, c) - expected(zero, c)).sum(-1, keepdim=True)
+        return expected(torch.where(persistence < 1, intercept / (1 - persistence), torch.nan), c)
+
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        like = next(iter(p.values()), torch.ones(1, dtype=torch.float64, device="cpu"))
+        c = self.constants(p, like)
+        # With no stationary level to start from, start from the intercept's.
+        tiny = self.equation.presample(torch.full_like(like, 1e-30)[:, None], c).sum(-1, keepdim=True)
+        s2 = self.equation.to_variance(tiny, c) if self.equation.reverts else torch.ones_like(tiny)
+        terms = torch.where((usual := self.stationary_terms(c)).isfinite(), usual, self.equation.presample(s2, c))
+        state = Values(past=self.resting_past(c.coefficients[:, 0], initial), pending=_due(terms))
+        return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
+
+    def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
+        h = pending[:, :1]
+        return h + dot(c.variance_x, row.variance_x)[:, None] if self.has_regressors else h
+
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        h = self.current_h(state.pending, row, c)
+        means = self.regime_means(state, row, c)
+        variances = self.equation.to_variance(h, c) * self.level.factor(state.past, c)
+        return Values(
+            weights=torch.ones_like(h),
+            means=means,
+            variances=variances,
+            mean=means[:, 0],
+            variance=variances[:, 0],
+            h=h,
+        )
+
+    def driving_shock(self, e: Tensor, state: Values, c: Values) -> Tensor:
+        return e
+
+    def slopes(self, state: Values, seen: Values, c: Values) -> Tensor:
+        """(B, lags): the equation's slope at a filtered row."""
+        return self.equation.slope(self.driving_shock(seen.residual[:, None], state, c), seen.h, c)
+
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        e = self.observed(state, row) - prediction.means
+        loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
+        pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, c))
+        following = Values(past=self.regression.shifted(state.past, row.y), pending=pending)
+        if self.startup == "unconditional":
+            loglik, following["counted"] = loglik * state.counted, torch.ones_like(loglik)
+        return following, Values(loglik=loglik, residual=e[:, 0])
+
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        return self.equation.exact(self, state, c, future) if self.equation.expected else None
+
+    def run_ahead(self, terms: OfH, pending: Tensor, c: Values, future: Sample) -> Tensor:
+        """(steps, B, 1) values of h, when `terms(h, c)` takes the recursion's place."""
+
+        def step(pending: Tensor, row: Values, c: Values) -> tuple[Tensor, Tensor]:
+            h = self.current_h(pending, row, c)
+            return _advanced(pending, terms(h, c)), h
+
+        return future.scan(step, pending, c, key=(self.key, terms.__name__))[1]
+
+
+def _advanced(pending: Tensor, terms: Tensor) -> Tensor:
+    return pad(pending[:, 1:], (0, 1)) + terms
+
+
+def _due(terms: Tensor) -> Tensor:
+    """What is pending after an endless past in which every step gave the same terms."""
+    return terms.flip(-1).cumsum(-1).flip(-1)
+
+
+def _squared_regressors(carry: None, row: Values, constants: None) -> tuple[None, Tensor]:
+    return None, row.variance_x**2

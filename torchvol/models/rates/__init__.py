@@ -1,0 +1,1 @@
+"""The level effect of short rates."""

@@ -1,0 +1,1 @@
+"""Markov chains, and means and variances that switch with them."""

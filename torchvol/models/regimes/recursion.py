@@ -1,0 +1,139 @@
+"""Markov-switching means and variances: one recursion for constant variances and for every kind of GARCH."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.models.core import Sample, SeriesRecursion, Values, mixture
+from torchvol.models.garch.linear import average_garch, garch
+from torchvol.models.regimes import chain
+from torchvol.models.regimes.chain import Chain
+
+# From today's prediction, the filtered probabilities, the transitions and tomorrow's probabilities:
+# m_k = Σ_j w_jk μ_j and v_k = Σ_j w_jk (h_j + (μ_j - m_k)²). The kinds differ only in w.
+Recombine = Callable[[Values, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def _gray(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
+    return chain.merged(today.weights[:, :, None], today.means, today.variances)
+
+
+def _klaassen(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
+    return chain.merged(chain.came_from(filtered, transition, tomorrow), today.means, today.variances)
+
+
+def _haas(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
+    return today.means, today.variances
+
+
+KINDS: dict[str, Recombine] = {"gray": _gray, "klaassen": _klaassen, "haas": _haas}
+
+
+@dataclass(frozen=True)
+class Switching(SeriesRecursion):
+    """In regime k, y_t has the mean μ_k and the variance h_k. The regime is a hidden Markov chain.
+
+    The state holds the predicted probabilities `weights`. With GARCH terms, which `recombine` stands for, it also
+    holds each regime's `h`. Regimes are numbered by their average `order_by`: "means" or "variances".
+    """
+
+    chain: Chain
+    recombine: Recombine | None
+    order_by: str
+
+    def omega(self, past: Tensor, c: Values) -> Tensor:
+        """(B, regimes): the variance intercept for the row after `past`, omega + sigma² L."""
+        return c.get("omega", 0.0) + c.sigma**2 * self.level.factor(past, c) if "sigma" in c else c.omega
+
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        variances = state.h if self.recombine else self.omega(state.past, c).expand_as(state.weights)
+        return mixture(state.weights, self.regime_means(state, row, c), variances)
+
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        y, past = self.observed(state, row), self.regression.shifted(state.past, row.y)
+        following = Values(past=past)
+        log_densities = self.density.log_density(y - prediction.means, prediction.variances, c)
+        if self.startup == "unconditional":
+            log_densities, following["counted"] = log_densities * state.counted, torch.ones_like(y)
+        loglik, filtered = chain.bayes(state.weights, log_densities)
+        transition = self.chain.transition(past, c)
+        following["weights"] = chain.advance(filtered, transition)
+        if self.recombine:
+            m, v = self.recombine(prediction, filtered, transition, following.weights)
+            following["h"] = garch(y - m, v, Values(c, omega=self.omega(past, c)))
+        regimes = {"filtered": filtered, "transition": transition, "log_densities": log_densities}
+        return following, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
+
+    def constants(self, p: Values) -> Values:
+        like, c = next(iter(p.values())), self.space.grouped(p)
+        c["coefficients"] = self.regression.coefficients(c, like)
+        c.pop("moves", None)
+        return Values(c | self.chain.constants(p, like) | self.density.constants(c))
+
+    def at_typical_row(self, p: Values, summary: Values) -> Values:
+        """The constants, with `omega` and `transition` as they are at the window's mean rate."""
+        c, past = self.constants(p), summary.get("mean_rate", summary.scale)[:, None]
+        return Values(c, omega=self.omega(past, c), transition=self.chain.transition(past, c))
+
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        c = self.constants(p)
+        state = Values(past=summary.past, weights=chain.stationary(self.chain.transition(summary.past, c)))
+        terms = Values(c, omega=self.omega(summary.past, c))
+        if self.startup == "unconditional":
+            state["counted"] = torch.zeros_like(summary.scale)[:, None]
+        if self.recombine and self.startup == "unconditional":
+            persistence = self._own_persistence(c)
+            state["h"] = torch.where(persistence < 1, terms.omega / (1 - persistence), torch.nan)
+        elif self.recombine:
+            s2 = self.presample_variance((state.weights[:, :, None] * c.coefficients).sum(1), summary)
+            state["h"] = average_garch(s2, s2, terms)
+        return state, c
+
+    def _own_persistence(self, c: Values) -> Tensor:
+        return c.alpha + c.beta + (c.gamma * self.density.downside_share(c) if "gamma" in c else 0.0)
+
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        c = self.constants(p)
+        shares = chain.stationary(self.chain.transition(c.coefficients.new_zeros(len(c.coefficients), 1), c))
+        past = self.resting_past((shares[:, :, None] * c.coefficients).sum(1), initial)
+        state = Values(past=past, weights=chain.stationary(self.chain.transition(past, c)))
+        if self.startup == "unconditional":
+            state["counted"] = torch.ones_like(state.weights[:, :1])
+        if self.recombine:
+            omega, reversion = self.omega(past, c), (1 - dot(state.weights, self._own_persistence(c))).clamp(min=0.01)
+            s2 = (dot(state.weights, omega) / reversion)[:, None]
+            state["h"] = average_garch(s2, s2, Values(c, omega=omega))
+        return state, c
+
+    def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+        return state.weights, c.transition
+
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        if self.recombine or "sigma" in c:
+            return None
+        return future.scan(_drift, state.weights, c.transition, key=_drift)[1] * c.omega
+
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        if "transition" in c or future.windows.steps == 1:
+            return super().project(state, c, future, simulate)
+        averages = simulate()
+        return Values(averages, variance=averages.square - averages.mean**2)
+
+    def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
+        if self.chain.regimes == 1:
+            return p
+        scored = sample.over(sample.windows.skip(self.lags))
+        state, c = self.prepare(p, summary, sample)
+        _, totals = scored.scan(self._regime_moments, state, c, key=(self.key, "moments"), total=True)
+        return chain.renumbered(self.space.parameters, p, totals[self.order_by].argsort(dim=-1, stable=True))
+
+    def _regime_moments(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        state, seen = self.filter(state, row, c)
+        return state, Values(means=seen.means, variances=seen.variances)
+
+
+def _drift(weights: Tensor, row: Values, transition: Tensor) -> tuple[Tensor, Tensor]:
+    return chain.advance(weights, transition), weights

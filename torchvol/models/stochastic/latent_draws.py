@@ -1,0 +1,115 @@
+"""The sampler's passes over time: each filters forward and then draws a whole path backward.
+
+The data are z_t = ln(e_t² / L_t) = ln h_t + ln ε_t², the last term taken as a normal mixture.
+Regimes are one-hot vectors. A forward step's outputs are the rows of its backward step.
+"""
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.engine.random import Stream
+from torchvol.models.core import Values, pick
+from torchvol.models.regimes import chain
+
+# Omori, Chib, Shephard and Nakajima (2007): ten normals for the log of a χ²(1).
+MIXTURE_WEIGHTS = (0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115)
+MIXTURE_MEANS = (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65)
+MIXTURE_VARIANCES = (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342)
+
+
+def _component_densities(gap: Tensor) -> Tensor:
+    """(..., 10), up to a constant. The widest component keeps them from all underflowing."""
+    weights, means, variances = (gap.new_tensor(x) for x in (MIXTURE_WEIGHTS, MIXTURE_MEANS, MIXTURE_VARIANCES))
+    return torch.exp((gap[..., None] - means) ** 2 * (-0.5 / variances)) * (weights / variances.sqrt())
+
+
+def _x(row: Values, c: Values) -> Tensor:
+    """(B, 1): the stored path, moved and stretched as the last draw of the parameters requires."""
+    return c.stretch * (row.x + dot(row.get("regime", torch.ones_like(row.x)), c.shift)[:, None])
+
+
+def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    """Draw this row's mixture component, and take a Kalman step for x given it."""
+    random = Stream(carry.random)
+    level = dot(row.get("regime", torch.ones_like(row.x)), c.log_var)[:, None]
+    x = row.x if "regime" in row else _x(row, c)
+    component = pick(_component_densities((row.z - level - x)[:, 0]), random.uniform())
+    signal = row.z - dot(component, x.new_tensor(MIXTURE_MEANS))[:, None]
+    noise = dot(component, x.new_tensor(MIXTURE_VARIANCES))[:, None]
+    gain = carry.spread / (carry.spread + noise)
+    centre, spread = carry.centre + gain * (signal - level - carry.centre), gain * noise
+    following = Values(random=random.state, centre=c.phi * centre, spread=c.phi**2 * spread + c.sigma**2)
+    return following, Values(centre=centre, spread=spread, signal=signal, noise=noise)
+
+
+def draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+    """x_t given x_(t+1). With one regime this is the sweep's last pass, so it keeps the tallies."""
+    random = Stream(carry.random)
+    gain = carry.has_next * c.phi * row.spread / (c.phi**2 * row.spread + c.sigma**2)
+    x = (
+        row.centre
+        + gain * (carry.next[:, :1] - c.phi * row.centre)
+        + torch.sqrt(row.spread * (1 - gain * c.phi)) * random.normal()
+    )
+    return _tallied(carry, torch.cat([x, torch.ones_like(x)], -1), row, random), x
+
+
+def filter_regimes_given_x(weights: Tensor, row: Values, c: Values) -> tuple[Tensor, Values]:
+    """With x held and the mixture components summed out, a change of regime moves ln h."""
+    x = _x(row, c)
+    _, filtered = chain.bayes(weights, _component_densities(row.z - x - c.log_var).sum(-1).log())
+    return chain.advance(filtered, c.transition), Values(filtered=filtered, x=x)
+
+
+def draw_regimes_given_x(carry: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+    random = Stream(carry.random)
+    regime = pick(row.filtered * dot(c.transition, carry.next[:, None]), random.uniform())
+    return Values(random=random.state, next=regime), regime
+
+
+def filter_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    """With ln h held, a change of regime moves x. A row's density depends on its regime and the one before."""
+    x = row.x + dot(row.regime, c.log_var)[:, None] - c.log_var
+    shock = x[:, None] - c.phi[:, :, None] * carry.x[:, :, None]
+    moves = carry.filtered[:, :, None] * c.transition
+    _, pairs = chain.bayes(moves.flatten(1), (-0.5 * carry.precision[:, :, None] * shock**2).flatten(1))
+    pairs = pairs.view_as(moves)
+    return Values(filtered=pairs.sum(1), x=x, precision=1 / c.sigma**2), Values(pairs=pairs, xs=x)
+
+
+def draw_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    """`chances` are those of this row's regime given the next row's."""
+    random = Stream(carry.random)
+    regime = pick(carry.chances, random.uniform())
+    x = dot(regime, row.xs)[:, None]
+    following = _tallied(carry, torch.cat([x, regime], -1), row, random)
+    return Values(following, chances=dot(row.pairs, regime[:, None])), Values(x=x, regime=regime)
+
+
+def empty_tallies(random: Tensor, regimes: int) -> Values:
+    """Sums over time in u_t = (x_t, regime_t), which are all that the parameters' conditionals need.
+
+    `squares` is Σ u_t u_tᵀ and `lagged` Σ u_t u_(t+1)ᵀ. `weighted` is Σ u_t u_tᵀ / v_t and `response`
+    Σ u_t signal_t / v_t, with v the component's variance. At the end, `next` is u_1 and `last` is u_T.
+    """
+    vector, matrix = random.new_zeros(len(random), 1 + regimes), random.new_zeros(len(random), 1 + regimes, 1 + regimes)
+    vectors, matrices = (
+        dict.fromkeys(("next", "last", "response"), vector),
+        dict.fromkeys(("squares", "lagged", "weighted"), matrix),
+    )
+    return Values(vectors | matrices, random=random, has_next=vector[:, :1])
+
+
+def _tallied(carry: Values, u: Tensor, row: Values, random: Stream) -> Values:
+    following = Values(random=random.state, next=u, has_next=torch.ones_like(carry.has_next))
+    if "squares" in carry:
+        square = u[:, :, None] * u[:, None]
+        following.update(
+            last=torch.where(carry.has_next > 0, carry.last, u),
+            squares=carry.squares + square,
+            lagged=carry.lagged + u[:, :, None] * carry.next[:, None],
+            weighted=carry.weighted + square / row.noise[:, :, None],
+            response=carry.response + u * (row.signal / row.noise),
+        )
+    return following

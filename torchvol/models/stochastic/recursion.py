@@ -1,0 +1,147 @@
+"""The model, and a differentiable filter that carries one Gaussian for x in each regime."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.models.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
+from torchvol.models.regimes import chain
+
+_FILTER_NODES, _QUANTILE_NODES = 7, 21
+# Added to each e² as a share of their mean, so that zeros can't make the likelihood unbounded.
+OFFSET = 1e-4
+# Up to this share, zeros are holidays or chance. More of them come from a coarse tick or from thin trading.
+_USUAL_ZEROS = 0.05
+
+
+def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and weights for an expectation over a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return like.new_tensor(nodes), like.new_tensor(weights / weights.sum())
+
+
+@dataclass(frozen=True)
+class LatentVariance(SeriesRecursion):
+    """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+
+    The state holds the predicted regime `weights`, and the `centre` and `spread` (variance) of x given each regime.
+    """
+
+    regimes: int
+
+    def constants(self, p: Values, coefficients: Tensor, offset: Tensor, hidden: Tensor) -> Values:
+        c = {group: values for group, values in self.space.grouped(p).items() if group != "moves"}
+        transition = chain.transition_matrix(p, self.regimes, p.phi)
+        return Values(
+            c, transition=transition, coefficients=coefficients[:, None], offset=offset[:, None], hidden=hidden[:, None]
+        )
+
+    def summarize(self, sample: Sample) -> Values:
+        summary, scored = super().summarize(sample), sample.over(sample.windows.skip(self.lags))
+        _, zeros = scored.scan(self._is_zero, summary.past, None, key=(self.key, "zeros"), total=True)
+        return Values(summary, excess_zeros=(zeros / scored.windows.length.clamp(min=1) - _USUAL_ZEROS).clamp(min=0))
+
+    def _is_zero(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+        return self.regression.shifted(past, row.y), self.regression.observation(past, row.y) == 0
+
+    def squared_residual(self, state: Values, row: Values, c: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """Each (B, 1): e² / L kept away from 0, e, and L."""
+        observed, level = self.observed(state, row), self.level.factor(state.past, c)
+        e = observed - self.regime_means(state, row, c)
+        return e**2 / level + c.offset + torch.where(observed == 0, c.hidden, 0.0), e, level
+
+    def _stationary(self, past: Tensor, c: Values) -> Values:
+        weights = chain.stationary(c.transition)
+        spread = (c.sigma**2 / (1 - c.phi**2)).expand_as(weights)
+        return Values(past=past, weights=weights, centre=torch.zeros_like(weights), spread=spread)
+
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        # If zeros stand for the smallest share q of normal moves, the mean square that they hide is q² s² / 2.
+        square, hidden = summary.scale**2 / self.level.typical(p, summary), summary.excess_zeros**2 / 2
+        c = self.constants(p, summary.ols, OFFSET * square, hidden * square)
+        return self._stationary(summary.past, c), c
+
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        c = self.constants(p, p.phi.new_zeros(len(p.phi), len(self.regression.names)), 0 * p.phi, 0 * p.phi)
+        return self._stationary(self.resting_past(c.coefficients[:, 0], initial), c), c
+
+    def predict(self, state: Values, row: Values, c: Values) -> Values:
+        variances = torch.exp(c.log_var + state.centre + state.spread / 2) * self.level.factor(state.past, c)
+        return mixture(state.weights, self.regime_means(state, row, c), variances)
+
+    def components(self, state: Values, row: Values, c: Values) -> Values:
+        nodes, weights = _hermite(_QUANTILE_NODES, state.centre)
+        log_h = (c.log_var + state.centre)[..., None] + state.spread.sqrt()[..., None] * nodes
+        variances = log_h.exp().flatten(1) * self.level.factor(state.past, c)
+        return mixture((state.weights[..., None] * weights).flatten(1), self.regime_means(state, row, c), variances)
+
+    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        square, e, level = self.squared_residual(state, row, c)
+        log_densities, centre, spread = _absorb(state.centre, state.spread, square * torch.exp(-c.log_var))
+        log_densities = log_densities - 0.5 * (LOG_2PI + c.log_var + level.log())
+        loglik, filtered = chain.bayes(state.weights, log_densities)
+        following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, c)
+        regimes = {"filtered": filtered, "transition": c.transition, "log_densities": log_densities}
+        return following, Values(regimes, loglik=loglik, residual=e[:, 0])
+
+    def advanced(self, past: Tensor, filtered: Tensor, centre: Tensor, spread: Tensor, c: Values) -> Values:
+        """The next state from this row's filtered one. The regimes that lead to each next one are merged by moments."""
+        weights = chain.advance(filtered, c.transition)
+        if self.regimes > 1:
+            centre, spread = chain.merged(chain.came_from(filtered, c.transition, weights), centre, spread)
+        return Values(past=past, weights=weights, centre=c.phi * centre, spread=c.phi**2 * spread + c.sigma**2)
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        return Values(super().noise(uniforms), eta=torch.special.ndtri(uniforms(1)))
+
+    def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """From the model itself: once the regime and x are drawn, they are known exactly."""
+        prediction, regime = self.predict(state, row, c), pick(state.weights, row.choice)
+        x = dot(regime, state.centre + state.spread.sqrt() * row.eta)[:, None]
+        variance = torch.exp(dot(regime, c.log_var)[:, None] + x) * self.level.factor(state.past, c)
+        y = self.level.possible(
+            self.regression.datum(state.past, prediction.mean + (variance.sqrt() * row.noise)[:, 0])
+        )
+        following = self.advanced(self.regression.shifted(state.past, y), regime, x.expand_as(regime), 0 * regime, c)
+        return following, Values(prediction, y=y, observation=self.regression.observation(state.past, y))
+
+    def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
+        return state.weights, c.transition
+
+    def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
+        carry = (torch.diag_embed(state.weights), state.centre, state.spread)
+        return None if self.level.has_effect else future.scan(_expect, carry, c, key=_expect)[1]
+
+    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+        """False where a regime has sunk to the offset, and so explains only zeros."""
+        return (c.log_var > (10 * c.offset).log()).all(-1) | (self.regimes == 1)
+
+    def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
+        return chain.renumbered(self.space.parameters, p, self.space.grouped(p).log_var.argsort(dim=-1, stable=True))
+
+
+def _absorb(centre: Tensor, spread: Tensor, square: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For x ~ N(centre, spread): ln E exp(-(x + square e^(-x)) / 2), and the mean and variance of x so weighted.
+
+    The Gauss-Hermite nodes are placed about the mode of the product, so that they follow an outlier.
+    The mode is centre - spread / 2 + W, with Lambert's W in Winitzki's approximation.
+    """
+    nodes, weights = _hermite(_FILTER_NODES, centre)
+    logarithm = torch.log(1 + square * spread / 2 * torch.exp(spread / 2 - centre))
+    lambert = logarithm * (1 - torch.log(1 + logarithm) / (2 + logarithm))
+    deviation = (lambert - spread / 2)[..., None] + torch.sqrt(spread / (1 + lambert))[..., None] * nodes
+    x = centre[..., None] + deviation
+    log_terms = (nodes**2 - deviation**2 / spread[..., None] - x - square[..., None] * torch.exp(-x)) / 2
+    log_mass, shares = chain.bayes(weights.expand_as(x), log_terms)
+    mean = dot(shares, x)
+    return log_mass - torch.log(1 + lambert) / 2, mean, dot(shares, (x - mean[..., None]) ** 2)
+
+
+def _expect(carry: tuple[Tensor, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, Tensor]:
+    """Carries Pr(first regime j, regime now k), and the law of x given j."""
+    joint, centre, spread = carry
+    shocks = (joint * torch.exp(centre + spread / 2)[:, :, None]).sum(1) * c.log_var.exp()
+    return (joint @ c.transition, c.phi * centre, c.phi**2 * spread + c.sigma**2), shocks

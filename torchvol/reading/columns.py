@@ -1,0 +1,157 @@
+"""Which of a table's columns name its series, and which hold the values that were asked for."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data import vocabulary
+from torchvol.data.maturities import is_curve_code
+from torchvol.data.vocabulary import word
+from torchvol.errors import list_some
+from torchvol.reading import quotes
+from torchvol.reading.layout import Table, is_numeric, texts
+from torchvol.reading.numbers import rough_numbers
+from torchvol.reading.request import Request
+
+# For each column, the name above its heading (such as a ticker), and its heading.
+Labels = dict[int, tuple[str, str]]
+
+_SAMPLE_ROWS = 500
+_BEST_FIRST = {"returns": (vocabulary.RETURN,)} | dict.fromkeys(
+    ("prices", "rates"), (vocabulary.ADJUSTED_CLOSE, vocabulary.CLOSE, vocabulary.PRICE)
+)
+
+
+def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | None:
+    """The column that says which series a row of a long table belongs to."""
+    named = [at for at in others if word(table.names[at]) in vocabulary.KEY]
+    if not index.has_duplicates:
+        for at in named:
+            cells = table.columns[at]
+            is_one_code = len(others) > 1 and len(cells) > 1 and len(cells.unique()) == 1
+            if not cells.null_count and (is_one_code or not is_numeric(cells)):
+                return at
+        return None
+    unnamed = [at for at in others if at not in named and not is_numeric(table.columns[at])]
+    candidates = [at for at in (*named, *unnamed) if at in named or not table.columns[at].null_count]
+    repeats = [pd.MultiIndex.from_arrays([index, texts(table.columns[at])]).duplicated().sum() for at in candidates]
+    is_long = candidates and (named or min(repeats) < index.duplicated().sum())
+    return candidates[int(np.argmin(repeats))] if is_long else None
+
+
+def value_columns(
+    table: Table, others: Sequence[int], index: pd.Index, key: int | None, request: Request
+) -> tuple[dict[int, str], bool]:
+    """The columns to read with the name of each one's series, and whether that is only the name of a field."""
+    labels = {at: (table.groups[at], table.names[at]) for at in others if at != key}
+    numeric = {at: label for at, label in labels.items() if _holds_numbers(table, at)}
+    names = {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(numeric.items())}
+    if request.column:
+        chosen, why = _asked_for(labels, names, request.column), "not asked for"
+    elif not numeric:
+        raise ValueError("no column of numbers was found")
+    elif request.kind == "yields":
+        coded = {at: name for at, name in names.items() if is_curve_code(name)}
+        chosen, why = (coded if coded and request.maturities is None else names), "not of the yield curve"
+    else:
+        best = _by_heading(_split_fields(numeric), request.kind, is_long=key is not None)
+        if best is None and request.kind in ("prices", "rates"):
+            best = _by_numbers(table, numeric, names, _rows_of_one_series(table, index, key))
+        chosen, why = best or names, "another field of the quote"
+    request.left_out.update(
+        {names.get(at) or table.label(at): why if at in numeric else "not numbers" for at in labels if at not in chosen}
+    )
+    (at, name), *more = chosen.items()
+    is_of_a_quote = len(names) > 1 and not request.column and request.kind != "yields" and name == names[at]
+    return chosen, not more and (is_of_a_quote or not table.names[at] or word(name) in vocabulary.GENERIC)
+
+
+def _holds_numbers(table: Table, at: int) -> bool:
+    """An empty column is a series with no data, if it has a name."""
+    cells, name = table.columns[at], table.names[at]
+    return is_numeric(cells) and (cells.null_count < len(cells) or (bool(name) and not word(name).endswith("flags")))
+
+
+def _asked_for(labels: Labels, names: dict[int, str], wanted: Sequence[str | int]) -> dict[int, str]:
+    """A name is matched first, and else a position among the columns of numbers, from 0."""
+    chosen: dict[int, str] = {}
+    for name in wanted:
+        by_position = list(names)[int(name) :][:1] if str(name).isdigit() else []
+        exact = [at for at, label in labels.items() if str(name) == label[1]]
+        loose = [at for at, label in labels.items() if word(name) in (word(label[1]), word("".join(label)))]
+        found = (by_position or exact) if isinstance(name, int) else (exact or loose or by_position)
+        if not found:
+            known = [names.get(at) or label[1] for at, label in labels.items()]
+            raise ValueError(f"there is no column {name!r}, only {list_some(known, 10)}")
+        chosen |= {at: labels[at][0] or labels[at][1] or names[at] for at in found}
+    return chosen
+
+
+def _split_fields(labels: Labels) -> Labels:
+    """Take names such as `SPY.Close` or `Close_SPY` apart, if all the columns are named so."""
+    split = {}
+    for at, (group, name) in labels.items():
+        cuts = [(name[: mark.start()], name[mark.end() :]) for mark in re.finditer(r"[._\s]", name)]
+        pairs = [pair for cut in cuts for pair in (cut, cut[::-1]) if word(pair[1]) in vocabulary.FIELDS]
+        if group or not pairs or word(name) in vocabulary.FIELDS:
+            return labels
+        split[at] = max(pairs, key=lambda pair: len(pair[1]))
+    return split if len({word(field) for _, field in split.values()}) > 1 else labels
+
+
+def _by_group(labels: Labels) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for at, (group, _) in labels.items():
+        groups.setdefault(group, []).append(at)
+    return groups
+
+
+def _by_heading(labels: Labels, kind: str | None, *, is_long: bool) -> dict[int, str] | None:
+    """Each ticker's best field for this kind of data, such as its adjusted close. None if the headings don't say."""
+    fields = {at: word(name) for at, (_, name) in labels.items()}
+    known = [field for field in fields.values() if field in vocabulary.FIELDS]
+    has_close = any(field in vocabulary.ADJUSTED_CLOSE | vocabulary.CLOSE for field in known)
+    # LOW and OPEN are tickers too, so a few such names among many others mean nothing.
+    if kind not in _BEST_FIRST or len(labels) < 2 or not (has_close or is_long or 2 * len(known) > len(labels)):
+        return None
+    chosen = {}
+    for group, members in _by_group(labels).items():
+        ranked = ([at for at in members if fields[at] in words] for words in _BEST_FIRST[kind])
+        best = next(filter(None, ranked), [])
+        if len(best) != 1 and (kind == "returns" or (is_long and not known)):
+            return None
+        if len(best) != 1:
+            raise _unclear([labels[at][1] for at in members])
+        chosen[best[0]] = group or labels[best[0]][1]
+    return chosen
+
+
+def _by_numbers(table: Table, labels: Labels, names: dict[int, str], rows: np.ndarray) -> dict[int, str] | None:
+    """Each ticker's close. None if its columns are not the fields of a quote."""
+    chosen = {}
+    for group, members in _by_group(labels).items():
+        if not 3 <= len(members) <= quotes.MOST_FIELDS:
+            return None
+        values = np.column_stack([rough_numbers(table.columns[at].take(rows)) for at in members])
+        found = [members[at] for at in quotes.closing_candidates(values)]
+        if not found:
+            return None
+        if len(found) > 1:
+            raise _unclear([names[at] for at in sorted(found)])
+        chosen[found[0]] = group or names[found[0]]
+    return chosen
+
+
+def _rows_of_one_series(table: Table, index: pd.Index, key: int | None) -> np.ndarray:
+    """The latest rows, in time order."""
+    rows = np.arange(len(index))
+    if key is not None:
+        codes = pd.factorize(texts(table.columns[key]))[0]
+        rows = rows[codes == np.bincount(codes).argmax()]
+    return rows[index[rows].argsort()][-_SAMPLE_ROWS:]
+
+
+def _unclear(names: Sequence[str]) -> ValueError:
+    return ValueError(f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`")

@@ -1,0 +1,132 @@
+"""Figures of one series of a backtest. Each draws on the figure it is given."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchvol.data import Data, in_time
+from torchvol.evaluation.alignment import Aligned
+from torchvol.evaluation.losses import loss_terms
+from torchvol.evaluation.risk import risk_levels
+from torchvol.models.core import is_upper
+from torchvol.report.fit_figures import ALERT, DATA, MODEL, timeline
+
+_MOST_PARAMETERS, _MOST_PATHS = 15, 60
+_FIT_LABELS = ("model", "series", "start", "origin", "status", "loglik")
+
+
+def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
+    chosen = table[table["series"].isin([series])]
+    return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
+
+
+def _when(rows: pd.DataFrame, column: str) -> Any:
+    return timeline(pd.Index(rows[column]))
+
+
+def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
+    """Each model's loss less the best model's, summed over time. A rising line is falling behind."""
+    aligned = Aligned.of(backtest.forecasts if series is None else _of_series(backtest.forecasts, series))
+    losses = loss_terms("mse" if aligned.of_yields else "qlike", *aligned.forecast_and_outcome(proxy))
+    usable = aligned.shared & np.isfinite(losses).all(0)
+    best = int(np.argmin(losses[:, usable].sum(1)))
+    excess = pd.DataFrame(
+        (losses[:, usable] - losses[best, usable]).T, in_time(aligned.labels("origin"))[usable], aligned.models
+    )
+    figure.set_size_inches(9, 3.2)
+    axes = figure.subplots()
+    for model, path in excess.groupby(level=0).mean().cumsum().items():
+        axes.plot(timeline(path.index), path, linewidth=1.2, label=str(model))
+    axes.set_ylabel(f"cumulative excess {'squared error' if aligned.of_yields else 'QLIKE'}")
+    figure.legend(loc="outside upper right", ncols=6)
+
+
+def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
+    """One-step forecasts against the outcome."""
+    aligned = Aligned.of(_of_series(backtest.forecasts, series).query("horizon == 1"))
+    predicted, outcome = aligned.forecast_and_outcome(proxy)
+    shown = (lambda values: values) if aligned.of_yields else np.sqrt
+    figure.set_size_inches(9, 3.2)
+    axes, time = figure.subplots(), timeline(aligned.labels("target"))
+    axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
+    name = "yield" if aligned.of_yields else "|residual|" if proxy is None else "realized volatility"
+    axes.plot(time, shown(outcome[0]), ".", color=DATA, markersize=2.5, label=name)
+    for model, values in zip(aligned.models, predicted, strict=True):
+        axes.plot(time, shown(values), linewidth=0.9, label=str(model))
+    figure.legend(loc="outside upper right", ncols=7)
+
+
+def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
+    """Variance forecasts running on from their origins, and the stationary variance where a model has one."""
+    rows, fits = _of_series(backtest.forecasts, series), _of_series(backtest.fits, series)
+    classes = {record["name"]: record["class"] for record in backtest._identity["models"]}
+    figure.set_size_inches(9, 3.2)
+    axes = figure.subplots()
+    for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
+        origins = own["origin"].unique()
+        for count, (_, path) in enumerate(
+            own[own["origin"].isin(origins[:: 1 + len(origins) // _MOST_PATHS])].groupby("origin")
+        ):
+            axes.plot(
+                _when(path, "target"),
+                path["variance"],
+                color=f"C{number}",
+                linewidth=1,
+                label=None if count else str(model),
+            )
+        if classes.get(model) in ("Constant", "ARCH", "GARCH", "GJR"):
+            p = fits[fits["model"] == model]
+            reversion = (
+                1 - p.filter(regex=r"^(alpha|beta)\d*$").sum(axis=1) - p.filter(regex=r"^gamma\d*$").sum(axis=1) / 2
+            )
+            axes.plot(
+                _when(p, "origin"),
+                (p["omega"] / reversion).where(reversion > 1e-3),
+                ":",
+                color=f"C{number}",
+                linewidth=1,
+            )
+    axes.set(yscale="log", ylabel="variance (dotted: stationary)")
+    figure.legend(loc="outside upper right", ncols=6)
+
+
+def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
+    """Each estimate along the backtest."""
+    fits = backtest.fits
+    fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
+    names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
+    rows = max(1, -(-len(names) // 3))
+    figure.set_size_inches(9, 0.8 + 1.5 * rows)
+    grid, handles = figure.subplots(rows, 3, squeeze=False).ravel(), {}
+    for name, axes in zip(names, grid, strict=False):
+        for number, (model, own) in enumerate(fits.groupby("model", sort=False)):
+            if own[name].notna().any():
+                style = "o" if len(own) == 1 else "-"
+                (handles[str(model)],) = axes.plot(
+                    _when(own, "origin"), own[name], style, color=f"C{number}", linewidth=0.9
+                )
+        axes.set_title(name)
+        axes.tick_params(labelsize=7)
+    for axes in grid[len(names) :]:
+        axes.remove()
+    figure.legend(handles.values(), handles.keys(), loc="outside upper right", ncols=6)
+
+
+def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
+    """Outcomes against the one-step value at risk, with breaches marked."""
+    levels = risk_levels(backtest.forecasts)
+    by_model = list(_of_series(backtest.forecasts, series).query("horizon == 1").groupby("model", sort=False))
+    figure.set_size_inches(9, 0.5 + 1.6 * len(by_model))
+    for (model, rows), axes in zip(
+        by_model, figure.subplots(len(by_model), squeeze=False, sharex=True)[:, 0], strict=True
+    ):
+        limit, time = rows[f"var_{levels[0]}"], _when(rows, "target")
+        level = float(levels[0])
+        breached = (rows["realized"] > limit if is_upper(level) else rows["realized"] < limit).to_numpy()
+        axes.plot(time, rows["realized"], color=DATA, linewidth=0.5)
+        axes.plot(time, limit, color=MODEL, linewidth=1)
+        axes.plot(time[breached], rows["realized"][breached], "o", color=ALERT, markersize=3)
+        expected = f"{limit.count() * (1 - level if is_upper(level) else level):.1f} expected"
+        axes.set_title(f"{model}: {breached.sum()} breaches of the {level * 100:g}% VaR, {expected}")

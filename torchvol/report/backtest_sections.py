@@ -1,0 +1,147 @@
+"""The part of a report about a backtest."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchvol.data import as_dates, in_time, label
+from torchvol.report import backtest_figures, figures
+from torchvol.report.content import Context, Page, Section, and_list, cell, p_text, series_to_draw
+
+# Tests for single series are run only where there are few enough to read.
+_MOST_TESTED_SERIES = 60
+
+
+def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, results_on_page: int) -> None:
+    proxy, prefix = context.proxy, f"{name}: " if name else ""
+    page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
+    losses, league = backtest.evaluate(proxy), backtest.league(proxy)
+    section = page.section(
+        f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, proxy is not None)
+    )
+    section.table(
+        "Failures", "Fits and forecasts that are not good.", backtest.failures().set_index("model"), folded=True
+    )
+    if not losses["count"].any():
+        page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
+        return
+    page.findings.append(prefix + _verdict(league, losses))
+    note = (
+        "Losses are averaged over series; lower is better. p_value tests one model against the best (Diebold-Mariano). "
+        "in_set marks the 90% model confidence set, which is slower to reject: it allows for comparing many at once."
+    )
+    section.table("Ranking", note, league)
+    if len(league) > 1:
+        section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
+    if backtest.options["levels"]:
+        _add_risk(page, section, backtest, prefix)
+    _add_losses(section, backtest, losses, context)
+    for number, series in enumerate(series_to_draw(backtest, results_on_page)):
+        for kind, draw in figures.available(backtest).items():
+            shared_by_series = kind == "parameters" and "qlike" not in losses
+            redundant = kind == "parameters" and (not backtest.options["refit_every"] or (shared_by_series and number))
+            if kind != "advantage" and not redundant:
+                subject = label(series) if "qlike" in losses else f"The {cell(series)} maturity"
+                section.picture("The panel" if shared_by_series else subject, draw, backtest, series, proxy)
+
+
+def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
+    options, models, targets = (
+        backtest.options,
+        len(losses.index.unique("model")),
+        in_time(pd.Index(backtest.forecasts["target"])),
+    )
+    window, step, refit_every = options["window"], options["step"], options["refit_every"]
+    estimation = f"once, on the first {window:,} observations"
+    if refit_every:
+        rows = "all observations so far" if options["expanding"] else f"the last {window:,} observations"
+        estimation = f"{_every(refit_every * step)}, on {rows}"
+    reach = "one step" if options["horizon"] == 1 else f"1 to {options['horizon']:,} steps"
+    against = "the yields" if "qlike" not in losses else "the realized variance" if has_proxy else "squared residuals"
+    used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
+    return (
+        f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step)}, from {label(targets.min())} "
+        f"to {label(targets.max())}. They are judged against {against} on the {used:,} forecasts that all models "
+        f"share; {dropped:,} were dropped."
+    )
+
+
+def _every(steps: int) -> str:
+    return "at every step" if steps == 1 else f"every {steps:,} steps"
+
+
+def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
+    best, loss, series = league.index[0], league.columns[0].upper(), len(losses.index.unique("series"))
+    text = f"{best} has a mean {loss} of {league.iloc[0, 0]:.4g}."
+    if len(league) > 1:
+        noun = "maturities" if "relative_rmse" in league else "series"
+        won = f", and is first on {league['series_won'].iloc[0]:,} of {series:,} {noun}" if series > 1 else ""
+        text, second, p = f"{best} forecasts best by {loss}{won}.", league.index[1], league["p_value"].iloc[1]
+        if pd.notna(p):
+            text += f" Its lead over {second} is {'' if p < 0.05 else 'not '}significant ({p_text(p)})."
+            beaten = list(league.index[~league["in_set"]])
+            text += f" The 90% confidence set rules out {and_list(beaten) if beaten else 'no model'}."
+        else:
+            text += " There are too few distinct forecasts to say whether that is significant."
+    if "relative_rmse" in league:
+        text += f" Its RMSE is {league['relative_rmse'].iloc[0]:.2f} times a random walk's."
+    return text
+
+
+def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
+    tests = backtest.risk_tests()
+    one_step = tests.xs(1, level="horizon")
+    grouped = one_step.assign(rejected=one_step["kupiec_p"] < 0.05, red=one_step["traffic_light"] == "red").groupby(
+        ["level", "model"], sort=False
+    )
+    overview = grouped[["count", "breaches", "rejected", "red"]].sum()
+    overview.insert(2, "rate", overview["breaches"] / overview["count"])
+    level = overview.index[0][0]
+    rates = and_list([f"{rate:.2%} for {model}" for model, rate in overview["rate"][level].items()])
+    page.findings.append(f"{prefix}The one-step {level * 100:g}% value at risk was breached at a rate of {rates}.")
+    note = "One step ahead. rejected counts the series that fail Kupiec's test at 5%; red, those in Basel's red zone."
+    section.table("Value at risk", note, overview)
+    section.table("Risk tests by series", "Beyond one step, on sums of returns that don't overlap.", tests, folded=True)
+
+
+def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: Context) -> None:
+    proxy, of_yields = context.proxy, "qlike" not in losses
+    # Percentage errors mean nothing against squared residuals, which come arbitrarily close to zero.
+    hidden = ["mse", *(["rmspe", "mape"] if proxy is None else [])]
+
+    def tidy(table: pd.DataFrame) -> pd.DataFrame:
+        return table.drop(columns=hidden, errors="ignore")
+
+    section.table(
+        f"Losses by {'maturity' if of_yields else 'series'}",
+        "The mean error is the forecast less the outcome.",
+        tidy(losses),
+    )
+    section.table(
+        "Rank sums",
+        "Each model's ranks, added over series. The mean error is ranked by its size.",
+        tidy(backtest.rank_sums(proxy)),
+        folded=True,
+    )
+    groupings: dict[str, Any] = {"period": context.periods} if context.periods else {}
+    groupings |= {"horizon": "horizon"} if backtest.options["horizon"] > 1 else {}
+    groupings |= {"year": "year"} if as_dates(pd.Index(backtest.forecasts["target"])) is not None else {}
+    for name, by in groupings.items():
+        table = tidy(backtest.evaluate(proxy, by)).drop(columns=["count", "dropped"])
+        section.table(
+            f"Losses by {name}",
+            "Averaged over series.",
+            table.groupby(level=[name, "model"]).mean(),
+            folded=name != "period",
+        )
+        if name == "horizon":
+            section.table("Losses one step ahead", "", table.xs(1, level=name), folded=True)
+            section.table(
+                "Rank sums one step ahead", "", tidy(backtest.rank_sums(proxy, by).xs(1, level=name)), folded=True
+            )
+    if len(losses.index.unique("series")) <= _MOST_TESTED_SERIES:
+        note = "The outcome regressed on the forecast. An unbiased forecast has intercept 0 and slope 1."
+        section.table("Mincer-Zarnowitz regressions", note, backtest.mincer_zarnowitz(proxy), folded=True)
+    estimates = backtest.fits.drop(columns=["series", "start", "origin", "status"]).groupby("model", sort=False)
+    ranges = pd.concat({name: estimates.agg(name).stack().dropna() for name in ("mean", "min", "max")}, axis=1)
+    section.table("Estimates over all windows", "", ranges.rename_axis(["model", "parameter"]), folded=True)

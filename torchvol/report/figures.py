@@ -1,0 +1,86 @@
+"""Which figures each result has, and their common style."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from torchvol.data import label
+from torchvol.errors import check_choice, list_some
+from torchvol.report import backtest_figures, fit_figures
+
+Draw = Callable[..., None]
+
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # A series name with two dollar signs is not a formula.
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0.01,
+    "legend.frameon": False,
+    "date.converter": "concise",
+}
+
+
+def available(result: Any) -> dict[str, Draw]:
+    """The figures that suit a result, the default first."""
+    fits, backtests = fit_figures, backtest_figures
+    if result._kind == "backtest":
+        kinds: dict[str, Draw] = {
+            "forecasts": backtests.forecasts,
+            "advantage": backtests.advantage,
+            "parameters": backtests.parameters,
+        }
+        if result.options["horizon"] > 1 and "random_walk" not in result.forecasts:
+            kinds["paths"] = backtests.paths
+        return kinds | ({"breaches": backtests.breaches} if result.options["levels"] else {})
+    regimes: dict[str, Draw] = {"regimes": fits.regimes} if getattr(result.model, "regimes", 1) > 1 else {}
+    if result._kind == "posterior":
+        return {"traces": fits.traces, "volatility": fits.smoothed_volatility, **regimes}
+    if result.model.takes == "yields":
+        return {"curve": fits.curve, "factors": fits.factors, "residuals": fits.residuals}
+    return {"volatility": fits.volatility, **regimes, "residuals": fits.residuals}
+
+
+def drawable_series(result: Any) -> list[object]:
+    if result._kind == "backtest":
+        return list(result.forecasts["series"][result.forecasts["variance"].notna()].unique())
+    return list(result.status.index[result.status.isin(("converged", "boundary", "max_iterations"))])
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def show(result: Any, kind: str | None, series: object) -> Figure:
+    """A figure that pyplot knows, so that `plt.show()` and notebooks display it."""
+    from matplotlib import pyplot  # It chooses a window system, which a report must not need.
+
+    kinds, names = available(result), drawable_series(result)
+    kind = kind or next(iter(kinds))
+    check_choice("kind", kind, kinds)
+    if not names or (series is not None and series not in names):
+        raise ValueError(f"there are no results to plot for {series!r}; the series with some are: {list_some(names)}")
+    series = names[0] if series is None and kind != "advantage" else series
+    with _styled():
+        figure = pyplot.figure(layout="constrained")
+        kinds[kind](figure, result, series)
+        figure.suptitle("all series" if series is None else label(series), x=0.01, ha="left")
+    return figure
+
+
+def as_png(draw: Draw, *arguments: Any) -> bytes:
+    with _styled():
+        figure, image = Figure(layout="constrained"), io.BytesIO()
+        draw(figure, *arguments)
+        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()

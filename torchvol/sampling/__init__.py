@@ -1,0 +1,1 @@
+"""The Gibbs driver and its diagnostics."""

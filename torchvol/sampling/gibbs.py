@@ -1,0 +1,168 @@
+"""Runs the Gibbs sampler with series and chains as the batch, and keeps what a posterior needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.engine import tree
+from torchvol.engine.random import Stream, seed_states
+from torchvol.engine.windows import Windows
+from torchvol.errors import check_count
+from torchvol.fitting.estimates import screen
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.panel import Panel
+from torchvol.models.core import Dynamics, Values
+from torchvol.models.regimes import chain
+from torchvol.models.stochastic.prior import Prior
+from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.models.stochastic.sweep import Chains, sweep
+
+_CELLS_AT_ONCE = 1 << 21
+_MOST_SWEEPS, _MOST_KEPT = 100_000_000, 500_000_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    draws: int
+    burn: int
+    thin: int
+    chains: int
+    seed: int
+    keep_paths: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 1, _MOST_SWEEPS)
+        check_count("burn", self.burn, 0, _MOST_SWEEPS)
+        check_count("thin", self.thin, 1, _MOST_SWEEPS // self.draws)
+        check_count("chains", self.chains, 1, 100_000)
+
+    @property
+    def sweeps(self) -> int:
+        return self.burn + self.draws * self.thin
+
+    def groups(self, model: Dynamics[LatentVariance], panel: Panel) -> list[range]:
+        """The series that are sampled together."""
+        series, rows = len(panel.series), len(panel.index)
+        kept = series * self.chains * self.draws * (len(model.space) + rows * self.keep_paths)
+        if kept > _MOST_KEPT:
+            raise ValueError(
+                f"these draws would keep {kept:,} numbers, over the limit of {_MOST_KEPT:,}; ask for fewer"
+            )
+        size = max(1, _CELLS_AT_ONCE // (rows * self.chains))
+        return [range(first, min(first + size, series)) for first in range(0, series, size)]
+
+
+def sample_group(
+    model: Dynamics[LatentVariance],
+    panel: Panel,
+    group: range,
+    prior: Prior,
+    plan: Plan,
+    backend: str,
+    advance: Callable[[int], None],
+) -> Values:
+    """Tensors with the series first. A series that can't be sampled has NaN, and its `status`.
+
+    `params` is (N, chains, draws, P), and `last` holds each draw's final x and one-hot regime.
+    `variance`, `volatility` (N, rows) and `regimes` (N, rows, regimes) are posterior means.
+    """
+    likelihood = Likelihood.of(model, panel[group.start : group.stop].sample(backend))
+    status, rows = screen(likelihood), max(0, len(panel.index) - model.recursion.lags)
+    shapes = {
+        "params": (plan.chains, plan.draws, len(model.space)),
+        "last": (plan.chains, plan.draws, 1 + model.recursion.regimes),
+    }
+    shapes |= {"variance": (rows,), "volatility": (rows,), "regimes": (rows, model.recursion.regimes)}  # type: ignore[dict-item]
+    shapes |= {"paths": (plan.chains, plan.draws, rows)} if plan.keep_paths else {}
+    kept = Values({name: panel.rows.y.new_full((len(group), *shape), torch.nan) for name, shape in shapes.items()})
+    sound = (status == 0).nonzero()[:, 0]
+    if len(sound):
+        labels = [(group[series], number) for series in sound.tolist() for number in range(plan.chains)]
+        random = seed_states(plan.seed, labels, sound.device)
+        found = _run(model, likelihood[sound.repeat_interleave(plan.chains)], prior, plan, random, advance)
+        for name, values in found.items():
+            by_chain = values.unflatten(0, (len(sound), plan.chains))
+            values_of_series = by_chain if name in ("params", "last", "paths") else by_chain.mean(1)
+            filled = [slice(size) for size in values_of_series.shape[1:]]
+            kept[name][(slice(None), *filled)][sound] = values_of_series
+    else:
+        advance(plan.sweeps)
+    return Values(kept, status=status)
+
+
+def _run(
+    model: Dynamics[LatentVariance],
+    likelihood: Likelihood,
+    prior: Prior,
+    plan: Plan,
+    random: Tensor,
+    advance: Callable[[int], None],
+) -> Values:
+    z, level = _log_squares(model, likelihood)
+    windows = Windows.leading(likelihood.scored.windows.length)
+    inside = torch.arange(len(z), device=z.device)[:, None] < windows.length
+    typical = (torch.where(inside, z[..., 0].exp(), 0.0).sum(0) / windows.length).log()
+    terms, chains = prior.terms(typical), _dispersed_start(model, typical, len(z), random)
+
+    by_draw = {
+        "params": len(model.space),
+        "last": 1 + model.recursion.regimes,
+        **({"paths": len(z)} if plan.keep_paths else {}),
+    }
+    kept = Values({name: z.new_empty(len(windows), plan.draws, size) for name, size in by_draw.items()})
+    variance, volatility, regimes = (
+        torch.zeros_like(level),
+        torch.zeros_like(level),
+        z.new_zeros(*level.shape, model.recursion.regimes),
+    )
+    for done in range(1 - plan.burn, plan.draws * plan.thin + 1):
+        chains = sweep(chains, z, windows, terms, likelihood.sample.backend)
+        advance(1)
+        if done > 0 and done % plan.thin == 0:
+            draw, c, regime = done // plan.thin - 1, chains.c, chains.last[:, 1:]
+            moves = [move[:, None] for move in chain.named_moves(c.transition).values()]
+            kept.params[:, draw] = torch.cat([c.log_var, c.phi, c.sigma, *moves], -1)
+            kept.last[:, draw] = torch.cat([chains.x(chains.last[:, 0], regime)[:, None], regime], -1)
+            root = chains.log_h().mul_(0.5).exp_()
+            variance.addcmul_(root, root)
+            volatility += root
+            regimes += chains.path.get("regime", 1.0)
+            if plan.keep_paths:
+                kept.paths[:, draw] = (root**2 * level).T
+    means = Values(variance=variance * level, volatility=volatility * level.sqrt(), regimes=regimes)
+    return Values(kept | {name: total.transpose(0, 1) / plan.draws for name, total in means.items()})
+
+
+def _log_squares(model: Dynamics[LatentVariance], likelihood: Likelihood) -> tuple[Tensor, Tensor]:
+    """z = ln(e² / L + offset), (T, B, 1), and L, (T, B)."""
+
+    def step(past: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        square, _, level = model.recursion.squared_residual(Values(past=past), row, c)
+        return model.recursion.regression.shifted(past, row.y), (square.log(), level[:, 0])
+
+    any_params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), 0.1)
+    state, c = likelihood.prepare(any_params)
+    return likelihood.scored.scan(step, state.past, c, key=(model.key, "log squares"))[1]
+
+
+def _dispersed_start(model: Dynamics[LatentVariance], typical: Tensor, rows: int, state: Tensor) -> Chains:
+    """Chains start apart, so that R-hat can tell if they never meet."""
+    random, regimes = Stream(state), model.recursion.regimes
+    gaps = (0.5 + 1.5 * random.uniform(regimes)).cumsum(-1)
+    log_var = typical[:, None] + gaps - gaps.mean(-1, keepdim=True) - random.uniform()
+    leaving = (0.01 + 0.1 * random.uniform(regimes))[:, :, None] / regimes
+    transition = leaving + torch.diag_embed(1 - regimes * leaving[:, :, 0])
+    c = Values(
+        log_var=log_var, phi=0.7 + 0.28 * random.uniform(), sigma=0.15 + 0.35 * random.uniform(), transition=transition
+    )
+    c.update(shift=torch.zeros_like(log_var), stretch=torch.ones_like(c.phi))
+    path = Values(x=log_var.new_zeros(rows, len(typical), 1))
+    if regimes > 1:
+        path["regime"] = log_var.new_zeros(rows, *log_var.shape)
+    return Chains(c, path, log_var.new_zeros(len(typical), 1 + regimes), random.state)
+
+
+def join_groups(parts: list[Values]) -> Values:
+    return tree.map_leaves(lambda *pieces: torch.cat(pieces), *parts)

@@ -1,0 +1,126 @@
+"""Fits and posteriors in the saved format. Nothing in a saved folder is ever run as code."""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchvol.fitting.estimates import STATUSES, Estimates, status_names
+from torchvol.fitting.fitted import Fitted
+from torchvol.fitting.panel import Panel
+from torchvol.models.core import Description, Dynamics, Values
+from torchvol.storage import folders, saved_panels, saved_tables
+
+Manifest = dict[str, Any]
+
+# Options newer than the format. A record leaves them out at their defaults, so older folders still match their call.
+_UNWRITTEN_DEFAULTS = (("regularize", False), ("invertible", True))
+# Settings that come from the data. A model keeps them under a leading underscore.
+LEARNT = ("x_names", "variance_x_names", "has_holes")
+
+
+def model_record(model: Description) -> dict[str, Any]:
+    """The class's name and every setting. A user's own class carries its module, so it is never taken for ours."""
+    owner = type(model)
+    name = owner.__name__ if owner.__module__.startswith("torchvol.") else f"{owner.__module__}.{owner.__qualname__}"
+    settings = {key[1:] if key[1:] in LEARNT else key: value for key, value in model._settings.items()}
+    options = {key: value for key, value in settings.items() if (key, value) not in _UNWRITTEN_DEFAULTS}
+    return folders.plain_json({"class": name, "options": options})
+
+
+def _save(
+    folder: Path, kind: str, identity: Manifest, record: Manifest, panel: Panel, tables: Mapping[str, pd.DataFrame]
+) -> None:
+    manifest = folders.claim(folder, kind, identity)
+    layout, of_panel = saved_panels.panel_tables(panel)
+    saved_tables.finish(folder, manifest | record | {"panel": layout}, {**tables, **of_panel})
+
+
+def _identity(model: Dynamics, panel: Panel, estimates: Tensor) -> Manifest:
+    digest = hashlib.sha256(estimates.nan_to_num().cpu().numpy().tobytes()).hexdigest()
+    return {"model": model_record(model.source), "data": saved_panels.fingerprint(panel), "estimates": digest}
+
+
+def _status_codes(table: pd.DataFrame) -> Tensor:
+    return torch.tensor([STATUSES.index(name) for name in table["status"]], device="cpu")
+
+
+def _tensor(values: pd.DataFrame | pd.Series, dtype: type = float) -> Tensor:
+    return torch.from_numpy(values.to_numpy(dtype, copy=True))
+
+
+def save_fit(fitted: Fitted, folder: Path, identity: Manifest | None = None) -> None:
+    """`identity` replaces the usual one where the folder was claimed before the work began."""
+    model, estimates = fitted.model, fitted.estimates
+    counts = {
+        "iterations": estimates.iterations,
+        "starts_at_best": estimates.starts_at_best,
+        "fitted_rows": fitted.fitted_lengths,
+    }
+    tables = {
+        "params": pd.DataFrame(estimates.params.cpu().numpy(), columns=model.space.names),
+        "status": pd.DataFrame(
+            {"status": status_names(estimates.status), **{k: v.cpu().numpy() for k, v in counts.items()}}
+        ),
+    }
+    record = {"model": model_record(model.source), "options": fitted.options, "estimated": fitted.estimated}
+    _save(folder, "fit", identity or _identity(model, fitted.panel, estimates.params), record, fitted.panel, tables)
+
+
+def load_fit(folder: Path, manifest: Manifest, model: Dynamics) -> Fitted:
+    table = functools.partial(saved_tables.read_table, folder, manifest)
+    panel, status = saved_panels.restored_panel(manifest["panel"], table), table("status")
+    params = _tensor(table("params").reindex(status.index)[model.space.names])
+    iterations, at_best, lengths = (
+        _tensor(status[name], int) for name in ("iterations", "starts_at_best", "fitted_rows")
+    )
+    estimates = Estimates(params, _status_codes(status), iterations, at_best)
+    return Fitted(model, panel, estimates, "auto", manifest["estimated"], manifest["options"], lengths)
+
+
+def save_posterior(
+    model: Dynamics, panel: Panel, kept: Values, options: Manifest, folder: Path, identity: Manifest | None = None
+) -> None:
+    arrays = {name: values.cpu().numpy() for name, values in kept.items()}
+    regimes = [f"regime_{k + 1}" for k in range(arrays["regimes"].shape[-1])]
+    by_draw = np.concatenate([arrays["params"], arrays["last"]], -1)
+    by_row = np.dstack([arrays["variance"], arrays["volatility"], arrays["regimes"]])
+    tables = {
+        "status": pd.DataFrame({"status": status_names(kept.status)}),
+        "draws": _long(by_draw, ["series", "chain", "draw"], [*model.space.names, "x", *regimes]),
+        "smoothed": _long(by_row, ["series", "observation"], ["variance", "volatility", *regimes]),
+    }
+    if "paths" in kept:
+        tables["paths"] = pd.DataFrame({"variance": arrays["paths"].ravel()})
+    record = {"model": model_record(model.source), "options": options, "seed": options["seed"]}
+    _save(folder, "posterior", identity or _identity(model, panel, kept.params), record, panel, tables)
+
+
+def _long(array: np.ndarray, axes: list[str], columns: list[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(map(range, array.shape[:-1]), names=axes)
+    return pd.DataFrame(array.reshape(-1, len(columns)), index, columns).reset_index()
+
+
+def load_posterior(folder: Path, manifest: Manifest, model: Dynamics) -> tuple[Panel, Values]:
+    table = functools.partial(saved_tables.read_table, folder, manifest)
+    panel, draws, smoothed = saved_panels.restored_panel(manifest["panel"], table), table("draws"), table("smoothed")
+    regimes = [name for name in draws.columns if name.startswith("regime_")]
+    per_draw = (len(panel.series), manifest["options"]["chains"], manifest["options"]["draws"], -1)
+    kept = Values(
+        params=_tensor(draws[model.space.names]).reshape(per_draw),
+        last=_tensor(draws[["x", *regimes]]).reshape(per_draw),
+    )
+    per_row = (len(panel.series), len(smoothed) // len(panel.series))
+    kept.update({name: _tensor(smoothed[name]).reshape(per_row) for name in ("variance", "volatility")})
+    kept.update(
+        regimes=_tensor(smoothed[regimes]).reshape(*per_row, len(regimes)), status=_status_codes(table("status"))
+    )
+    if "paths" in manifest["tables"]:
+        kept["paths"] = _tensor(table("paths")["variance"]).reshape(per_draw)
+    return panel, kept
