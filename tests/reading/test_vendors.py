@@ -90,6 +90,7 @@ FORMATS = {
     "stata": lambda frame: written("to_stata", frame, write_index=False),
     "new stata": lambda frame: written("to_stata", frame, write_index=False, version=118),
     "json": lambda frame: frame.to_json(orient="records", date_format="iso").encode(),
+    "json in utf-16": lambda frame: frame.to_json(orient="records", date_format="iso").encode("utf-16"),
     "json lines": lambda frame: frame.to_json(orient="records", lines=True, date_format="iso").encode(),
     "json under a key": lambda frame: (
         f'{{"status": "ok", "rows": {frame.to_json(orient="records", date_format="iso")}}}'.encode()
@@ -127,7 +128,7 @@ def test_a_quote_in_a_random_mix_of_forms_gives_its_close(seed, read):
     fields = list(quote) if is_usual else rng.permutation(list(quote))
     table = pd.DataFrame(TIMES[times](index) | {f"fld_{n}": quote[name].to_numpy() for n, name in enumerate(fields)})
     if times in ("ms", "us") and rng.random() < 0.5:
-        table["close_time"] = table["open_time"] + 899
+        table["close_time"] = table["open_time"] + 899_000
     table = table.iloc[:: any_of([1, -1])].reset_index(drop=True)
     raw = FORMATS[form](table)
     if form == "csv" and times != "hhmmss as numbers" and rng.random() < 0.7:
@@ -259,6 +260,8 @@ CRSP = """PERMNO,date,NAMEENDT,SHRCD,TICKER,DCLRDT,PRC,VOL,RET,SHROUT
 def test_a_crsp_export(read):
     close(read(CRSP, "prices")[["10", "22"]], [[10.5, 40], [10.75, 41], [np.nan, 42]])
     close(read(CRSP, "returns")[["10", "22"]], [[np.nan, -0.01], [0.02, np.nan], [np.nan, 0.03]])
+    as_floats = pd.read_csv(io.StringIO(CRSP), dtype={"date": float}).to_csv(index=False)
+    assert_is(read(as_floats, "prices"), read(CRSP, "prices"))
     one_stock = "\n".join(CRSP.splitlines()[:4])
     close(read(one_stock, "prices"), [[10.5], [10.75], [np.nan]])
     with pytest.raises(ValueError, match="row 2, column 'VOL': 'oops'"):
@@ -274,7 +277,7 @@ def test_the_federal_reserves_files(read):
 
 @pytest.mark.parametrize(
     "header",
-    ["AAA,,,BBB,\nDate,PX_LAST,,Date,PX_LAST\n", "AAA,,,BBB,\n", "Date,AAA,,Date,BBB\n", ",AAA,,,BBB\nDates,PX_LAST,,Dates,PX_LAST\n"],
+    ["AAA,,,BBB,\nDate,PX_LAST,,Date,PX_LAST\n", "AAA,,,BBB,\n", "A report\nAAA,,,BBB,\nDate,PX_LAST,,Date,PX_LAST\n-,USD,,-,USD\n", "Date,AAA,,Date,BBB\n", ",AAA,,,BBB\nDates,PX_LAST,,Dates,PX_LAST\n"],
 )  # fmt: skip
 def test_pairs_of_dates_and_prices(header, read):
     short, gappy = WIDE["AAA"][:20], WIDE["BBB"].drop(DAYS[3:6])

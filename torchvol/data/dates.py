@@ -163,20 +163,24 @@ def _are_months(numbers: np.ndarray) -> bool:
     return bool(((numbers >= 160_000) & (numbers < 220_000) & np.isin(numbers % 100, range(1, 13))).all())
 
 
+def _are_days(numbers: np.ndarray) -> bool:
+    return _are_months(numbers // 100) and bool(np.isin(numbers % 100, range(1, 32)).all())
+
+
 def _ticks_per_second(numbers: np.ndarray) -> np.ndarray:
     """Unix times from 1973 to 2286 show their unit by their size. 0 for any other number."""
     return np.select([(numbers >= 1e8 * ticks) & (numbers < 1e10 * ticks) for ticks in _TICKS], list(_TICKS), 0)
 
 
 def is_numeric_date(numbers: np.ndarray) -> bool:
-    """Whether these can only be yyyymm or Unix time, if they are dates at all."""
-    return len(numbers) > 0 and (_are_months(numbers) or bool(_ticks_per_second(numbers).all()))
+    """Whether these can only be yyyymm, yyyymmdd or Unix time, if they are dates at all."""
+    return len(numbers) > 0 and (_are_months(numbers) or _are_days(numbers) or bool(_ticks_per_second(numbers).all()))
 
 
 def dates_from_numbers(numbers: np.ndarray) -> pd.Index:
     """Numbers under a heading such as "date": yyyymm, Excel's day numbers, Unix time, or just counts."""
-    if _are_months(numbers):
-        return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m").as_unit("us")
+    if (are_months := _are_months(numbers)) or _are_days(numbers):
+        return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m" if are_months else "%Y%m%d").as_unit("us")
     ticks = _ticks_per_second(numbers)
     if ((numbers >= 10_000) & (numbers < 80_000)).all():
         dates, name = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms"), "Excel's day numbers"

@@ -127,21 +127,17 @@ def side_by_side(rows: Iterator[Row]) -> list[tuple[str, Iterator[Row]]]:
     starts = [] if at is None else _block_starts(head[at][1], head[at - 1][1] if at else [])
     if len(starts) < 2:
         return [("", itertools.chain(head, rows))]
-    whole, blocks = [*head, *rows], []
-    for start, stop in zip(starts, [*starts[1:], None], strict=True):
-        own = [(number, cells[start:stop]) for number, cells in whole]
-        titles = [
-            text[0]
-            for _, cells in own[:at]
-            if len(text := _text(cells)) == 1 and word(text[0]) not in vocabulary.HEADINGS
-        ]
-        blocks.append((titles[-1] if titles else "", iter(own)))
-    return blocks
+    whole, spans = [*head, *rows], list(map(slice, starts, [*starts[1:], None]))
+    # The blocks' names are in a row that has one for each, all different.
+    above = ([_text(cells[span]) for span in spans] for _, cells in whole[:at])
+    named = [row for row in above if {len(text) for text in row} == {1} and len({text[0] for text in row}) == len(row)]
+    titles = [text[0] for text in named[0]] if named else [""] * len(spans)
+    return [(title, iter([(n, cells[span]) for n, cells in whole])) for title, span in zip(titles, spans, strict=True)]
 
 
 def _block_starts(record: Sequence[str], header: Sequence[str]) -> list[int]:
     """The columns of dates, if each has values after it, and all have one heading or a blank column before them."""
-    starts = [at for at, cell in enumerate(record) if not looks_like_number(cell) and looks_like_date(cell)]
+    starts = [at for at, cell in enumerate(record) if not cell.strip().isdigit() and looks_like_date(cell)]
     if not starts or _text(record[: starts[0]]) or any(at + 1 in (*starts, len(record)) for at in starts):
         return []
     header = [*header, *[""] * len(record)]

@@ -17,7 +17,7 @@ _TYPED = {
     "parquet": rb"PAR1",
     "feather": rb"ARROW1|FEA1",
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
-    "json": rb'(\xef\xbb\xbf)?\s*(\[\s*[\[{\]]|\{\s*["}])',
+    "json": rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*(\[[\s\0]*[\[{\]]|\{[\s\0]*["}])',
 }
 _WORKBOOKS = {"xlsx": rb"PK\x03\x04", "xls": rb"\xd0\xcf\x11\xe0"}
 

@@ -43,8 +43,10 @@ def time_index(table: Table, request: Request) -> tuple[pd.Index, set[int]]:
 
 def _numeric_date_column(table: Table) -> int | None:
     """Months as yyyymm or Unix time, under a heading that says so, or first and without one."""
-    for at, name in enumerate(table.names if len(table.names) > 1 else ()):
-        if is_time_heading(name) or (at == 0 and word(name) in vocabulary.ROW_NUMBER):
+    # A bar is dated by its start.
+    for at in sorted(range(len(table.names)), key=lambda at: word(table.names[at]).startswith(("close", "end"))):
+        name = table.names[at]
+        if len(table.names) > 1 and (is_time_heading(name) or (at == 0 and word(name) in vocabulary.ROW_NUMBER)):
             numbers = rough_numbers(table.columns[at])
             is_ordered = abs(np.sign(np.diff(numbers)).sum()) > 0.9 * (len(numbers) - 1)
             if is_numeric_date(numbers) and (is_time_heading(name) or is_ordered):
