@@ -59,8 +59,7 @@ class VolatilityModel(SeriesModel):
         return method in nearest and nearest[method] is not getattr(VolatilityModel, method)
 
     def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
-        is_linear = type(self).to_variance is VolatilityModel.to_variance
-        return recursion.run_ahead(self.expected, state.pending, c, future) if is_linear else None
+        return recursion.run_ahead(self.expected, state.pending, c, future) if recursion.equation.is_linear else None
 
     def _equation(self) -> Equation:
         return Equation(
@@ -72,6 +71,7 @@ class VolatilityModel(SeriesModel):
             self._slope if self._derives("_slope") else functools.partial(VolatilityModel._slope, self),
             self._exact_variances,
             self._burn_in > 0,
+            type(self).to_variance is VolatilityModel.to_variance,
         )
 
     def _variance_space(self) -> Space:

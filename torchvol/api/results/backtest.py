@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.results.presentation import Presentable
+from torchvol.api.results.summary import Summary
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
 from torchvol.data import Data
@@ -125,6 +126,9 @@ class Backtest(Presentable):
                 why = self._reasons[0].removesuffix(".") if self._reasons else "See failures()"
                 return [f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}. {why}", *self._remarks]
         return self._remarks
+
+    def _overview(self) -> Summary:
+        return Summary.of(repr(self)[1:-1], losses.league_table(self.evaluate()), *self._notes(), digits=4)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a new or empty folder, for `tv.load`."""

@@ -1,6 +1,7 @@
 """The result of fitting a model to a panel."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ from torchvol.data.regressors import after_origin, on_new_rows
 from torchvol.fitting.binding import bound
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.fitted import Fitted
+from torchvol.forecasting import long_run
 from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
 from torchvol.forecasting.paths import simulate_data
 from torchvol.fitting.standard_errors import KINDS
@@ -105,6 +107,26 @@ class Fit(Presentable):
     @property
     def bic(self) -> pd.Series:
         return (self._free_parameters * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
+
+    @property
+    def persistence(self) -> pd.Series:
+        """The share of a shock to the variance that is left a row later: alpha + beta in GARCH."""
+        return self._by_series(long_run.persistence(self._fitted), "persistence")
+
+    @property
+    def half_life(self) -> pd.Series:
+        """The rows in which such a shock halves, ln ½ / ln |persistence|. Infinite from a persistence of 1."""
+        size = long_run.persistence(self._fitted).abs()
+        return self._by_series(torch.where(size > 1 - 1e-12, torch.inf, np.log(0.5) / size.log()), "half_life")
+
+    @property
+    def long_run_volatility(self) -> pd.Series:
+        """The root of the stationary variance, for one row and in the data's units. NaN if there is none."""
+        return self._by_series(self._long_run_variance.sqrt(), "long_run_volatility")
+
+    @functools.cached_property
+    def _long_run_variance(self) -> Tensor:
+        return long_run.long_run_variance(self._fitted)
 
     @property
     def variance(self) -> pd.DataFrame:
@@ -269,10 +291,19 @@ class Fit(Presentable):
                 notes += [f"{names}: {remark.text}" if len(lanes) > 1 else remark.text] * bool(lanes.any())
         return list(filter(None, notes))
 
+    def _overview(self) -> Summary:
+        """Standard errors of a large batch take too long to be worked out unasked."""
+        if len(self._panel.series) <= 60:
+            return self.summary()
+        table = self.params.join([self.status, self.loglik])
+        return Summary.of(repr(self)[1:-1], table, *self._notes(), digits=4, most_rows=20)
+
     def summary(self, kind: str = "robust") -> Summary:
-        """Estimates, standard errors and fit statistics as text."""
+        """Estimates, standard errors and fit statistics, as text that a notebook shows as tables."""
         errors, reasons = self._std_errors(kind)
         statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)
+        if len(statistics) == 1:
+            statistics = statistics.join([self.persistence, self.half_life, self.long_run_volatility])
         notes = [*self._notes(), *reasons]
         if len(statistics) == 1 and self.status.iloc[0] == "boundary":
             sentences = self.reasons.iloc[0].removesuffix(".").split(". ")

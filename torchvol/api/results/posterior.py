@@ -184,7 +184,9 @@ class Posterior(Presentable):
         return f"{len(named)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
 
     def summary(self) -> Summary:
-        table = self.diagnostics().to_string(float_format="{:.4g}".format, na_rep="-", max_rows=200)
         lives = list_some([f"{label(name)} {life:.3g}" for name, life in self.half_life.dropna().items()])
         notes = [f"Note: {self._trouble()}."] if self._trouble() else []
-        return Summary("\n".join([repr(self)[1:-1], table, f"Half-life of a shock, in periods: {lives}", *notes]))
+        return Summary.of(repr(self)[1:-1], self.diagnostics(), f"Half-life of a shock, in periods: {lives}", *notes, digits=4)
+
+    def _overview(self) -> Summary:
+        return self.summary()

@@ -2,20 +2,33 @@
 
 import importlib
 import os
+import warnings
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
+
+from torchvol.api.results.summary import Summary
 
 
 def report_module(name: str) -> Any:
     return importlib.import_module(f"torchvol.report.{name}")
 
 
-class Presentable:
+class Presentable(ABC):
     _kind: str
 
     @property
     def _name(self) -> str:
         return type(getattr(self, "model", self)).__name__
+
+    @abstractmethod
+    def _overview(self) -> Summary: ...
+
+    def _repr_html_(self) -> str:
+        """A notebook shows this unasked, so what it would warn of is left to the notes in it."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return self._overview()._repr_html_()
 
     def plot(self, kind: str | None = None, series: object = None) -> Any:
         """A Matplotlib figure of one series, by default the first. A wrong `kind` lists those there are."""

@@ -86,6 +86,10 @@ class Recursion(ABC):
         `simulate()` gives the averages over seeded paths, for want of an exact recursion.
         """
 
+    @abstractmethod
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """(B,) the share of a shock that is left a row later, and the stationary variance if it has a closed form."""
+
     def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         state, learnt = self.update(state, self.predict(state, row, c), row, c)
         return state, learnt.loglik

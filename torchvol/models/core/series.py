@@ -20,6 +20,7 @@ from torchvol.models.core.tails import mixture_tail
 _COLLAPSED = 1e-6
 # So has a regime this much calmer than the sample that explains only this many rows.
 _SPIKE_VARIANCE, _SPIKE_ROWS = 0.01, 12
+_MANY_ZEROS = 0.25
 
 
 def pick(weights: Tensor, uniform: Tensor) -> Tensor:
@@ -144,15 +145,24 @@ class SeriesRecursion(Recursion):
         return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future)
 
     def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
-        """False where a variance has collapsed, or a very calm regime serves only a few observations."""
-        carry = (state, torch.zeros_like(summary.scale))
-        (_, sharpest), use = sample.scan(self._track_precision, carry, c, key=(self.key, "precision"), total=True)
+        """False where a variance has collapsed, or a very calm regime serves only a few observations, or only zeros."""
+        carry = (state, torch.zeros_like(summary.scale), summary.scale**2)
+        (_, sharpest, calmest), use = sample.scan(
+            self._track_precision, carry, c, key=(self.key, "precision"), total=True
+        )
         spike = (use.share < _SPIKE_ROWS) & (use.share < _SPIKE_VARIANCE * use.precision * summary.scale[:, None] ** 2)
+        if use.share.shape[1] > 1 and not self.regression.differenced:
+            spike |= (use.on_zeros > 0.9 * use.share) & (use.precision * summary.scale[:, None] ** 2 > 20 * use.share)
+            # Among many zeros, a regime that can sink this far is on its way to them, even if it is not in use yet.
+            is_stale = use.on_zeros.sum(-1) > _MANY_ZEROS * sample.windows.length
+            spike |= (is_stale & (calmest < _SPIKE_VARIANCE / 10 * summary.scale**2))[:, None]
         return (sharpest * summary.scale**2 < 1 / _COLLAPSED) & ~spike.any(-1)
 
-    def _track_precision(self, carry: tuple[Values, Tensor], row: Values, c: Values) -> tuple[tuple, Values]:
-        """Carries the largest 1/h with which any observation was explained."""
+    def _track_precision(self, carry: tuple[Values, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, Values]:
+        """Carries the largest 1/h with which any observation was explained, and the least h of any regime."""
         state, seen = self.filter(carry[0], row, c)
         share = seen.get("filtered", seen.weights)
         precision = share / seen.variances
-        return (state, torch.maximum(carry[1], precision.sum(-1))), Values(share=share, precision=precision)
+        extremes = torch.maximum(carry[1], precision.sum(-1)), torch.minimum(carry[2], seen.variances.amin(-1))
+        on_zeros = torch.where(self.observed(carry[0], row) == 0, share, 0.0)
+        return (state, *extremes), Values(share=share, precision=precision, on_zeros=on_zeros)

@@ -99,6 +99,11 @@ class Curves(Recursion):
         scale, maturities = (sums.squared_change / sums.changes.clamp(min=1)).sqrt(), (~last.isnan()).sum(-1).double()
         return Values(scale=scale, level=level, size=size, rows=sums.rows, maturities=maturities)
 
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """Of the slowest factor, and of the short rate."""
+        covariance = self.factors.law(self.space.grouped(p))[0].covariance
+        return c.transition.diagonal(dim1=1, dim2=2).amax(-1), self.grid.per_unit**2 * covariance.sum((1, 2))
+
     def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
         return self.space.with_groups(p, **self.factors.ordered(self.space.grouped(p)))
 

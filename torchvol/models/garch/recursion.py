@@ -23,6 +23,7 @@ class Equation:
         slope: The derivative of `step` in h.
         exact: From (recursion, state, c, future), the (steps, B, 1) variances ahead, or None to simulate them.
         reverts: Whether it has a level to start a simulation from.
+        is_linear: Whether h is the variance itself.
     """
 
     groups: Collection[str]
@@ -33,6 +34,7 @@ class Equation:
     slope: OfShock
     exact: Callable[["OneRegime", Values, Values, Sample], Tensor | None]
     reverts: bool
+    is_linear: bool
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,9 @@ class OneRegime(SeriesRecursion):
     def summarize(self, sample: Sample) -> Values:
         summary = super().summarize(sample)
         if self.has_regressors:
-            _, squares = sample.scan(_squared_regressors, None, None, key=_squared_regressors, total=True)
+            _, (sums, squares) = sample.scan(_squared_regressors, None, None, key=_squared_regressors, total=True)
             summary["variance_x_size"] = torch.where(squares > 0, squares / sample.windows.length[:, None], 1.0).sqrt()
+            summary["variance_x_mean"] = sums / sample.windows.length[:, None].clamp(min=1)
         return summary
 
     def constants(self, p: Values, like: Tensor) -> Values:
@@ -72,14 +75,25 @@ class OneRegime(SeriesRecursion):
     def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         return self.equation.presample(s2, c)
 
-    def stationary_terms(self, c: Values) -> Tensor:
-        """(B, lags): what a row adds to h at its stationary level, or NaN where the equation does not revert."""
+    def _linear_law(self, c: Values) -> tuple[Tensor, Tensor]:
+        """(B, 1) each: the persistence of E h, and its stationary level, or NaN where the equation has none."""
         zero, expected = c.coefficients.new_zeros(len(c.coefficients), 1), self.equation.expected
         if expected is None:
-            return zero + torch.nan
+            return zero + torch.nan, zero + torch.nan
         intercept = expected(zero, c).sum(-1, keepdim=True)
         persistence = (expected(zero + 1, c) - expected(zero, c)).sum(-1, keepdim=True)
-        return expected(torch.where(persistence < 1, intercept / (1 - persistence), torch.nan), c)
+        return persistence, torch.where(persistence < 1, intercept / (1 - persistence), torch.nan)
+
+    def stationary_terms(self, c: Values) -> Tensor:
+        """(B, lags): what a row adds to h at its stationary level, or NaN."""
+        h = self._linear_law(c)[1]
+        return self.equation.expected(h, c) if self.equation.expected else h
+
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        persistence, h = self._linear_law(c)
+        if self.has_regressors:
+            h = h + dot(c.variance_x, summary.variance_x_mean)[:, None] / (1 - persistence)
+        return persistence[:, 0], h[:, 0] if self.equation.is_linear and self.equation.expected else None
 
     def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         like = next(iter(p.values()), torch.ones(1, dtype=torch.float64, device="cpu"))
@@ -146,5 +160,5 @@ def _due(terms: Tensor) -> Tensor:
     return terms.flip(-1).cumsum(-1).flip(-1)
 
 
-def _squared_regressors(carry: None, row: Values, constants: None) -> tuple[None, Tensor]:
-    return None, row.variance_x**2
+def _squared_regressors(carry: None, row: Values, constants: None) -> tuple[None, tuple[Tensor, Tensor]]:
+    return None, (row.variance_x, row.variance_x**2)

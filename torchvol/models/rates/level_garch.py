@@ -34,6 +34,12 @@ class OneRegimeOfRates(OneRegime):
             ]
         return self.equation.presample(h, c) if self.scales_shocks else average_garch(s2, h, c)
 
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """At the window's mean rate."""
+        if self.scales_shocks:
+            return p.beta, None
+        return (p.alpha + p.get("gamma", 0.0) * 0.5) * self.level.typical(p, summary) + p.beta, None
+
     def summarize(self, sample: Sample) -> Values:
         summary = super().summarize(sample)
         if self.has_simple_setup:

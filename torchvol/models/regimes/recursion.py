@@ -108,6 +108,23 @@ class Switching(SeriesRecursion):
             state["h"] = average_garch(s2, s2, Values(c, omega=omega))
         return state, c
 
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """With GARCH terms, the spectral radius of E[h_j 1(S = k)]'s recursion; without, the chain's own memory."""
+        c = self.at_typical_row(p, summary)
+        shares, identity = chain.stationary(c.transition), torch.eye(self.chain.regimes).to(c.transition)
+        if self.recombine is None:
+            has_one_mean = not self.regression.lags and not self.regression.x_names and "sigma" not in c
+            variance = mixture(shares, c.coefficients.sum(-1), c.omega).variance if has_one_mean else None
+            return _spectral_radius(c.transition - shares[:, None]), variance
+        own = self._own_persistence(c)
+        if self.recombine is _gray:
+            return dot(shares, own), None
+        if self.recombine is _klaassen:
+            return _spectral_radius(c.transition * own[:, None]), None
+        # Regime j's own h decays by beta, and takes alpha of the h of the regime k in force.
+        feeds = c.beta[:, :, None, None] * identity[:, :, None] + (own - c.beta)[:, :, None, None] * identity
+        return _spectral_radius(torch.einsum("bkl,bjik->bjlik", c.transition, feeds).flatten(3).flatten(1, 2)), None
+
     def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
         return state.weights, c.transition
 
@@ -133,6 +150,11 @@ class Switching(SeriesRecursion):
     def _regime_moments(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         state, seen = self.filter(state, row, c)
         return state, Values(means=seen.means, variances=seen.variances)
+
+
+def _spectral_radius(matrix: Tensor) -> Tensor:
+    radius = torch.linalg.eigvals(matrix.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
+    return torch.where(matrix.isfinite().flatten(1).all(-1), radius, torch.nan)
 
 
 def _drift(weights: Tensor, row: Values, transition: Tensor) -> tuple[Tensor, Tensor]:

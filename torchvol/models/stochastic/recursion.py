@@ -108,6 +108,11 @@ class LatentVariance(SeriesRecursion):
         following = self.advanced(self.regression.shifted(state.past, y), regime, x.expand_as(regime), 0 * regime, c)
         return following, Values(prediction, y=y, observation=self.regression.observation(state.past, y))
 
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """Under a level effect, at the window's mean rate."""
+        state = self._stationary(summary.past, c)
+        return p.phi, dot(state.weights, torch.exp(c.log_var + state.spread / 2)) * self.level.typical(p, summary)
+
     def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
         return state.weights, c.transition
 

@@ -1,0 +1,37 @@
+"""Where a fit's forecasts tend, and how fast."""
+
+import torch
+from torch import Tensor
+
+from torchvol.fitting.fitted import Fitted
+from torchvol.forecasting.outlook import Outlook, forecast
+from torchvol.models.core import Values
+
+# Without a closed form, forecasts this far ahead stand in: the mean over their second half.
+_FAR = Outlook(horizon=2000, paths=200)
+# A persistence this near 1 is on its bound.
+_INTEGRATED = 1 - 1e-9
+
+
+def persistence(fitted: Fitted) -> Tensor:
+    """(N,), NaN where there are no estimates."""
+    return torch.where(fitted.estimates.usable, _closed_forms(fitted)[0], torch.nan)
+
+
+def long_run_variance(fitted: Fitted) -> Tensor:
+    """(N,), NaN where the variance does not revert. Regressors stay at their means."""
+    lasting, variance = _closed_forms(fitted)
+    if variance is None:
+        panel = fitted.panel
+        inside = torch.arange(len(panel.index), device=panel.lengths.device)[:, None, None] < panel.lengths[:, None]
+        means = {n: torch.where(inside, rows, torch.nan).nanmean(0) for n, rows in panel.rows.items() if n != "y"}
+        future = fitted.future(_FAR.horizon, Values({n: row.expand(_FAR.horizon, -1, -1) for n, row in means.items()}))
+        variance = (
+            forecast(fitted.model, *fitted.state_and_constants, future, _FAR).variance[_FAR.horizon // 2 :].mean(0)
+        )
+    return torch.where(fitted.estimates.usable & ~(lasting >= _INTEGRATED) & variance.isfinite(), variance, torch.nan)
+
+
+def _closed_forms(fitted: Fitted) -> tuple[Tensor, Tensor | None]:
+    p = fitted.model.space.named(fitted.estimates.params)
+    return fitted.model.recursion.long_run(p, fitted.in_sample.summary, fitted.state_and_constants[1])
