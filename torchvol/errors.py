@@ -1,13 +1,17 @@
 """The warnings that torchvol issues, and the checks of arguments that every layer shares."""
 
+import contextlib
+import functools
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# A cached property is reached through functools.
+_NOT_THE_CALLER = (os.path.dirname(__file__) + os.sep, functools.__file__)
 
 
 class DataWarning(UserWarning):
@@ -22,11 +26,29 @@ class EagerFallbackWarning(UserWarning):
     """A step could not be compiled, and runs as a slow loop in plain PyTorch."""
 
 
+Said = tuple[str, type[Warning]]
+_held: ContextVar[list[Said] | None] = ContextVar("held_warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[Said]]:
+    """Lists this thread's warnings in place of issuing them. `warnings.catch_warnings` would take every thread's."""
+    said: list[Said] = []
+    token = _held.set(said)
+    try:
+        yield said
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

@@ -1,10 +1,24 @@
-"""A progress bar on standard error for long work."""
+"""What long work shows on standard error: a progress bar, or a line."""
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 
 from torchvol.errors import check_choice
+
+_LONG_SECONDS = 5.0
+
+
+@contextlib.contextmanager
+def explained_if_long(doing: str) -> Iterator[None]:
+    """For work that can't report its progress."""
+    timer = threading.Timer(_LONG_SECONDS, lambda: print(f"torchvol is {doing}", file=sys.stderr, flush=True))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextlib.contextmanager

@@ -47,6 +47,10 @@ def resources(flags: Flags) -> Iterator[dict[str, Any]]:
             "--scheduler and --workers need Dask: install torchvol with its `dask` extra"
         ) from None
     with contextlib.ExitStack() as stack:
+        # Dask logs a lost connection with tracebacks, and the error that follows says it in one line.
+        logger = logging.getLogger("distributed")
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
         if workers is not None:
             check_count("--workers", workers, 1, 1024)
             quiet = {

@@ -35,7 +35,7 @@ def run(flags: Flags) -> int:
     collection = outputs.Collection(flags["out"] and Path(flags["out"]), identity)
 
     print(
-        f"{study.title}: {data.shape[1]} columns, {len(data):,} rows "
+        f"{study.title}: {data.shape[1]} series, {len(data):,} rows "
         f"from {label(data.index[0])} to {label(data.index[-1])}\n"
     )
     with inputs.resources(flags) as where:

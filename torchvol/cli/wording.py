@@ -11,6 +11,7 @@ _MODEL_OPTIONS = "shift|dt|units|regularize|invertible|power"
 
 _REWORDINGS = (
     (r"`dayfirst`", "--dayfirst or --monthfirst"),
+    (r"With out=,", "With --out,"),
     (r"Use tv\.log_returns first", "Use --input prices"),
     (r"Are these returns already\?", "If these are returns already, use --input returns"),
     (r"these look like returns, not prices: .*", r"\g<0>. If so, use --input returns"),

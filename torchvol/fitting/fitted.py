@@ -11,7 +11,7 @@ from torch import Tensor
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
-from torchvol.fitting.cluster import run_tasks
+from torchvol.fitting.cluster import run_tasks, task_slots
 from torchvol.fitting.estimates import TOO_SHORT, Estimates, estimate, screen
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
@@ -108,7 +108,7 @@ def estimate_panel(
     """Search groups of series small enough to hold at once, here or on a cluster."""
     size = max(1, _LANES_AT_ONCE * batch_multiple(panel.lengths.device) // (effort.starts or model.plan.count))
     if client is not None:
-        size = min(size, -(-len(panel.series) // max(1, len(client.nthreads()))))
+        size = min(size, -(-len(panel.series) // task_slots(client)))
     groups = (panel[first : first + size] for first in range(0, len(panel.series), size))
     search = functools.partial(_estimate_group, model, effort, backend)
     tasks = (

@@ -4,33 +4,54 @@ import contextlib
 import functools
 import hashlib
 import os
+import re
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite
 from llvmlite import binding as llvm
 
+from torchvol.progress import explained_if_long
+
 _lock = threading.Lock()
-# The engines own the machine code, so they live as long as the process.
-_loaded: dict[str, tuple[Any, int]] = {}
+# Files kept on disk: in all, and of kernels that differ only in their constants.
+_MOST_FILES, _MOST_VARIANTS = 2_000, 32
+_CONSTANT, _FAMILY_DIGITS = re.compile(r"double 0x[0-9a-f]{16}"), 16
 
 
-def load_kernel(text: str) -> int:
-    """The address of the function `kernel` that the text defines."""
-    key = hashlib.sha256("\n".join([llvmlite.__version__, *_host(), text]).encode()).hexdigest()
+class MachineCode(NamedTuple):
+    """The address of a function, which is valid as long as its engine lives."""
+
+    engine: Any
+    address: int
+
+
+# The most recently used, last. A kernel that is still in use holds its own code.
+_loaded: dict[str, MachineCode] = {}
+_MOST_LOADED = 64
+
+
+def load_kernel(text: str) -> MachineCode:
+    """The function `kernel` that the text defines."""
+    described = "\n".join([llvmlite.__version__, *_host(), text])
+    family, variant = (hashlib.sha256(part.encode()).hexdigest() for part in (_CONSTANT.sub("", described), described))
+    key = family[:_FAMILY_DIGITS] + variant[_FAMILY_DIGITS:]
     with _lock:
-        if key not in _loaded:
-            code = _read_cached(key)
-            if code is None:
-                code = _compile(text)
+        if (loaded := _loaded.pop(key, None)) is None:
+            if (code := _read_cached(key)) is None:
+                with explained_if_long("compiling a large kernel for this processor. It is then cached"):
+                    code = _compile(text)
                 _write_cached(key, code)
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             engine.finalize_object()
-            _loaded[key] = engine, engine.get_function_address("kernel")
-        return _loaded[key][1]
+            loaded = MachineCode(engine, engine.get_function_address("kernel"))
+        _loaded[key] = loaded
+        if len(_loaded) > _MOST_LOADED:
+            del _loaded[next(iter(_loaded))]
+        return loaded
 
 
 @functools.cache
@@ -71,6 +92,8 @@ def _read_cached(key: str) -> bytes | None:
         stored = (_cache_folder() / key).read_bytes()
     except (OSError, RuntimeError):
         return None
+    with contextlib.suppress(OSError):
+        os.utime(_cache_folder() / key)
     checksum, code = stored[:32], stored[32:]
     return code if hashlib.sha256(code).digest() == checksum else None
 
@@ -83,3 +106,13 @@ def _write_cached(key: str, code: bytes) -> None:
         with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(file.name, folder / key)
+        _prune(folder, key[:_FAMILY_DIGITS])
+
+
+def _prune(folder: Path, family: str) -> None:
+    """Delete the least recently used kernels. Any other file is left alone."""
+    for prefix, most in ((family, _MOST_VARIANTS), ("", _MOST_FILES)):
+        group = [name for name in os.listdir(folder) if name.startswith(prefix) and re.fullmatch("[0-9a-f]{64}", name)]
+        if len(group) > most:
+            for name in sorted(group, key=lambda name: (folder / name).stat().st_mtime_ns)[:-most]:
+                (folder / name).unlink(missing_ok=True)

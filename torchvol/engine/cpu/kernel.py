@@ -3,14 +3,13 @@
 import ctypes
 import functools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.engine.cpu import emit, jit
+from torchvol.engine.cpu.threads import run_on_threads
 from torchvol.engine.program import Program
 from torchvol.engine.windows import Windows
 
@@ -29,7 +28,7 @@ class CpuKernel:
         self._taped = sum(len(sweep.saves) for sweep in program.sweeps)
 
     @functools.cached_property
-    def _address(self) -> int:
+    def _code(self) -> jit.MachineCode:
         # Freeing one large block raises glibc's thresholds, so that the outputs of each call reuse the
         # last call's pages and don't fault in new ones.
         np.empty(30 << 20, np.uint8)
@@ -52,36 +51,10 @@ class CpuKernel:
         words += [tensor.data_ptr() for tensor in inputs]
         words += [word for stream in streams for word in (stream.data_ptr(), *stream.stride(), 0)[:4]]
         words += [tensor.data_ptr() for tensor in (*results, *outputs)]
-        _run_on_threads(self._address, (ctypes.c_int64 * len(words))(*words), threads)
+        run_on_threads(self._code.address, (ctypes.c_int64 * len(words))(*words), threads)
         return results + outputs
 
 
 def _empty(*shape: int) -> Tensor:
     """By way of NumPy, which takes a third of the time."""
     return torch.from_numpy(np.empty(shape))
-
-
-_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-def _run_on_threads(address: int, arguments: Any, threads: int) -> None:
-    """ctypes releases the GIL for the length of the call."""
-    if threads == 1:
-        _Function(address)(arguments)
-    elif (parallel := _openmp_parallel()) is not None:
-        parallel(address, arguments, threads, 0)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(_Function(address), [arguments] * threads))
-
-
-@functools.cache
-def _openmp_parallel() -> Any:
-    """PyTorch's own thread team. Its idle threads spin, so a second pool would fight them for cores."""
-    try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel

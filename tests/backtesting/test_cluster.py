@@ -1,0 +1,138 @@
+"""Dask clusters on loopback, and forked processes."""
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+import torch
+from distributed import Client, LocalCluster
+
+import torchvol as tv
+from tests.support import close, simulated
+from torchvol.backtesting import schedule
+from torchvol.cli import main
+from torchvol.fitting.cluster import run_tasks
+from torchvol.models.core import Values
+
+LOCAL = {
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    "silence_logs": logging.CRITICAL,
+    "processes": False,
+    "protocol": "tcp",
+}
+# The workers are threads of this process, so tasks find one another here.
+MEETINGS = {}
+
+
+def meet(rows):
+    return MEETINGS["barrier"].wait(60)
+
+
+def run_together(count, client):
+    """Ends only if all the tasks run at the same time."""
+    MEETINGS["barrier"] = threading.Barrier(count)
+    tasks = ((number, meet, Values(y=torch.ones(2, 2))) for number in range(count))
+    return sorted(place for _, place in run_tasks(tasks, client, torch.device("cpu")))
+
+
+def test_every_thread_of_a_worker_gets_a_task(stocks):
+    with LocalCluster(n_workers=1, threads_per_worker=8, **LOCAL) as cluster, Client(cluster) as client:
+        assert run_together(8, client) == list(range(8))
+        model, parts = tv.GJR(dist="ged", ar=2), []
+        submit = client.submit
+        client.submit = lambda *given, **options: parts.append(1) or submit(*given, **options)
+        close(model.fit(stocks, client=client).loglik, model.fit(stocks).loglik, 1e-9)
+    assert len(parts) >= 8
+
+
+def test_waiting_for_workers_is_said_and_late_ones_are_used():
+    with LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
+
+        def grow():
+            for count in (1, 3):
+                time.sleep(1)
+                cluster.scale(count)
+
+        grower = threading.Thread(target=grow)
+        grower.start()
+        with pytest.warns(UserWarning, match="no workers; waiting"):
+            assert run_together(3, client) == [0, 1, 2]
+        grower.join()
+
+
+class NotCompiled(tv.VolatilityModel):
+    def variance_parameters(self):
+        return [tv.Parameter("omega", start=0.1, lower=1e-8, power=2)]
+
+    def recursion(self, e, h, p):
+        return p.omega + 0.1 * torch.special.i0e(e) + 0.8 * h
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+def test_a_workers_warning_points_at_the_caller_and_its_error_passes_through():
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
+        data, options = simulated("garch", 20, 2), {"client": client, "starts": 1, "max_iterations": 1}
+        with pytest.warns(tv.EagerFallbackWarning) as said:
+            NotCompiled().fit(data, **options)
+        assert {w.filename for w in said if w.category is tv.EagerFallbackWarning} == {__file__}
+        with pytest.raises(ValueError, match="can't be compiled"):
+            NotCompiled().fit(data, backend="compiled", **options)
+
+
+SCHEDULER = """
+import time
+from distributed import LocalCluster
+cluster = LocalCluster(n_workers=1, threads_per_worker=1, **{options})
+print(cluster.scheduler_address, flush=True)
+time.sleep(300)
+"""
+
+
+def test_a_lost_scheduler_is_one_line_and_the_run_goes_on_without_it(stocks, tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr(schedule, "_MOST_FITS", 50)
+    stocks.iloc[:900, :6].to_csv(tmp_path / "returns.csv")
+    out, script = tmp_path / "out", SCHEDULER.format(options=LOCAL)
+    call = ["backtest", str(tmp_path / "returns.csv"), "--input", "returns", "-m", "garch", "--window", "600"]
+    call += ["--out", str(out)]
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as remote:
+
+        def kill_midway():
+            deadline = time.monotonic() + 100
+            while len(list(out.rglob("*.npz"))) < 2 and time.monotonic() < deadline:
+                time.sleep(0.005)
+            remote.kill()
+
+        address, killer = remote.stdout.readline().decode().strip(), threading.Thread(target=kill_midway)
+        killer.start()
+        status = main([*call, "--scheduler", address])
+        killer.join()
+    lines = [line for line in capfd.readouterr().err.splitlines() if not line.startswith("read:")]
+    assert status == 2
+    assert len(lines) == 1, lines
+    assert lines[0].startswith("error: the Dask scheduler was lost. With --out")
+    assert len(list(out.rglob("*.npz"))) >= 2
+    assert main(call) == 0
+
+
+FORK = """
+import multiprocessing, sys
+import numpy as np, torchvol as tv
+y = np.random.default_rng(0).standard_normal((1000, 16))
+before = tv.Constant().fit(y).loglik
+child = multiprocessing.get_context("fork").Process(target=lambda: tv.Constant().fit(y), daemon=True)
+child.start()
+child.join(60)
+sys.exit(child.exitcode != 0 or not tv.Constant().fit(y).loglik.equals(before))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_child_forked_after_a_fit_can_fit():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", FORK], env=environment, check=False).returncode == 0
