@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, latent, quality, scaling
+    from benchmarks import garch, gpu, latent, quality, scaling
     from benchmarks.harness import CORES, Peers
 
     functions = [garch.rolling, garch.single, garch.start_up, scaling.growth, scaling.evaluation, scaling.reading]
@@ -20,17 +20,22 @@ def main() -> None:
             latent.sampler,
             quality.quality,
             quality.optima,
+            gpu.gpu_kernels,
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description="Times torchvol beside its peers.")
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
-    chosen = parser.parse_args().sections or list(sections)
+    parser.add_argument("--device", help="check this device, such as cuda, and time it against the CPU")
+    arguments = parser.parse_args()
+    chosen = arguments.sections or ([] if arguments.device else list(sections))
     if unknown := [name for name in chosen if name not in sections]:
         parser.error(f"there is no section {unknown[0]!r}")
 
     warnings.simplefilter("ignore")
     versions = ", ".join(f"{name} {version(name)}" for name in ("torchvol", "torch", "scivol", "arch", "statsmodels"))
     print(f"{CORES} cores ({platform.machine()}) for every side. {versions}")
+    if arguments.device:
+        gpu.check_and_time(arguments.device)
     pool = Peers()
     for name in chosen:
         print(f"\n{name}: {sections[name].__doc__}")

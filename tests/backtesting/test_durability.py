@@ -55,6 +55,23 @@ def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeyp
     assert_same(tv.load(tmp_path), unbroken)
 
 
+def test_a_run_resumed_with_less_free_memory_repeats_nothing(run, tmp_path, monkeypatch):
+    done, original, module = [], job.Job.run, sys.modules["torchvol.api.backtest"]
+
+    def counted(self, rows):
+        if len(done) == 2 and module.batch_multiple(None) == 3:
+            raise KeyboardInterrupt
+        done.append(len(self.chunk))
+        return original(self, rows)
+
+    monkeypatch.setattr(job.Job, "run", counted)
+    monkeypatch.setattr(module, "batch_multiple", lambda device: 3)
+    with pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path)
+    monkeypatch.setattr(module, "batch_multiple", lambda device: 2)
+    assert len(run(out=tmp_path).fits) == sum(done)
+
+
 def test_a_folder_of_other_work_or_of_the_users_is_left_alone(run, stocks, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match=r"already holds notes\.txt"):

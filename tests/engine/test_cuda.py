@@ -1,16 +1,19 @@
 """The Triton kernels: in the interpreter, compiled to cubins, and on a GPU where there is one."""
 
+import re
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated
-from torchvol.engine import backend
+from torchvol.engine import backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
+from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.training import tensor_sample
 from torchvol.optim import descent
@@ -46,9 +49,7 @@ def assert_compiles(programs, monkeypatch, tmp_path):
     for program in {emit.emit_source(program): program for program in seen}.values():
         source = triton.compiler.ASTSource(build(program), emit.signature(program))
         for architecture in (80, 90):
-            built = triton.compile(
-                source, GPUTarget("cuda", architecture, 32), {"num_warps": cuda.WARPS, "enable_fp_fusion": True}
-            )
+            built = triton.compile(source, GPUTarget("cuda", architecture, 32), cuda.OPTIONS)
             assert built.asm["cubin"].startswith(b"\x7fELF")
 
 
@@ -110,6 +111,41 @@ def test_a_bad_kernel_is_caught_on_first_use(sabotage, reason, programs, monkeyp
     sabotage(monkeypatch)
     with pytest.warns(tv.EagerFallbackWarning, match=reason):
         close(tv.GARCH().loglik(params, y), tv.GARCH().loglik(params, y, backend="eager"))
+
+
+MISADDRESSED = {
+    "starts": (r"tl.load\(starts \+ lane\)", "0"),
+    "columns": (r"tl.load\(columns \+ lane\)", "0"),
+    "lanes": (r"(fetch\(input\d+ \+ lane \* )\d+", r"\g<1>0"),
+    "blocks": (r"tl.program_id\(0\).to\(tl.int64\) \* \d+", "0"),
+}
+
+
+@pytest.mark.parametrize("ignored", MISADDRESSED)
+def test_wrong_addresses_are_caught_even_if_the_first_use_is_one_series(ignored, programs, monkeypatch):
+    source, model = emit.emit_source, tv.Constant()
+    monkeypatch.setattr(emit, "emit_source", lambda program: re.sub(*MISADDRESSED[ignored], source(program)))
+
+    def evaluate(series):
+        params, y = (tensor.detach() for tensor in as_tensors("constant", 9, series))
+        with mock.patch.object(dispatch, "uses_triton", return_value=False):
+            likelihood = Likelihood.of(model, tensor_sample(model, y, {}, series, "auto"))
+        likelihood.objective()(likelihood.point_at(params), torch.arange(series))
+
+    if ignored == "columns":
+        evaluate(1)
+    with pytest.warns(tv.EagerFallbackWarning, match="disagrees"):
+        evaluate(2 if ignored == "columns" else 1)
+
+
+def test_a_launch_passes_its_integers_in_64_bits():
+    program = planning.plan_scan(
+        TreeStep(lambda c, x, _: (c + x, c), torch.zeros(2), torch.zeros(3, 2), None).flat,
+        **dict.fromkeys(("total", "reverse", "ragged"), False),
+        lanes=2,
+    )
+    declared = {parameter.name: parameter.annotation_type for parameter in cuda.triton_function(program).params}
+    assert {declared[name] for name in ("first", "stop", "lanes", "steps", "stream0_row", "stream0_element")} == {"i64"}
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

@@ -1,11 +1,15 @@
+import gc
 import math
+import time
 
 import pytest
 import torch
 from torch.nn import functional as F
 
 import torchvol as tv
-from tests.support import close
+from tests.support import TYPICAL, close, make, simulated
+from torchvol import progress
+from torchvol.engine import linalg
 from torchvol.engine.cpu import jit
 from torchvol.engine.random import Stream, seed_states
 
@@ -153,6 +157,68 @@ def test_a_damaged_or_unwritable_kernel_cache_is_harmless(tmp_path, monkeypatch)
         monkeypatch.setenv("TORCHVOL_CACHE", str(folder))
         monkeypatch.setattr(jit, "_loaded", {})
         close(apply(lambda x: x * 1.2345, x), 1.2345 * x)
+
+
+def test_a_step_that_closes_over_a_changing_number_keeps_a_bounded_store(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
+    for name, value in {"_loaded": {}, "_MOST_LOADED": 2, "_MOST_VARIANTS": 3, "_MOST_FILES": 5}.items():
+        monkeypatch.setattr(jit, name, value)
+    (tmp_path / "notes.txt").write_text("mine")
+    x, y = randn(3), randn(40, 2)
+    model, params = tv.Constant(mean="zero"), torch.full((2, 1), 0.9, dtype=torch.float64)
+    before = model.loglik(params, y)
+    others = len(list(tmp_path.iterdir()))
+    for factor in (0.11, 0.12, 0.13, 0.14, 0.15):
+        close(apply(lambda x, factor=factor: x * factor, x), x * factor)
+    assert (len(jit._loaded), len(list(tmp_path.iterdir()))) == (2, min(others + 3, 6))
+    for function in (torch.exp, torch.abs, torch.neg, torch.square):
+        apply(function, x)
+    assert len(list(tmp_path.iterdir())) == 6
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    # A kernel in use outlives its place in the store.
+    gc.collect()
+    close(model.loglik(params, y), before)
+
+
+def test_a_long_compile_says_so(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
+    apply(lambda x: x * 7.25 + 1, randn(3))
+    assert not capsys.readouterr().err
+    build = jit._compile
+    monkeypatch.setattr(progress, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(jit, "_compile", lambda text: time.sleep(0.5) or build(text))
+    apply(lambda x: x * 7.5 + 1, randn(3))
+    assert "compiling a large kernel" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_lazily_negated_view_keeps_its_sign(rows):
+    y = randn(rows, rows)
+    view = torch.complex(y, y).conj().imag
+    assert view.is_neg()
+    total = tv.scan(lambda carry, x, p: (carry + x * p**3, carry), view[0], view, view[0], backend="compiled")[0]
+    close(total, -y[0] + y.sum(0) * y[0] ** 3)
+
+
+def test_factorizations_go_in_bounded_batches(monkeypatch):
+    def factorized():
+        data = simulated("garch", 1000, 5)
+        fit = tv.GARCH().fit(data)
+        return fit.loglik, fit.std_errors(), make("haas").fix(data, TYPICAL["haas"]).persistence
+
+    wanted = factorized()
+    monkeypatch.setattr(linalg, "_MOST_MATRICES", 2)
+    sizes = {}
+    for name in ("eigh", "eigvals", "solve_ex"):
+
+        def counted(matrix, *others, name=name, factorize=getattr(torch.linalg, name)):  # noqa: B008
+            sizes[name] = max(sizes.get(name, 0), len(matrix))
+            return factorize(matrix, *others)
+
+        monkeypatch.setattr(torch.linalg, name, counted)
+    for mine, theirs in zip(factorized(), wanted, strict=True):
+        close(mine, theirs, 1e-3)
+    assert sizes == {"eigh": 2, "eigvals": 2, "solve_ex": 2}
 
 
 def test_the_generator_is_mrg32k3a_and_its_laws_are_right():

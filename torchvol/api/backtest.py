@@ -16,7 +16,7 @@ from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, batch_multiple
-from torchvol.errors import EstimationWarning, check_choice, warn
+from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.cluster import placement
 from torchvol.fitting.panel import Panel
@@ -87,14 +87,16 @@ def backtest(
     options |= {} if on_failure == "skip" else {"on_failure": on_failure}
     records = [{"name": name, **model_record(model.source)} for name, model in named.items()]
     identity = folders.plain_json({"data": fingerprint(panel), "models": records, "options": options})
-    folder = None if out is None else Path(out)
+    folder, room = None if out is None else Path(out), batch_multiple(panel.lengths.device)
     if folder is not None:
-        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed)
+        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=room)
         if manifest["complete"]:
             return _warned(Backtest._load(folder, manifest))
-        outlook = replace(outlook, seed=manifest["seed"])
+        # Finished chunks are only of use to a run that cuts the work as the first one did.
+        outlook, room = replace(outlook, seed=manifest["seed"]), manifest.get("room", room)
+        check_count(f"the room in {folder / folders.MANIFEST}", room)
 
-    lengths, room = panel.lengths.cpu().numpy(), batch_multiple(panel.lengths.device)
+    lengths = panel.lengths.cpu().numpy()
     jobs = [
         (name, Job(model, chunk, step, effort, outlook, backend))
         for name, model in named.items()

@@ -10,10 +10,9 @@ from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.eager import run_eager
 from torchvol.engine.graph import LoweringError
-from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
+from torchvol.engine.kernel import Kernel
 from torchvol.engine.scan import Step, TreeStep
 from torchvol.engine.step import shapes
-from torchvol.engine.trace import FlatFunction
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 
@@ -37,19 +36,13 @@ def fuse(function: Callable[..., Tree], examples: Sequence[Tree], backend: str) 
         kernel, result_layout = remember(
             key, lambda: (Kernel(planning.plan_function(flat, shapes(leaves))), layouts[0])
         )
-        kernel.vouch(
-            leaves[0].device, lambda compiled: _either(kernel, flat, tree.take(leaves, slice(CHECK_LANES)), compiled)
-        )
+        kernel.vouch(leaves, None, lambda small, _, compiled: kernel(small) if compiled else flat(*small))
         return kernel, result_layout
 
     planned = compile_or_fall_back(plan, backend, leaves[0].device)
     if planned is None:
         return function
     return lambda *arguments: tree.unflatten(planned[0](tree.flatten(arguments)[0]), planned[1])
-
-
-def _either(kernel: Kernel, function: FlatFunction, tensors: Sequence[Tensor], compiled: bool) -> Sequence[Tensor]:
-    return kernel(tensors) if compiled else function(*tensors)
 
 
 class SummedScan:
@@ -108,13 +101,10 @@ class SummedScan:
         def checked_plan() -> _Plan:
             planned = remember((signature, windows.ragged), plan)
 
-            def small_case(compiled: bool) -> tuple[Tensor, Tensor]:
-                lane = tree.take(self._fixed, slice(1))
-                return self._evaluate(
-                    planned if compiled else (None, False), point[:1], lane, windows[:1].head(CHECK_STEPS)
-                )
+            def small_case(small: list[Tensor], windows: Windows, compiled: bool) -> tuple[Tensor, Tensor]:
+                return self._evaluate(planned if compiled else (None, False), small[0], small[1:], windows)
 
-            planned[0].vouch(point.device, small_case)
+            planned[0].vouch([point[:1].expand(len(windows), -1), *self._fixed], windows, small_case)
             return planned
 
         self._plan = compile_or_fall_back(checked_plan, backend, point.device) or (None, False)

@@ -1,19 +1,17 @@
 """A program, callable on whichever device its tensors are on."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchvol.engine import first_use
 from torchvol.engine.cpu.kernel import CpuKernel
 from torchvol.engine.cuda.kernel import CudaKernel
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.program import Program
 from torchvol.engine.windows import Windows
-
-# The small case on which a GPU kernel must match eager PyTorch before it is used.
-CHECK_LANES, CHECK_STEPS = 2, 6
 
 
 def uses_triton(device: torch.device) -> bool:
@@ -23,7 +21,7 @@ def uses_triton(device: torch.device) -> bool:
 class Kernel:
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._faults: dict[torch.device, str | None] = {}
+        self._faults: dict[tuple[torch.device, bool], str | None] = {}
 
     @functools.cached_property
     def _cpu(self) -> CpuKernel:
@@ -46,30 +44,18 @@ class Kernel:
         if any(stream.device != device for stream in streams):
             raise ValueError(f"a kernel on {device} was given data on another device")
         run = self._cuda if uses_triton(device) else self._cpu
-        return run(
-            [tensor.contiguous() for tensor in inputs], [s if s.ndim <= 3 else s.flatten(2) for s in streams], windows
-        )
+        # Kernels read raw memory, where a lazily negated view still has the old sign.
+        streams = [(stream if stream.ndim <= 3 else stream.flatten(2)).resolve_neg() for stream in streams]
+        return run([tensor.contiguous().resolve_neg() for tensor in inputs], streams, windows)
 
-    def vouch(self, device: torch.device, small_case: Callable[[bool], Sequence[Tensor]]) -> None:
-        """On first use on a GPU, raise LoweringError unless `small_case(compiled)` is the same both ways."""
-        if not uses_triton(device):
+    def vouch(self, inputs: Sequence[Tensor], windows: Windows | None, run: first_use.Run) -> None:
+        """On first use on a GPU, raise LoweringError unless a small case of these (B, ...) inputs matches eager."""
+        device = inputs[0].device if windows is None else windows.length.device
+        if not uses_triton(device) or (windows is not None and not windows.steps) or not all(map(len, inputs)):
             return
-        if device not in self._faults:
-            expected = small_case(False)
-            try:
-                pairs = list(zip(small_case(True), expected, strict=True))
-                agree = all(_agrees(found.detach(), wanted.detach().double()) for found, wanted in pairs)
-                self._faults[device] = None if agree else "its GPU kernel disagrees with eager PyTorch"
-            except ImportError:
-                self._faults[device] = "Triton is not installed"
-            except Exception as error:  # Triton and the driver raise errors of many types.
-                self._faults[device] = f"its GPU kernel could not be built ({type(error).__name__}: {str(error)[:200]})"
-        if fault := self._faults[device]:
+        # A case on one column can't show that a kernel finds the others.
+        case = device, windows is not None and windows.columns_reached > 1
+        if case not in self._faults:
+            self._faults[case] = first_use.find_fault(inputs, windows, run)
+        if fault := self._faults[case]:
             raise LoweringError(fault)
-
-
-def _agrees(found: Tensor, wanted: Tensor) -> bool:
-    """Where eager gives NaN or infinity, a kernel that folded a zero away may rightly differ."""
-    finite = wanted.isfinite()
-    found, wanted = found[finite], wanted[finite]
-    return not len(wanted) or torch.allclose(found, wanted, rtol=1e-7, atol=1e-9 * (1 + float(wanted.abs().median())))

@@ -1,7 +1,22 @@
 """Small dense linear algebra in elementwise ops, so that it compiles inside a step and never raises."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
+
+# cuSOLVER's batched routines are reported to fail above about 31,000 matrices.
+_MOST_MATRICES = 16_384
+
+
+def in_batches(factorize: Callable[..., Any], *stacks: Tensor, **options: Any) -> Any:
+    """A `torch.linalg` function of (B, ...) stacks, a bounded number at a time. It does not compile."""
+    cut = zip(*(stack.split(_MOST_MATRICES) for stack in stacks), strict=True)
+    parts = [factorize(*part, **options) for part in cut]
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else tuple(map(torch.cat, zip(*parts, strict=True)))
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

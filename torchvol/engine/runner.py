@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.engine import planning, tree
+from torchvol.engine import planning
 from torchvol.engine.backend import NotCompiledError, compile_or_fall_back
 from torchvol.engine.eager import run_eager
-from torchvol.engine.kernel import CHECK_LANES, CHECK_STEPS, Kernel
+from torchvol.engine.kernel import Kernel
 from torchvol.engine.step import FlatStep, pullback, shapes
 from torchvol.engine.windows import Windows
 from torchvol.errors import EagerFallbackWarning, warn
@@ -44,14 +44,15 @@ class Runner:
     def __call__(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
         """(*carry, *streams, *constants) give the final carry, then the outputs."""
         device = how.windows.length.device
-        for stream in self.step.split(arguments)[1]:
+        carry, streams, constants = self.step.split(arguments)
+        for stream in streams:
             how.windows.check_inside(stream)
         wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in arguments)
 
         def plan() -> _Kernels:
             kernels = self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
-            small_case = functools.partial(self._small_case, kernels, arguments, wanted, how)
-            (kernels[1] or kernels[0]).vouch(device, small_case)
+            small_case = functools.partial(self._small_case, kernels, streams, wanted, how)
+            (kernels[1] or kernels[0]).vouch([*carry, *constants], how.windows, small_case)
             return kernels
 
         return self._run(compile_or_fall_back(plan, how.backend, device), arguments, how)
@@ -68,18 +69,22 @@ class Runner:
         return list(_KernelFunction.apply(self, how, *kernels, *carry, *streams, *constants))
 
     def _small_case(
-        self, kernels: _Kernels, arguments: Sequence[Tensor], wanted: Sequence[bool], how: Pass, compiled: bool
+        self,
+        kernels: _Kernels,
+        streams: Sequence[Tensor],
+        wanted: Sequence[bool],
+        how: Pass,
+        inputs: list[Tensor],
+        windows: Windows,
+        compiled: bool,
     ) -> list[Tensor]:
-        """Values and gradients for the first steps of the first lanes."""
-        carry, streams, constants = self.step.split(arguments)
-        lanes = slice(CHECK_LANES)
-        streams, how = _private_copies(streams, dataclasses.replace(how, windows=how.windows[lanes].head(CHECK_STEPS)))
-        small = [*tree.take(carry, lanes), *streams, *tree.take(constants, lanes)]
+        """Values, and the gradients of their squares, whose cotangents differ from lane to lane."""
+        small = [*inputs[: len(self.step.carry)], *streams, *inputs[len(self.step.carry) :]]
         small = [tensor.detach().requires_grad_(want) for tensor, want in zip(small, wanted, strict=True)]
-        results = self._run(kernels if compiled else None, small, how)
-        if not any(result.requires_grad for result in results) or not how.windows.steps:
-            return results if how.windows.steps else []
-        total = torch.stack([result.sum() for result in results]).sum()
+        results = self._run(kernels if compiled else None, small, dataclasses.replace(how, windows=windows))
+        if not any(result.requires_grad for result in results):
+            return results
+        total = torch.stack([result.square().sum() for result in results]).sum()
         return [*results, *torch.autograd.grad(total, [t for t in small if t.requires_grad], materialize_grads=True)]
 
     def _kernel(self, how: Pass, wanted: tuple[bool, ...] | None) -> Kernel:

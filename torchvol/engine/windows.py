@@ -61,6 +61,10 @@ class Windows:
         least = torch.stack([self.column, self.start, self.length]).min()
         return tuple(torch.stack([least, (self.start + self.length).max(), self.column.max() + 1]).tolist())
 
+    @property
+    def columns_reached(self) -> int:
+        return self._extent[2]
+
     def check_inside(self, data: Tensor) -> None:
         """Kernels read raw memory, so a window outside the data must never reach one."""
         least, rows, columns = self._extent if len(self) else (0, 0, 0)

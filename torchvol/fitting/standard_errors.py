@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.engine.linalg import in_batches
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
@@ -102,7 +103,7 @@ def _partial_inverse(matrix: Tensor) -> tuple[Tensor, Tensor]:
     diagonal = matrix.diagonal(dim1=1, dim2=2).abs()
     scale = torch.where(diagonal > 1e-14 * diagonal.amax(-1, keepdim=True), diagonal, torch.inf).rsqrt()
     scales = scale[:, None] * scale[:, :, None]
-    values, vectors = torch.linalg.eigh(matrix * scales)
+    values, vectors = in_batches(torch.linalg.eigh, matrix * scales)
     flat = values < _FLAT
     inverse = (vectors * torch.where(flat, 0.0, 1 / values)[:, None]) @ vectors.mT * scales
     return inverse, (vectors**2 * flat[:, None]).sum(-1) > 1e-4

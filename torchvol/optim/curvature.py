@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchvol.engine.linalg import in_batches
 from torchvol.optim.lbfgs import pressed_against_bound
 
 # Points (n, P) and the numbers of their problems (n,) give values (n,) and gradients (n, P).
@@ -35,5 +36,5 @@ def measure_hessian(
     identity = torch.eye(size, dtype=point.dtype, device=point.device)
     coupled = free[:, None] & free[:, :, None] & (identity == 0)
     signs = torch.where(hessian < 0, -identity, identity)
-    values, vectors = torch.linalg.eigh(torch.where(coupled, (hessian / scales).clamp(-1e3, 1e3), signs))
+    values, vectors = in_batches(torch.linalg.eigh, torch.where(coupled, (hessian / scales).clamp(-1e3, 1e3), signs))
     return (vectors * values.abs().clamp(min=_SMALLEST_EIGENVALUE)[:, None]) @ vectors.mT * scales

@@ -32,11 +32,15 @@ _EXPRESSIONS = {
 _EXPANSIONS = {"lgamma": scalar_math.lgamma, "erfc": scalar_math.erfc}
 
 
-# Triton's compiler takes minutes over hundreds of plain loads and stores, so per-lane values bypass them.
-# Spare threads repeat the last lane, so a store needs no mask. The interpreter uses tl.load and tl.store.
+# Triton's compiler takes minutes over hundreds of plain loads and stores, so all floats bypass them.
+# `recall` reads what the kernel wrote, so it keeps its place among the stores. Spare threads repeat the last
+# lane, so a store needs no mask. The interpreter uses tl.load and tl.store.
 RAW_ACCESS = """
 def fetch(pointer):
     return tl.inline_asm_elementwise("ld.global.f64 $0, [$1];", "=d,l", [pointer.to(tl.int64)], tl.float64, True, 1)
+
+def recall(pointer):
+    return tl.inline_asm_elementwise("ld.global.f64 $0, [$1];", "=d,l", [pointer.to(tl.int64)], tl.float64, False, 1)
 
 def put(pointer, value):
     address = pointer.to(tl.int64)
@@ -75,7 +79,6 @@ class _Emitter:
     def source(self) -> str:
         program = self.program
         self.write(f"lane = first + tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})")
-        self.write("real = lane < stop")
         self.write("lane = tl.minimum(lane, stop - 1)")
         if program.sweeps:
             self.write("length = tl.load(lengths + lane)")
@@ -90,7 +93,9 @@ class _Emitter:
         for number, result in enumerate(program.results):
             for element, node in enumerate(result.flat):
                 self.write(f"put(result{number} + lane * {result.size} + {element}, {_name(node, 0)})")
-        return "\n".join([f"def kernel({', '.join(signature(program))}):", *self.lines, ""])
+        # Unless told, Triton passes a small integer in 32 bits, and its products overflow.
+        arguments = (f"{name}: tl.int64" if kind == "i64" else name for name, kind in signature(program).items())
+        return "\n".join([f"def kernel({', '.join(arguments)}):", *self.lines, ""])
 
     def _compute(self, roots: Iterable[Node], sweep: int) -> None:
         """Define the roots and all they need that is not yet defined."""
@@ -111,7 +116,7 @@ class _Emitter:
             return f"fetch(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
         if node.op == "stream":
             number, element = node.value
-            return f"tl.load(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"
+            return f"fetch(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"
         if node.op in _EXPANSIONS:
             expanded = _EXPANSIONS[node.op](*node.args)
             self._compute([expanded], sweep)
@@ -134,17 +139,17 @@ class _Emitter:
         for variable in sweep.variables:
             self.write(f"{_name(variable.current, number)} = {_name(variable.final, number)}")
         for node, cell in self._tape(sweep.restores, number):
-            self.write(f"{_name(node, number)} = tl.load({cell})")
+            self.write(f"{_name(node, number)} = recall({cell})")
         self.known |= {*sweep.restores, *(variable.current for variable in sweep.variables)}
         self._compute(
             [*(variable.following for variable in sweep.variables), *sweep.saves, *flat(sweep.outputs)], number
         )
         for node, cell in self._tape(sweep.saves, number):
-            self.write(f"tl.store({cell}, {_name(node, number)}, mask=real)")
+            self.write(f"put({cell}, {_name(node, number)})")
         for output in sweep.outputs:
             for element, node in enumerate(output.flat):
                 cell = f"output{self.outputs_written} + (time{number} * lanes + lane) * {output.size} + {element}"
-                self.write(f"tl.store({cell}, {_name(node, number)}, mask=real & active{number})")
+                self.write(f"put({cell}, tl.where(active{number}, {_name(node, number)}, 0.0))")
             self.outputs_written += 1
         for variable in sweep.variables:
             following, current = _name(variable.following, number), _name(variable.current, number)

@@ -2,10 +2,10 @@
 
 import contextlib
 import functools
-import hashlib
 import importlib
 import linecache
 import os
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +16,8 @@ from torchvol.engine.cuda import emit
 from torchvol.engine.program import Program
 from torchvol.engine.windows import Windows
 
-WARPS = emit.BLOCK // 32
+# Without `maxnreg` the assembler gives a large kernel 32 registers, and spills the rest to memory.
+OPTIONS = {"num_warps": emit.BLOCK // 32, "enable_fp_fusion": True, "maxnreg": 255}
 # The share of a GPU's free memory that a tape may take. Tapes below the second number are never cut up.
 _TAPE_SHARE, _SMALL_TAPE = 0.25, 1 << 26
 
@@ -25,15 +26,17 @@ def triton_function(program: Program) -> Any:
     triton, language = importlib.import_module("triton"), importlib.import_module("triton.language")
     source = emit.RAW_ACCESS + emit.emit_source(program)
     # Triton reads a function's source back through `inspect`, which looks in linecache.
-    name = f"<torchvol kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
+    name = f"<torchvol kernel {id(program)}>"
     linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
     namespace: dict[str, Any] = {"__name__": __name__, "tl": language}
     exec(compile(source, name, "exec"), namespace)
     if os.environ.get("TRITON_INTERPRET") == "1":
-        namespace |= {"fetch": lambda pointer: language.load(pointer), "put": lambda *given: language.store(*given)}  # noqa: PLW0108
+        namespace |= dict.fromkeys(("fetch", "recall"), lambda pointer: language.load(pointer))  # noqa: PLW0108
+        namespace["put"] = lambda *given: language.store(*given)  # noqa: PLW0108
     else:
-        namespace |= {helper: triton.jit(namespace[helper]) for helper in ("fetch", "put")}
+        namespace |= {helper: triton.jit(namespace[helper]) for helper in ("fetch", "recall", "put")}
     integers = [argument for argument, kind in emit.signature(program).items() if kind == "i64"]
+    weakref.finalize(program, linecache.cache.pop, name, None)
     return triton.jit(namespace["kernel"], do_not_specialize=integers)
 
 
@@ -70,7 +73,5 @@ class CudaKernel:
             for first in range(0, lanes, at_once):
                 stop = min(first + at_once, lanes)
                 grid = (-((first - stop) // emit.BLOCK),)
-                self._function[grid](
-                    first, stop, lanes, steps, tape, *bounds, *data, num_warps=WARPS, enable_fp_fusion=True
-                )
+                self._function[grid](first, stop, lanes, steps, tape, *bounds, *data, **OPTIONS)
         return results

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import dot
+from torchvol.engine.linalg import dot, in_batches
 from torchvol.engine.scan import scan_windows
 from torchvol.models.core.contract import Sample
 from torchvol.models.core.parameters import Parameter, Values
@@ -96,7 +96,7 @@ class Regression:
         # The ridge lets a regressor that is zero or repeated within a window through.
         ridge = 1e-13 * torch.eye(size.shape[1], dtype=y.dtype, device=y.device)
         scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + ridge
-        ols = torch.linalg.solve_ex(scaled, products[:, 1:, 0] / size).result / size
+        ols = in_batches(torch.linalg.solve_ex, scaled, products[:, 1:, 0] / size)[0] / size
         variance = mean_square(products, ols)
         varies = variance > 1e-12 * products[:, 0, 0]
         scale = torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import dot, solve_lower
+from torchvol.engine.linalg import dot, in_batches, solve_lower
 from torchvol.models.core import Parameter, Space, Substitution, Values, space_of
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, lower_triangle
 from torchvol.models.curves.loadings import cir_loadings, decay_average, riccati_loadings
@@ -111,7 +111,7 @@ class SquareRootFactors(Factors):
         mean, covariance = slice(1, 1 + n), slice(1 + n, None)
         generator[:, mean, 0], generator[:, mean, mean] = self.drift_at_zero(g), -speed
         generator[:, covariance, mean], generator[:, covariance, covariance] = source, -both_sides
-        flow = torch.linalg.matrix_exp(generator.nan_to_num(0.0, 0.0, 0.0) * self.grid.step)
+        flow = in_batches(torch.linalg.matrix_exp, generator.nan_to_num(0.0, 0.0, 0.0) * self.grid.step)
         noise, slopes = flow[:, covariance, 0].unflatten(-1, (n, n)), flow[:, covariance, mean].mT.unflatten(-1, (n, n))
         stationary = solve_lower(both_sides, dot(source, g.theta[:, None])).unflatten(-1, (n, n))
         law = Values(drift=flow[:, mean, 0], transition=flow[:, mean, mean], state_noise=noise, noise_slopes=slopes)

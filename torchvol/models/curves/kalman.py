@@ -9,7 +9,7 @@ The state is the predicted `mean` (B, n) and `covariance` (B, n, n). `c` holds t
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import cholesky, dot, solve_lower
+from torchvol.engine.linalg import cholesky, dot, in_batches, solve_lower
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
 from torchvol.models.core import LOG_2PI, Values
@@ -89,7 +89,8 @@ def smooth(filtered: Values, following: Values, c: Values, windows: Windows, bac
     variances = following.covariance.diagonal(dim1=-2, dim2=-1)
     scale = torch.where(variances > 0, variances, 1.0).rsqrt()
     scales = scale[..., None] * scale[..., None, :]
-    inverse = torch.linalg.pinv((following.covariance * scales).nan_to_num(), hermitian=True, rtol=1e-13) * scales
+    scaled = (following.covariance * scales).nan_to_num().flatten(0, 1)
+    inverse = in_batches(torch.linalg.pinv, scaled, hermitian=True, rtol=1e-13).view_as(scales) * scales
     rows = (filtered, following, filtered.covariance @ c.transition.mT @ inverse)
     last = (windows.length - 1).clamp(min=0), torch.arange(len(windows), device=windows.length.device)
     beyond = Values({name: values[last] for name, values in following.items()})

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import dot
+from torchvol.engine.linalg import dot, in_batches
 from torchvol.models.core import Sample, SeriesRecursion, Values, mixture
 from torchvol.models.garch.linear import average_garch, garch
 from torchvol.models.regimes import chain
@@ -153,7 +153,7 @@ class Switching(SeriesRecursion):
 
 
 def _spectral_radius(matrix: Tensor) -> Tensor:
-    radius = torch.linalg.eigvals(matrix.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
+    radius = in_batches(torch.linalg.eigvals, matrix.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
     return torch.where(matrix.isfinite().flatten(1).all(-1), radius, torch.nan)
 
 
