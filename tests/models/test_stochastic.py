@@ -195,7 +195,7 @@ def test_the_posterior_agrees_with_the_filter_and_its_diagnostics_with_arviz():
     assert ((posterior.params - fit.params).abs() < posterior.sd).all(axis=None)
     close(posterior.forecast(5)["variance"], fit.forecast(5)["variance"], 0.1)
     close(posterior.variance_paths().mean((0, 1)), posterior.smoothed_variance)
-    draws = arviz.convert_to_dataset(posterior.draws(0))
+    draws = arviz.dict_to_dataset(posterior.draws(0))
     for ours, theirs, tolerance in (
         (posterior.rhat, arviz.rhat(draws, method="split"), 1e-8),
         (posterior.ess, arviz.ess(draws, method="mean"), 0.05),

@@ -130,7 +130,7 @@ class Posterior(Presentable):
         return self._panel.frame(self._kept.regimes.transpose(0, 1), self._dynamics.recursion.lags, regimes)
 
     def draws(self, series: object = None) -> dict[str, np.ndarray]:
-        """Each parameter's draws as `arviz.from_dict` takes them: (chain, draw, series), or (chain, draw) for one."""
+        """Each parameter's draws, for `arviz.dict_to_dataset`: (chain, draw, series), or (chain, draw) for one."""
         values = np.moveaxis(self._draws, 0, -1) if series is None else self._draws[self._panel.series.get_loc(series)]
         return dict(zip(self.model.param_names, values.copy(), strict=True))
 
