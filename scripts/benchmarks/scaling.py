@@ -26,10 +26,10 @@ def peak_gigabytes(code: str) -> float:
 def growth(pool: Peers) -> None:
     """The 10,000-window GARCH-t job on one core, ten times as wide, and ten times as long."""
     model, returns = MODELS["garch-t"], stock_returns(1500)
-    job, inside, launch = partial(tv.backtest, model, returns, 1000), [], kernel._run_on_threads
+    job, inside, launch = partial(tv.backtest, model, returns, 1000), [], kernel.run_on_threads
     seconds = timed(job, 6)[0]
     with mock.patch.object(
-        kernel, "_run_on_threads", lambda *given: inside.append(timed(partial(launch, *given), 1)[0])
+        kernel, "run_on_threads", lambda *given: inside.append(timed(partial(launch, *given), 1)[0])
     ):
         whole = timed(job, 1)[0]
     row("share of the wall time inside kernels", f"{sum(inside) / whole:.0%}", "50%", sum(inside) / whole >= 0.5)
