@@ -12,6 +12,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+@pytest.fixture(autouse=True)
+def _no_notice_of_slow_compiles(monkeypatch):
+    """What a test finds on standard error must not depend on the processor's speed."""
+    monkeypatch.setattr("torchvol.progress._LONG_SECONDS", 3600)
+
+
 @pytest.fixture(scope="session")
 def stocks():
     """Percent returns of 20 stocks over the last 1,500 days."""

@@ -51,19 +51,29 @@ def test_every_thread_of_a_worker_gets_a_task(stocks):
     assert len(parts) >= 8
 
 
-def test_waiting_for_workers_is_said_and_late_ones_are_used():
+def wait_until(holds):
+    deadline = time.monotonic() + 60
+    while not holds() and time.monotonic() < deadline:
+        time.sleep(0.005)
+
+
+def test_waiting_for_workers_is_said_and_late_ones_are_used(recwarn):
+    def is_said():
+        return any("no workers; waiting" in str(warning.message) for warning in recwarn)
+
     with LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
 
         def grow():
-            for count in (1, 3):
-                time.sleep(1)
-                cluster.scale(count)
+            wait_until(is_said)
+            cluster.scale(1)
+            wait_until(lambda: MEETINGS["barrier"].n_waiting)
+            cluster.scale(3)
 
         grower = threading.Thread(target=grow)
         grower.start()
-        with pytest.warns(UserWarning, match="no workers; waiting"):
-            assert run_together(3, client) == [0, 1, 2]
+        assert run_together(3, client) == [0, 1, 2]
         grower.join()
+    assert is_said()
 
 
 class NotCompiled(tv.VolatilityModel):
@@ -103,9 +113,7 @@ def test_a_lost_scheduler_is_one_line_and_the_run_goes_on_without_it(stocks, tmp
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as remote:
 
         def kill_midway():
-            deadline = time.monotonic() + 100
-            while len(list(out.rglob("*.npz"))) < 2 and time.monotonic() < deadline:
-                time.sleep(0.005)
+            wait_until(lambda: len(list(out.rglob("*.npz"))) >= 2)
             remote.kill()
 
         address, killer = remote.stdout.readline().decode().strip(), threading.Thread(target=kill_midway)
