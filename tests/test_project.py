@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+import subprocess
 import sys
 import types
 
@@ -54,3 +55,11 @@ def test_imports_follow_the_layers_and_have_no_cycles():
                 f"{name} imports {target}"
             )
     graphlib.TopologicalSorter(imports).prepare()
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a clone")
+def test_git_ignores_no_source_file():
+    """The wheel, and ruff, leave out what git ignores, even if it is committed."""
+    files = [str(path) for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
+    found = subprocess.run(["git", "check-ignore", "--no-index", *files], cwd=ROOT, capture_output=True, check=False)
+    assert (found.returncode, found.stdout) == (1, b"")

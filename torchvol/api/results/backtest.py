@@ -11,14 +11,12 @@ from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
-from torchvol.data import Data
-from torchvol.data import label
+from torchvol.data import Data, label
 from torchvol.errors import list_some
-from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
-from torchvol.storage import folders
-from torchvol.storage import saved_tables
+from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
+from torchvol.storage import folders, saved_tables
 
 
 class Backtest(Presentable):

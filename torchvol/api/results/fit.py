@@ -14,22 +14,19 @@ from torch import Tensor
 
 from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary, summarize_fit
-from torchvol.data import Data
-from torchvol.data import label
-from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
-from torchvol.data import admit_more
+from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import after_origin, on_new_rows
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.evaluation.descriptive import describe
 from torchvol.fitting.binding import bound
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.fitted import Fitted
+from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting import long_run
 from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
 from torchvol.forecasting.paths import simulate_data
-from torchvol.fitting.standard_errors import KINDS
-from torchvol.evaluation.descriptive import describe
-from torchvol.storage.saved_results import save_fit
-from torchvol.models.core import Dynamics
 from torchvol.models.core import Values
+from torchvol.storage.saved_results import save_fit
 
 
 class Fit(Presentable):
@@ -230,9 +227,13 @@ class Fit(Presentable):
 
     def _future_rows(self, horizon: int, x: Data, variance_x: Data) -> Values:
         panel, seen = self._panel, self._panel.index[: self._panel.last_row + 1]
-        given = {name: after_origin(table, name, seen, horizon) for name, table in (("x", x), ("variance_x", variance_x))}
+        given = {
+            name: after_origin(table, name, seen, horizon) for name, table in (("x", x), ("variance_x", variance_x))
+        }
         rows = on_new_rows(self.model._needs, panel.series, horizon, **given)
-        return Values({n: panel.rows.y.new_tensor(array).expand(-1, len(panel.series), -1) for n, array in rows.items()})
+        return Values(
+            {n: panel.rows.y.new_tensor(array).expand(-1, len(panel.series), -1) for n, array in rows.items()}
+        )
 
     def simulate(
         self,

@@ -13,15 +13,14 @@ from torchvol.api.results.summary import Summary
 from torchvol.data import label
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
-from torchvol.sampling import mcmc_diagnostics
 from torchvol.fitting.estimates import status_names
-from torchvol.forecasting.outlook import Outlook, forecast
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
-from torchvol.storage.saved_results import save_posterior
-from torchvol.models.core import Dynamics, Sample
-from torchvol.models.core import Values
+from torchvol.forecasting.outlook import Outlook, forecast
+from torchvol.models.core import Dynamics, Sample, Values
 from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.sampling import mcmc_diagnostics
+from torchvol.storage.saved_results import save_posterior
 
 RHAT_LIMIT = 1.05
 # How many draws carry a forecast that needs simulated paths.
@@ -33,7 +32,9 @@ class Posterior(Presentable):
 
     _kind = "posterior"
 
-    def __init__(self, model: Dynamics[LatentVariance], panel: Panel, kept: Values, backend: str, settings: dict[str, object]) -> None:
+    def __init__(
+        self, model: Dynamics[LatentVariance], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
+    ) -> None:
         self.model, self._dynamics = model.source, model
         self._panel, self._kept, self._backend, self._settings = panel, kept, backend, settings
         # (series, parameter, chain, draw)
@@ -138,7 +139,8 @@ class Posterior(Presentable):
         """(chain, draw, time, series) draws of h_t L_t. They are kept only with `keep_paths=True`."""
         if "paths" not in self._kept:
             raise ValueError("the paths were not kept; sample with keep_paths=True")
-        return self._panel.unpack(self._kept.paths.permute(3, 0, 1, 2), self._dynamics.recursion.lags).transpose(2, 3, 0, 1)
+        by_date = self._panel.unpack(self._kept.paths.permute(3, 0, 1, 2), self._dynamics.recursion.lags)
+        return by_date.transpose(2, 3, 0, 1)
 
     def forecast(self, horizon: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
         """As `Fit.forecast`, averaged over the draws of the parameters and of the last state."""
@@ -186,7 +188,9 @@ class Posterior(Presentable):
     def summary(self) -> Summary:
         lives = list_some([f"{label(name)} {life:.3g}" for name, life in self.half_life.dropna().items()])
         notes = [f"Note: {self._trouble()}."] if self._trouble() else []
-        return Summary.of(repr(self)[1:-1], self.diagnostics(), f"Half-life of a shock, in periods: {lives}", *notes, digits=4)
+        return Summary.of(
+            repr(self)[1:-1], self.diagnostics(), f"Half-life of a shock, in periods: {lives}", *notes, digits=4
+        )
 
     def _overview(self) -> Summary:
         return self.summary()

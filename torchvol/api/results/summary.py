@@ -30,7 +30,9 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         style = vars(self).get("_style", {})
-        shown = (f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.to_html(**style) for part in self._parts)
+        shown = (
+            f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.to_html(**style) for part in self._parts
+        )
         return f"<div>{''.join(shown)}</div>"
 
 
@@ -49,6 +51,8 @@ def summarize_fit(
     table["p"] = (2 * special.ndtr(-np.abs(t))).round(4)
     facts = "   ".join(f"{name} {value}" for name, value in totals.iloc[0].items())
     names = ("persistence", "half-life", "long-run volatility")
-    memory = [f"{name} {value:.4g}".replace("nan", "-") for name, value in zip(names, statistics.iloc[0, 5:], strict=True)]
+    memory = [
+        f"{name} {value:.4g}".replace("nan", "-") for name, value in zip(names, statistics.iloc[0, 5:], strict=True)
+    ]
     heading = f"{title} on {label(params.index[0])}"
     return Summary.of(heading, facts, "", table if len(table) else "no parameters", "", "   ".join(memory), *notes)

@@ -17,10 +17,10 @@ from torchvol.engine import tree
 from torchvol.errors import check_choice, check_count
 from torchvol.forecasting.curve_paths import numpy_generator, simulate_curves
 from torchvol.forecasting.outlook import LONGEST_HORIZON
-from torchvol.models.curves import kalman
-from torchvol.models.curves.recursion import Curves
-from torchvol.models.curves.cir import SquareRootFactors
 from torchvol.models.core import Values
+from torchvol.models.curves import kalman
+from torchvol.models.curves.cir import SquareRootFactors
+from torchvol.models.curves.recursion import Curves
 
 
 class YieldFit(Fit):
@@ -71,9 +71,8 @@ class YieldFit(Fit):
 
     def short_rate(self, kind: str = "filtered") -> pd.DataFrame:
         """(time, panel): the instantaneous rate."""
-        return self._over_time(
-            self._curves.grid.per_unit * (self._curves.factors.rate_intercept(self._curves.space.grouped(self._p)) + self._state(kind).mean.sum(-1))
-        )
+        intercept = self._curves.factors.rate_intercept(self._curves.space.grouped(self._p))
+        return self._over_time(self._curves.grid.per_unit * (intercept + self._state(kind).mean.sum(-1)))
 
     def _curve_terms(self, maturities: Sequence[float] | None) -> tuple[Values, pd.Index]:
         years = self._curves.grid.tau if maturities is None else check_maturities(np.atleast_1d(maturities).tolist())

@@ -1,0 +1,1 @@
+"""What a fit, a sampler or a backtest gives back."""
