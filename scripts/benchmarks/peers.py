@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import multigarch
 import numpy as np
 import scivol
 from arch import arch_model
@@ -87,3 +88,22 @@ def draw_paths(series: np.ndarray, draws: int) -> list[None]:
 def spin(_: None, steps: int) -> list[int]:
     """Plain work, to measure what the machine's cores give together."""
     return [sum(number * number for number in range(steps))]
+
+
+def fit_multigarch(windows: list[np.ndarray], family: str) -> Fits:
+    """It has no warm starts. Its parameters are put in scivol's order."""
+    models = [multigarch.GARCH(o=int(family == "gjr-t"), dist="t").fit(window) for window in windows]
+    return [
+        (model.loglik_, np.array([model.omega, *model.alpha, *model.gamma, *model.beta, model.nu])) for model in models
+    ]
+
+
+def simulate_arch(windows: list[np.ndarray], params: np.ndarray, level: float) -> list[np.ndarray]:
+    """Value at risk and shortfall up to ten days from 10,000 paths, at given parameters."""
+    tails = []
+    for window in windows:
+        fixed = arch_model(window, mean="Zero", dist="t", rescale=False).fix(params)
+        sums = fixed.forecast(horizon=10, method="simulation", simulations=10_000).simulations.values[-1].cumsum(-1)
+        worst = np.partition(sums, count := round(level * len(sums)), 0)
+        tails.append(np.array([worst[count], worst[:count].mean(0)]))
+    return tails

@@ -9,14 +9,13 @@ import torch
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated
-from torchvol.engine import backend, planning
+from torchvol.engine import alternation, backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
 from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.training import tensor_sample
-from torchvol.optim import descent
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -28,14 +27,14 @@ def programs(monkeypatch):
     """Sends CPU tensors down the CUDA path, into Triton's interpreter. Lists the programs that ran."""
     seen, build = [], cuda.triton_function
 
-    def interpreted(program):
-        seen.append(program)
-        return build(program)
+    def interpreted(*cycle):
+        seen.append(cycle)
+        return build(*cycle)
 
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(cuda, "triton_function", interpreted)
     monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
-    for module in (dispatch, descent):
+    for module in (dispatch, alternation):
         monkeypatch.setattr(module, "uses_triton", lambda device: True)
     return seen, build
 
@@ -46,8 +45,8 @@ def assert_compiles(programs, monkeypatch, tmp_path):
     seen, build = programs
     monkeypatch.delenv("TRITON_INTERPRET")
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    for program in {emit.emit_source(program): program for program in seen}.values():
-        source = triton.compiler.ASTSource(build(program), emit.signature(program))
+    for cycle in {emit.emit_source(*cycle): cycle for cycle in seen}.values():
+        source = triton.compiler.ASTSource(build(*cycle), emit.signature(*cycle))
         for architecture in (80, 90):
             built = triton.compile(source, GPUTarget("cuda", architecture, 32), cuda.OPTIONS)
             assert built.asm["cubin"].startswith(b"\x7fELF")
@@ -70,7 +69,7 @@ def check_against_eager(model, params, y):
 @pytest.mark.parametrize("name", NAMES)
 def test_every_model_matches_eager_and_compiles(name, programs, monkeypatch, tmp_path):
     check_against_eager(make(name), *as_tensors(name, 7, 2))
-    programs[0][:] = [program for program in programs[0] if len(program.sweeps) == 2][-2:]
+    programs[0][:] = [cycle for cycle in programs[0] if len(cycle[0].sweeps) == 2][-2:]
     assert_compiles(programs, monkeypatch, tmp_path)
 
 
@@ -92,6 +91,7 @@ def test_a_whole_fit_and_the_sampler_run_on_triton(programs, monkeypatch, tmp_pa
     fit = tv.Constant(mean="zero").fit(data, backend="compiled")
     close(fit.params["omega"], (data**2).mean(), 1e-6)
     close(fit.std_errors("hessian")["omega"], fit.params["omega"] * (2 / 12) ** 0.5, 1e-5)
+    assert any(len(cycle) == 2 for cycle in programs[0])
     with pytest.warns(tv.EstimationWarning):
         found, wanted = (tv.SV(2).sample(data, 1, 0, 1, 1, seed=1, backend=name) for name in ("compiled", "eager"))
     close(found.params, wanted.params)

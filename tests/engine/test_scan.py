@@ -218,7 +218,7 @@ def test_factorizations_go_in_bounded_batches(monkeypatch):
         monkeypatch.setattr(torch.linalg, name, counted)
     for mine, theirs in zip(factorized(), wanted, strict=True):
         close(mine, theirs, 1e-3)
-    assert sizes == {"eigh": 2, "eigvals": 2, "solve_ex": 2}
+    assert sizes == {"eigh": 2, "eigvals": 2}
 
 
 def test_the_generator_is_mrg32k3a_and_its_laws_are_right():

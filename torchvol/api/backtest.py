@@ -68,7 +68,7 @@ def backtest(
         on_failure: "skip" leaves a failed refit's forecasts unscored. With "previous", the last good
             estimates filter on through it, and those forecasts are scored with the status "carried".
         search_every: Fits between full multi-start searches. The others start from the last such
-            search. By default, each time a tenth of the window, or 50 rows, are new.
+            search. By default, each time 50 rows are new, but at most 10% and at least 2.5% of the window.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed: As in `Fit.forecast`.
     """

@@ -16,7 +16,7 @@ from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.outlook import forecast
 from torchvol.forecasting.sanity import is_sane
 from torchvol.models.core import Sample, Values
-from torchvol.optim.descent import Status
+from torchvol.optim.solution import Status
 
 _ROWS_AT_ONCE = 1 << 18
 

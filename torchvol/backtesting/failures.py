@@ -14,7 +14,7 @@ from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import WITHHELD, explain
 from torchvol.models.core import Sample
-from torchvol.optim.descent import Status
+from torchvol.optim.solution import Status
 
 _PLACE = ["model", "series", "origin"]
 # For backtests that were saved without their reasons.

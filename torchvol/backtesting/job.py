@@ -15,7 +15,7 @@ from torchvol.fitting.search import Effort
 from torchvol.forecasting.outlook import Outlook, forecast
 from torchvol.forecasting.sanity import is_sane
 from torchvol.models.core import Dynamics, Sample, Values
-from torchvol.optim.descent import Status
+from torchvol.optim.solution import Status
 
 Arrays = dict[str, np.ndarray]
 
@@ -40,7 +40,7 @@ class Job:
         column, start, stop = map(on_device, (chunk.column - chunk.columns.start, chunk.start, chunk.stop))
         sample = Sample(tree.outside_inference(rows), Windows.of(column, start, stop - start), self.backend)
         likelihood = Likelihood.of(model, sample)
-        estimates = estimate(likelihood, self.effort, on_device(chunk.anchor))
+        estimates = estimate(likelihood, self.effort, chunk.anchor)
         state, c, loglik = likelihood.run(estimates.params)
 
         fit, number = map(on_device, ragged_range(chunk.origins))

@@ -47,8 +47,9 @@ class Schedule:
 
     @property
     def _fits_per_anchor(self) -> int:
-        """By default the full search is repeated when a tenth of the window, or 50 rows, are new."""
-        return self.search_every or max(1, min(self.window // 10, 50) // (self.step * (self.refit_every or 1)))
+        """By default the full search is repeated when 50 rows are new, held to between 2.5 and 10% of the window."""
+        rows = min(self.window // 10, max(50, self.window // 40))
+        return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
 
     def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1) -> list[Chunk]:
         """Chunks of all the fits for series of these lengths. An origin needs a row after it.

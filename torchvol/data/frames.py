@@ -35,6 +35,8 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
         data = np.asarray(data, dtype=object if isinstance(data, list | tuple) else None)
         if data.ndim not in (1, 2):
             raise ValueError(f"{name} must have the shape (time,) or (time, series), not {data.shape}")
+        if data.dtype == float and data.size and not np.isinf(data).any():
+            return pd.DataFrame(data)
     frame = pd.DataFrame(data)
     if frame.empty:
         raise ValueError(f"{name} is empty: it has {frame.shape[0]} rows and {frame.shape[1]} columns")
@@ -42,10 +44,10 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
     if columns.has_duplicates:
         raise ValueError(f"{name} has more than one column named {label(columns[columns.duplicated()][0])!r}")
     check_time_order(frame.index, name)
-    for position, dtype in enumerate(frame.dtypes):
+    for position, dtype in enumerate(dtypes := frame.dtypes.tolist()):
         if dtype.kind not in "fiub":
             _check_numbers(frame.iloc[:, position], name)
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes))
+    plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(dtypes))
     values = frame.to_numpy(float) if plain else frame.astype(object).mask(frame.isna(), np.nan).to_numpy(float)
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]

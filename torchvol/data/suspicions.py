@@ -106,7 +106,11 @@ def warn_of_zeros(returns: pd.DataFrame) -> None:
 
 def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
     values, places = moves.to_numpy(), []
-    for column in np.flatnonzero((values == 0).sum(0) >= LONG_RUN):
+    is_zero = values == 0
+    # Any long run, with or without missing rows in it, has three neighbours that are zero or missing.
+    is_still = is_zero | np.isnan(values)
+    suspects = (is_zero.sum(0) >= LONG_RUN) & (is_still[2:] & is_still[1:-1] & is_still[:-2]).any(0)
+    for column in np.flatnonzero(suspects):
         rows = np.flatnonzero(~np.isnan(values[:, column]))
         first, length = longest_run(values[rows, column] == 0)
         if LONG_RUN <= length < len(rows):
@@ -122,7 +126,8 @@ def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
 def warn_of_missing_codes(frame: pd.DataFrame) -> None:
     """Vendors' codes for a missing value, where they lie far outside the other values."""
     values, places = frame.to_numpy(), []
-    for column in np.flatnonzero((np.abs(values) >= 66).any(0)):
+    rows, columns = np.nonzero(np.abs(values) >= 66)
+    for column in np.unique(columns[np.isin(values[rows, columns], _MISSING_CODES)]) if len(rows) else ():
         if (coded := is_missing_code(values[:, column])).any():
             row = int(coded.argmax())
             places.append(f"{values[row, column]:g} in {label(frame.columns[column])} at {label(frame.index[row])}")

@@ -39,7 +39,8 @@ def remember(key: Hashable, build: Callable[[], T]) -> T:
 
 def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.device) -> T | None:
     """What `build` gives, or None where the work is to be done eagerly."""
-    check_choice("backend", backend, BACKENDS)
+    if backend != "auto":
+        check_choice("backend", backend, BACKENDS)
     if backend == "eager":
         return None
     try:

@@ -1,6 +1,8 @@
 """The two kernels of an optimizer's inner loop: a summed scan with its gradient, and a plain function."""
 
 import contextlib
+import copy
+import functools
 from collections.abc import Callable, Hashable, Sequence
 
 import torch
@@ -13,6 +15,7 @@ from torchvol.engine.graph import LoweringError
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.scan import Step, TreeStep
 from torchvol.engine.step import shapes
+from torchvol.engine.trace import FlatFunction
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 
@@ -21,28 +24,27 @@ Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
 _Plan = tuple[Kernel | None, bool]
 
 
-def fuse(function: Callable[..., Tree], examples: Sequence[Tree], backend: str) -> Callable[..., Tree]:
-    """A function of trees of (B, ...) tensors, shaped as the examples, as one kernel with no gradient."""
-    leaves, layout = tree.flatten(tuple(examples))
-    layouts = []
+def flat_kernel(
+    function: FlatFunction, examples: Sequence[Tensor], backend: str, key: Hashable = None
+) -> Kernel | None:
+    """A function of (B, ...) tensors, shaped as the examples, with no gradient. None stands for running it eagerly."""
 
-    def flat(*tensors: Tensor) -> list[Tensor]:
-        results, result_layout = tree.flatten(function(*tree.unflatten(tensors, layout)))
-        layouts.append(result_layout)
-        return results
+    def plan() -> Kernel:
+        given = shapes(examples)
+        kernel = remember((key or function, given), lambda: Kernel(planning.plan_function(function, given)))
+        kernel.vouch(examples, None, lambda small, _, compiled: kernel(small) if compiled else function(*small))
+        return kernel
 
-    def plan() -> tuple[Kernel, tree.Layout]:
-        key = (function, layout, shapes(leaves))
-        kernel, result_layout = remember(
-            key, lambda: (Kernel(planning.plan_function(flat, shapes(leaves))), layouts[0])
-        )
-        kernel.vouch(leaves, None, lambda small, _, compiled: kernel(small) if compiled else flat(*small))
-        return kernel, result_layout
+    return compile_or_fall_back(plan, backend, examples[0].device)
 
-    planned = compile_or_fall_back(plan, backend, leaves[0].device)
-    if planned is None:
-        return function
-    return lambda *arguments: tree.unflatten(planned[0](tree.flatten(arguments)[0]), planned[1])
+
+def run_fused(
+    function: FlatFunction, arguments: Sequence[Tensor], backend: str, key: Hashable = None
+) -> Sequence[Tensor]:
+    """`key` stands for a function that is not the same object each time."""
+    needs_gradient = torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments)
+    kernel = None if needs_gradient else flat_kernel(function, arguments, backend, key)
+    return function(*arguments) if kernel is None else kernel(arguments)
 
 
 class SummedScan:
@@ -50,12 +52,14 @@ class SummedScan:
 
     `setup(point, fixed, windows)` gives the step's (carry, constants). With `fuse_setup` it gets no
     windows, and is part of the kernel if it compiles. Otherwise autograd is chained through it.
+    `finish(carry, constants)` gives a last (B,) term.
     """
 
     def __init__(
         self,
         setup: Setup,
         step: Step,
+        finish: Callable[[Tree, Tree], Tensor],
         point: Tensor,
         fixed: Tree,
         xs: Tree,
@@ -65,8 +69,8 @@ class SummedScan:
         backend: str,
         key: Hashable,
     ) -> None:
-        self._windows, self._streams = windows, tree.flatten(xs)[0]
-        for stream in self._streams:
+        self._windows, self.streams = windows, tree.flatten(xs)[0]
+        for stream in self.streams:
             windows.check_inside(stream)
         # An optimizer asks for the same lanes many times in a row.
         self._lanes: Tensor | None = None
@@ -82,21 +86,18 @@ class SummedScan:
             carry, constants = setup(point[:1], tree.take(fixed, slice(1)), windows[:1])
             return TreeStep(step, carry, xs, constants)
 
-        signature = (key, inputs, layout, tree.flatten(xs)[1], shapes(self._streams, 2))
-        self._step = flat = remember(signature, adapt).flat
+        signature = (key, inputs, layout, tree.flatten(xs)[1], shapes(self.streams, 2))
+        adapter = remember(signature, adapt)
+        self._step = flat = adapter.flat
+        self._finish = flat_finish = lambda *leaves: [finish(*adapter.without_row(leaves))]
 
         def plan() -> tuple[Kernel, bool]:
+            how = functools.partial(planning.plan_objective, step=flat, finish=flat_finish, ragged=windows.ragged)
             if fuse_setup:
                 with contextlib.suppress(LoweringError):
-                    wanted = [True] + [False] * len(self._fixed)
-                    return Kernel(
-                        planning.plan_objective(flat_setup, inputs, wanted, flat, ragged=windows.ragged)
-                    ), True
+                    return Kernel(how(flat_setup, inputs, [True] + [False] * len(self._fixed))), True
             given = (*flat.carry, *flat.constants)
-            wanted = [True] * len(given)
-            return Kernel(
-                planning.plan_objective(lambda *same: same, given, wanted, flat, ragged=windows.ragged)
-            ), False
+            return Kernel(how(lambda *same: same, given, [True] * len(given))), False
 
         def checked_plan() -> _Plan:
             planned = remember((signature, windows.ragged), plan)
@@ -111,24 +112,49 @@ class SummedScan:
 
     def __call__(self, point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
         """Value (n,) and gradient (n, P) at points (n, P), on the windows numbered `lanes` (n,)."""
+        return self._evaluate(self._plan, point, *self.select(lanes))
+
+    def sketch(self, fraction: int, least: int) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None:
+        """The same, scaled up from the first 1/fraction of each window of at least so many rows, if there is one."""
+        if self._windows.steps < least:
+            return None
+        short, whole = copy.copy(self), self._windows
+        length = torch.where(whole.length < least, whole.length, whole.length // fraction)
+        short._windows, short._lanes = Windows(whole.column, whole.start, length, whole.ragged), None
+        factor = whole.length.double() / length.clamp(min=1)
+
+        def scaled(point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
+            (value, gradient), weight = short(point, lanes), factor.index_select(0, lanes)
+            return value * weight, gradient * weight[:, None]
+
+        return scaled
+
+    @property
+    def whole_kernel(self) -> Kernel | None:
+        """The kernel from (point, *fixed) to (value, gradient), if one does all of that."""
+        return self._plan[0] if self._plan[1] else None
+
+    def select(self, lanes: Tensor) -> tuple[list[Tensor], Windows]:
         if lanes is not self._lanes:
-            self._lanes, self._selected = lanes, ([leaf[lanes] for leaf in self._fixed], self._windows[lanes])
-        return self._evaluate(self._plan, point, *self._selected)
+            self._lanes = lanes
+            self._selected = [leaf.index_select(0, lanes) for leaf in self._fixed], self._windows[lanes]
+        return self._selected
 
     def _evaluate(self, plan: _Plan, point: Tensor, fixed: Sequence[Tensor], windows: Windows) -> tuple[Tensor, Tensor]:
         kernel, includes_setup = plan
         if kernel is not None and includes_setup:
-            value, gradient = kernel([point, *fixed], self._streams, windows)
+            value, gradient = kernel([point, *fixed], self.streams, windows)
             return value, gradient
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             given = self._setup(point, *fixed, windows=windows)
             if kernel is None:
                 count = len(self._step.carry)
-                arguments = [*given[:count], *self._streams, *given[count:]]
-                value = run_eager(self._step, arguments, windows, total=True, reverse=False)[-1]
+                arguments = [*given[:count], *self.streams, *given[count:]]
+                *carry, value = run_eager(self._step, arguments, windows, total=True, reverse=False)
+                value = value + self._finish(*carry, *given[count:])[0]
                 linear = value.sum()
             else:
-                value, *slopes = kernel(given, self._streams, windows)
+                value, *slopes = kernel(given, self.streams, windows)
                 linear = torch.stack([(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]).sum()
             return value.detach(), torch.autograd.grad(linear, point)[0]

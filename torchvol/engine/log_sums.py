@@ -2,7 +2,8 @@
 
 Σ c ln u_t = c ln Π u_t when c does not change with time. The product is kept as a mantissa and a
 binary exponent, so it can't overflow. A term that is not a positive normal number makes the sum NaN,
-which is why only the optimizer's kernels use this: there NaN means "reject this point".
+which is why only the optimizer's kernels use this: there NaN means "reject this point". The part of a term that
+does not change with time is multiplied by the number of steps.
 """
 
 import functools
@@ -17,21 +18,38 @@ _DEEPEST_SEARCH = 40
 
 
 class LogSums:
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
+    """Sums go on the backward sweep, but for products of what the forward one has at hand, which spares registers."""
+
+    def __init__(self, forward: Sweep, sweep: Sweep) -> None:
+        self._forward, self._at_hand, self._sweep = forward, set(forward.needs()), sweep
         self._sum_of_logs = functools.cache(self._add_product)
+        self._steps = functools.cache(sweep.total)
+        self._split_constant = functools.cache(self._find_constant)
         self._split = functools.cache(self._find_logs)
 
     def total(self, term: Node) -> Node:
         rest, weights = self._split(term, _DEEPEST_SEARCH)
         logs = (weight * self._sum_of_logs(argument) for argument, weight in weights.items())
-        return sum(logs, self._sweep.total(rest))
+        varying, constant = self._split_constant(rest, _DEEPEST_SEARCH)
+        return sum(logs, self._sweep.total(varying) + constant * self._steps(term.graph.constant(1.0)))
+
+    def _find_constant(self, term: Node, depth: int) -> tuple[Node, Node]:
+        """(rest, c) such that term = rest + c, where c does not change with time."""
+        zero = term.graph.constant(0.0)
+        if not term.varying:
+            return zero, term
+        rest, constant = zero, zero
+        for factor, part in _linear_parts(term) if depth else []:
+            part_rest, part_constant = self._split_constant(part, depth - 1)
+            rest, constant = rest + factor * part_rest, constant + factor * part_constant
+        return (term, zero) if constant is zero else (rest, constant)
 
     def _add_product(self, factor: Node) -> Node:
-        mantissa = self._sweep.carry(factor.graph.constant(1.0))
+        sweep = self._forward if factor in self._at_hand else self._sweep
+        mantissa = sweep.carry(factor.graph.constant(1.0))
         product = mantissa.current * factor
         mantissa.following = product.apply("mantissa")
-        return mantissa.final.apply("log") + math.log(2) * self._sweep.total(product.apply("exponent"))
+        return mantissa.final.apply("log") + math.log(2) * sweep.total(product.apply("exponent"))
 
     def _find_logs(self, term: Node, depth: int) -> Split:
         """(rest, {u: c}) such that term = rest + Σ c ln u."""

@@ -63,6 +63,35 @@ def plan_scan(step: FlatStep, *, total: bool, reverse: bool, ragged: bool, lanes
     return program.finish([*_read(forward.carried, "final"), *totals])
 
 
+def plan_pass(
+    setup: FlatFunction,
+    shapes: Sequence[Shape],
+    step: FlatStep,
+    summed: int,
+    finish: FlatFunction,
+    *,
+    reverse: bool,
+    ragged: bool,
+) -> Program:
+    """A scan between two functions. The step's first `summed` outputs are summed, and the rest are kept for each row.
+
+    `setup(*inputs)` gives the step's (*carry, *constants), and `finish(*inputs, *last carry, *sums)` the results.
+    """
+    program = Program(ragged)
+    inputs = [program.add_input(shape) for shape in shapes]
+    forward = _Forward(program, step, _small_setup(program, setup, inputs), reverse=reverse, lanes=2)
+    sums = _each(LogSums(forward.sweep, forward.sweep).total, forward.outputs[:summed])
+    forward.sweep.outputs = forward.outputs[summed:]
+    return program.finish(trace(program.graph, finish, [*inputs, *_read(forward.carried, "final"), *sums]))
+
+
+def _small_setup(program: Program, setup: FlatFunction, inputs: Sequence[Nodes]) -> list[Nodes]:
+    fixed = trace(program.graph, setup, inputs)
+    if sum(bool(node.args) for node in program.graph.nodes) > _LARGEST_FUSED_SETUP:
+        raise LoweringError("its set-up is too large to fuse")
+    return fixed
+
+
 def plan_gradient(
     step: FlatStep, wanted: Sequence[bool], *, total: bool, reverse: bool, ragged: bool, lanes: int
 ) -> Program:
@@ -85,27 +114,37 @@ def plan_gradient(
 
 
 def plan_objective(
-    setup: FlatFunction, shapes: Sequence[Shape], wanted: Sequence[bool], step: FlatStep, *, ragged: bool
+    setup: FlatFunction,
+    shapes: Sequence[Shape],
+    wanted: Sequence[bool],
+    step: FlatStep,
+    finish: FlatFunction,
+    *,
+    ragged: bool,
 ) -> Program:
     """The sum of a step's one output and its gradient in the wanted inputs, in a single pass.
 
     `setup(*inputs)` gives the step's (*carry, *constants) and is fused in with its derivative.
+    So is `finish(*carry, *constants)`, whose one result for the last carry is added to the sum.
     """
     program = Program(ragged)
-    graph = program.graph
+    graph, count = program.graph, len(step.carry)
     inputs = [program.add_input(shape) for shape in shapes]
-    fixed = trace(graph, setup, inputs)
-    if sum(bool(node.args) for node in graph.nodes) > _LARGEST_FUSED_SETUP:
-        raise LoweringError("its set-up is too large to fuse")
-    forward = _Forward(program, step, fixed, reverse=False, lanes=2)
-    seeds = [np.full(shape, graph.constant(0.0)) for shape in step.carry] + [np.full((), graph.constant(1.0))]
-    needed = [True] * len(step.carry) + [False] * len(step.row) + [True] * len(step.constants)
-    backward, of_carry, _, of_constants = forward.differentiate(needed, seeds)
-    sums = LogSums(backward)
-    cotangents = [*of_carry, *_each(sums.total, of_constants)]
+    fixed = _small_setup(program, setup, inputs)
+    forward, one = _Forward(program, step, fixed, reverse=False, lanes=2), np.full((), graph.constant(1.0))
+    at_end = [*_read(forward.carried, "final"), *fixed[count:], one]
+    last, *of_end = trace(graph, pullback(finish, [True] * len(fixed)), at_end)
+    needed = [True] * count + [False] * len(step.row) + [True] * len(step.constants)
+    backward, of_carry, _, of_constants = forward.differentiate(needed, [*of_end[:count], one])
+    sums = LogSums(forward.sweep, backward)
+
+    def summed(terms: Nodes, extra: Nodes) -> Nodes:
+        return elementwise(lambda term, more: sums.total(term) + more, terms, extra)
+
+    cotangents = [*of_carry, *map(summed, of_constants, of_end[count:])]
     gradients = trace(graph, pullback(setup, wanted), [*inputs, *cotangents])[len(fixed) :]
     chosen = [nodes for nodes, want in zip(gradients, wanted, strict=True) if want]
-    return program.finish([*_each(sums.total, forward.outputs), *chosen])
+    return program.finish([summed(forward.outputs[0], last), *chosen])
 
 
 def _each(function: Callable[[Node], Node], arrays: Sequence[Nodes]) -> list[Nodes]:

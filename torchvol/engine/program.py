@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from torchvol.engine.graph import Graph, Node, ancestors
 from torchvol.engine.lowering import Nodes, elementwise
@@ -11,6 +13,14 @@ from torchvol.engine.step import Shape
 
 # Reading one of these back from the tape is cheaper than computing it again.
 _WORTH_TAPING = {"variable", "stream", "exp", "log", "sqrt", "reciprocal", "erf", "erfc", "lgamma"}
+
+
+class Arguments(NamedTuple):
+    """The tensors of one call of a program. `results` ends with the outputs."""
+
+    inputs: Sequence[Tensor]
+    streams: Sequence[Tensor]
+    results: Sequence[Tensor]
 
 
 @dataclass(eq=False)

@@ -113,6 +113,7 @@ class TreeStep:
         self._is_mask = [leaf.dtype == torch.bool for leaf in leaves]
         carried, self._carry_layout = tree.flatten(carry)
         self._output_layout: tree.Layout = None
+        self._fixed_layout = tree.flatten((carry, params))[1]
         self.flat = FlatStep(self, shapes(carried), shapes(tree.flatten(xs)[0], 2), shapes(tree.flatten(params)[0]))
 
     def __call__(self, *arguments: Tensor) -> list[Tensor]:
@@ -128,6 +129,10 @@ class TreeStep:
         if layout != self._carry_layout or shapes(carried, 0) != given:
             raise ValueError(f"a step must return its carry as it got it: got {given}, returned {shapes(carried, 0)}")
         return [leaf.to(torch.float64) for leaf in (*carried, *outputs)]
+
+    def without_row(self, leaves: Sequence[Tensor]) -> tuple[Tree, Tree]:
+        """(carry, params) from their leaves."""
+        return tree.unflatten(leaves, self._fixed_layout)
 
     def rebuild(self, results: Sequence[Tensor]) -> tuple[Tree, Tree]:
         count = len(self.flat.carry)

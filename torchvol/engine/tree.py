@@ -3,6 +3,9 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
+import torch
+from torch import Tensor
+
 Tree = Any
 Layout = Hashable
 
@@ -48,9 +51,15 @@ def map_leaves(function: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
     return unflatten(map(function, leaves, *(flatten(other)[0] for other in others)), layout)
 
 
+def rows_of(tensor: Tensor, rows: Any) -> Tensor:
+    """`tensor[rows]`, which for row numbers takes several times as long as this."""
+    is_numbers = isinstance(rows, Tensor) and rows.dtype == torch.int64 and rows.ndim == 1
+    return tensor.index_select(0, rows) if is_numbers else tensor[rows]
+
+
 def take(tree: Tree, rows: Any) -> Tree:
     """The given rows of every leaf."""
-    return map_leaves(lambda leaf: leaf[rows], tree)
+    return map_leaves(lambda leaf: rows_of(leaf, rows), tree)
 
 
 def outside_inference(tree: Tree) -> Tree:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.search import Effort, Search
-from torchvol.optim.descent import Status
+from torchvol.fitting.seeding import follow
+from torchvol.optim.solution import Status
 
 STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
 GOOD_STATUSES = STATUSES[:2]
@@ -46,27 +47,27 @@ def screen(likelihood: Likelihood) -> Tensor:
     return torch.where(observations < likelihood.model.fewest_observations, TOO_SHORT, status)
 
 
-def estimate(likelihood: Likelihood, effort: Effort, anchor: Tensor | None = None) -> Estimates:
+def estimate(likelihood: Likelihood, effort: Effort, anchor: np.ndarray | None = None) -> Estimates:
     """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from."""
     model, status = likelihood.model, screen(likelihood)
     params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), torch.nan)
     estimates = Estimates.given(params, status)
-    sound = status == Status.CONVERGED
-    lanes = sound.nonzero()[:, 0]
-    if not len(lanes) or not model.space.parameters:
+    is_sound = status.cpu().numpy() == Status.CONVERGED
+    if not len(sound := is_sound.nonzero()[0]) or not model.space.parameters:
         return estimates
 
-    likelihood = likelihood[lanes]
-    anchor = lanes if anchor is None else torch.where(sound[anchor[lanes]], anchor[lanes], lanes)
-    field = Search(likelihood, effort).follow(torch.searchsorted(lanes, anchor))
+    lanes = torch.from_numpy(sound).to(status.device)
+    likelihood = likelihood if is_sound.all() else likelihood[lanes]
+    anchor = sound if anchor is None else np.where(is_sound[anchor[sound]], anchor[sound], sound)
+    field = follow(Search(likelihood, effort), sound.searchsorted(anchor))
     best = field.winners().solution
-    found = model.space.named(likelihood.params_at(best.point))
-    found = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
-    estimates.params[lanes] = torch.where(best.value.isfinite()[:, None], model.space.stacked(found), torch.nan)
-    at_edge = best.converged & likelihood.is_at_edge(model.space.stacked(found))
-    estimates.status[lanes] = torch.where(at_edge, Status.BOUNDARY, best.status)
-    estimates.iterations[lanes] = best.iterations
-    estimates.starts_at_best[lanes] = field.count_at_best()
+    found = model.space.from_box(best.point, likelihood.summary)
+    params = model.space.stacked(model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample))
+    estimates.params.index_copy_(0, lanes, torch.where(best.value[:, None] < torch.inf, params, torch.nan))
+    at_edge = best.converged & likelihood.is_at_edge(params)
+    estimates.status.index_copy_(0, lanes, best.status.long().masked_fill_(at_edge, Status.BOUNDARY.value))
+    estimates.iterations.index_copy_(0, lanes, best.iterations.long())
+    estimates.starts_at_best.index_copy_(0, lanes, field.on_device(field.count_at_best()))
     if model.plan.narrower and not best.converged.all():
         again = estimate(replace(likelihood[~best.converged], model=model.narrowed()), effort)
         mended = again.status <= Status.BOUNDARY

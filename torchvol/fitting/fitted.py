@@ -19,7 +19,7 @@ from torchvol.fitting.reasons import explain
 from torchvol.fitting.search import Effort
 from torchvol.fitting.standard_errors import Information
 from torchvol.models.core import Dynamics, Sample, Values
-from torchvol.optim.descent import Status
+from torchvol.optim.solution import Status
 
 _LANES_AT_ONCE = 8192
 
@@ -56,6 +56,8 @@ class Fitted:
     @functools.cached_property
     def likelihood(self) -> Likelihood:
         """Over all the data, started up from the rows that were fitted."""
+        if self.before_update is None:
+            return self.in_sample
         return self.in_sample.running_on(self.panel.sample(self.backend))
 
     @functools.cached_property

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchvol.engine import tree
 from torchvol.engine.fused import SummedScan
+from torchvol.engine.scan import Step
+from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.engine.windows import Windows
 from torchvol.models.core import Description, Dynamics, Sample, Values, dynamics_of
-from torchvol.optim.curvature import Objective
 
 # The log-likelihood lost by overstepping a fence by 1. An estimate ends just outside it, by a few percent.
 _FENCE_CHARGE = 10.0
@@ -61,8 +62,17 @@ class Likelihood:
         """Everything the model predicts and learns at each scored row, (steps, B, ...)."""
         return self.scored.scan(self.model.recursion.filter, *self.prepare(params), key=(self.model.key, "filter"))[1]
 
-    def is_proper(self, params: Tensor) -> Tensor:
-        return self.model.recursion.is_proper(*self.prepare(params), self.summary, self.scored)
+    def is_proper(self, point: Tensor) -> Tensor:
+        model, scored, is_simple = self.model, self.scored, self.model.recursion.has_simple_setup
+
+        def judge(scan: Scan, point: Tensor, summary: Values, rows: Tensor) -> Tensor:
+            p = model.space.from_box(point, summary)
+            state, c = model.recursion.prepare(p, summary, None if is_simple else self.sample)
+            return model.recursion.is_proper(state, c, summary, rows, scan)
+
+        check = SinglePass(judge, (model.key, "proper"))
+        arguments = point, self.summary, scored.windows.length.double()
+        return (check if is_simple else check.in_parts)(arguments, scored.rows, scored.windows, scored.backend)[0] > 0
 
     def params_at(self, point: Tensor) -> Tensor:
         return self.model.space.stacked(self.model.space.from_box(point, self.summary)) if point.shape[1] else point
@@ -98,7 +108,7 @@ class Likelihood:
     def is_at_edge(self, params: Tensor) -> Tensor:
         """(B,) whether the parameters are at a limit of the model that is no bound of the box."""
         edges = [number for number, remark in enumerate(self.model.plan.remarks) if remark.is_edge]
-        return self.is_fenced(params) | self.remarked(params)[:, edges].any(-1)
+        return self.is_fenced(params) | self.remarked(params)[:, edges].any(-1) if edges else self.is_fenced(params)
 
     def is_fenced(self, params: Tensor) -> Tensor:
         """(B,) whether the model's fence is what holds these parameters in place."""
@@ -106,16 +116,23 @@ class Likelihood:
         if (fence := model.plan.fence) is None:
             return torch.zeros_like(scored.windows.length, dtype=torch.bool)
 
-        def overstep(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
-            state, seen = model.recursion.filter(carry[0], row, c)
-            watched, excess = fence.step(carry[1], carry[0], seen, c)
-            return (state, watched), excess
-
         state, c = self.prepare(params)
         carry = (state, fence.begin(state, c, scored.windows.length.double()))
-        return scored.scan(overstep, carry, c, key=(model.key, "fence"), total=True)[1] > 0
+        (_, watched), _ = scored.scan(self._watched_step, carry, c, key=(model.key, "fence"), total=True)
+        return fence.excess(watched) > 0
 
-    def objective(self) -> Objective:
+    @property
+    def _watched_step(self) -> Step:
+        """Gives minus each row's log-likelihood, and carries the state and what any fence watches."""
+        recursion, fence = self.model.recursion, self.model.plan.fence
+
+        def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
+            state, seen = recursion.filter(carry[0], row, c)
+            return (state, fence and fence.step(carry[1], carry[0], seen, c)), -seen.loglik
+
+        return step
+
+    def objective(self) -> SummedScan:
         """Minus what the search maximizes, and its gradient.
 
         That is the log-likelihood of the data in units of their scale, plus any log prior, less a steep
@@ -127,25 +144,19 @@ class Likelihood:
             (summary, rows), whole = fixed, None if scored is None else sample.over(scored.skip(-model.recursion.lags))
             p = model.space.from_box(point, summary)
             state, c = model.recursion.prepare(p, summary, whole)
-            if model.plan.log_prior is not None:
-                # Each row takes a share, so that the prior is summed and differentiated in the same kernel.
-                c = Values(c, prior_share=model.plan.log_prior(p, summary) / rows)
+            log_prior = 0.0 if model.plan.log_prior is None else model.plan.log_prior(p, summary)
+            c = Values(c, prior_and_units=log_prior + rows * summary.scale.log())
             return (state, fence and fence.begin(state, c, rows)), c
 
-        def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
-            (state, seen), watched = model.recursion.filter(carry[0], row, c), carry[1]
-            term = seen.loglik + c.get("prior_share", 0.0)
-            if fence is not None:
-                watched, excess = fence.step(watched, carry[0], seen, c)
-                term = term - _FENCE_CHARGE * excess**2
-            return (state, watched), term
+        def finish(carry: tuple[Values, Values], c: Values) -> Tensor:
+            return (0.0 if fence is None else _FENCE_CHARGE * fence.excess(carry[1]) ** 2) - c.prior_and_units
 
         scored = self.scored.windows
-        inside = model.space.to_box(model.plan.starts(1), None).to(sample.device)
-        total = SummedScan(
+        return SummedScan(
             setup,
-            step,
-            inside,
+            self._watched_step,
+            finish,
+            model.start_points(1).to(sample.device),
             (self.summary, scored.length.double()),
             sample.rows,
             scored,
@@ -153,10 +164,3 @@ class Likelihood:
             backend=sample.backend,
             key=model.key,
         )
-        shift = scored.length * self.summary.scale.log()
-
-        def objective(points: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = total(points, lanes)
-            return -(value + shift[lanes]), -gradient
-
-        return objective

@@ -9,7 +9,7 @@ from torchvol.data.runs import LONG_RUN, longest_run
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
-from torchvol.optim.descent import Status
+from torchvol.optim.solution import Status
 
 WITHHELD = "The forecast was withheld: it was not finite, or absurd beside the data before it."
 # A shorter run, or a smaller share of zeros, is too common to be blamed for a failure.
@@ -61,7 +61,8 @@ def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int])
             return "There is no proper optimum: the variance collapses onto a few rows or repeated values"
         return "The search stalled short of an optimum"
 
-    return list(map(verdict, statuses, params.isfinite().all(-1).tolist(), likelihood.is_proper(params).tolist()))
+    is_proper = likelihood.is_proper(likelihood.point_at(params))
+    return list(map(verdict, statuses, params.isfinite().all(-1).tolist(), is_proper.tolist()))
 
 
 def _findings(likelihood: Likelihood, params: torch.Tensor) -> list[list[str]]:

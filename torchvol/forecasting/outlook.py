@@ -49,7 +49,9 @@ def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook:
 
     def simulate() -> Values:
         noise = _noise(model, future, outlook.paths or _PATHS_FOR_MOMENTS, outlook.seed)
-        return over_paths(model, state, c, future, noise, simulator_of(model).path_terms, lambda terms: terms.mean(2))
+        return over_paths(
+            model, state, c, future, noise, simulator_of(model).path_terms, lambda terms: terms.mean((2, 3))
+        )
 
     projected = model.recursion.project(state, c, future, simulate)
     columns = Values(mean=projected.mean, variance=projected.variance)
@@ -70,7 +72,7 @@ def _tail_risk(model: Dynamics, state: Values, c: Values, future: Sample, outloo
     if outlook.horizon > 1:
         noise = _noise(model, future, outlook.paths or _PATHS_FOR_TAILS, outlook.seed)
         reduce = functools.partial(_tails_of_sums, levels=outlook.levels)
-        tails = over_paths(model, state, c, future, noise, _observation, reduce).observation
+        tails = over_paths(model, state, c, future, noise, _total, reduce).total
     columns = Values()
     for position, level in enumerate(outlook.levels):
         exact = simulator_of(model).tail(state, future.first_row, c, level)
@@ -80,16 +82,26 @@ def _tail_risk(model: Dynamics, state: Values, c: Values, future: Sample, outloo
     return columns
 
 
-def _observation(drawn: Values) -> Values:
-    return Values(observation=drawn.observation)
+def _total(drawn: Values) -> Values:
+    return Values(total=drawn.total)
 
 
-def _tails_of_sums(observations: Tensor, levels: Sequence[float]) -> Tensor:
-    """(steps, lanes, paths) to (steps, lanes, levels, 2)."""
-    paths = observations.shape[2]
+def _extremes(sums: Tensor, count: int, *, largest: bool) -> Tensor:
+    """The most extreme values over the last two axes, in order. They lie in the columns with the most extreme tips."""
+    if count < sums.shape[3]:
+        tips = sums.amax(2) if largest else sums.amin(2)
+        # A NaN must not hide the rest of its column.
+        tips = tips.nan_to_num(torch.inf if largest else -torch.inf)
+        columns = tips.topk(count, largest=largest, sorted=False).indices
+        sums = sums.gather(3, columns[:, :, None].expand(-1, -1, sums.shape[2], -1))
+    return sums.flatten(2).topk(count, largest=largest).values
+
+
+def _tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:
+    """(steps, lanes, turns, paths / turns) to (steps, lanes, levels, 2)."""
+    paths, sides = sums.shape[2] * sums.shape[3], list(map(is_upper, levels))
     counts = [min(max(1, round((1 - level if is_upper(level) else level) * paths)), paths - 1) for level in levels]
-    sums, sides = observations.cumsum(0), list(map(is_upper, levels))
-    ends = {upper: sums.topk(max(counts) + 1, largest=upper).values for upper in set(sides)}
+    ends = {upper: _extremes(sums, max(counts) + 1, largest=upper) for upper in set(sides)}
     pairs = [
         torch.stack([ends[upper][..., n - 1 : n + 1].mean(-1), ends[upper][..., :n].mean(-1)], -1)
         for n, upper in zip(counts, sides, strict=True)

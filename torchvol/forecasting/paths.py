@@ -11,7 +11,8 @@ from torchvol.errors import check_count
 from torchvol.models.core import Dynamics, Sample, Simulator, Uniforms, Values
 
 # Steps × paths held in memory at once, and the most that may be asked for.
-_CELLS_AT_ONCE = 1 << 19
+_CELLS_AT_ONCE = 1 << 21
+_STEPS_IN_A_LANE = 100
 MOST_CELLS = 200_000_000
 
 
@@ -76,29 +77,40 @@ def over_paths(
 ) -> Values:
     """Simulate every lane along the same (steps, paths, ...) noise.
 
-    `keep` chooses what to keep of each step. `reduce` takes each of those, (steps, lanes, paths, ...),
-    to (steps, lanes, ...), a few lanes at a time. Sharing the noise makes a lane's result the same in
-    any batch.
+    `keep` chooses what to keep of each step, which also offers the `total` of the observations so far.
+    `reduce` takes each of those, (steps, lanes, turns, paths / turns, ...), to (steps, lanes, ...), a few lanes at
+    a time. Sharing the noise makes a lane's result the same in any batch.
     """
-    steps, paths = next(iter(noise.values())).shape[:2]
+    (steps, paths), device = next(iter(noise.values())).shape[:2], future.device
+    # Setting up a kernel's lane costs as much as ten steps, so it does several short paths in turn.
+    turns = next(n for n in range(max(1, min(_STEPS_IN_A_LANE // steps, paths // 8)), 0, -1) if paths % n == 0)
+    width = paths // turns
 
-    def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        state, drawn = simulator_of(model).draw(state, row, c)
-        return state, keep(drawn)
+    def step(carry: tuple[Values, Tensor], row: Values, fixed: tuple[Values, Values]) -> tuple[tuple, Values]:
+        def anew(first: Tensor, carried: Tensor) -> Tensor:
+            return torch.where(row.is_first.view(-1, *[1] * (first.ndim - 1)) > 0, first, carried)
 
+        state, drawn = simulator_of(model).draw(tree.map_leaves(anew, fixed[0], carry[0]), row, fixed[1])
+        total = anew(torch.zeros_like(carry[1]), carry[1]) + drawn.observation
+        return (state, total), keep(Values(drawn, total=total))
+
+    noise = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)
+    is_first = (torch.arange(turns * steps, device=device) % steps == 0).double()[:, None]
     parts = []
-    for lanes in torch.arange(len(future), device=future.device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
-        owner = lanes.repeat_interleave(paths)
-        path = torch.arange(paths, device=future.device).repeat(len(lanes))
-        rows, windows = noise, Windows.of(path, torch.zeros_like(path), torch.full_like(path, steps))
+    for lanes in torch.arange(len(future), device=device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
+        owner, column = lanes.repeat_interleave(width), torch.arange(width, device=device).repeat(len(lanes))
+        rows, length = noise, torch.full_like(column, turns * steps)
         if future.rows:
-            rows = Values(tree.take(noise, (slice(None), path)) | tree.take(future.rows, (slice(None), owner)))
-            windows = Windows.whole(steps, len(path), future.device)
-        sample = Sample(rows, windows, future.backend)
-        _, kept = sample.scan(
-            step, tree.take(state, owner), tree.take(c, owner), key=(model.key, "paths", keep.__name__)
-        )
-        parts.append(tree.map_leaves(lambda values: reduce(values.unflatten(1, (-1, paths))), kept))
+            known = tree.map_leaves(lambda values: torch.cat([values] * turns), future.rows)
+            rows = Values(tree.take(noise, (slice(None), column)) | tree.take(known, (slice(None), owner)))
+            column = torch.arange(len(owner), device=device)
+        rows = Values(rows, is_first=is_first.expand(-1, len(owner)))
+        sample = Sample(rows, Windows(column, torch.zeros_like(column), length, ragged=False), future.backend)
+        first, constants = tree.take((state, c), owner)
+        carry = first, torch.zeros_like(owner, dtype=torch.float64)
+        _, kept = sample.scan(step, carry, (first, constants), key=(model.key, "paths", keep.__name__))
+        by_turn = tree.map_leaves(lambda values: values.unflatten(1, (-1, width)).unflatten(0, (turns, steps)), kept)
+        parts.append(tree.map_leaves(lambda values: reduce(values.movedim(0, 2)), by_turn))
     return tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
 
 
@@ -107,7 +119,7 @@ def simulate_data(model: Dynamics, state: Values, c: Values, future: Sample, pat
     steps = future.windows.steps
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))
     noise = simulator_of(model).noise(independent_uniforms(steps, paths, seed, future.device))
-    return over_paths(model, state, c, future, noise, _data, lambda values: values).y
+    return over_paths(model, state, c, future, noise, _data, lambda values: values.flatten(2, 3)).y
 
 
 def _data(drawn: Values) -> Values:

@@ -1,69 +1,31 @@
 """Drives L-BFGS to a verdict for each problem.
 
-The work goes in rounds. A round measures the Hessian and then iterates, dropping problems as they
-finish. A problem has converged when a round that began with a fresh Hessian gains next to nothing,
-so a history that has gone stale can't end a search early.
+The work goes in rounds. A round measures the Hessian and then iterates. A problem has converged when it ends
+flat, close to where its Hessian was measured, so a history that has gone stale can't end a search early.
 """
 
-import dataclasses
-import enum
-import math
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine.fused import fuse
-from torchvol.engine.kernel import uses_triton
-from torchvol.engine.step import Shape, shapes
+from torchvol.engine.alternation import Objective, alternate
+from torchvol.engine.fused import run_fused
 from torchvol.optim import lbfgs
-from torchvol.optim.curvature import Objective, measure_hessian
+from torchvol.optim.curvature import measure_hessian
+from torchvol.optim.solution import Solution, Status
 
 # Beyond this many coordinates, compiling the iteration takes longer than it saves.
 _LARGEST_FUSED = 24
-_DENSE_ROUND, _PLAIN_ROUND = 20, 500
+_PLAIN_ROUND = 500
 _SHORTEST_STEP = 1e-13
-_ITERATIONS_BETWEEN_SYNCS = 4
-
-
-class Status(enum.IntEnum):
-    CONVERGED = 0
-    BOUNDARY = 1
-    MAX_ITERATIONS = 2
-    FAILED = 3
-
-
-@dataclass
-class Solution:
-    """Each problem's best point. `hessian` is the preconditioner of its last round."""
-
-    point: Tensor  # (B, P)
-    value: Tensor  # (B,)
-    gradient: Tensor  # (B, P)
-    hessian: Tensor  # (B, P, P), or (B, 0, 0) for large P
-    status: Tensor  # (B,)
-    iterations: Tensor  # (B,)
-
-    def __getitem__(self, rows: Tensor) -> "Solution":
-        return Solution(*(tensor[rows] for tensor in vars(self).values()))
-
-    def __setitem__(self, rows: Tensor, other: "Solution") -> None:
-        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
-            mine[rows] = theirs
-
-    @classmethod
-    def join(cls, *parts: "Solution") -> "Solution":
-        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
-
-    @property
-    def converged(self) -> Tensor:
-        return self.status <= Status.BOUNDARY
 
 
 @dataclass(frozen=True)
 class Descent:
-    """An objective with its bounds, (problems, P), and its stopping rule.
+    """An objective with its box, (problems, 2, P), and its stopping rule.
 
     Attributes:
         tolerance: Stop when the predicted decrease in value is below this.
@@ -71,131 +33,132 @@ class Descent:
             counts as converged if its predicted decrease is below this, and as failed if not.
         backend: Of the iteration itself, which can be a kernel too.
         largest_dense: With more coordinates than this, no Hessian is measured.
+        dense_round: The iterations between two Hessians.
+        sketch: A cheap likeness of the objective, on which to measure Hessians.
     """
 
     objective: Objective
-    lower: Tensor
-    upper: Tensor
+    box: Tensor
     tolerance: float
     kink_tolerance: float
     backend: str
     largest_dense: int = 32
+    dense_round: int = 20
+    sketch: Objective | None = None
 
-    def start(self, point: Tensor, problems: Tensor) -> Solution:
+    @functools.cached_property
+    def _round(self) -> "_Round":
+        return _round_of(self.box.shape[2], self.box.shape[2] <= self.largest_dense)
+
+    @functools.cached_property
+    def _backend(self) -> str:
+        return self.backend if self._round.is_dense and self._round.size <= _LARGEST_FUSED else "eager"
+
+    def start(self, point: Tensor, problems: np.ndarray) -> Solution:
         """Evaluate the points (B, P). `problems` (B,) says which problem each belongs to."""
-        point = point.clamp(self.lower[problems], self.upper[problems])
-        value, gradient = self.objective(point, problems)
-        usable = value.isfinite() & gradient.isfinite().all(-1)
-        size = point.shape[1] if point.shape[1] <= self.largest_dense else 0
-        hessian = point.new_zeros(len(point), size, size)
-        status = torch.where(usable, Status.MAX_ITERATIONS, Status.FAILED)
-        return Solution(
-            point, torch.where(usable, value, torch.inf), gradient, hessian, status, torch.zeros_like(status)
-        )
+        lanes = torch.from_numpy(problems).to(point.device)
+        point = point.clamp(*self.box.index_select(0, lanes).unbind(1))
+        (table,) = run_fused(self._round.start, [point, *self.objective(point, lanes)], self._backend)
+        return Solution(table, point.shape[1])
 
-    def finish(self, solution: Solution, problems: Tensor, max_iterations: int) -> None:
+    def finish(self, solution: Solution, problems: np.ndarray, max_iterations: int) -> None:
         """Improve the solution in place until each row has a verdict or has used its iterations."""
-        while len(rows := _where((solution.status == Status.MAX_ITERATIONS) & (solution.iterations < max_iterations))):
+        while len(rows := solution.unfinished(max_iterations)):
             self.run_round(solution, problems, rows, max_iterations=max_iterations)
 
     def run_round(
-        self, solution: Solution, problems: Tensor, rows: Tensor, *, max_iterations: int, measure: bool = True
+        self, solution: Solution, problems: np.ndarray, rows: np.ndarray, *, max_iterations: int, measure: bool = True
     ) -> None:
         """One round on the given rows, in place. Without `measure` it trusts the Hessian they hold."""
         if not len(rows):
             return
-        part, problems = solution[rows], problems[rows]
-        lower, upper = self.lower[problems], self.upper[problems]
-        dense = part.hessian.shape[1] > 0
-        if dense and measure:
-            part.hessian = measure_hessian(self.objective, part.point, part.gradient, problems, lower, upper)
-        before = dataclasses.replace(part, iterations=part.iterations.clone())
-        tolerance = self.tolerance + lbfgs.NOISE * 0.01 * part.value.abs()
-        last = (part.iterations + (max(_DENSE_ROUND, part.point.shape[1]) if dense else _PLAIN_ROUND)).clamp(
-            max=max_iterations
-        )
-        outlook = self._iterate(part, problems, last, tolerance, [lower, upper, *[part.hessian] * dense])
-
-        # Steps within rounding error are accepted, so they might add up to a loss.
-        worse = part.value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0)
-        if worse.any():
-            part[worse] = dataclasses.replace(before, iterations=part.iterations)[worse]
-
-        flat = outlook.by_preconditioner <= 100 * tolerance
-        if measure:
-            cut_short = (part.iterations >= max_iterations) & (outlook.by_history > tolerance)
-            still = ~cut_short & (before.value - part.value <= (100 * tolerance).clamp(min=1e-5 * self.kink_tolerance))
-            converged = still & (flat | (outlook.by_preconditioner <= self.kink_tolerance))
-            part.status[still] = Status.FAILED
-        else:
-            converged = flat & (outlook.by_history <= tolerance)
-        on_bound = ((part.point <= lower) | (part.point >= upper)).any(-1)
-        part.status = torch.where(converged, torch.where(on_bound, Status.BOUNDARY, Status.CONVERGED), part.status)
-        solution[rows] = part
-
-    def _iterate(
-        self, part: Solution, problems: Tensor, last: Tensor, tolerance: Tensor, fixed: list[Tensor]
-    ) -> lbfgs.Outlook:
-        """Iterate each row until it stops or reaches its `last` iteration, and write it into `part`."""
-        budget = (last - part.iterations).to(tolerance.dtype)
-        begun = [tolerance, tolerance, budget, *lbfgs.begin(part.point, part.value, part.gradient)]
-        fixed = [tolerance, *fixed]
-        step = _PackedIteration(shapes(begun), shapes(fixed))
-        state, constants, value, gradient = _packed(begun), _packed(fixed), part.value, part.gradient
-        backend = self.backend if 0 < part.hessian.shape[1] <= _LARGEST_FUSED else "eager"
-        advance = fuse(step, [state, constants, value, gradient], backend)
-        unwatched = _ITERATIONS_BETWEEN_SYNCS - 1 if uses_triton(state.device) else 0
-
-        ended, live = torch.empty_like(state), torch.arange(len(problems), device=problems.device)
-        while True:
-            going, trial, state = advance(state, constants, value, gradient)
-            # Asking which rows are done makes the host wait for a GPU, so there finished rows idle for a while.
-            for _ in range(unwatched):
-                later = advance(state, constants, *self.objective(trial, problems))
-                trial, state = (
-                    torch.where(going[:, None] > 0, new, old)
-                    for new, old in zip(later[1:], (trial, state), strict=True)
-                )
-                going = going * later[0]
-            if not going.all():
-                done, kept = _where(going == 0), _where(going)
-                ended.index_copy_(0, live.index_select(0, done), state.index_select(0, done))
-                if not len(kept):
-                    break
-                live, problems, trial, state, constants = (
-                    tensor.index_select(0, kept) for tensor in (live, problems, trial, state, constants)
-                )
-            value, gradient = self.objective(trial, problems)
-        by_history, by_preconditioner, left, part.point, part.value, part.gradient, *_ = _unpacked(ended, step.state)
-        part.iterations += (budget - left - 1).long().clamp(min=1)
-        return lbfgs.Outlook(by_history, by_preconditioner)
+        chosen, lanes = (torch.from_numpy(array).to(self.box.device) for array in (rows, problems[rows]))
+        part, box, round_, backend = solution[chosen], self.box.index_select(0, lanes), self._round, self._backend
+        if round_.is_dense and measure:
+            gradient = part.gradient if self.sketch is None else None
+            objective = self.sketch or self.objective
+            part.hessian.copy_(measure_hessian(objective, part.point, gradient, lanes, box, backend))
+        longest = max(self.dense_round, round_.size) if round_.is_dense else _PLAIN_ROUND
+        rules = np.array([(self.tolerance, self.kink_tolerance, max_iterations, measure, longest)]).repeat(len(rows), 0)
+        given = [part.table, torch.from_numpy(rules).to(box.device)]
+        value, gradient, *state, tolerance, hessian = run_fused(round_.begin, given, backend)
+        evaluated, constants = (value, gradient), [tolerance, box, hessian]
+        _, left, standing, _ = alternate(self.objective, round_.step, lanes, evaluated, state, constants, backend)
+        (table,) = run_fused(round_.verdict, [*given, box, left, standing], backend)
+        solution.table.index_copy_(0, chosen, table)
 
 
 @dataclass(frozen=True)
-class _PackedIteration:
-    """`lbfgs.iterate` and the stopping test. Few wide tensors cost less to pass and to compact than many."""
+class _Round:
+    """The parts of a round, as functions that compile. Few wide tensors cost less to pass than many.
 
-    state: tuple[Shape, ...]
-    constants: tuple[Shape, ...]
+    `standing` holds the outlook, the value, the point and the gradient, and `memory` the rest of the search.
+    """
 
-    def __call__(self, state: Tensor, constants: Tensor, value: Tensor, gradient: Tensor) -> list[Tensor]:
-        """Whether to go on, the next trial, and the state: outlook, iterations left, and search."""
-        _, _, budget, *search = _unpacked(state, self.state)
-        tolerance, *box_and_hessian = _unpacked(constants, self.constants)
-        following, outlook = lbfgs.iterate(lbfgs.Search(*search), value, gradient, *box_and_hessian)
-        room = following.radius > _SHORTEST_STEP * following.point.abs().amax(-1)
-        going = (outlook.by_history > tolerance) & room & (budget > 0)
-        return [going, following.trial, _packed([*outlook, budget - 1, *following])]
+    size: int
+    is_dense: bool
+
+    def start(self, point: Tensor, value: Tensor, gradient: Tensor) -> list[Tensor]:
+        is_usable, none = (value.abs() + gradient.abs().sum(-1)) < torch.inf, torch.zeros_like(value)
+        status = torch.where(is_usable, none + Status.MAX_ITERATIONS.value, Status.FAILED.value)
+        hessian = point.new_zeros(len(point), self.size * self.is_dense, self.size * self.is_dense)
+        return [Solution.of(torch.where(is_usable, value, torch.inf), status, none, point, gradient, hessian).table]
+
+    def _allowance(self, before: Solution, rules: Tensor) -> tuple[Tensor, Tensor]:
+        """The tolerance, and the iterations that this round may take."""
+        tolerance = rules[:, 0] + lbfgs.NOISE * 0.01 * before.value.abs()
+        return tolerance, torch.minimum(rules[:, 2] - before.iterations, rules[:, 4])
+
+    def begin(self, table: Tensor, rules: Tensor) -> list[Tensor]:
+        before = Solution(table, self.size)
+        tolerance, budget = self._allowance(before, rules)
+        search = lbfgs.begin(before.point, before.value, before.gradient)
+        state = [search.trial.clone(), budget, *_packed(search, lbfgs.Outlook(tolerance, tolerance))]
+        return [before.value, before.gradient, *state, tolerance, before.hessian]
+
+    def step(self, value: Tensor, gradient: Tensor, *given: Tensor) -> list[Tensor]:
+        """`lbfgs.iterate` and the stopping test."""
+        trial, left, standing, memory, tolerance, box, hessian = given
+        moves, changes = memory[:, 2:].unflatten(1, (2, lbfgs.HISTORY, self.size)).unbind(1)
+        search = lbfgs.Search(*self._best(standing), trial, memory[:, 0], memory[:, 1], moves, changes)
+        search, outlook = lbfgs.iterate(
+            search, value, gradient, box[:, 0], box[:, 1], hessian if self.is_dense else None
+        )
+        room = search.radius > _SHORTEST_STEP * search.point.abs().amax(-1)
+        going = (outlook.by_history > tolerance) & room & (left > 0)
+        return [going, search.trial, left - 1, *_packed(search, outlook)]
+
+    def _best(self, standing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return standing[:, 3 : 3 + self.size], standing[:, 2], standing[:, 3 + self.size :]
+
+    def verdict(self, table: Tensor, rules: Tensor, box: Tensor, left: Tensor, standing: Tensor) -> list[Tensor]:
+        before, (_, kink_tolerance, max_iterations, measured, _) = Solution(table, self.size), rules.unbind(-1)
+        (tolerance, budget), (point, value, gradient) = self._allowance(before, rules), self._best(standing)
+        by_history, by_preconditioner = standing[:, 0], standing[:, 1]
+        iterations = before.iterations + (budget - left - 1).clamp(min=1)
+
+        # Steps within rounding error are accepted, so they might add up to a loss.
+        worse = value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0)
+        point = torch.where(worse[:, None], before.point, point)
+        gradient = torch.where(worse[:, None], before.gradient, gradient)
+        value = torch.where(worse, before.value, value)
+
+        gain, flat = before.value - value, by_preconditioner <= 100 * tolerance
+        cut_short = (iterations >= max_iterations) & (by_history > tolerance)
+        still = (measured > 0) & ~cut_short & (gain <= torch.maximum(100 * tolerance, 1e-5 * kink_tolerance))
+        settled = flat & (by_history <= tolerance) & ((measured == 0) | (gain <= 10 * kink_tolerance))
+        converged = settled | (still & (flat | (by_preconditioner <= kink_tolerance)))
+        on_bound = ((point <= box[:, 0]) | (point >= box[:, 1])).any(-1)
+        status = torch.where(still, Status.FAILED.value, before.status)
+        status = torch.where(converged, torch.where(on_bound, Status.BOUNDARY.value, 0 * status), status)
+        return [Solution.of(value, status, iterations, point, gradient, before.hessian).table]
 
 
-def _packed(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], -1)
+# Methods are the keys of their kernels, and are equal only for one and the same object.
+_round_of = functools.cache(_Round)
 
 
-def _unpacked(packed: Tensor, layout: Sequence[Shape]) -> list[Tensor]:
-    pieces = packed.split([math.prod(shape) for shape in layout], -1)
-    return [piece.reshape(len(packed), *shape) for piece, shape in zip(pieces, layout, strict=True)]
-
-
-def _where(mask: Tensor) -> Tensor:
-    return mask.nonzero()[:, 0]
+def _packed(search: lbfgs.Search, outlook: lbfgs.Outlook) -> list[Tensor]:
+    standing = [torch.stack([*outlook, search.value], -1), search.point, search.gradient]
+    history = [search.moves.flatten(1), search.gradient_changes.flatten(1)]
+    return [torch.cat(standing, -1), torch.cat([torch.stack([search.radius, search.stretch], -1), *history], -1)]

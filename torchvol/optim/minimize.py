@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.engine.alternation import Objective
 from torchvol.engine.tree import outside_inference
 from torchvol.errors import check_count
-from torchvol.optim.curvature import Objective
-from torchvol.optim.descent import Descent, Status
+from torchvol.optim.descent import Descent
+from torchvol.optim.solution import Status
 
 Bound = Tensor | Sequence[float] | float
 
@@ -73,12 +74,14 @@ def minimize(
         raise ValueError("lower must not exceed upper")
 
     objective = _on_subsets(function, args) if args else _on_whole_batch(function, x0.clamp(low, high))
-    descent = Descent(objective, low, high, tolerance, kink_tolerance=math.sqrt(tolerance), backend="eager")
-    problems = torch.arange(len(x0), device=x0.device)
+    descent = Descent(objective, torch.stack([low, high], 1), tolerance, math.sqrt(tolerance), "eager")
+    problems = np.arange(len(x0))
     solution = descent.start(x0, problems)
     descent.finish(solution, problems, max_iterations)
-    status = np.array([status.name.lower() for status in Status])[solution.status.cpu().numpy()]
-    return Minimum(solution.point, solution.value, status, solution.converged, solution.iterations)
+    status = np.array([status.name.lower() for status in Status])[solution.status.long().cpu().numpy()]
+    return Minimum(
+        solution.point.clone(), solution.value.clone(), status, solution.converged, solution.iterations.long()
+    )
 
 
 def _value_and_gradient(function: Callable[..., Tensor], x: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,9 +99,11 @@ def _on_subsets(function: Callable[..., Tensor], args: Sequence[Tensor]) -> Obje
 
 def _on_whole_batch(function: Callable[..., Tensor], idle: Tensor) -> Objective:
     def objective(points: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
-        # Measuring a Hessian asks for the same problems several times over, one copy after another.
-        rows = problems[: len(problems.unique())]
-        results = [_value_and_gradient(function, idle.index_put((rows,), copy)) for copy in points.split(len(rows))]
-        return torch.cat([value[rows] for value, _ in results]), torch.cat([slope[rows] for _, slope in results])
+        # Measuring a Hessian asks for each problem several times in a row.
+        rows = problems.unique_consecutive()
+        copies = points.unflatten(0, (len(rows), -1)).unbind(1)
+        results = [_value_and_gradient(function, idle.index_put((rows,), copy)) for copy in copies]
+        value, gradient = (torch.stack(part, 1)[rows].flatten(0, 1) for part in zip(*results, strict=True))
+        return value, gradient
 
     return objective

@@ -12,7 +12,7 @@ from torchvol.api.models.volatility import VolatilityModel
 from torchvol.errors import check_choice, check_count
 from torchvol.models.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
 from torchvol.models.garch.invertibility import Invertibility
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.recursion import Equation, OneRegime
 
 NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 
@@ -89,6 +89,9 @@ class EGARCH(VolatilityModel):
         halves = [slope**2 / 2 + torch.special.log_ndtr(slope) for slope in (a + g, a - g)]
         convexity = (torch.logaddexp(*halves) - a * NORMAL_MEAN_SIZE).cumsum(0)
         return torch.exp(torch.cat([mean_log[:1], mean_log[1:] + convexity]))
+
+    def _equation(self) -> Equation:
+        return replace(super()._equation(), is_log=type(self).to_variance is EGARCH.to_variance)
 
     def _h_unit(self, p: Values, summary: Values) -> Tensor:
         return torch.ones_like(summary.scale)

@@ -275,9 +275,9 @@ class Fit(Presentable):
 
     def _trouble(self) -> str:
         """A line that names the series that did not converge, or an empty one."""
-        bad = self.status[~self.converged]
-        if not len(bad):
+        if int(self._fitted.estimates.status.max()) < len(GOOD_STATUSES):
             return ""
+        bad = self.status[~self.converged]
         named = [f"{label(series)} ({status})" for series, status in bad.items()]
         why = f"{label(bad.index[0])}: {self.reasons[~self.converged].iloc[0].removesuffix('.')}"
         return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}. {why}"

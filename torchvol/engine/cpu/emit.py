@@ -1,8 +1,8 @@
-"""Writes a program as one LLVM function, `kernel(ptr arguments)`, that every thread runs.
+"""Writes a program as one LLVM function, `kernel(arguments, lanes, scratch)`, for one block of lanes.
 
 `arguments` is an array of 64-bit words: the `HEADER`, a pointer for each input, a pointer and three
-strides for each stream, and a pointer for each result and output. Threads claim blocks of lanes from
-a shared counter. Each has scratch memory for one block's inputs, results and tape.
+strides for each stream, and a pointer for each result and output. `lanes` holds the block's lane numbers, which
+may repeat. All inputs are copied to `scratch` before any result is written, so a result may replace an input.
 """
 
 import functools
@@ -15,7 +15,7 @@ from torchvol.engine.cpu.assembler import Assembler
 from torchvol.engine.graph import Node, ancestors
 from torchvol.engine.program import Program, Sweep, flat
 
-HEADER = ("next_block", "next_thread", "lanes", "scratch", "scratch_words", "column", "start", "length")
+HEADER = ("lanes", "column", "start", "length")
 
 
 def staged_count(program: Program) -> int:
@@ -27,7 +27,7 @@ def emit_module(program: Program, width: int) -> str:
     asm = Assembler(width)
     _Emitter(program, asm).emit_function()
     attributes = f'"min-legal-vector-width"="{64 * width}" nounwind'
-    header = f"define void @kernel(ptr %arguments) {attributes} {{"
+    header = f"define void @kernel(ptr %arguments, ptr %lanes, ptr %scratch) {attributes} {{"
     return "\n".join([*asm.declarations, header, "entry:", *asm.lines, "}"])
 
 
@@ -40,31 +40,10 @@ class _Emitter:
     def _header(self, name: str, kind: str = "i64") -> str:
         return self.asm.load(kind, "%arguments", HEADER.index(name))
 
-    def _claim(self, counter: str) -> str:
-        return self.asm.let(
-            f"atomicrmw add ptr {self.asm.address('%arguments', HEADER.index(counter))}, i64 1 monotonic"
-        )
-
     def emit_function(self) -> None:
-        asm = self.asm
-        self.lane_count = self._header("lanes")
-        offset = asm.index("mul", self._claim("next_thread"), self._header("scratch_words"))
-        self.scratch = asm.address(self._header("scratch", "ptr"), offset)
-        asm.do("br label %claim")
-        asm.begin("claim")
-        first = asm.index("mul", self._claim("next_block"), asm.width)
-        asm.do(f"br i1 {asm.let(f'icmp slt i64 {first}, {self.lane_count}')}, label %work, label %leave")
-        asm.begin("work")
-        # The last block repeats its last lane, so that every element of a vector is a real problem.
-        last = asm.index("sub", self.lane_count, 1)
-        self.lanes = [asm.index("smin", asm.index("add", first, lane), last) for lane in range(asm.width)]
-        self._emit_block()
-        asm.do("br label %claim")
-        asm.begin("leave")
-        asm.do("ret void")
-
-    def _emit_block(self) -> None:
         program, asm = self.program, self.asm
+        self.lane_count, self.scratch = self._header("lanes"), "%scratch"
+        self.lanes = [asm.load("i64", "%lanes", slot) for slot in range(asm.width)]
         words = itertools.count(len(HEADER))
         for shape, offset in zip(program.inputs, self.input_offsets, strict=False):
             self._transpose(next(words), math.prod(shape), offset, into_scratch=True)
@@ -80,6 +59,7 @@ class _Emitter:
         for word, result in zip(result_words, program.results, strict=True):
             self._transpose(word, result.size, offset, into_scratch=False)
             offset += result.size
+        asm.do("ret void")
 
     def _transpose(self, word: int, size: int, offset: int, *, into_scratch: bool) -> None:
         """Copy between this block's rows of a (B, size) array and `size` vectors of scratch."""

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 
 _Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_function_at = functools.lru_cache(1)(_Function)
 _SOFT_PAUSE = 1
 
 
-def run_on_threads(address: int, arguments: Any, threads: int) -> None:
+def run_on_threads(address: int, arguments: int, threads: int) -> None:
     """ctypes releases the GIL for the length of the call."""
     if threads == 1:
-        _Function(address)(arguments)
+        _function_at(address)(arguments)
     # PyTorch's idle threads spin, so a second pool would fight them for cores.
     elif parallel := _openmp("GOMP_parallel", ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint):
         parallel(address, arguments, threads, 0)

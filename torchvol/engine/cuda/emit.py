@@ -1,10 +1,11 @@
-"""Writes a program as the source of one Triton function, `kernel`.
+"""Writes programs as the source of one Triton function, `kernel`. Several programs are a cycle.
 
 Lanes `first` to `stop` - 1 of `lanes` are computed. The tape is (steps, saved values, stop - first), so
 neighbouring threads touch neighbouring memory.
 """
 
 import math
+import re
 import struct
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +14,10 @@ from torchvol.engine.graph import Node, ancestors
 from torchvol.engine.program import Program, Sweep, flat
 
 BLOCK = 64
+
+# The programs of a cycle keep their numbered names apart by a prefix.
+_PREFIXES = ("", *(f"{letter}_" for letter in "bcdefghijklmnop"))
+_OWN_NAME = re.compile(r"(?<![\w.])[a-z]+\d")
 
 _BITS = "{0}.to(tl.int64, bitcast=True)"
 _EXPONENT = f"(({_BITS} >> 52) - 1023)"
@@ -48,38 +53,50 @@ def put(pointer, value):
 """
 
 
-def signature(program: Program) -> dict[str, str]:
+def signature(*programs: Program) -> dict[str, str]:
     """The kernel's arguments in order, with their Triton types."""
     types = dict.fromkeys(("first", "stop", "lanes", "steps"), "i64")
-    types |= {"tape": "*fp64"} | dict.fromkeys(("columns", "starts", "lengths"), "*i64")
-    types |= {f"input{number}": "*fp64" for number in range(len(program.inputs))}
-    for number in range(len(program.windowed)):
-        types |= {f"stream{number}": "*fp64"} | {
-            f"stream{number}_{axis}": "i64" for axis in ("row", "column", "element")
-        }
-    types |= {f"result{number}": "*fp64" for number in range(len(program.results))}
-    return types | {f"output{number}": "*fp64" for number in range(len(program.outputs))}
+    types |= dict.fromkeys(("tape", "going"), "*fp64") | dict.fromkeys(("columns", "starts", "lengths"), "*i64")
+    for prefix, program in zip(_PREFIXES, programs, strict=False):
+        types |= {f"{prefix}input{number}": "*fp64" for number in range(len(program.inputs))}
+        for stream in (f"{prefix}stream{number}" for number in range(len(program.windowed))):
+            types |= {stream: "*fp64"} | {f"{stream}_{axis}": "i64" for axis in ("row", "column", "element")}
+        types |= {f"{prefix}result{number}": "*fp64" for number in range(len(program.results))}
+        types |= {f"{prefix}output{number}": "*fp64" for number in range(len(program.outputs))}
+    return types
 
 
-def emit_source(program: Program) -> str:
-    return _Emitter(program).source()
+def emit_source(*programs: Program) -> str:
+    # Unless told, Triton passes a small integer in 32 bits, and its products overflow.
+    arguments = (f"{name}: tl.int64" if kind == "i64" else name for name, kind in signature(*programs).items())
+    lane = f"lane = tl.minimum(first + tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK}), stop - 1)"
+    body = _Emitter(programs[0], "", in_cycle=False).emit() if len(programs) == 1 else _cycle(programs)
+    return "\n    ".join([f"def kernel({', '.join(arguments)}):", lane, *body]) + "\n"
+
+
+def _cycle(programs: Sequence[Program]) -> list[str]:
+    """A thread whose lane is done repeats a lane that is not, as spare threads do."""
+    ask = ["goes = recall(going + lane) > 0", "leader = tl.max(tl.where(goes, lane, -1), 0)"]
+    body = ["lane = tl.where(goes, lane, leader)"]
+    for prefix, program in zip(_PREFIXES, programs, strict=False):
+        body += _Emitter(program, prefix, in_cycle=True).emit()
+    return [*ask, "while leader >= 0:", *(f"    {line}" for line in (*body, *ask))]
 
 
 class _Emitter:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, prefix: str, *, in_cycle: bool) -> None:
+        self.program, self.prefix, self.in_cycle = program, prefix, in_cycle
+        self.read = "recall" if in_cycle else "fetch"
         self.lines: list[str] = []
-        self.depth = 1
+        self.depth = 0
         self.known: set[Node] = set()
         self.outputs_written = 0
 
     def write(self, line: str) -> None:
-        self.lines.append("    " * self.depth + line)
+        self.lines.append("    " * self.depth + _OWN_NAME.sub(rf"{self.prefix}\g<0>", line))
 
-    def source(self) -> str:
+    def emit(self) -> list[str]:
         program = self.program
-        self.write(f"lane = first + tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})")
-        self.write("lane = tl.minimum(lane, stop - 1)")
         if program.sweeps:
             self.write("length = tl.load(lengths + lane)")
         for number, windowed in enumerate(program.windowed):
@@ -90,12 +107,13 @@ class _Emitter:
         for number, sweep in enumerate(program.sweeps):
             self._sweep(sweep, number)
         self._compute(flat(program.results), 0)
+        # In a cycle results replace inputs, which a thread that repeats the lane may have yet to read.
+        barrier = ["tl.debug_barrier()"] * self.in_cycle
+        self.lines += barrier
         for number, result in enumerate(program.results):
             for element, node in enumerate(result.flat):
                 self.write(f"put(result{number} + lane * {result.size} + {element}, {_name(node, 0)})")
-        # Unless told, Triton passes a small integer in 32 bits, and its products overflow.
-        arguments = (f"{name}: tl.int64" if kind == "i64" else name for name, kind in signature(program).items())
-        return "\n".join([f"def kernel({', '.join(arguments)}):", *self.lines, ""])
+        return self.lines + barrier
 
     def _compute(self, roots: Iterable[Node], sweep: int) -> None:
         """Define the roots and all they need that is not yet defined."""
@@ -113,10 +131,10 @@ class _Emitter:
             return f"tl.full([{BLOCK}], {bits}, tl.int64).to(tl.float64, bitcast=True)"
         if node.op == "input":
             number, element = node.value
-            return f"fetch(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
+            return f"{self.read}(input{number} + lane * {math.prod(self.program.inputs[number])} + {element})"
         if node.op == "stream":
             number, element = node.value
-            return f"fetch(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"
+            return f"{self.read}(origin{number} + row{sweep} * stream{number}_row + {element} * stream{number}_element)"
         if node.op in _EXPANSIONS:
             expanded = _EXPANSIONS[node.op](*node.args)
             self._compute([expanded], sweep)

@@ -1,4 +1,4 @@
-"""A program as a Triton kernel that can be called with tensors."""
+"""Programs as a Triton kernel that can be called with tensors."""
 
 import contextlib
 import functools
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.cuda import emit
-from torchvol.engine.program import Program
+from torchvol.engine.program import Arguments, Program
 from torchvol.engine.windows import Windows
 
 # Without `maxnreg` the assembler gives a large kernel 32 registers, and spills the rest to memory.
@@ -22,11 +22,11 @@ OPTIONS = {"num_warps": emit.BLOCK // 32, "enable_fp_fusion": True, "maxnreg": 2
 _TAPE_SHARE, _SMALL_TAPE = 0.25, 1 << 26
 
 
-def triton_function(program: Program) -> Any:
+def triton_function(*programs: Program) -> Any:
     triton, language = importlib.import_module("triton"), importlib.import_module("triton.language")
-    source = emit.RAW_ACCESS + emit.emit_source(program)
+    source = emit.RAW_ACCESS + emit.emit_source(*programs)
     # Triton reads a function's source back through `inspect`, which looks in linecache.
-    name = f"<torchvol kernel {id(program)}>"
+    name = f"<torchvol kernel {[id(program) for program in programs]}>"
     linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
     namespace: dict[str, Any] = {"__name__": __name__, "tl": language}
     exec(compile(source, name, "exec"), namespace)
@@ -35,31 +35,30 @@ def triton_function(program: Program) -> Any:
         namespace["put"] = lambda *given: language.store(*given)  # noqa: PLW0108
     else:
         namespace |= {helper: triton.jit(namespace[helper]) for helper in ("fetch", "recall", "put")}
-    integers = [argument for argument, kind in emit.signature(program).items() if kind == "i64"]
-    weakref.finalize(program, linecache.cache.pop, name, None)
+    integers = [argument for argument, kind in emit.signature(*programs).items() if kind == "i64"]
+    weakref.finalize(programs[0], linecache.cache.pop, name, None)
     return triton.jit(namespace["kernel"], do_not_specialize=integers)
 
 
 class CudaKernel:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.programs = programs
 
     @functools.cached_property
     def _function(self) -> Any:
-        return triton_function(self.program)
+        return triton_function(*self.programs)
 
-    def __call__(self, inputs: Sequence[Tensor], streams: Sequence[Tensor], windows: Windows | None) -> list[Tensor]:
-        program, device = self.program, inputs[0].device if windows is None else windows.length.device
-        lanes, steps = (len(inputs[0]), 0) if windows is None else (len(windows), windows.steps)
-        options: dict[str, Any] = {"dtype": torch.float64, "device": device}
-        results = [torch.empty(lanes, *nodes.shape, **options) for nodes in program.results]
-        results += [torch.zeros(steps, lanes, *nodes.shape, **options) for nodes in program.outputs]
-        bounds = [torch.empty(1, dtype=torch.long, device=device)] * 3
-        if windows is not None:
-            bounds = [bound.contiguous() for bound in (windows.column, windows.start, windows.length)]
-        data = [*inputs, *(word for stream in streams for word in (stream, *stream.stride(), 0)[:4]), *results]
+    def __call__(
+        self, given: Sequence[Arguments], lanes: int, windows: Windows | None, going: Tensor | None = None
+    ) -> None:
+        device, steps = (given[0].inputs[0].device, 0) if windows is None else (windows.length.device, windows.steps)
+        bounds = [torch.empty(1, dtype=torch.long, device=device)] * 3 if windows is None else windows.contiguous
+        data: list[Any] = []
+        for inputs, streams, results in given:
+            data += [*inputs, *(word for stream in streams for word in (stream, *stream.stride(), 0)[:4]), *results]
 
-        per_lane = max(1, steps * sum(len(sweep.saves) for sweep in program.sweeps))
+        taped = max(sum(len(sweep.saves) for sweep in program.sweeps) for program in self.programs)
+        per_lane = max(1, steps * taped)
         at_once = max(1, lanes)
         if device.type == "cuda" and 8 * per_lane * lanes > _SMALL_TAPE:
             free = (
@@ -68,10 +67,10 @@ class CudaKernel:
                 - torch.cuda.memory_allocated(device)
             )
             at_once = min(lanes, max(emit.BLOCK, int(_TAPE_SHARE * free) // (8 * per_lane)))
-        tape = torch.empty(per_lane * at_once, **options)
+        tape = torch.empty(per_lane * at_once, dtype=torch.float64, device=device)
+        flags = tape if going is None else going
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
             for first in range(0, lanes, at_once):
                 stop = min(first + at_once, lanes)
                 grid = (-((first - stop) // emit.BLOCK),)
-                self._function[grid](first, stop, lanes, steps, tape, *bounds, *data, **OPTIONS)
-        return results
+                self._function[grid](first, stop, lanes, steps, tape, flags, *bounds, *data, **OPTIONS)

@@ -8,7 +8,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchvol.engine.backend import remember
 from torchvol.engine.scan import Step, scan_windows
+from torchvol.engine.single_pass import Scan
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 from torchvol.models.core.parameters import Values
@@ -113,8 +115,8 @@ class Recursion(ABC):
     def values_per_row(self) -> int:
         return 1
 
-    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
-        """(B,) false where a high likelihood is an artefact and no estimate."""
+    def is_proper(self, state: Values, c: Values, summary: Values, rows: Tensor, scan: Scan) -> Tensor:
+        """(B,) false where a high likelihood is an artefact and no estimate. It may `scan` the (B,) `rows` once."""
         return torch.ones_like(summary.scale, dtype=torch.bool)
 
     def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
@@ -173,6 +175,15 @@ class Dynamics(Generic[R]):
     @property
     def fewest_observations(self) -> int:
         return self.recursion.lags + max(10, 2 * len(self.space) // self.recursion.values_per_row)
+
+    def start_points(self, count: int) -> Tensor:
+        """(count, P): the plan's starts in the optimizer's box. The tensor is shared, and must not be changed."""
+
+        @torch.inference_mode(False)
+        def make() -> Tensor:
+            return self.space.to_box(self.plan.starts(count), None)
+
+        return remember((self.key, "starts", count), make)
 
     def narrowed(self) -> "Dynamics[R]":
         """Within the plan's narrower bounds. No kernel depends on a bound, so the key stays."""

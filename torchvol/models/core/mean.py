@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import dot, in_batches
+from torchvol.engine.fused import run_fused
+from torchvol.engine.linalg import cholesky, cholesky_solve, dot
 from torchvol.engine.scan import scan_windows
 from torchvol.models.core.contract import Sample
 from torchvol.models.core.parameters import Parameter, Values
 from torchvol.models.core.space import Space
 
 _BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
+_RIDGE, _MOST_FUSED_TERMS = 1e-13, 8
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Regression:
         """Each coefficient is searched about its least-squares value, in units that suit its term."""
 
         def unit(at: int, p: Values, summary: Values) -> Tensor:
-            return summary.scale / self.term_sizes(summary.products)[:, at]
+            return summary.scale / term_sizes(summary.products)[:, at]
 
         groups = list(enumerate(parameter.group for parameter in self.parameters))
         origins = {group: functools.partial(lambda at, p, summary: summary.ols[:, at], at) for at, group in groups}
@@ -86,20 +88,14 @@ class Regression:
         coefficients, the residuals' root mean square `scale`, and if asked their `backcast` variance.
         """
         y, windows = sample.rows.y, sample.windows
-        first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
-        past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
+        past = y.new_empty(len(windows), 0)
+        if self.lags:
+            first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
+            past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
         scored = sample.over(windows.skip(self.lags))
-        _, products = scored.scan(self.products, past, None, key=(self, "products"), total=True)
-        products = products / scored.windows.length.clamp(min=1)[:, None, None]
-
-        size = self.term_sizes(products)
-        # The ridge lets a regressor that is zero or repeated within a window through.
-        ridge = 1e-13 * torch.eye(size.shape[1], dtype=y.dtype, device=y.device)
-        scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + ridge
-        ols = in_batches(torch.linalg.solve_ex, scaled, products[:, 1:, 0] / size)[0] / size
-        variance = mean_square(products, ols)
-        varies = variance > 1e-12 * products[:, 0, 0]
-        scale = torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0)
+        _, sums = scored.scan(self.products, past, None, key=(self, "products"), total=True)
+        backend = sample.backend if sums.shape[1] <= _MOST_FUSED_TERMS else "eager"
+        products, ols, scale = run_fused(_least_squares, [sums, scored.windows.length.double()], backend)
         summary = Values(past=past, products=products, ols=ols, scale=scale)
         if backcast:
             early = scored.over(scored.windows.head(_BACKCAST_ROWS))
@@ -107,11 +103,6 @@ class Regression:
             _, (squares, weights) = early.scan(self._early_squares, init, ols, key=(self, "backcast"), total=True)
             summary["backcast"] = squares / weights
         return summary
-
-    def term_sizes(self, products: Tensor) -> Tensor:
-        """(B, terms) root mean squares, with 1 for a term that is always 0."""
-        squares = products.diagonal(dim1=1, dim2=2)[:, 1:]
-        return torch.where(squares > 0, squares, 1.0).sqrt()
 
     def products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
         """A step that gives the outer product of the terms: the observation, then the design."""
@@ -166,6 +157,27 @@ class Regression:
         variance = dot(cross, observation).sum(-1) - mean**2
         ahead = (transition[..., None, None] * (following.mT @ joint @ following)[:, :, None]).sum(1)
         return ahead, Values(mean=mean, variance=variance, weights=moments[..., -1, -1])
+
+
+def term_sizes(products: Tensor) -> Tensor:
+    """(B, terms) root mean squares, with 1 for a term that is always 0."""
+    squares = products.diagonal(dim1=1, dim2=2)[:, 1:]
+    return torch.where(squares > 0, squares, 1.0).sqrt()
+
+
+def _least_squares(sums: Tensor, rows: Tensor) -> list[Tensor]:
+    """From the summed products of the terms: their means, the coefficients, and the residuals' root mean square."""
+    products = sums / rows.clamp(min=1)[:, None, None]
+    ols = size = term_sizes(products)
+    if size.shape[1]:
+        # The ridge lets a regressor that is zero or repeated within a window through.
+        scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + torch.diag_embed(
+            torch.full_like(size, _RIDGE)
+        )
+        ols = cholesky_solve(cholesky(scaled), products[:, 1:, 0] / size) / size
+    variance = mean_square(products, ols)
+    varies = variance > 1e-12 * products[:, 0, 0]
+    return [products, ols, torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0)]
 
 
 def mean_square(products: Tensor, coefficients: Tensor) -> Tensor:

@@ -60,10 +60,10 @@ class Parameter:
         return min(ends), max(ends)
 
     def warped(self, value: Tensor) -> Tensor:
-        return value**self.warp if self.warp else value.log()
+        return value if self.warp == 1 else value**self.warp if self.warp else value.log()
 
     def unwarped(self, coordinate: Tensor) -> Tensor:
-        return coordinate ** (1 / self.warp) if self.warp else coordinate.exp()
+        return coordinate if self.warp == 1 else coordinate ** (1 / self.warp) if self.warp else coordinate.exp()
 
     @property
     def accepted(self) -> tuple[float, float]:
@@ -93,7 +93,7 @@ def grouped(parameters: Sequence[Parameter], values: Values) -> Values:
     members: dict[str, list[Tensor]] = {}
     for parameter in parameters:
         members.setdefault(parameter.group, []).append(values[parameter.name])
-    return Values({group: torch.stack(tensors, -1) for group, tensors in members.items()})
+    return Values({group: torch.stack(its, -1) if its[1:] else its[0].unsqueeze(-1) for group, its in members.items()})
 
 
 def with_groups(parameters: Sequence[Parameter], values: Values, **groups: Tensor) -> Values:

@@ -30,8 +30,11 @@ class Fence(Protocol):
     def begin(self, state: Values, c: Values, rows: Tensor) -> Values:
         """What it carries over time, for windows of (B,) scored rows."""
 
-    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> tuple[Values, Tensor]:
-        """The next of that, and (B,) how far this row oversteps the limit, or 0."""
+    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> Values:
+        """The next of that."""
+
+    def excess(self, watched: Values) -> Tensor:
+        """(B,) by how much a whole window oversteps the limit, or 0."""
 
 
 def by_name(simpler: Space, richer: Space, p: Values, like: Tensor) -> Values:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvol.engine.linalg import dot
+from torchvol.engine.single_pass import Scan
 from torchvol.models.core.contract import Recursion, Sample, Uniforms
 from torchvol.models.core.densities import Density
 from torchvol.models.core.mean import Regression, mean_square
@@ -144,25 +145,23 @@ class SeriesRecursion(Recursion):
         shocks = simulate().shocks if shocks is None else shocks
         return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future)
 
-    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+    def is_proper(self, state: Values, c: Values, summary: Values, rows: Tensor, scan: Scan) -> Tensor:
         """False where a variance has collapsed, or a very calm regime serves only a few observations, or only zeros."""
         carry = (state, torch.zeros_like(summary.scale), summary.scale**2)
-        (_, sharpest, calmest), use = sample.scan(
-            self._track_precision, carry, c, key=(self.key, "precision"), total=True
-        )
+        (_, sharpest, calmest), use = scan(self._track_precision, carry, c)
         spike = (use.share < _SPIKE_ROWS) & (use.share < _SPIKE_VARIANCE * use.precision * summary.scale[:, None] ** 2)
         if use.share.shape[1] > 1 and not self.regression.differenced:
             spike |= (use.on_zeros > 0.9 * use.share) & (use.precision * summary.scale[:, None] ** 2 > 20 * use.share)
             # Among many zeros, a regime that can sink this far is on its way to them, even if it is not in use yet.
-            is_stale = use.on_zeros.sum(-1) > _MANY_ZEROS * sample.windows.length
+            is_stale = use.on_zeros.sum(-1) > _MANY_ZEROS * rows
             spike |= (is_stale & (calmest < _SPIKE_VARIANCE / 10 * summary.scale**2))[:, None]
         return (sharpest * summary.scale**2 < 1 / _COLLAPSED) & ~spike.any(-1)
 
-    def _track_precision(self, carry: tuple[Values, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, Values]:
+    def _track_precision(self, carry: tuple[Values, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, tuple]:
         """Carries the largest 1/h with which any observation was explained, and the least h of any regime."""
         state, seen = self.filter(carry[0], row, c)
         share = seen.get("filtered", seen.weights)
         precision = share / seen.variances
         extremes = torch.maximum(carry[1], precision.sum(-1)), torch.minimum(carry[2], seen.variances.amin(-1))
         on_zeros = torch.where(self.observed(carry[0], row) == 0, share, 0.0)
-        return (state, *extremes), Values(share=share, precision=precision, on_zeros=on_zeros)
+        return (state, *extremes), (Values(share=share, precision=precision, on_zeros=on_zeros), None)

@@ -82,7 +82,8 @@ class Space:
         for constraint in self.constraints:
             values = constraint.from_box(values, self.parameters)
         units, origins = self._affine(values, summary)
-        p = Values({name: x * units.get(name, 1.0) + origins.get(name, 0.0) for name, x in values.items()})
+        p = Values(values | {name: values[name] * unit for name, unit in units.items()})
+        p.update({name: p[name] + origin for name, origin in origins.items()})
         held = self.applied(self.held, values, summary)
         return Values(p | {name: torch.where(mask, 0.0, p[name]) for name, mask in held.items()})
 

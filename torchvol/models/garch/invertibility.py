@@ -30,9 +30,11 @@ class Invertibility:
         allowed = torch.ones_like(rows) * _MOST_LEFT
         if "beta" in c:
             allowed = torch.maximum(allowed, (rows * c.beta.sum(-1).clamp(min=_MOST_LEFT).log()).exp())
-        return Values(trace=pad(1 / allowed[:, None], (0, state.pending.shape[1] - 1)), rows_left=rows)
+        return Values(trace=pad(1 / allowed[:, None], (0, state.pending.shape[1] - 1)))
 
-    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> tuple[Values, Tensor]:
-        trace = pad(watched.trace[:, 1:], (0, 1)) + self.slopes(state, seen, c) * watched.trace[:, :1] + _FLOOR
-        excess = torch.where(watched.rows_left < 1.5, trace.abs().sum(-1) - 1, 0.0).clamp(min=0)
-        return Values(trace=trace, rows_left=watched.rows_left - 1), excess
+    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> Values:
+        trace = watched.trace
+        return Values(trace=pad(trace[:, 1:], (0, 1)) + self.slopes(state, seen, c) * trace[:, :1] + _FLOOR)
+
+    def excess(self, watched: Values) -> Tensor:
+        return (watched.trace.abs().sum(-1) - 1).clamp(min=0)

@@ -23,7 +23,7 @@ class Equation:
         slope: The derivative of `step` in h.
         exact: From (recursion, state, c, future), the (steps, B, 1) variances ahead, or None to simulate them.
         reverts: Whether it has a level to start a simulation from.
-        is_linear: Whether h is the variance itself.
+        is_linear, is_log: Whether h is the variance itself, or its logarithm.
     """
 
     groups: Collection[str]
@@ -35,6 +35,7 @@ class Equation:
     exact: Callable[["OneRegime", Values, Values, Sample], Tensor | None]
     reverts: bool
     is_linear: bool
+    is_log: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class OneRegime(SeriesRecursion):
         c["coefficients"] = self.regression.coefficients(c, like)
         groups = self.equation.groups
         lags = max((c[group].shape[1] for group in groups), default=1)
-        c.update({group: pad(c[group], (0, lags - c[group].shape[1])) for group in groups})
+        c.update({group: pad(c[group], (0, lags - c[group].shape[1])) for group in groups if c[group].shape[1] < lags})
         return Values(c | self.density.constants(c))
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
@@ -131,7 +132,12 @@ class OneRegime(SeriesRecursion):
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
         e = self.observed(state, row) - prediction.means
-        loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
+        if self.equation.is_log:
+            # The equation has this exponential too, so a kernel needs no other.
+            z, level = e * torch.exp(-0.5 * prediction.h), self.level.factor(state.past, c)
+            loglik = (self.density.log_density(z, level, c) - 0.5 * prediction.h)[:, 0]
+        else:
+            loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
         pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, c))
         following = Values(past=self.regression.shifted(state.past, row.y), pending=pending)
         if self.startup == "unconditional":

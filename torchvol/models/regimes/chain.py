@@ -101,10 +101,11 @@ def stationary(matrix: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdim=True)
 
 
-def bayes(weights: Tensor, log_densities: Tensor) -> tuple[Tensor, Tensor]:
-    """ln Σ_k π_k f_k, and each term's share of that sum."""
+def bayes(weights: Tensor, log_densities: Tensor, factors: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """ln Σ_k π_k f_k, and each term's share of that sum. `factors` of moderate size multiply the densities."""
     if weights.shape[-1] == 1:
-        return log_densities[..., 0], weights
+        return (log_densities if factors is None else log_densities + factors.log())[..., 0], weights
+    weights = weights if factors is None else weights * factors
     # Taking out the largest density keeps an outlier from underflowing them all.
     largest = log_densities.detach().amax(-1, keepdim=True)
     joint = weights * torch.exp(log_densities - largest)

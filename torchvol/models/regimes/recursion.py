@@ -55,16 +55,19 @@ class Switching(SeriesRecursion):
     def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
         y, past = self.observed(state, row), self.regression.shifted(state.past, row.y)
         following = Values(past=past)
-        log_densities = self.density.log_density(y - prediction.means, prediction.variances, c)
+        # A root costs a third of a logarithm, and the optimizer's kernel has no use for `log_densities`.
+        heights = prediction.variances.rsqrt()
+        shapes = self.density.log_density((y - prediction.means) * heights, torch.ones_like(heights), c)
         if self.startup == "unconditional":
-            log_densities, following["counted"] = log_densities * state.counted, torch.ones_like(y)
-        loglik, filtered = chain.bayes(state.weights, log_densities)
+            heights, shapes = torch.where(state.counted > 0, heights, 1.0), shapes * state.counted
+            following["counted"] = torch.ones_like(y)
+        loglik, filtered = chain.bayes(state.weights, shapes, heights)
         transition = self.chain.transition(past, c)
         following["weights"] = chain.advance(filtered, transition)
         if self.recombine:
             m, v = self.recombine(prediction, filtered, transition, following.weights)
             following["h"] = garch(y - m, v, Values(c, omega=self.omega(past, c)))
-        regimes = {"filtered": filtered, "transition": transition, "log_densities": log_densities}
+        regimes = {"filtered": filtered, "transition": transition, "log_densities": shapes + heights.log()}
         return following, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
 
     def constants(self, p: Values) -> Values:

@@ -1,7 +1,8 @@
 """The sampler's passes over time: each filters forward and then draws a whole path backward.
 
 The data are z_t = ln(e_t² / L_t) = ln h_t + ln ε_t², the last term taken as a normal mixture.
-Regimes are one-hot vectors. A forward step's outputs are the rows of its backward step.
+Regimes are one-hot vectors. A step gives what to sum and what to keep, and what a forward step keeps are the rows
+of its backward step.
 """
 
 import torch
@@ -29,62 +30,62 @@ def _x(row: Values, c: Values) -> Tensor:
     return c.stretch * (row.x + dot(row.get("regime", torch.ones_like(row.x)), c.shift)[:, None])
 
 
-def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
-    """Draw this row's mixture component, and take a Kalman step for x given it."""
+def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[Tensor, Values]]:
+    """Draw this row's mixture component, and given it take a Kalman step for x under each of the (B, K) `phis`
+    and `sigmas`. What is summed is each one's log-likelihood, up to a constant."""
     random = Stream(carry.random)
     level = dot(row.get("regime", torch.ones_like(row.x)), c.log_var)[:, None]
     x = row.x if "regime" in row else _x(row, c)
     component = pick(_component_densities((row.z - level - x)[:, 0]), random.uniform())
     signal = row.z - dot(component, x.new_tensor(MIXTURE_MEANS))[:, None]
     noise = dot(component, x.new_tensor(MIXTURE_VARIANCES))[:, None]
-    gain = carry.spread / (carry.spread + noise)
-    centre, spread = carry.centre + gain * (signal - level - carry.centre), gain * noise
-    following = Values(random=random.state, centre=c.phi * centre, spread=c.phi**2 * spread + c.sigma**2)
-    return following, Values(centre=centre, spread=spread, signal=signal, noise=noise)
+    surprise, variance = signal - level - carry.centre, carry.spread + noise
+    gain = carry.spread / variance
+    centre, spread = carry.centre + gain * surprise, gain * noise
+    following = Values(random=random.state, centre=c.phis * centre, spread=c.phis**2 * spread + c.sigmas**2)
+    loglik = -0.5 * (variance.log() + surprise**2 / variance)
+    return following, (loglik, Values(centre=centre, spread=spread, signal=signal, noise=noise))
 
 
-def draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
-    """x_t given x_(t+1). With one regime this is the sweep's last pass, so it keeps the tallies."""
-    random = Stream(carry.random)
-    gain = carry.has_next * c.phi * row.spread / (c.phi**2 * row.spread + c.sigma**2)
-    x = (
-        row.centre
-        + gain * (carry.next[:, :1] - c.phi * row.centre)
-        + torch.sqrt(row.spread * (1 - gain * c.phi)) * random.normal()
-    )
-    return _tallied(carry, torch.cat([x, torch.ones_like(x)], -1), row, random), x
+def draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[None, Tensor]]:
+    """x_t given x_(t+1), by the filter that was `chosen`. With one regime this last pass keeps the tallies."""
+    random, centre, spread = Stream(carry.random), *(dot(row[name], c.chosen)[:, None] for name in ("centre", "spread"))
+    gain = carry.has_next * c.phi * spread / (c.phi**2 * spread + c.sigma**2)
+    x = centre + gain * (carry.next[:, :1] - c.phi * centre) + torch.sqrt(spread * (1 - gain * c.phi)) * random.normal()
+    return _tallied(carry, torch.cat([x, torch.ones_like(x)], -1), row, random), (None, x)
 
 
-def filter_regimes_given_x(weights: Tensor, row: Values, c: Values) -> tuple[Tensor, Values]:
+def filter_regimes_given_x(weights: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple]:
     """With x held and the mixture components summed out, a change of regime moves ln h."""
     x = _x(row, c)
-    _, filtered = chain.bayes(weights, _component_densities(row.z - x - c.log_var).sum(-1).log())
-    return chain.advance(filtered, c.transition), Values(filtered=filtered, x=x)
+    joint = weights * (_component_densities(row.z - x - c.log_var).sum(-1) + chain.TINY)
+    filtered = joint / joint.sum(-1, keepdim=True)
+    return chain.advance(filtered, c.transition), (None, Values(filtered=filtered, x=x))
 
 
-def draw_regimes_given_x(carry: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+def draw_regimes_given_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
     random = Stream(carry.random)
     regime = pick(row.filtered * dot(c.transition, carry.next[:, None]), random.uniform())
-    return Values(random=random.state, next=regime), regime
+    return Values(random=random.state, next=regime), (None, regime)
 
 
-def filter_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
+def filter_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
     """With ln h held, a change of regime moves x. A row's density depends on its regime and the one before."""
     x = row.x + dot(row.regime, c.log_var)[:, None] - c.log_var
     shock = x[:, None] - c.phi[:, :, None] * carry.x[:, :, None]
     moves = carry.filtered[:, :, None] * c.transition
     _, pairs = chain.bayes(moves.flatten(1), (-0.5 * carry.precision[:, :, None] * shock**2).flatten(1))
     pairs = pairs.view_as(moves)
-    return Values(filtered=pairs.sum(1), x=x, precision=1 / c.sigma**2), Values(pairs=pairs, xs=x)
+    return Values(filtered=pairs.sum(1), x=x, precision=1 / c.sigma**2), (None, Values(pairs=pairs, xs=x))
 
 
-def draw_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, Values]:
+def draw_regimes_given_h(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
     """`chances` are those of this row's regime given the next row's."""
     random = Stream(carry.random)
     regime = pick(carry.chances, random.uniform())
     x = dot(regime, row.xs)[:, None]
     following = _tallied(carry, torch.cat([x, regime], -1), row, random)
-    return Values(following, chances=dot(row.pairs, regime[:, None])), Values(x=x, regime=regime)
+    return Values(following, chances=dot(row.pairs, regime[:, None])), (None, Values(x=x, regime=regime))
 
 
 def empty_tallies(random: Tensor, regimes: int) -> Values:

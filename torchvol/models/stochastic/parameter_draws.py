@@ -1,7 +1,8 @@
 """The parameters' conditionals, from the tallies of a path.
 
 Each proposes from the conjugate part of its conditional and accepts by the rest. They are drawn
-twice, once with ln h held and once with x / σ held: interweaving the two is what lets σ mix.
+twice, once with ln h held and once with x / σ held: interweaving the two is what lets σ mix. φ and σ
+also move with x summed out, among candidates whose likelihoods the Kalman filter gives.
 """
 
 import torch
@@ -10,8 +11,36 @@ from torch.nn.functional import pad
 
 from torchvol.engine.linalg import cholesky, dot, solve_lower, solve_transposed
 from torchvol.engine.random import Stream
-from torchvol.models.core import Values
+from torchvol.models.core import Values, pick
 from torchvol.models.regimes import chain
+
+# Candidates beside the current φ and σ. Their steps in atanh φ and ln σ shrink with the root of the number of rows.
+_CANDIDATES, _STEP, _LONGEST_STEP = 3, 4.0, 0.7
+
+
+def propose(c: Values, rows: Tensor, random: Stream) -> Values:
+    """(B, K) `phis` and `sigmas`, the current ones first.
+
+    All lie about one hidden centre, which makes them exchangeable (Tjelmeland, 2004). A step that raises φ
+    tends to lower σ, since the data fix the variance of x better than either.
+    """
+    size = (_STEP * rows[:, None].rsqrt()).clamp(max=_LONGEST_STEP) * (0.5 + random.uniform())
+    along, across = (random.normal(1 + _CANDIDATES) for _ in range(2))
+    along, across = (size * (noise - noise[:, :1]) for noise in (along, across))
+    odds = (1 + c.phi) / (1 - c.phi) * torch.exp(2 * (across - 0.8 * along))
+    phis = torch.cat([c.phi, ((odds - 1) / (odds + 1))[:, 1:]], -1)
+    return Values(phis=phis, sigmas=c.sigma * along.exp())
+
+
+def choose(candidates: Values, loglik: Tensor, prior: Values, random: Stream) -> Values:
+    """`phi` and `sigma`, drawn by their posterior density in (atanh φ, ln σ), and which was `chosen`, one-hot."""
+    phi, variance = candidates.phis, candidates.sigmas**2
+    of_phi = prior.phi_up * torch.log(1 + phi) + prior.phi_down * torch.log(1 - phi)
+    of_phi = of_phi - prior.phi_precision * (phi - prior.phi_mean) ** 2 / 2
+    density = loglik + of_phi + prior.power * variance.log() - prior.inverse / variance - prior.rate * variance
+    density = density.nan_to_num(-1e300, -1e300, -1e300)
+    chosen = pick(torch.exp(density - density.amax(-1, keepdim=True)), random.uniform())
+    return Values(phi=dot(chosen, phi)[:, None], sigma=dot(chosen, candidates.sigmas)[:, None], chosen=chosen)
 
 
 def draw_parameters(c: Values, tallies: Values, prior: Values) -> tuple[Values, Tensor]:

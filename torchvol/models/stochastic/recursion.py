@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.linalg import dot
+from torchvol.engine.single_pass import Scan
 from torchvol.models.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
 from torchvol.models.regimes import chain
 
@@ -120,7 +121,7 @@ class LatentVariance(SeriesRecursion):
         carry = (torch.diag_embed(state.weights), state.centre, state.spread)
         return None if self.level.has_effect else future.scan(_expect, carry, c, key=_expect)[1]
 
-    def is_proper(self, state: Values, c: Values, summary: Values, sample: Sample) -> Tensor:
+    def is_proper(self, state: Values, c: Values, summary: Values, rows: Tensor, scan: Scan) -> Tensor:
         """False where a regime has sunk to the offset, and so explains only zeros."""
         return (c.log_var > (10 * c.offset).log()).all(-1) | (self.regimes == 1)
 
