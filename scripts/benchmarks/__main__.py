@@ -9,7 +9,15 @@ def main() -> None:
     from benchmarks import garch, gpu, latent, quality, scaling
     from benchmarks.harness import CORES, Peers
 
-    functions = [garch.rolling, garch.single, garch.start_up, scaling.growth, scaling.evaluation, scaling.reading]
+    functions = [
+        garch.rolling,
+        garch.single,
+        garch.risk,
+        garch.start_up,
+        scaling.growth,
+        scaling.evaluation,
+        scaling.reading,
+    ]
     sections = {
         function.__name__: function
         for function in (
@@ -18,6 +26,7 @@ def main() -> None:
             latent.msgarch,
             latent.vasicek,
             latent.sampler,
+            garch.studies,
             quality.quality,
             quality.optima,
             gpu.gpu_kernels,
@@ -32,7 +41,9 @@ def main() -> None:
         parser.error(f"there is no section {unknown[0]!r}")
 
     warnings.simplefilter("ignore")
-    versions = ", ".join(f"{name} {version(name)}" for name in ("torchvol", "torch", "scivol", "arch", "statsmodels"))
+    versions = ", ".join(
+        f"{name} {version(name)}" for name in ("torchvol", "torch", "scivol", "multigarch", "arch", "statsmodels")
+    )
     print(f"{CORES} cores ({platform.machine()}) for every side. {versions}")
     if arguments.device:
         gpu.check_and_time(arguments.device)

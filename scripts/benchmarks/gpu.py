@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,7 @@ import torch
 import torchvol as tv
 from benchmarks.harness import Peers, row, timed
 from torchvol.api.catalog import from_name
+from torchvol.engine import kernel
 from torchvol.engine.cpu.kernel import CpuKernel
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda.kernel import OPTIONS, triton_function
@@ -29,24 +31,24 @@ def _example(takes: str) -> pd.DataFrame:
     return tv.log_returns(tv.datasets.load("stocks")) if takes == "returns" else tv.datasets.load(takes)
 
 
-def _programs_of_a_fit(name: str) -> list[Program]:
-    model, programs, call = from_name(name), {}, CpuKernel.__call__
+def _launches_of_a_fit(name: str) -> list[tuple[Program, ...]]:
+    model, launches, launch = from_name(name), {}, kernel.launch
 
-    def recorded(kernel: CpuKernel, *given: object) -> list[torch.Tensor]:
-        programs[id(kernel.program)] = kernel.program
-        return call(kernel, *given)
+    def recorded(kernels: list[CpuKernel], *given: Any) -> None:
+        launches[tuple(kernels)] = tuple(its.program for its in kernels)
+        launch(kernels, *given)
 
-    with mock.patch.object(CpuKernel, "__call__", recorded):
+    with mock.patch.object(kernel, "launch", recorded):
         model.fit(_example(model.takes).iloc[-200:], starts=2, max_iterations=2)
-    return list(programs.values())
+    return list(launches.values())
 
 
-def _compiled(program: Program) -> tuple[float, int, int]:
+def _compiled(programs: tuple[Program, ...]) -> tuple[float, int, int]:
     """Seconds to compile for sm_80 from nothing, registers, and bytes spilled for each thread."""
     import triton
     from triton.backends.compiler import GPUTarget
 
-    source = triton.compiler.ASTSource(triton_function(program), emit.signature(program))
+    source = triton.compiler.ASTSource(triton_function(*programs), emit.signature(*programs))
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, TRITON_CACHE_DIR=folder):
         seconds, built = timed(lambda: triton.compile(source, GPUTarget("cuda", 80, 32), OPTIONS), 1)
         (cubin := Path(folder) / "kernel.cubin").write_bytes(built.asm["cubin"])
@@ -55,14 +57,12 @@ def _compiled(program: Program) -> tuple[float, int, int]:
 
 
 def gpu_kernels(pool: Peers | None = None) -> None:
-    """A fit's two largest kernels, compiled for sm_80: seconds, registers, and bytes spilled."""
+    """A fit's largest kernel, compiled for sm_80: seconds, registers, and bytes spilled."""
     for name in _COMPILED:
-        programs = _programs_of_a_fit(name)
-        for kind, sweeps in (("objective", 2), ("optimizer", 0)):
-            program = max((p for p in programs if len(p.sweeps) == sweeps), key=lambda p: len(p.graph.nodes))
-            seconds, registers, spilled = _compiled(program)
-            measured = f"{seconds:4.1f} s  {registers:3}  {spilled:6,}"
-            row(f"{name}, {kind}", measured, f"{_MOST_SECONDS} s", seconds < _MOST_SECONDS)
+        programs = max(_launches_of_a_fit(name), key=lambda its: sum(len(program.graph.nodes) for program in its))
+        seconds, registers, spilled = _compiled(programs)
+        what = f"{name}, {'a whole round' if len(programs) > 1 else 'one part of a round'}"
+        row(what, f"{seconds:4.1f} s  {registers:3}  {spilled:6,}", f"{_MOST_SECONDS} s", seconds < _MOST_SECONDS)
 
 
 def check_and_time(device: str) -> None:

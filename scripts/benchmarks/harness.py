@@ -63,9 +63,11 @@ class Peers:
     def run_best(
         self, ways: dict[str, Callable[[Any], list]], tasks: Sequence[Any], trial: Sequence[Any]
     ) -> tuple[str, float, list]:
-        """Try each of a peer's documented ways on a few tasks, and time the fastest on all."""
-        best = min(ways, key=lambda way: self.run(ways[way], trial, 2)[0])
-        return best, *self.run(ways[best], tasks)
+        """Try each of a peer's documented ways on a few tasks, and time the two fastest on all, twice."""
+        in_trial = {way: self.run(ways[way], trial, 2)[0] for way in ways}
+        close = sorted((way for way in ways if in_trial[way] < 1.5 * min(in_trial.values())), key=in_trial.get)
+        timings = [(way, *self.run(ways[way], tasks, 2)) for way in close[:2]]
+        return min(timings, key=lambda timing: timing[1])
 
 
 def in_new_process(*arguments: str, **environment: str) -> tuple[float, str]:

@@ -1,6 +1,7 @@
 """Models with hidden states, against statsmodels and arch."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from benchmarks import peers
 from benchmarks.garch import first_windows, shortfall_row, stock_returns
 from benchmarks.harness import CORES, SHARED, Peers, ratio_row, row, timed
 from benchmarks.scaling import peak_gigabytes
+from torchvol.engine.cpu import driver
 
 
 def markov(pool: Peers) -> None:
@@ -44,21 +46,30 @@ def msgarch(pool: Peers) -> None:
     ways = {way: partial(peers.fit_arch, warm=way == "warm", mean="Constant") for way in ("warm", "cold")}
     way, theirs, _ = pool.run_best(ways, tasks, tasks[:2])
     sampled = np.arange(40, 2601, 52)
-    for kind in ("gray", "klaassen", "haas"):
-        model = tv.MSGARCH(kind, dist="t")
+    for kind, regularize in (("gray", False), ("klaassen", False), ("haas", False), ("klaassen", True)):
+        model = tv.MSGARCH(kind, dist="t", regularize=regularize)
         tv.backtest(model, series.iloc[:4010], 4000)
-        seconds, result = timed(partial(tv.backtest, model, series, 4000), 1)
-        ratio_row(f"{kind}-t on {name} against arch's GARCH-t ({way})", seconds / 2601, theirs, 2)
+        seconds, result = timed(partial(tv.backtest, model, series, 4000), 2)
+        what = f"{'regularized ' * regularize}{kind}-t on {name}, against arch ({way})"
+        ratio_row(what, seconds / 2601, theirs, 12 if regularize else 6)
         thorough = model.fit(
             np.column_stack([values[start : start + 4000] for start in sampled]), starts=10 * model.default_starts
         )
         gap = thorough.loglik.to_numpy() - result.fits["loglik"].to_numpy()[sampled]
+        # Under a prior the best optimum need not have the highest likelihood.
+        gap = np.abs(gap) if regularize else gap
         row(
             "  within 0.1 of ten times the starts",
             f"{np.mean(gap < 0.1):.0%} of 50; worst {gap.max():.2g}",
             "98%",
             np.mean(gap < 0.1) >= 0.98,
         )
+    launches, launch = [], driver.run_on_threads
+    with mock.patch.object(
+        driver, "run_on_threads", lambda *given: launches.append(timed(partial(launch, *given), 1)[0])
+    ):
+        tv.backtest(tv.MSGARCH(dist="t"), series.iloc[:5000], 4000)
+    row("longest kernel call, which a Ctrl-C waits for", f"{max(launches):.2f} s", "2 s", max(launches) < 2)
     peak = peak_gigabytes(
         "tv.backtest(tv.MSGARCH(dist='t'), tv.log_returns(tv.datasets.load('stocks')['JPM'].iloc[-6602:]), 4000)"
     )
@@ -90,3 +101,9 @@ def sampler(pool: Peers) -> None:
         else:
             row("the same with two regimes", f"{theirs / (seconds / 1000 / 64):.1f}x ({seconds / 64:.3g} ms)")
         row("  effective draws of sigma a second, burn-in included", f"{posterior.ess['sigma'].sum() / seconds:,.0f}")
+    one = stock_returns(2500)["JPM"]
+    seconds, posterior = timed(partial(tv.SV().sample, one, seed=1), 1)
+    row(
+        "one series of 2,500 with the defaults: the same",
+        f"{posterior.ess['sigma'].sum() / seconds:,.0f} ({seconds:.1f} s)",
+    )

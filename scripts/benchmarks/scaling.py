@@ -1,5 +1,8 @@
 """How time and memory grow."""
 
+import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from functools import partial
@@ -13,7 +16,7 @@ import torchvol as tv
 from benchmarks import peers
 from benchmarks.garch import MODELS, stock_returns
 from benchmarks.harness import CORES, Peers, in_new_process, row, timed
-from torchvol.engine.cpu import kernel
+from torchvol.engine.cpu import driver
 
 # The kernel's own high-water mark. getrusage would include the parent's from before the fork.
 PEAK = "print(next(int(line.split()[1]) for line in open('/proc/self/status') if line.startswith('VmHWM')) / 2**20)"
@@ -26,17 +29,28 @@ def peak_gigabytes(code: str) -> float:
 def growth(pool: Peers) -> None:
     """The 10,000-window GARCH-t job on one core, ten times as wide, and ten times as long."""
     model, returns = MODELS["garch-t"], stock_returns(1500)
-    job, inside, launch = partial(tv.backtest, model, returns, 1000), [], kernel.run_on_threads
+    job, inside, launch = partial(tv.backtest, model, returns, 1000), [], driver.run_on_threads
     seconds = timed(job, 6)[0]
     with mock.patch.object(
-        kernel, "run_on_threads", lambda *given: inside.append(timed(partial(launch, *given), 1)[0])
+        driver, "run_on_threads", lambda *given: inside.append(timed(partial(launch, *given), 1)[0])
     ):
-        whole = timed(job, 1)[0]
-    row("share of the wall time inside kernels", f"{sum(inside) / whole:.0%}", "50%", sum(inside) / whole >= 0.5)
+        whole = timed(lambda: [job() for _ in range(5)], 1)[0]
+    row("share of the wall time inside kernels", f"{sum(inside) / whole:.0%}", "80%", sum(inside) / whole >= 0.8)
     torch.set_num_threads(1)
     alone = timed(job, 6)[0]
     torch.set_num_threads(CORES)
     row(f"{CORES} cores against one", f"{alone / seconds:.2f}x", "1.7x", alone / seconds >= 1.7)
+
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+        try:
+            crowded = statistics.median(timed(job, 1)[0] for _ in range(9))
+            torch.set_num_threads(1)
+            modest = statistics.median(timed(job, 1)[0] for _ in range(9))
+        finally:
+            torch.set_num_threads(CORES)
+            rival.kill()
+    measured = f"{crowded / modest:.2f}x the time of one thread"
+    row(f"{CORES} threads beside a busy process", measured, "1.2x", crowded <= 1.2 * modest)
 
     spin = partial(peers.spin, steps=5_000_000)
     together, apart = (pool.run(spin, [None] * tasks, 3)[0] for tasks in (CORES, 1))

@@ -183,3 +183,11 @@ def test_backtests_and_the_sampler_run_on_a_gpu():
     close(on_gpu.forecasts["variance"], on_cpu.forecasts["variance"], 1e-3)
     on_gpu, on_cpu = (tv.SV().sample(data, 300, 500, seed=1, device=device) for device in ("cuda", "cpu"))
     assert ((on_gpu.params - on_cpu.params).abs() < on_cpu.sd).all(axis=None)
+
+
+@pytest.mark.slow
+def test_a_round_that_leaves_its_loop_early_is_caught(programs, monkeypatch):
+    source, data = emit.emit_source, simulated("constant", 12)
+    monkeypatch.setattr(emit, "emit_source", lambda *cycle: source(*cycle).replace("while leader >=", "if leader >="))
+    with pytest.warns(tv.EagerFallbackWarning, match="disagrees"):
+        close(tv.Constant(mean="zero").fit(data).params["omega"], (data**2).mean(), 1e-6)

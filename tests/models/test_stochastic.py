@@ -120,7 +120,7 @@ GEWEKE_PRIOR = tv.Prior(log_var=(0.5, 1.0), gap=(1.0, 0.7), phi=(6.0, 2.0), sigm
 )
 @pytest.mark.parametrize("regimes", [1, 2])
 def test_geweke(regimes, prior):
-    assert min(geweke_p_values(regimes, prior)) > 0.001
+    assert np.min(geweke_p_values(regimes, prior)) > 0.001
 
 
 @pytest.mark.parametrize(("regimes", "conditional"), [(1, "draw_phi"), (2, "draw_transitions")])
@@ -133,6 +133,17 @@ def test_geweke_fails_when_a_conditional_is_broken(regimes, conditional, monkeyp
     monkeypatch.setattr(parameter_draws, conditional, ignoring_the_order_of_rows)
     monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
     assert min(geweke_p_values(regimes, GEWEKE_PRIOR)) < 1e-5
+
+
+def test_geweke_fails_when_candidates_are_chosen_by_likelihood_alone(monkeypatch):
+    sound = parameter_draws.choose
+
+    def without_the_prior(candidates, loglik, prior, random):
+        return sound(candidates, loglik, Values({name: 0 * value for name, value in prior.items()}), random)
+
+    monkeypatch.setattr(parameter_draws, "choose", without_the_prior)
+    monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
+    assert np.nanmin(geweke_p_values(1, GEWEKE_PRIOR)) < 1e-5
 
 
 def test_the_mixture_is_that_of_a_log_chi_square():
@@ -191,7 +202,7 @@ def test_the_posterior_agrees_with_the_filter_and_its_diagnostics_with_arviz():
     import arviz
 
     y = simulated("sv", 1000)
-    posterior, fit = tv.SV().sample(y, 400, 300, 2, seed=1, keep_paths=True), tv.SV().fit(y)
+    posterior, fit = tv.SV().sample(y, 1200, 300, 2, seed=1, keep_paths=True), tv.SV().fit(y)
     assert ((posterior.params - fit.params).abs() < posterior.sd).all(axis=None)
     close(posterior.forecast(5)["variance"], fit.forecast(5)["variance"], 0.1)
     close(posterior.variance_paths().mean((0, 1)), posterior.smoothed_variance)

@@ -52,6 +52,6 @@ def _run_on(job: Job, rows: Values, *arrays: np.ndarray) -> tuple[Arrays, np.nda
     fitted = Likelihood.of(job.model, Sample(rows, Windows.of(column, start, stop - start), job.backend))
     longer = fitted.running_on(fitted.sample.over(Windows.of(column, start, reach - start)))
     future = Sample(Values(), Windows.whole(job.outlook.horizon, len(params), params.device), job.backend)
-    columns = forecast(job.model, *longer.run(params)[:2], future, job.outlook)
+    columns = forecast(job.model, *longer.end(params)[:2], future, job.outlook)
     sane = is_sane(job.model, columns, longer.sample, fitted.summary.scale)
     return {name: values.transpose(0, 1).cpu().numpy() for name, values in columns.items()}, sane.T.cpu().numpy()

@@ -41,7 +41,7 @@ class Job:
         sample = Sample(tree.outside_inference(rows), Windows.of(column, start, stop - start), self.backend)
         likelihood = Likelihood.of(model, sample)
         estimates = estimate(likelihood, self.effort, chunk.anchor)
-        state, c, loglik = likelihood.run(estimates.params)
+        state, c, loglik = likelihood.end(estimates.params)
 
         fit, number = map(on_device, ragged_range(chunk.origins))
         if len(fit) > len(chunk):

@@ -43,20 +43,20 @@ def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
     values = returns.to_numpy()
     sizes = np.abs(values)
     typical = np.nansum(sizes, 0) / np.maximum((sizes > 0).sum(0), 1)
-    columns, rows = np.nonzero(_SPLIT_PROMINENCE * typical[:, None] < sizes.T)
+    if not len(found := np.flatnonzero(_SPLIT_PROMINENCE * typical[:, None] < sizes.T)):
+        return
+    columns, rows = np.divmod(found, len(values))
     moves = values[rows, columns]
     likely = _is_split(moves / 100)
-    if not in_percent and len(moves):
+    if not in_percent:
         # A quiet series in percent looks much like a wild one in decimals, so a decimal split needs more evidence:
         # a usual size of the other returns, a fall unless it is very large, and a night before it.
         could_be = (typical[columns] < _WILDEST_DECIMAL) & ((moves < 0) | (moves > 1.3))
         if (dates := as_dates(returns.index)) is not None:
             could_be &= ~dates.normalize().duplicated()[rows]
         likely |= could_be & _is_split(moves)
-    places = [
-        f"{label(returns.columns[c])} at {label(returns.index[r])}"
-        for r, c in zip(rows[likely], columns[likely], strict=True)
-    ]
+    named = zip(returns.columns[columns[likely]], returns.index[rows[likely]], strict=True)
+    places = [f"{label(series)} at {label(date)}" for series, date in named]
     if places:
         warn(
             f"a return looks like an unadjusted split: {list_some(places, 10)}. Use adjusted prices",

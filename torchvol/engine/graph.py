@@ -116,9 +116,14 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._shared: dict[Hashable, Node] = {}
+        self._calls: dict[Hashable, Node] = {}
         self.constant(0.0)
         # These stand for any value of another lane, and for one that also depends on the lane being traced.
         self.foreign, self.mixed = self.leaf("foreign"), self.leaf("mixed")
+
+    def forget_calls(self) -> None:
+        """Free the memory that only making nodes needs."""
+        self._calls.clear()
 
     def leaf(self, op: str, value: Any = None, *, varying: bool = False) -> Node:
         return Node(self, op, (), value, varying)
@@ -141,6 +146,14 @@ class Graph:
         return node if node.is_condition else ~node.apply("eq", 0.0)
 
     def apply(self, op: str, *operands: Operand) -> Node:
+        """Most calls repeat an earlier one, or are for another lane, so they are looked up as they come."""
+        # Zeros of either sign are equal as keys.
+        call = (op, *[operand if operand else repr(operand) for operand in operands])
+        if (node := self._calls.get(call)) is None:
+            node = self._calls[call] = self._build(op, operands)
+        return node
+
+    def _build(self, op: str, operands: tuple[Operand, ...]) -> Node:
         if self.foreign in operands or self.mixed in operands:
             apart = all(not isinstance(x, Node) or x is self.foreign or x.op == "constant" for x in operands)
             return self.foreign if apart else self.mixed

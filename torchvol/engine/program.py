@@ -101,6 +101,7 @@ class Program:
     def finish(self, results: Sequence[Nodes]) -> "Program":
         """Drop the variables that no result needs, and decide what goes on the tape."""
         self.results = list(results)
+        self.graph.forget_calls()
         live = set(ancestors(flat([*results, *self.outputs]), _inputs_through_loops))
         for sweep in self.sweeps:
             sweep.variables = [variable for variable in sweep.variables if variable.current in live]

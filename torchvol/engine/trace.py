@@ -96,6 +96,8 @@ class _Tracer(TorchDispatchMode):
         if shadow.size * tensor.element_size() != tensor.untyped_storage().nbytes():
             raise LoweringError("it resizes a tensor, or views it as another type")
         strides = [stride * shadow.itemsize for stride in tensor.stride()]
+        if tensor.is_contiguous():
+            return shadow[tensor.storage_offset() :][: tensor.numel()].reshape(tensor.shape)
         return np.lib.stride_tricks.as_strided(shadow[tensor.storage_offset() :], tensor.shape, strides)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

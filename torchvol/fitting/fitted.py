@@ -62,7 +62,7 @@ class Fitted:
 
     @functools.cached_property
     def _end(self) -> tuple[Values, Values, Tensor]:
-        return self.likelihood.run(self.estimates.params)
+        return self.likelihood.end(self.estimates.params)
 
     @property
     def state_and_constants(self) -> tuple[Values, Values]:

@@ -1,5 +1,6 @@
 """A model joined to windows of data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from torchvol.engine import tree
 from torchvol.engine.fused import SummedScan
-from torchvol.engine.scan import Step
 from torchvol.engine.single_pass import Scan, SinglePass
+from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 from torchvol.models.core import Description, Dynamics, Sample, Values, dynamics_of
 
@@ -46,9 +47,12 @@ class Likelihood:
         """The windows without the observations that the model conditions on."""
         return self.sample.over(self.sample.windows.skip(self.model.recursion.lags))
 
+    @property
+    def _seen(self) -> Sample:
+        return self.sample if self.estimation_windows is None else self.sample.over(self.estimation_windows)
+
     def prepare(self, params: Tensor) -> tuple[Values, Values]:
-        sample = self.sample if self.estimation_windows is None else self.sample.over(self.estimation_windows)
-        return self.model.recursion.prepare(self.model.space.named(params), self.summary, sample)
+        return self.model.recursion.prepare(self.model.space.named(params), self.summary, self._seen)
 
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""
@@ -62,17 +66,39 @@ class Likelihood:
         """Everything the model predicts and learns at each scored row, (steps, B, ...)."""
         return self.scored.scan(self.model.recursion.filter, *self.prepare(params), key=(self.model.key, "filter"))[1]
 
+    def _in_one_pass(self, name: str, function: Callable[..., Tree], given: Tensor, *, in_box: bool = False) -> Tree:
+        """`function(scan, state, c, summary, rows)` at (B, P) parameters or points, with no gradient."""
+        model, scored = self.model, self.scored
+        # The set-up of a row of many values takes longer to trace than fusing it would save.
+        is_simple = model.recursion.has_simple_setup and model.recursion.values_per_row == 1
+
+        def whole(scan: Scan, given: Tensor, summary: Values, rows: Tensor) -> Tree:
+            p = model.space.from_box(given, summary) if in_box else model.space.named(given)
+            return function(
+                scan, *model.recursion.prepare(p, summary, None if is_simple else self._seen), summary, rows
+            )
+
+        single, arguments = SinglePass(whole, (model.key, name)), (given, self.summary, scored.windows.length.double())
+        return (single if is_simple else single.in_parts)(arguments, scored.rows, scored.windows, scored.backend)[0]
+
+    def end(self, params: Tensor) -> tuple[Values, Values, Tensor]:
+        """As `run`, for a total with no gradient."""
+
+        def step(state: Values, row: Values, c: Values) -> tuple[Values, tuple]:
+            state, loglik = self.model.recursion.score(state, row, c)
+            return state, (loglik, None)
+
+        def to_the_end(scan: Scan, state: Values, c: Values, *_: object) -> tuple[Values, Values, Tensor]:
+            state, loglik = scan(step, state, c)
+            return state, c, loglik
+
+        return self._in_one_pass("end", to_the_end, params)
+
     def is_proper(self, point: Tensor) -> Tensor:
-        model, scored, is_simple = self.model, self.scored, self.model.recursion.has_simple_setup
+        def judge(scan: Scan, state: Values, c: Values, summary: Values, rows: Tensor) -> Tensor:
+            return self.model.recursion.is_proper(state, c, summary, rows, scan)
 
-        def judge(scan: Scan, point: Tensor, summary: Values, rows: Tensor) -> Tensor:
-            p = model.space.from_box(point, summary)
-            state, c = model.recursion.prepare(p, summary, None if is_simple else self.sample)
-            return model.recursion.is_proper(state, c, summary, rows, scan)
-
-        check = SinglePass(judge, (model.key, "proper"))
-        arguments = point, self.summary, scored.windows.length.double()
-        return (check if is_simple else check.in_parts)(arguments, scored.rows, scored.windows, scored.backend)[0] > 0
+        return self._in_one_pass("proper", judge, point, in_box=True) > 0
 
     def params_at(self, point: Tensor) -> Tensor:
         return self.model.space.stacked(self.model.space.from_box(point, self.summary)) if point.shape[1] else point
@@ -112,25 +138,21 @@ class Likelihood:
 
     def is_fenced(self, params: Tensor) -> Tensor:
         """(B,) whether the model's fence is what holds these parameters in place."""
-        model, scored = self.model, self.scored
-        if (fence := model.plan.fence) is None:
-            return torch.zeros_like(scored.windows.length, dtype=torch.bool)
+        if (fence := self.model.plan.fence) is None:
+            return torch.zeros_like(self.sample.windows.length, dtype=torch.bool)
 
-        state, c = self.prepare(params)
-        carry = (state, fence.begin(state, c, scored.windows.length.double()))
-        (_, watched), _ = scored.scan(self._watched_step, carry, c, key=(model.key, "fence"), total=True)
-        return fence.excess(watched) > 0
+        def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, tuple]:
+            return self._watched_step(carry, row, c)[0], (None, None)
 
-    @property
-    def _watched_step(self) -> Step:
-        """Gives minus each row's log-likelihood, and carries the state and what any fence watches."""
-        recursion, fence = self.model.recursion, self.model.plan.fence
+        def excess(scan: Scan, state: Values, c: Values, _: Values, rows: Tensor) -> Tensor:
+            return fence.excess(scan(step, (state, fence.begin(state, c, rows)), c)[0][1])
 
-        def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
-            state, seen = recursion.filter(carry[0], row, c)
-            return (state, fence and fence.step(carry[1], carry[0], seen, c)), -seen.loglik
+        return self._in_one_pass("fence", excess, params) > 0
 
-        return step
+    def _watched_step(self, carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
+        """Gives minus the row's log-likelihood, and carries the state and what any fence watches."""
+        (state, seen), fence = self.model.recursion.filter(carry[0], row, c), self.model.plan.fence
+        return (state, fence and fence.step(carry[1], carry[0], seen, c)), -seen.loglik
 
     def objective(self) -> SummedScan:
         """Minus what the search maximizes, and its gradient.

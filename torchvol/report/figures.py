@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchvol.data import label
@@ -20,6 +21,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # Placing a title by itself measures every tick.
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.xmargin": 0.01,
@@ -80,7 +82,9 @@ def show(result: Any, kind: str | None, series: object) -> Figure:
 
 def as_png(draw: Draw, *arguments: Any) -> bytes:
     with _styled():
-        figure, image = Figure(layout="constrained"), io.BytesIO()
+        figure, image = Figure(dpi=110, layout="constrained"), io.BytesIO()
+        canvas = FigureCanvasAgg(figure)
         draw(figure, *arguments)
-        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+        # `savefig` would lay the figure out and draw it twice.
+        canvas.print_png(image, metadata={"Software": None})
     return image.getvalue()

@@ -30,6 +30,11 @@ def _band(figure: Figure, data: pd.Series, spread: pd.Series, names: tuple[str, 
     figure.legend(loc="outside upper right", ncols=2)
 
 
+def _by_lag(axes: Any, correlations: np.ndarray) -> None:
+    """Lines, which draw far faster than bars."""
+    axes.vlines(np.arange(len(correlations)) + 1, 0, correlations, color=MODEL, linewidth=2.5)
+
+
 def volatility(figure: Figure, fit: Any, series: object) -> None:
     """Residuals within two conditional standard deviations."""
     variance = fit.variance[series].dropna()
@@ -76,7 +81,7 @@ def residuals(figure: Figure, fit: Any, series: object) -> None:
     lags = min(_LAGS, len(z) - 1)
     for axes, values, name in zip(correlations, (z, z**2), ("residuals", "squares"), strict=True):
         axes.axhspan(-1.96 / len(z) ** 0.5, 1.96 / len(z) ** 0.5, color=DATA, alpha=0.3, linewidth=0)
-        axes.bar(range(1, lags + 1), autocovariances(values, lags) / values.var(), color=MODEL)
+        _by_lag(axes, autocovariances(values, lags) / values.var())
         axes.set(xlabel="lag", ylabel=f"autocorrelation of {name}")
 
 
@@ -89,10 +94,10 @@ def traces(figure: Figure, posterior: Any, series: object) -> None:
         every = max(1, chains.shape[1] // 1500)
         trace.plot(np.arange(chains.shape[1])[::every], chains[:8, ::every].T, linewidth=0.4, alpha=0.8)
         trace.set_ylabel(name)
-        density.hist(chains.ravel(), 40, density=True, color=MODEL)
+        density.hist(chains.ravel(), 40, density=True, color=MODEL, histtype="stepfilled")
         density.set_yticks([])
         covariances = autocovariance(chains).mean(0)[: _LAGS + 1]
-        memory.bar(range(1, len(covariances)), covariances[1:] / (covariances[0] or 1), color=MODEL)
+        _by_lag(memory, covariances[1:] / (covariances[0] or 1))
         memory.set_ylim(-0.2, 1)
     for axes, title in zip(grid[0], ("draws, one colour for each chain", "density", "autocorrelation"), strict=True):
         axes.set_title(title)

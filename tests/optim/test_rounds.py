@@ -1,0 +1,64 @@
+"""A round in one kernel call, against the same steps driven from Python."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchvol as tv
+from tests.support import close, simulated
+from torchvol.engine import alternation, fused
+from torchvol.engine.cpu import driver
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+
+
+@pytest.fixture
+def ragged():
+    data = simulated("garch", 300, 21).copy()
+    for column in data:
+        data.iloc[: 7 * column, column] = np.nan
+    return data
+
+
+def test_the_kernel_takes_the_steps_that_python_would(ragged, monkeypatch):
+    model, on_host = tv.GARCH(dist="t"), alternation._on_host
+    monkeypatch.setattr(alternation, "_on_host", None)
+    inside = model.fit(ragged)
+    monkeypatch.setattr(alternation, "_on_host", on_host)
+    monkeypatch.setattr(fused.SummedScan, "whole_kernel", None)
+    outside = model.fit(ragged)
+    assert inside.params.equals(outside.params)
+    assert inside.iterations.equals(outside.iterations)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_launches_cut_short_for_ctrl_c_change_nothing(threads, ragged, monkeypatch):
+    launches, launch = [], driver.run_on_threads
+    monkeypatch.setattr(driver, "run_on_threads", lambda *given: launches.append(launch(*given)))
+    whole, uncut = tv.GARCH().fit(ragged), len(launches)
+    monkeypatch.setattr(driver, "_WORK_FOR_A_LAUNCH", 1)
+    monkeypatch.setattr(driver, "_WORK_FOR_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    assert tv.GARCH().fit(ragged).params.equals(whole.params)
+    assert len(launches) > 5 * uncut
+
+
+def test_an_interrupted_launch_leaves_the_next_fit_sound(ragged, monkeypatch):
+    expected, launch, count = tv.GARCH().fit(ragged).params, driver.run_on_threads, iter(range(10**6))
+
+    def interrupted(*given):
+        launch(*given)
+        if next(count) == 150:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(driver, "_WORK_FOR_A_LAUNCH", 1)
+    monkeypatch.setattr(driver, "run_on_threads", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        tv.GARCH().fit(ragged)
+    assert tv.GARCH().fit(ragged).params.equals(expected)
+
+
+def test_a_long_window_beside_a_short_one_leaves_its_fit_alone():
+    data = simulated("garch", 2400, 2).copy()
+    data.iloc[:2000, 1] = np.nan
+    close(tv.GARCH().fit(data).params.loc[1], tv.GARCH().fit(data[1]).params.loc[1], 1e-7)
