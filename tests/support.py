@@ -12,6 +12,8 @@ import torch
 
 import torchvol as tv
 from torchvol.api.models.registry import REGISTRY
+from torchvol.models.core import Values
+from torchvol.training.arguments import pack
 
 ROOT = Path(__file__).parents[1]
 _SHARED = ROOT.parent / "shared" / "data"
@@ -88,6 +90,10 @@ def as_tensors(name, nobs, paths):
     return (
         params * torch.linspace(0.95, 1.0, paths, dtype=torch.float64)[:, None]
     ).requires_grad_(), y.requires_grad_()
+
+
+def tensor_sample(model, y, backend):
+    return pack(model, Values(y=y), backend).sample
 
 
 def shared_path(name):

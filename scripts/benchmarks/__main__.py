@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, gpu, latent, quality, scaling
+    from benchmarks import garch, gpu, latent, quality, scaling, training
     from benchmarks.harness import CORES, Peers
 
     functions = [
@@ -26,6 +26,7 @@ def main() -> None:
             latent.msgarch,
             latent.vasicek,
             latent.sampler,
+            training.training,
             garch.studies,
             quality.quality,
             quality.optima,

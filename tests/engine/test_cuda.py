@@ -8,14 +8,13 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated
+from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated, tensor_sample
 from torchvol.engine import alternation, backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
 from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.training import tensor_sample
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -59,7 +58,7 @@ def check_against_eager(model, params, y):
         close(mine, theirs, 1e-10, 1e-10)
     objectives = []
     for name in ("compiled", "eager"):
-        likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), {}, len(params), name))
+        likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), name))
         objectives.append(likelihood.objective()(likelihood.point_at(params.detach()), torch.arange(len(params))))
     for mine, theirs in zip(*objectives, strict=True):
         close(mine, theirs, 1e-10, 1e-10)
@@ -129,7 +128,7 @@ def test_wrong_addresses_are_caught_even_if_the_first_use_is_one_series(ignored,
     def evaluate(series):
         params, y = (tensor.detach() for tensor in as_tensors("constant", 9, series))
         with mock.patch.object(dispatch, "uses_triton", return_value=False):
-            likelihood = Likelihood.of(model, tensor_sample(model, y, {}, series, "auto"))
+            likelihood = Likelihood.of(model, tensor_sample(model, y, "auto"))
         likelihood.objective()(likelihood.point_at(params), torch.arange(series))
 
     if ignored == "columns":

@@ -2,8 +2,10 @@ import gc
 import math
 import time
 
+import numpy as np
 import pytest
 import torch
+from scipy import special
 from torch.nn import functional as F
 
 import torchvol as tv
@@ -242,3 +244,13 @@ def test_the_generator_is_mrg32k3a_and_its_laws_are_right():
         b = [*b[1:], (527612 * b[2] - 1370589 * b[0]) % 4294944443]
         exact.append((a[2] - b[2]) % 4294967087 / 4294967088)
     close(Stream(states[:1]).uniform(200)[0], exact, 1e-15)
+
+
+def test_log_gamma_and_its_derivative_in_a_time_loop_equal_scipy():
+    x = np.r_[np.geomspace(1e-12, 1e12, 97), -np.geomspace(1e-9, 30.1, 60), 1.0, 2.0, -0.5, -2.5]
+    xs = torch.tensor(x)[:, None].requires_grad_()
+    found = tv.scan(lambda carry, x, _: (carry, x.lgamma()), 0.0, xs, backend="compiled")[1]
+    close(found[:, 0], special.gammaln(x), 1e-13, 2e-14)
+    close(torch.autograd.grad(found.sum(), xs)[0][:, 0], special.digamma(x), 1e-12, 1e-14)
+    poles = torch.tensor([[0.0], [-3.0], [torch.inf]])
+    assert tv.scan(lambda carry, x, _: (carry, x.lgamma()), 0.0, poles, backend="compiled")[1].isposinf().all()

@@ -6,9 +6,8 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, as_tensors, close, make, names_taking, simulated
+from tests.support import NAMES, TYPICAL, as_tensors, close, make, names_taking, simulated, tensor_sample
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.training import tensor_sample
 
 every_model = pytest.mark.parametrize("name", NAMES)
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -20,7 +19,7 @@ def test_compiled_equals_eager(name):
     results = []
     for backend in ("compiled", "eager"):
         value = model.loglik(params, y, backend=backend)
-        likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), {}, 3, backend))
+        likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), backend))
         objective = likelihood.objective()(likelihood.point_at(params.detach()), torch.arange(3))
         results.append([value, *torch.autograd.grad(value.sum(), (params, y)), *objective])
     for found, wanted in zip(*results, strict=True):

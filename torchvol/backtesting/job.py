@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchvol.backtesting.schedule import Chunk, ragged_range
 from torchvol.engine import tree
+from torchvol.engine.modes import plain_autograd
 from torchvol.engine.windows import Windows
 from torchvol.fitting.estimates import TOO_SHORT, estimate
 from torchvol.fitting.likelihood import Likelihood
@@ -29,7 +30,7 @@ class Job:
     outlook: Outlook
     backend: str
 
-    @torch.inference_mode(False)
+    @plain_autograd()
     def run(self, rows: Values) -> tuple[Arrays, Arrays]:
         """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         model, chunk, device = self.model, self.chunk, rows.y.device

@@ -20,6 +20,9 @@ Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
 Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
 Proxy = Annotated[str | None, Option(help="Realized variances to judge by: a file, or a column of the data's file.")]
+Forecasts = Annotated[
+    list[str] | None, Option(metavar="NAME=FILE", help="Your own one-step variances, by target date. Repeatable.")
+]
 
 
 def _running(
@@ -110,6 +113,7 @@ def backtest(
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
     on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
     proxy: Proxy = None,
+    forecasts: Forecasts = None,
     seed: Seed = 0,
     levels: Levels = None,
     starts: Starts = None,
@@ -137,6 +141,7 @@ def run(
     config: Annotated[str, Argument(metavar="CONFIG.toml")],
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
     proxy: Proxy = None,
+    forecasts: Forecasts = None,
 ) -> None:
     """Run the study that a TOML file describes."""
 
@@ -147,7 +152,7 @@ def inspect(files: Files) -> None:
 
 
 @_command("work")
-def report(folder: Annotated[str, Argument(metavar="DIR")]) -> None:
+def report(folder: Annotated[str, Argument(metavar="DIR")], forecasts: Forecasts = None) -> None:
     """Write the report for saved results."""
 
 

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +78,19 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
     if not example:
         print(f"read: {inspection.headline(data, request)}", file=sys.stderr)
     return log_returns(data) if kind == "prices" else data, proxy
+
+
+def load_forecasts(flags: Flags, taken: Collection[str] = ()) -> dict[str, pd.DataFrame]:
+    """The tables that `--forecasts` names. They are read before any work, so that a mistake costs none."""
+    tables = dict[str, pd.DataFrame]()
+    for given in flags.get("forecasts") or ():
+        name, _, file = given.partition("=")
+        if not name or not file:
+            raise ValueError(f"--forecasts takes NAME=FILE, such as network=variances.csv, not {given!r}")
+        if name in tables or name in taken:
+            raise ValueError(f"--forecasts needs a name that no other model has, unlike {name!r}")
+        tables[name] = read(file, dayfirst=flags.get("dayfirst"), decimal=flags.get("decimal"))
+    return tables
 
 
 def _preferred(flags: Flags, whole: pd.DataFrame, columns: list[str]) -> tuple[list[str], pd.DataFrame | None]:

@@ -54,13 +54,22 @@ class Collection:
             publish(self.folder, self.results, proxy, **presentation)
 
 
-def republish(folder: Path) -> None:
+def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
+    for name, table in tables.items() if result._kind == "backtest" else ():
+        result = result.add(name, table)
+    return result
+
+
+def republish(folder: Path, forecasts: Mapping[str, pd.DataFrame]) -> None:
     """Write the report of a saved folder again."""
     loaded, manifest = load(folder), folders.read_manifest(folder)
     proxy = (
         saved_tables.read_table(folder, manifest, "proxy").set_index("date") if "proxy" in manifest["tables"] else None
     )
     results = loaded if isinstance(loaded, dict) else {loaded._name: loaded}
+    if forecasts and not any(result._kind == "backtest" for result in results.values()):
+        raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
+    results = {name: with_forecasts(result, forecasts) for name, result in results.items()}
     publish(folder, results, proxy, **manifest.get("presentation", {}))
 
 

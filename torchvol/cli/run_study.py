@@ -8,7 +8,7 @@ import pandas as pd
 from torchvol.api.backtest import backtest
 from torchvol.api.comparing import compare
 from torchvol.cli import inputs, outputs
-from torchvol.cli.data import EXAMPLE, Flags, between, load_data_and_proxy
+from torchvol.cli.data import EXAMPLE, Flags, between, load_data_and_proxy, load_forecasts
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.study import BacktestPlan, Study, read_study
 from torchvol.data import admit, label
@@ -26,6 +26,10 @@ def run(flags: Flags) -> int:
     data = data.iloc[-(study.select.last_rows or len(data)) :]
     for model in models.values():
         admit(model._needs, data)
+    listed = [f"{name}={path.parent / file}" for name, file in study.forecasts.items()]
+    forecasts = load_forecasts({**flags, "forecasts": flags["forecasts"] or listed}, models)
+    if forecasts and not study.backtest:
+        raise ValueError(f"your own forecasts need a backtest to join, and {path} has none")
     windows = [(plan, found) for plan in study.backtest if (found := _rows_and_window(plan, data)) is not None]
     identity = {
         "data": outputs.frame_fingerprint(data),
@@ -58,10 +62,8 @@ def run(flags: Flags) -> int:
                 "seed": study.seed,
                 "out": collection.place_for(plan.name),
             }
-            collection.add(
-                plan.name,
-                backtest({name: models[name] for name in plan.models or models}, rows, window, **options, **where),
-            )
+            result = backtest({name: models[name] for name in plan.models or models}, rows, window, **options, **where)
+            collection.add(plan.name, outputs.with_forecasts(result, forecasts))
             print(f"Out of sample: {plan.name}")
             show_backtest(collection.results[plan.name], proxy)
             print()
@@ -82,6 +84,7 @@ def run(flags: Flags) -> int:
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
     record = study.model_dump(mode="json", exclude={"data": {"table"}} if study.data.table is None else None)
+    del record["forecasts"]  # They change nothing that is saved.
     for plan in record["backtest"]:
         if plan["on_failure"] == "skip":
             del plan["on_failure"]

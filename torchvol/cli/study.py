@@ -96,6 +96,7 @@ class Study(_Table):
     fit: FitPlan | None = None
     sample: SamplePlan | None = None
     backtest: list[BacktestPlan] = []
+    forecasts: dict[str, str] = {}
     periods: dict[str, Annotated[list[Date], Field(min_length=2, max_length=2)]] = {}
 
     @pydantic.model_validator(mode="after")

@@ -10,7 +10,7 @@ import pandas as pd
 from torchvol.api import backtest as backtesting
 from torchvol.api.models.registry import REGISTRY
 from torchvol.cli import inputs, outputs
-from torchvol.cli.data import Flags, load_data, load_data_and_proxy
+from torchvol.cli.data import Flags, load_data, load_data_and_proxy, load_forecasts
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.wording import for_the_command_line
 from torchvol.forecasting.outlook import Outlook
@@ -83,11 +83,13 @@ def backtest(flags: Flags) -> int:
         "refit_every": flags["refit_every"] or None,
         "levels": flags["levels"] or (),
     }
+    forecasts = load_forecasts(flags, models)
     resumed = flags["out"] and (Path(flags["out"]) / folders.MANIFEST).exists()
     with inputs.resources(flags) as where:
         began = time.perf_counter()
         result = backtesting.backtest(models, data, **options, **where)
         seconds = time.perf_counter() - began
+    result = outputs.with_forecasts(result, forecasts)
     show_backtest(result, proxy)
     speed = f", some or all from {flags['out']}" if resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
     print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
@@ -97,7 +99,7 @@ def backtest(flags: Flags) -> int:
 
 
 def report(flags: Flags) -> int:
-    outputs.republish(Path(flags["folder"]))
+    outputs.republish(Path(flags["folder"]), load_forecasts(flags))
     return 0
 
 

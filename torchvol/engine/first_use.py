@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.cuda.emit import BLOCK
+from torchvol.engine.modes import plain_autograd
 from torchvol.engine.windows import Windows
 from torchvol.progress import explained_if_long
 
@@ -15,11 +16,17 @@ _LANES, _STEPS = BLOCK + 3, 6
 Run = Callable[[list[Tensor], Windows, bool], Sequence[Tensor]]
 
 
+@plain_autograd()
 def find_fault(inputs: Sequence[Tensor], windows: Windows | None, run: Run) -> str | None:
     """What is wrong with the kernel, if anything."""
     if windows is None:
         windows = Windows.whole(1, len(inputs[0]), inputs[0].device)
-    case = _small_case(inputs, windows)
+    # A checkpoint must not count these tensors among those that it will compute again.
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        return _compare(_small_case(inputs, windows), run)
+
+
+def _compare(case: tuple[list[Tensor], Windows], run: Run) -> str | None:
     expected = run(*case, False)
     try:
         with explained_if_long("compiling a large kernel for the GPU. It is then cached"):

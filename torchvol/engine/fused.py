@@ -8,11 +8,13 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
+from torchvol.engine import kernel as kernels
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.eager import run_eager
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.kernel import Kernel
+from torchvol.engine.modes import is_differentiated
 from torchvol.engine.scan import Step, TreeStep
 from torchvol.engine.step import shapes
 from torchvol.engine.trace import FlatFunction
@@ -42,8 +44,7 @@ def run_fused(
     function: FlatFunction, arguments: Sequence[Tensor], backend: str, key: Hashable = None
 ) -> Sequence[Tensor]:
     """`key` stands for a function that is not the same object each time."""
-    needs_gradient = torch.is_grad_enabled() and any(argument.requires_grad for argument in arguments)
-    kernel = None if needs_gradient else flat_kernel(function, arguments, backend, key)
+    kernel = None if is_differentiated(arguments) else flat_kernel(function, arguments, backend, key)
     return function(*arguments) if kernel is None else kernel(arguments)
 
 
@@ -59,7 +60,7 @@ class SummedScan:
         self,
         setup: Setup,
         step: Step,
-        finish: Callable[[Tree, Tree], Tensor],
+        finish: Callable[[Tree, Tree], Tensor] | None,
         point: Tensor,
         fixed: Tree,
         xs: Tree,
@@ -69,7 +70,7 @@ class SummedScan:
         backend: str,
         key: Hashable,
     ) -> None:
-        self._windows, self.streams = windows, tree.flatten(xs)[0]
+        self._windows, (self.streams, row_layout) = windows, tree.flatten(xs)
         for stream in self.streams:
             windows.check_inside(stream)
         # An optimizer asks for the same lanes many times in a row.
@@ -86,10 +87,14 @@ class SummedScan:
             carry, constants = setup(point[:1], tree.take(fixed, slice(1)), windows[:1])
             return TreeStep(step, carry, xs, constants)
 
-        signature = (key, inputs, layout, tree.flatten(xs)[1], shapes(self.streams, 2))
+        signature = (key, inputs, layout, row_layout, shapes(self.streams, 2))
         adapter = remember(signature, adapt)
         self._step = flat = adapter.flat
-        self._finish = flat_finish = lambda *leaves: [finish(*adapter.without_row(leaves))]
+
+        def flat_finish(*leaves: Tensor) -> list[Tensor]:
+            return [leaves[0].new_zeros(len(leaves[0])) if finish is None else finish(*adapter.without_row(leaves))]
+
+        self._finish = flat_finish
 
         def plan() -> tuple[Kernel, bool]:
             how = functools.partial(planning.plan_objective, step=flat, finish=flat_finish, ragged=windows.ragged)
@@ -105,14 +110,16 @@ class SummedScan:
             def small_case(small: list[Tensor], windows: Windows, compiled: bool) -> tuple[Tensor, Tensor]:
                 return self._evaluate(planned if compiled else (None, False), small[0], small[1:], windows)
 
-            planned[0].vouch([point[:1].expand(len(windows), -1), *self._fixed], windows, small_case)
+            if kernels.uses_triton(point.device):
+                planned[0].vouch([point[:1].expand(len(windows), -1), *self._fixed], windows, small_case)
             return planned
 
         self._plan = compile_or_fall_back(checked_plan, backend, point.device) or (None, False)
 
-    def __call__(self, point: Tensor, lanes: Tensor) -> tuple[Tensor, Tensor]:
-        """Value (n,) and gradient (n, P) at points (n, P), on the windows numbered `lanes` (n,)."""
-        return self._evaluate(self._plan, point, *self.select(lanes))
+    def __call__(self, point: Tensor, lanes: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Value (n,) and gradient (n, P) at points (n, P), on the windows numbered `lanes` (n,), or on all."""
+        fixed, windows = (self._fixed, self._windows) if lanes is None else self.select(lanes)
+        return self._evaluate(self._plan, point, fixed, windows)
 
     def sketch(self, fraction: int, least: int) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None:
         """The same, scaled up from the first 1/fraction of each window of at least so many rows, if there is one."""

@@ -31,7 +31,7 @@ def _nan_to_num(x: Node, nan: Node | None = None, high: Node | None = None, low:
 
 _PRIMITIVES = (
     *("mul", "neg", "abs", "reciprocal", "sqrt", "exp", "log", "floor", "lt", "le", "eq"),
-    *("erf", "erfc", "lgamma", "sin", "cos", "tan"),
+    *("erf", "erfc", "sin", "cos", "tan"),
 )
 
 # Applied to one element at a time, after broadcasting.
@@ -71,6 +71,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "expm1": sm.expm1,
     "logaddexp": sm.logaddexp,
     "digamma": sm.digamma,
+    "lgamma": lambda x: sm.lgamma(x) if x.varying else x.apply("lgamma"),
     "tanh": sm.tanh,
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "sigmoid": sm.sigmoid,

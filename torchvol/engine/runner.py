@@ -14,6 +14,8 @@ from torchvol.engine import planning
 from torchvol.engine.backend import NotCompiledError, compile_or_fall_back
 from torchvol.engine.eager import run_eager
 from torchvol.engine.kernel import Kernel
+from torchvol.engine.modes import is_transformed
+from torchvol.engine.opaque import Opaque, spread
 from torchvol.engine.step import FlatStep, pullback, shapes
 from torchvol.engine.windows import Windows
 from torchvol.errors import EagerFallbackWarning, warn
@@ -47,6 +49,8 @@ class Runner:
         carry, streams, constants = self.step.split(arguments)
         for stream in streams:
             how.windows.check_inside(stream)
+        if is_transformed(arguments):
+            return self._run_transformed(arguments, how)
         wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in arguments)
 
         def plan() -> _Kernels:
@@ -56,6 +60,23 @@ class Runner:
             return kernels
 
         return self._run(compile_or_fall_back(plan, how.backend, device), arguments, how)
+
+    def _run_transformed(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
+        if compile_or_fall_back(lambda: self._kernel(how, None), how.backend, how.windows.length.device) is None:
+            return self._run(None, arguments, how)
+        carry, streams, constants = self.step.split(arguments)
+        streams, how = _private_copies(streams, how)
+        return list(self.opaque(how)(*carry, *streams, *constants, how.windows.length))
+
+    def opaque(self, how: Pass) -> Opaque:
+        """The scan, of streams with a column for each lane. Its last argument is the lanes' lengths."""
+
+        def function(*given: Tensor) -> list[Tensor]:
+            return self(given[:-1], dataclasses.replace(how, windows=_own_columns(given[-1], how)))
+
+        step = self.step
+        axes = (*[0] * len(step.carry), *[1] * len(step.row), *[0] * len(step.constants), 0)
+        return Opaque(function, axes, lambda number: int(number >= len(step.carry) and not how.total))
 
     def _run(self, kernels: _Kernels | None, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
         carry, streams, constants = self.step.split(arguments)
@@ -117,7 +138,7 @@ class Runner:
     ) -> list[Tensor]:
         """The backward sweep as a scan of its own, which can be differentiated in turn."""
         step, count = self.step, len(self.step.carry)
-        history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:]
+        history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:] if count else []
         _, streams, constants = step.split(arguments)
         streams, how = _private_copies(streams, how)
         of_outputs = list(cotangents[count:])
@@ -138,9 +159,19 @@ class Runner:
         return [*results[:count], *of_rows, *results[count : len(carry)]]
 
 
+def _own_columns(length: Tensor, how: Pass) -> Windows:
+    return dataclasses.replace(Windows.leading(length), ragged=how.windows.ragged)
+
+
 def _private_copies(streams: Sequence[Tensor], how: Pass) -> tuple[list[Tensor], Pass]:
-    own = dataclasses.replace(Windows.leading(how.windows.length), ragged=how.windows.ragged)
-    return [how.windows.gather(stream) for stream in streams], dataclasses.replace(how, windows=own)
+    """(steps, B, ...) streams. Where the lanes have their own columns already, those are views."""
+    windows, start = how.windows, how.windows.common_start
+    if start is None:
+        streams = [windows.gather(stream) for stream in streams]
+    else:
+        wanted = (windows.steps, len(windows))
+        streams = [x if x.shape[:2] == wanted else x[start : start + windows.steps, : len(windows)] for x in streams]
+    return streams, how if start == 0 else dataclasses.replace(how, windows=_own_columns(windows.length, how))
 
 
 def _adjoint_step(step: FlatStep, wanted: Sequence[bool]) -> Any:
@@ -176,15 +207,21 @@ class _KernelFunction(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
         runner, how, arguments, wanted = ctx.runner, ctx.how, ctx.saved_tensors, ctx.needs_input_grad[4:]
+        if is_transformed(cotangents):
+            carry, streams, constants = runner.step.split(arguments)
+            streams, how = _private_copies(streams, how)
+            backward = runner.opaque(how).backward([*wanted, False], len(cotangents))
+            found = backward(*carry, *streams, *constants, how.windows.length, *cotangents)
+            return (None,) * 4 + tuple(spread(found, wanted))
         if torch.is_grad_enabled():
             gradients = runner.differentiable_gradients(arguments, cotangents, wanted, how)
             return (None,) * 4 + tuple(g if want else None for g, want in zip(gradients, wanted, strict=True))
         carry, streams, constants = runner.step.split(arguments)
         per_lane = len(cotangents) if how.total else len(carry)
         inputs = [*carry, *constants, *cotangents[:per_lane]]
-        found = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
+        results = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
         want_carry, want_rows, want_constants = runner.step.split(wanted)
         of_carry, of_constants, of_rows = (
-            [next(found) if want else None for want in group] for group in (want_carry, want_constants, want_rows)
+            [next(results) if want else None for want in group] for group in (want_carry, want_constants, want_rows)
         )
         return (None,) * 4 + (*of_carry, *of_rows, *of_constants)

@@ -74,29 +74,46 @@ def _is_whole(x: Node) -> Node:
     return x.apply("floor").apply("eq", x)
 
 
-def digamma(x: Node) -> Node:
-    """Reflect to the right half-line, step up by ten, and use the asymptotic series there."""
+def _sine_of_turns(x: Node) -> Node:
+    """sin(π r) for r = x less the nearest whole number, by its series, since a library call would not vectorize."""
+    angle = math.pi * (x - (x + 0.5).apply("floor"))
+    series: Operand = 0.0
+    for order in range(21, 0, -2):
+        series = 1 / math.factorial(order) - angle * angle * series
+    return angle * series
+
+
+def _stepped_up(x: Node) -> tuple[Node, Node, Node, Node]:
+    """p = x, or 1 - x if x is negative; f = p + 10; Π (p + k) / f over k from 0 to 9; and Σ 1 / (p + k)."""
     positive = (x < 0).where(1 - x, x)
     far = positive + 10
-    inverse_square = 1 / far / far
+    product, slope = positive / far, 1 / far
+    for shift in range(1, 10):
+        factor = (positive + shift) / far
+        product, slope = product * factor, slope * factor + product / far
+    return positive, far, product, slope / product
+
+
+def digamma(x: Node) -> Node:
+    """Reflect to the right half-line, step up by ten, and use the asymptotic series there."""
+    _, far, _, steps = _stepped_up(x)
     series: Operand = 0.0
     for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
-        series = inverse_square * (series + coefficient)
-    result = far.apply("log") - 0.5 / far - series - sum(1 / (positive + shift) for shift in range(10))
-    return (x < 0).where(result - math.pi / (math.pi * x).apply("tan"), result)
+        series = 1 / far / far * (series + coefficient)
+    result = far.apply("log") - 0.5 / far - series - steps
+    cosine = abs(_sine_of_turns(x + 0.5))
+    return (x < 0).where(result - math.pi * cosine / _sine_of_turns(x), result)
 
 
 def lgamma(x: Node) -> Node:
-    """As `digamma`, with Stirling's series. For back ends that have no C library."""
-    positive = (x < 0).where(1 - x, x)
-    far = positive + 10
+    """As `digamma`, with Stirling's series. For time loops, and for back ends that have no C library."""
+    positive, far, steps, _ = _stepped_up(x)
     series: Operand = 0.0
     for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
         series = series / far / far + coefficient
-    steps = math.prod((positive + shift) / far for shift in range(10))
-    assert isinstance(steps, Node)
+    steps = (x < 0).where(steps / abs(_sine_of_turns(x)) * math.pi, steps)
     result = (positive - 0.5) * far.apply("log") - far + math.log(2 * math.pi) / 2 + series / far - steps.apply("log")
-    return (x < 0).where((math.pi / abs((math.pi * x).apply("sin"))).apply("log") - result, result)
+    return (abs(x) < math.inf).where((x < 0).where(-result, result), abs(x))
 
 
 def erfc(x: Node) -> Node:

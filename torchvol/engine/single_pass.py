@@ -11,6 +11,7 @@ from torchvol.engine import planning, tree
 from torchvol.engine.backend import remember
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.kernel import Kernel
+from torchvol.engine.modes import is_differentiated
 from torchvol.engine.scan import Step, TreeStep, scan_windows
 from torchvol.engine.step import shapes
 from torchvol.engine.tree import Tree
@@ -24,7 +25,7 @@ Scan = Callable[[Step, Tree, Tree], tuple[Tree, Tree]]
 class SinglePass:
     """`function(scan, *arguments)` calls `scan` at most once. Passes with equal keys share their kernels.
 
-    There is no gradient, and a sum of logarithms is NaN if one of them is not finite.
+    In the kernel, a sum of logarithms is NaN if one of them is not finite. It is not used where a derivative may be.
     """
 
     function: Callable[..., Tree]
@@ -44,7 +45,7 @@ class SinglePass:
                 return self._plan(leaves, layout, xs, windows.ragged)
             return None
 
-        plan = None if backend == "eager" else remember(key, planned)
+        plan = None if backend == "eager" or is_differentiated([*leaves, *streams]) else remember(key, planned)
 
         def small_case(small: list[Tensor], windows: Windows, compiled: bool) -> list[Tensor]:
             if compiled and plan:

@@ -19,14 +19,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvol.engine import lowering, tree
 from torchvol.engine.graph import Graph, LoweringError, Node
 from torchvol.engine.lowering import Nodes
+from torchvol.engine.modes import has_hidden_part, outside_all_modes
 
 FlatFunction = Callable[..., Sequence[Tensor]]
 
 
 def trace(graph: Graph, function: FlatFunction, inputs: Sequence[Nodes], lanes: int = 2) -> list[Nodes]:
     """The nodes of `function(*inputs)` for one lane. Neither inputs nor results have a batch axis."""
+    return outside_all_modes(lambda: _trace(graph, function, inputs, lanes))
+
+
+def _trace(graph: Graph, function: FlatFunction, inputs: Sequence[Nodes], lanes: int) -> list[Nodes]:
     tracer = _Tracer(graph)
-    with torch.inference_mode(False), torch.enable_grad(), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         tensors = [torch.ones((lanes, *nodes.shape), dtype=torch.float64, device="cpu") for nodes in inputs]
         for tensor, nodes in zip(tensors, inputs, strict=True):
             tracer.attach(tensor)[0, ...] = nodes
@@ -58,6 +63,8 @@ class _ForbidReadingValues(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in ("numpy", "tolist", "__array__"):
             raise LoweringError(f"it reads a tensor's values with {name}()")
+        if any(isinstance(leaf, Tensor) and has_hidden_part(leaf) for leaf in tree.flatten((args, kwargs))[0]):
+            raise LoweringError("it closes over a tensor that is being transformed; pass that in as a parameter")
         return func(*args, **(kwargs or {}))
 
 

@@ -18,6 +18,9 @@ def flatten(tree: Tree) -> tuple[list[Any], Layout]:
 
 
 def _visit(node: Tree, leaves: list[Any]) -> Layout:
+    if type(node) is Tensor:
+        leaves.append(node)
+        return "leaf"
     if node is None:
         return None
     if isinstance(node, dict):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvol.engine.modes import is_transformed
 from torchvol.engine.tree import rows_of
 
 
@@ -59,6 +60,14 @@ class Windows:
     def head(self, rows: int) -> "Windows":
         return Windows.of(self.column, self.start, self.length.clamp(max=rows))
 
+    @functools.cached_property
+    def common_start(self) -> int | None:
+        """Where every window begins, if lane b reads column b and all begin together."""
+        own = torch.arange(len(self), device=self.column.device)
+        return (
+            int(self.start[0]) if len(self) and ((self.column == own) & (self.start == self.start[0])).all() else None
+        )
+
     def gather(self, data: Tensor) -> Tensor:
         """Copy (T, N, ...) data to (steps, B, ...). A short lane repeats its last row."""
         offset = torch.arange(self.steps, device=data.device)[:, None]
@@ -74,7 +83,7 @@ class Windows:
     @staticmethod
     def _host(field: Tensor) -> Any:
         """NumPy reduces a small array in a third of the time."""
-        return field.numpy() if field.is_cpu else field
+        return field.numpy() if field.is_cpu and not is_transformed([field]) else field
 
     @property
     def columns_reached(self) -> int:

@@ -16,7 +16,7 @@ from torchvol.fitting.estimates import SCORED_STATUSES
 Grouping = str | Mapping[str, tuple[Any, Any]] | None
 
 # A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
-_SUSPECT_RATIO = 5
+SUSPECT_RATIO = 5
 _MOST_DROPPED = 0.01
 
 
@@ -55,7 +55,10 @@ class Aligned:
 
     def warn_of_dropped(self) -> None:
         """Failures cluster in hard times, so a comparison without those days can mislead."""
-        offered, dropped = self.good.any(0), self.good.any(0) & ~self.shared
+        horizon = self.labels("horizon").to_numpy()
+        # Forecasts that were added reach one step only, which was said then.
+        offered = self.good.any(0) & (horizon <= np.where(self.rows >= 0, horizon, 1).max(1).min())
+        dropped = offered & ~self.shared
         totals, losses = (
             np.bincount(self.series_code[cases], minlength=len(self.series)) for cases in (offered, dropped)
         )
@@ -100,12 +103,8 @@ class Aligned:
         squares = (self.column("realized") - self.column("mean")) ** 2
         if realized is None:
             return squares
-        frame = as_frame(realized, "proxy")
-        if frame.shape[1] == 1 and len(self.series) == 1:
-            frame = frame.set_axis(self.series, axis=1)
-        if len(absent := self.series.difference(frame.columns, sort=False)):
-            raise ValueError(f"proxy has no column for the series {list_some(absent)}")
-        if len(negative := np.argwhere(frame[self.series].to_numpy() < 0)):
+        frame = for_series(as_frame(realized, "proxy"), self.series, "proxy")
+        if len(negative := np.argwhere(frame.to_numpy() < 0)):
             row, column = negative[0]
             raise ValueError(
                 f"proxy must hold variances, but is negative for {label(self.series[column])} "
@@ -114,7 +113,7 @@ class Aligned:
         row = rows_of(self.labels("target"), frame.index, "proxy")
         if (row < 0).all():
             raise ValueError("proxy has none of the dates that were forecast")
-        values = np.where(row >= 0, frame[self.series].to_numpy()[row, self.series_code], np.nan)
+        values = np.where(row >= 0, frame.to_numpy()[row, self.series_code], np.nan)
         self._warn_of_scale(values, squares[0])
         return np.broadcast_to(values, squares.shape)
 
@@ -124,7 +123,7 @@ class Aligned:
         odd = [
             f"{label(name)} ({given / seen:.2g} times)"
             for name, given, seen in zip(self.series, *totals, strict=True)
-            if seen > 0 and not 1 / _SUSPECT_RATIO < given / seen < _SUSPECT_RATIO
+            if seen > 0 and not 1 / SUSPECT_RATIO < given / seen < SUSPECT_RATIO
         ]
         if odd:
             advice = "It must be a variance for one period, in the data's units squared"
@@ -151,6 +150,15 @@ class Aligned:
             raise ValueError("by='year' needs data with dates")
         codes, labels = pd.factorize(values.year if by == "year" else values, sort=True)
         return labels.rename(by), [(slice(None), codes)]
+
+
+def for_series(frame: pd.DataFrame, series: pd.Index, name: str) -> pd.DataFrame:
+    """A table's columns for these series. A lone column serves a lone series, whatever its name."""
+    if frame.shape[1] == 1 and len(series) == 1:
+        return frame.set_axis(series, axis=1)
+    if len(absent := series.difference(frame.columns, sort=False)):
+        raise ValueError(f"{name} has no column for the series {list_some(absent)}")
+    return frame[series]
 
 
 def _period(name: str, bounds: Any) -> tuple[Any, Any]:

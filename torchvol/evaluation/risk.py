@@ -64,7 +64,7 @@ def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
     for text in risk_levels(aligned.table):
         level, all_var, all_es = float(text), aligned.column(f"var_{text}"), aligned.column(f"es_{text}")
         for model, good, var, es in zip(aligned.models, aligned.good, all_var, all_es, strict=True):
-            for series, horizon, run in aligned.runs(good):
+            for series, horizon, run in aligned.runs(good & ~np.isnan(var)):
                 cases = run[:: overlap(horizon, step) + 1]
                 rows.append((model, series, horizon, level, *_tests(outcomes[cases], var[cases], es[cases], level)))
     return by_model(rows, _COLUMNS, aligned, ("level",))

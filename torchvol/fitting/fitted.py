@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.backend import batch_multiple
+from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.fitting.cluster import run_tasks, task_slots
@@ -124,7 +125,7 @@ def estimate_panel(
     return Estimates(*(torch.cat(column).to(panel.lengths.device) for column in columns))
 
 
-@torch.inference_mode(False)
+@plain_autograd()
 def _estimate_group(model: Dynamics, effort: Effort, backend: str, lengths: list[int], rows: Values) -> list[Tensor]:
     sample = Sample(outside_inference(rows), Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
     return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort)).values()]

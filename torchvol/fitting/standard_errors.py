@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.linalg import in_batches
+from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
@@ -27,7 +28,7 @@ class Information:
     jacobian: Tensor  # of the parameters in the coordinates, with zero columns for those on a bound
 
     @classmethod
-    @torch.inference_mode(False)
+    @plain_autograd()
     def at(cls, likelihood: Likelihood, params: Tensor) -> "Information":
         sample = likelihood.sample
         column, start, length, rows, params = outside_inference(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.alternation import Objective
+from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.errors import check_count
 from torchvol.optim.descent import Descent
@@ -36,7 +37,7 @@ class Minimum:
     iterations: Tensor
 
 
-@torch.inference_mode(False)
+@plain_autograd()
 def minimize(
     function: Callable[..., Tensor],
     x0: Tensor,

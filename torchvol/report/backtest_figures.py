@@ -117,7 +117,8 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
 def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Outcomes against the one-step value at risk, with breaches marked."""
     levels = risk_levels(backtest.forecasts)
-    by_model = list(_of_series(backtest.forecasts, series).query("horizon == 1").groupby("model", sort=False))
+    one_step = _of_series(backtest.forecasts, series).query("horizon == 1")
+    by_model = list(one_step[one_step["model"].isin(backtest.fits["model"].unique())].groupby("model", sort=False))
     figure.set_size_inches(9, 0.5 + 1.6 * len(by_model))
     for (model, rows), axes in zip(
         by_model, figure.subplots(len(by_model), squeeze=False, sharex=True)[:, 0], strict=True

@@ -59,10 +59,12 @@ def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
     reach = "one step" if options["horizon"] == 1 else f"1 to {options['horizon']:,} steps"
     against = "the yields" if "qlike" not in losses else "the realized variance" if has_proxy else "squared residuals"
     used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
+    added = list(losses.index.unique("model").difference(backtest.fits["model"].unique(), sort=False))
+    outside = f" The one-step forecasts of {and_list(added)} were made elsewhere." if added else ""
     return (
         f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step)}, from {label(targets.min())} "
         f"to {label(targets.max())}. They are judged against {against} on the {used:,} forecasts that all models "
-        f"share; {dropped:,} were dropped."
+        f"share; {dropped:,} were dropped.{outside}"
     )
 
 

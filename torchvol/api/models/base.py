@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.api.results.fit import Fit
-from torchvol.data import Data, regressors
+from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
@@ -15,9 +15,10 @@ from torchvol.fitting.cluster import placement
 from torchvol.fitting.fitted import Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.search import Effort
-from torchvol.fitting.training import LikelihoodModule, tensor_loglik
 from torchvol.models.core import Description, Values
 from torchvol.progress import progress_bar
+from torchvol.training.calls import call
+from torchvol.training.module import LikelihoodModule
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,17 +104,13 @@ class Model(Description):
         """The (B,) log-likelihoods of y (T, B) at params (B, P), differentiable in every argument.
 
         The columns are `param_names`. Regressors are (T, k) or (T, B, k), and their coefficients stand
-        where a fit with them puts them. Parameters are not checked against their bounds.
+        where a fit with them puts them. Parameters are not checked against their bounds. For returns and rates they
+        may be (T, B, P): row t's mean, variance and density then use params[t] and the data before t.
         """
-        given = {name: tensor for name, tensor in (("x", x), ("variance_x", variance_x)) if tensor is not None}
-        columns = regressors.accepted(
-            self._needs, {name: dict.fromkeys(range(t.shape[-1])) for name, t in given.items()}
-        )
-        model = self._with(**regressors.learnt_names(columns)) if given else self
-        return tensor_loglik(model._dynamics, params, y, given, backend)
+        return call(self, "loglik", params, y, backend, x=x, variance_x=variance_x)["loglik"]
 
     def module(self, y: Tensor, backend: str = "auto") -> LikelihoodModule:
         """An `nn.Module` of unconstrained parameters at their start values, one row for each series of y."""
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
-        return LikelihoodModule(self._dynamics, y, backend)
+        return LikelihoodModule(self, y, backend)

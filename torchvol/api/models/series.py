@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchvol.api.models.base import Model
 from torchvol.data import Data, Needs, regressors
@@ -17,6 +18,7 @@ from torchvol.fitting.given_params import one_parameter_set
 from torchvol.forecasting.paths import MOST_CELLS, simulate_data
 from torchvol.models.core import DENSITIES, Density, Level, Regression, Sample, Values
 from torchvol.models.rates.level import RateLevel
+from torchvol.training.calls import call
 
 MOST_LAGS = 50
 
@@ -72,6 +74,38 @@ class SeriesModel(Model):
         return Needs(
             self.takes, type(self).__name__, {name: getattr(self, f"_{name}_names") for name in self._regressors}
         )
+
+    def filter(
+        self,
+        params: Tensor,
+        y: Tensor,
+        *,
+        x: Tensor | None = None,
+        variance_x: Tensor | None = None,
+        backend: str = "auto",
+    ) -> Values:
+        """Differentiable paths on the rows of y, for the arguments of `loglik`.
+
+        `loglik`, `mean` and `variance` are (T, B), and a regime model's predicted `probabilities` (T, B, regimes).
+        For rates, the mean and variance are those of the change. Where y is NaN, or the mean lacks its lags,
+        `loglik` is 0 and the others are NaN.
+        """
+        return call(self, "filter", params, y, backend, x=x, variance_x=variance_x)
+
+    def constrain(
+        self,
+        raw: Tensor,
+        y: Tensor,
+        *,
+        x: Tensor | None = None,
+        variance_x: Tensor | None = None,
+        backend: str = "auto",
+    ) -> Tensor:
+        """Any real (..., B, P) tensor as valid parameters in the units of y (T, B). Zeros give the first start.
+
+        The units come from all of y, so to forecast out of sample pass only the rows that were trained on.
+        """
+        return call(self, "constrain", raw, y, backend, x=x, variance_x=variance_x)["constrain"]
 
     def simulate(
         self,

@@ -1,6 +1,7 @@
 """The result of a backtest, and the questions it can answer."""
 
 import functools
+import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from torchvol.api.results.summary import Summary
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
 from torchvol.data import Data, label
-from torchvol.errors import list_some
+from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
+from torchvol.evaluation.outside import outside_rows
 from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
 from torchvol.storage import folders, saved_tables
 
@@ -37,7 +39,7 @@ class Backtest(Presentable):
         self._identity, self._seed = identity, seed
 
     def __repr__(self) -> str:
-        models = list_some(self.fits["model"].unique())
+        models = list_some([record["name"] for record in self._identity["models"]])
         return f"<Backtest of {models}: {len(self.fits):,} fits, {len(self.forecasts):,} forecasts>"
 
     @property
@@ -105,6 +107,25 @@ class Backtest(Presentable):
     def risk_tests(self) -> pd.DataFrame:
         """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall."""
         return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
+
+    def add(self, name: str, variance: Data, mean: Data = None) -> "Backtest":
+        """A new `Backtest` that also holds your own one-step forecasts, as tables (target, series).
+
+        They join every comparison, on the targets for which `variance` is not NaN, but have no value at risk.
+        Without `mean` it is taken as 0. For rates, both are those of the change.
+        """
+        if not isinstance(name, str) or not name.strip():
+            raise TypeError(f"name must be text, not {name!r}")
+        if name in (taken := [record["name"] for record in self._identity["models"]]):
+            raise ValueError(f"the backtest has a model named {name!r} already; its models are {list_some(taken)}")
+        rows = outside_rows(self.forecasts, name, variance, mean)
+        if self.options["horizon"] > 1:
+            warn(f"{name} forecasts one step, so the comparisons leave out the longer horizons", DataWarning)
+        digest = hashlib.sha256(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes()).hexdigest()
+        record = {"name": name, "class": "added forecasts", "options": {"forecasts": digest}}
+        forecasts = pd.concat([self.forecasts, rows], ignore_index=True)
+        identity = self._identity | {"models": [*self._identity["models"], record]}
+        return Backtest(Outcome(forecasts, self.fits, self._reasons, self._remarks), identity, self._seed)
 
     def failures(self) -> pd.DataFrame:
         """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good."""

@@ -45,7 +45,7 @@ class Sample:
         return Values({name: rows[0] for name, rows in self.rows.items()})
 
     def over(self, windows: Windows) -> "Sample":
-        return replace(self, windows=windows)
+        return self if windows is self.windows else Sample(self.rows, windows, self.backend)
 
     def scan(self, step: Step, init: Tree, constants: Tree, key: Hashable, **how: bool) -> tuple[Tree, Tree]:
         return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
@@ -78,8 +78,11 @@ class Recursion(ABC):
         """The law of this row's observation, with its `mean` and `variance`. It must not read `row.y`."""
 
     @abstractmethod
-    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        """The next state, and what was learnt from `row.y`: at least `loglik` and `residual`."""
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
+        """The next state, and what was learnt from `row.y`: at least `loglik` and `residual`.
+
+        What belongs to the next row's law takes its constants from `ahead`. That is `c`, unless parameters vary by row.
+        """
 
     @abstractmethod
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
@@ -93,12 +96,12 @@ class Recursion(ABC):
         """(B,) the share of a shock that is left a row later, and the stationary variance if it has a closed form."""
 
     def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
-        state, learnt = self.update(state, self.predict(state, row, c), row, c)
+        state, learnt = self.update(state, self.predict(state, row, c), row, c, c)
         return state, learnt.loglik
 
-    def filter(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    def filter(self, state: Values, row: Values, c: Values, ahead: Values | None = None) -> tuple[Values, Values]:
         prediction = self.predict(state, row, c)
-        state, learnt = self.update(state, prediction, row, c)
+        state, learnt = self.update(state, prediction, row, c, ahead or c)
         return state, Values(prediction | learnt)
 
     @property

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.fused import run_fused
 from torchvol.engine.linalg import cholesky, cholesky_solve, dot
 from torchvol.engine.scan import scan_windows
+from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.models.core.contract import Sample
 from torchvol.models.core.parameters import Parameter, Values
 from torchvol.models.core.space import Space
@@ -93,16 +93,24 @@ class Regression:
             first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
             past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
         scored = sample.over(windows.skip(self.lags))
-        _, sums = scored.scan(self.products, past, None, key=(self, "products"), total=True)
-        backend = sample.backend if sums.shape[1] <= _MOST_FUSED_TERMS else "eager"
-        products, ols, scale = run_fused(_least_squares, [sums, scored.windows.length.double()], backend)
-        summary = Values(past=past, products=products, ols=ols, scale=scale)
+        single = SinglePass(self._fitted, (self, "least squares"))
+        run = single if len(self.names) < _MOST_FUSED_TERMS else single.in_parts
+        summary = run((past, scored.windows.length.double()), sample.rows, scored.windows, sample.backend)[0]
         if backcast:
             early = scored.over(scored.windows.head(_BACKCAST_ROWS))
-            init = (past, torch.ones_like(scale))
-            _, (squares, weights) = early.scan(self._early_squares, init, ols, key=(self, "backcast"), total=True)
+            init = (past, torch.ones_like(summary.scale))
+            _, (squares, weights) = early.scan(
+                self._early_squares, init, summary.ols, key=(self, "backcast"), total=True
+            )
             summary["backcast"] = squares / weights
         return summary
+
+    def _fitted(self, scan: Scan, past: Tensor, rows: Tensor) -> Values:
+        def step(past: Tensor, row: Values, _: None) -> tuple[Tensor, tuple]:
+            past, products = self.products(past, row, None)
+            return past, (products, None)
+
+        return Values(_least_squares(scan(step, past, None)[1], rows), past=past)
 
     def products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
         """A step that gives the outer product of the terms: the observation, then the design."""
@@ -165,7 +173,7 @@ def term_sizes(products: Tensor) -> Tensor:
     return torch.where(squares > 0, squares, 1.0).sqrt()
 
 
-def _least_squares(sums: Tensor, rows: Tensor) -> list[Tensor]:
+def _least_squares(sums: Tensor, rows: Tensor) -> Values:
     """From the summed products of the terms: their means, the coefficients, and the residuals' root mean square."""
     products = sums / rows.clamp(min=1)[:, None, None]
     ols = size = term_sizes(products)
@@ -177,7 +185,7 @@ def _least_squares(sums: Tensor, rows: Tensor) -> list[Tensor]:
         ols = cholesky_solve(cholesky(scaled), products[:, 1:, 0] / size) / size
     variance = mean_square(products, ols)
     varies = variance > 1e-12 * products[:, 0, 0]
-    return [products, ols, torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0)]
+    return Values(products=products, ols=ols, scale=torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0))
 
 
 def mean_square(products: Tensor, coefficients: Tensor) -> Tensor:

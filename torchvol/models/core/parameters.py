@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 # The least variance intercept, as a share of the sample variance.
 VARIANCE_FLOOR = 1e-8
@@ -19,6 +20,14 @@ class Values(dict[str, Tensor]):
         if name not in self:
             raise AttributeError(f"there is no value {name!r}, only {', '.join(self)}")
         return self[name]
+
+
+# So that `torch.func` takes a function that returns them.
+_pytree.register_pytree_node(
+    Values,
+    lambda values: (list(values.values()), list(values)),
+    lambda leaves, names: Values(zip(names, leaves, strict=True)),
+)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What all recursions of a single series share: each observation is drawn from a mixture of scaled shocks."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -101,6 +101,19 @@ class SeriesRecursion(Recursion):
     def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         """As `prepare` with no data: a typical state from which to simulate."""
 
+    def constants_at(self, p: Values, summary: Values) -> Values:
+        """The constants alone, for one row's parameters."""
+        return self.prepare(p, summary, None)[1]
+
+    @property
+    def leads(self) -> list[int]:
+        """For each parameter, how many rows beyond the next its part of `update` takes effect."""
+        return [0] * len(self.space)
+
+    def first_state(self, states: Sequence[Values]) -> Values:
+        """From those that `prepare` gives for the parameters of the first rows, one more than the longest lead."""
+        return states[0]
+
     def components(self, state: Values, row: Values, c: Values) -> Values:
         """The prediction as a `mixture` of the model's density, for exact quantiles."""
         return self.predict(state, row, c)
@@ -121,7 +134,7 @@ class SeriesRecursion(Recursion):
         observation = dot(pick(prediction.weights, row.choice), draws)
         y = self.level.possible(self.regression.datum(state.past, observation))
         observation = self.regression.observation(state.past, y)
-        state, _ = self.update(state, prediction, Values(row, y=y), c)
+        state, _ = self.update(state, prediction, Values(row, y=y), c, c)
         return state, Values(prediction, y=y, observation=observation)
 
     def path_terms(self, drawn: Values) -> Values:

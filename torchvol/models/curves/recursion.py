@@ -76,7 +76,7 @@ class Curves(Recursion):
         mean, variance = kalman.observe(state.mean, state.covariance, c)
         return Values(mean=mean, variance=variance + kalman.noise_variances(c))
 
-    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         filtered, loglik = kalman.absorb(
             state, row.y, c, nonnegative=self.factors.nonnegative, has_holes=self.has_holes
         )

@@ -1,6 +1,6 @@
 """The recursion of every one-regime variance equation."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -73,6 +73,17 @@ class OneRegime(SeriesRecursion):
         s2 = self.presample_variance(c.coefficients[:, 0], summary)
         return Values(past=summary.past, pending=_due(self.first_terms(s2, c, summary, sample))), c
 
+    def constants_at(self, p: Values, summary: Values) -> Values:
+        return self.constants(p, summary.scale)
+
+    @property
+    def leads(self) -> list[int]:
+        space, groups = self.space, self.equation.groups
+        return [space.members(p.group).index(p.name) * (p.group in groups) for p in space.parameters]
+
+    def first_state(self, states: Sequence[Values]) -> Values:
+        return Values(states[0], pending=torch.stack([state.pending[:, at] for at, state in enumerate(states)], -1))
+
     def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         return self.equation.presample(s2, c)
 
@@ -130,7 +141,7 @@ class OneRegime(SeriesRecursion):
         """(B, lags): the equation's slope at a filtered row."""
         return self.equation.slope(self.driving_shock(seen.residual[:, None], state, c), seen.h, c)
 
-    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         e = self.observed(state, row) - prediction.means
         if self.equation.is_log:
             # The equation has this exponential too, so a kernel needs no other.
@@ -138,7 +149,7 @@ class OneRegime(SeriesRecursion):
             loglik = (self.density.log_density(z, level, c) - 0.5 * prediction.h)[:, 0]
         else:
             loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
-        pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, c))
+        pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, ahead))
         following = Values(past=self.regression.shifted(state.past, row.y), pending=pending)
         if self.startup == "unconditional":
             loglik, following["counted"] = loglik * state.counted, torch.ones_like(loglik)

@@ -52,7 +52,7 @@ class Switching(SeriesRecursion):
         variances = state.h if self.recombine else self.omega(state.past, c).expand_as(state.weights)
         return mixture(state.weights, self.regime_means(state, row, c), variances)
 
-    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         y, past = self.observed(state, row), self.regression.shifted(state.past, row.y)
         following = Values(past=past)
         # A root costs a third of a logarithm, and the optimizer's kernel has no use for `log_densities`.
@@ -62,11 +62,11 @@ class Switching(SeriesRecursion):
             heights, shapes = torch.where(state.counted > 0, heights, 1.0), shapes * state.counted
             following["counted"] = torch.ones_like(y)
         loglik, filtered = chain.bayes(state.weights, shapes, heights)
-        transition = self.chain.transition(past, c)
+        transition = self.chain.transition(past, ahead)
         following["weights"] = chain.advance(filtered, transition)
         if self.recombine:
             m, v = self.recombine(prediction, filtered, transition, following.weights)
-            following["h"] = garch(y - m, v, Values(c, omega=self.omega(past, c)))
+            following["h"] = garch(y - m, v, Values(ahead, omega=self.omega(past, ahead)))
         regimes = {"filtered": filtered, "transition": transition, "log_densities": shapes + heights.log()}
         return following, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
 

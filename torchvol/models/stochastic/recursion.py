@@ -79,12 +79,12 @@ class LatentVariance(SeriesRecursion):
         variances = log_h.exp().flatten(1) * self.level.factor(state.past, c)
         return mixture((state.weights[..., None] * weights).flatten(1), self.regime_means(state, row, c), variances)
 
-    def update(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         square, e, level = self.squared_residual(state, row, c)
         log_densities, centre, spread = _absorb(state.centre, state.spread, square * torch.exp(-c.log_var))
         log_densities = log_densities - 0.5 * (LOG_2PI + c.log_var + level.log())
         loglik, filtered = chain.bayes(state.weights, log_densities)
-        following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, c)
+        following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, ahead)
         regimes = {"filtered": filtered, "transition": c.transition, "log_densities": log_densities}
         return following, Values(regimes, loglik=loglik, residual=e[:, 0])
 

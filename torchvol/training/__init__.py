@@ -1,0 +1,1 @@
+"""Models as differentiable functions of tensors, for users' own training loops."""

@@ -1,0 +1,119 @@
+"""The one door of the training calls, which decides how each runs under the modes that are on."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvol.data import regressors
+from torchvol.engine import compiled_graphs
+from torchvol.engine.backend import BACKENDS, remember
+from torchvol.engine.modes import is_transformed
+from torchvol.engine.opaque import Opaque
+from torchvol.errors import check_choice
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.models.core import Description, Values
+from torchvol.training.arguments import aligned, pack
+from torchvol.training.paths import PATHS, run_filter, unpacked
+from torchvol.training.totals import total_loglik
+from torchvol.training.unconstrained import constrained, first_start
+
+
+@dataclass(frozen=True)
+class Call:
+    """`what` is "loglik", "filter", "constrain", or "from_raw", which is "constrain" with zeros not at the start."""
+
+    model: Description
+    what: str
+    regressors: tuple[str, ...]
+    backend: str
+
+    @classmethod
+    def of(cls, model: Description, what: str, widths: tuple[tuple[str, int], ...], backend: str) -> "Call":
+        """`widths` counts the regressors in each argument."""
+        check_choice("backend", backend, BACKENDS)
+        return remember(("call", model._key, what, widths, backend), lambda: cls._made(model, what, widths, backend))
+
+    @classmethod
+    def _made(cls, model: Description, what: str, widths: tuple[tuple[str, int], ...], backend: str) -> "Call":
+        columns = regressors.accepted(model._needs, {name: dict.fromkeys(range(count)) for name, count in widths})
+        return cls(model._with(**regressors.learnt_names(columns)) if widths else model, what, tuple(columns), backend)
+
+    @functools.cached_property
+    def results(self) -> tuple[str, ...]:
+        has_regimes = getattr(self.model, "regimes", 1) > 1
+        return tuple(PATHS)[: 3 + has_regimes] if self.what == "filter" else (self.what,)
+
+    @functools.cached_property
+    def layout(self) -> tuple[tuple[str, ...], tuple[int, ...], tuple[str, ...]]:
+        """The names of the parameters, the shape of a row of y, and the names of the results."""
+        dynamics = self.model._dynamics
+        return (
+            tuple(dynamics.space.names),
+            (dynamics.recursion.values_per_row,) * (dynamics.takes == "yields"),
+            self.results,
+        )
+
+    def __call__(self, params: Tensor, *rows: Tensor) -> list[Tensor]:
+        sample, order = pack(self.model, Values(zip(("y", *self.regressors), rows, strict=True)), self.backend)
+        likelihood = Likelihood.of(self.model, sample)
+        if self.what == "filter":
+            paths = zip(self.results, run_filter(likelihood, params, order, self.results), strict=True)
+            return [unpacked(path, likelihood, order, 0.0 if name == "loglik" else torch.nan) for name, path in paths]
+        if self.what != "loglik":
+            return [constrained(likelihood, params + first_start(likelihood) if self.what == "constrain" else params)]
+        if params.ndim == 3:
+            return run_filter(likelihood, params, order, ("loglik",), total=True)
+        return [total_loglik(likelihood, params)]
+
+    def opaque(self, params_ndim: int) -> Opaque:
+        axis = {"loglik": 0, "filter": 1}.get(self.what, params_ndim - 2)
+        return Opaque(self, (params_ndim - 2, *[1] * (1 + len(self.regressors))), lambda _: axis)
+
+    def shapes(self, given: Sequence[torch.Size]) -> list[Sequence[int]]:
+        if self.what == "filter":
+            return [
+                [*given[1], *[getattr(self.model, "regimes", 1)] * (name == "probabilities")] for name in self.results
+            ]
+        return [given[1][1:2] if self.what == "loglik" else given[0]]
+
+
+def call(model: Description, what: str, params: Tensor, y: Tensor, backend: str, **given: Tensor | None) -> Values:
+    """`given` are the regressors."""
+    tensors = {name: tensor for name, tensor in given.items() if tensor is not None}
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor) or tensor.ndim < 2:
+            raise ValueError(f"{name} must be a tensor (time, regressors) or (time, series, regressors)")
+    widths = tuple([(name, int(tensor.shape[-1])) for name, tensor in tensors.items()])
+    if torch.compiler.is_compiling():
+        axes = max(2, params.ndim)
+        operator, (names, row, results) = _operator(
+            type(model), tuple(model._settings.items()), what, widths, backend, axes
+        )
+    else:
+        names, row, results = (work := Call.of(model, what, widths, backend)).layout
+    arguments = aligned("params" if what in ("loglik", "filter") else "raw", params, y, tensors, names, row)
+    if what in ("loglik", "filter") and params.ndim > 2 and (params.ndim > 3 or len(params) != len(y) or row):
+        by_row = "" if row else f", or ({len(y)}, series, {len(names)}) to vary by row"
+        raise ValueError(f"params must be (series, {len(names)}){by_row}, not {tuple(params.shape)}")
+    if torch.compiler.is_compiling():
+        found = torch.ops.torchvol.call(operator, arguments)
+    else:
+        found = (work.opaque(arguments[0].ndim) if is_transformed(arguments) else work)(*arguments)
+    return Values(zip(results, found, strict=True))
+
+
+def _operator(owner: type, settings: tuple, what: str, widths: tuple, backend: str, axes: int) -> tuple[str, Any]:
+    """The compiler runs this and keeps its result. It is given the model by value, so another model compiles anew."""
+    model: Description = object.__new__(owner)
+    vars(model).update(settings)
+    work = Call.of(model, what, widths, backend)
+    key = (model._key, what, widths, backend, axes)
+    return compiled_graphs.register(key, repr((model, *key[1:])), work.opaque(axes), work.shapes), work.layout
+
+
+# All that `torch.compiler.assume_constant_result` does, without the seconds that it takes to import the compiler.
+_operator._dynamo_marked_constant = True  # type: ignore[attr-defined]
