@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchvol.engine import tree
 from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.fused import SummedScan, flat_kernel
 from torchvol.engine.kernel import Cycle, Kernel, uses_triton
@@ -104,6 +105,4 @@ def _on_host(
         going, *state = advance([*objective(state[0], problems), *state, *constants])
         for _ in range(unwatched):
             still, *later = advance([*objective(state[0], problems), *state, *constants])
-            pairs = zip(later, state, strict=True)
-            state = [torch.where(going.view(-1, *[1] * (old.ndim - 1)) > 0, new, old) for new, old in pairs]
-            going = going * still
+            state, going = tree.where(going > 0, later, state), going * still

@@ -65,6 +65,11 @@ def take(tree: Tree, rows: Any) -> Tree:
     return map_leaves(lambda leaf: rows_of(leaf, rows), tree)
 
 
+def where(lanes: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """The first tree's (B, ...) values for the lanes of a (B,) mask, and the second's for the rest."""
+    return map_leaves(lambda one, two: torch.where(lanes.view(-1, *[1] * (one.ndim - 1)), one, two), chosen, other)
+
+
 def outside_inference(tree: Tree) -> Tree:
     """Copies of any tensors made under `torch.inference_mode`, which autograd refuses. Call it with that mode off."""
     return map_leaves(lambda leaf: leaf.clone() if leaf.is_inference() else leaf, tree)

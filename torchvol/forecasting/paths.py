@@ -87,11 +87,9 @@ def over_paths(
     width = paths // turns
 
     def step(carry: tuple[Values, Tensor], row: Values, fixed: tuple[Values, Values]) -> tuple[tuple, Values]:
-        def anew(first: Tensor, carried: Tensor) -> Tensor:
-            return torch.where(row.is_first.view(-1, *[1] * (first.ndim - 1)) > 0, first, carried)
-
-        state, drawn = simulator_of(model).draw(tree.map_leaves(anew, fixed[0], carry[0]), row, fixed[1])
-        total = anew(torch.zeros_like(carry[1]), carry[1]) + drawn.observation
+        state, total = tree.where(row.is_first > 0, (fixed[0], torch.zeros_like(carry[1])), carry)
+        state, drawn = simulator_of(model).draw(state, row, fixed[1])
+        total = total + drawn.observation
         return (state, total), keep(Values(drawn, total=total))
 
     noise = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchvol.engine import tree
+from torchvol.engine.backend import remember
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.models.core import Sample, SeriesRecursion, Values
 
@@ -28,28 +30,50 @@ def run_filter(
     if not varies:
         return scored.scan(step, *likelihood.prepare(params if params.ndim == 2 else params[0]), key, total=total)[1]
 
-    length = likelihood.sample.windows.length
-    now = params if order is None else _rows(params, order, length, 0)
-    leads, first = recursion.leads, recursion.lags
-    later = {lead: _rows(params, order, length, 1 + lead) for lead in set(leads)}
-    ahead = later[0] if len(later) == 1 else torch.stack([later[lead][..., at] for at, lead in enumerate(leads)], -1)
-    early, means = (
-        [now[min(first + lead, len(now) - 1)] for lead in range(max(leads) + 1)],
-        len(recursion.regression.names),
+    rows, early = _by_row(_packed(params, order, likelihood), recursion)
+    sample, summary = Sample(Values(scored.rows | rows), scored.windows, scored.backend), likelihood.summary
+
+    def first_state(early: list[Tensor], summary: Values, whole: Sample | None) -> Values:
+        return recursion.first_state([recursion.prepare(model.space.named(its), summary, whole)[0] for its in early])
+
+    if not recursion.has_simple_setup or scored.backend == "eager":
+        return sample.scan(step, first_state(early, summary, likelihood.sample), summary, key, total=total)[1]
+
+    def starting_step(carry: tuple[Values, Tensor], row: Values, fixed: tuple) -> tuple[tuple, list[Tensor]]:
+        """A kernel lifts the start-up out of its loop, where it costs a fraction of what it does in PyTorch."""
+        (state, has_begun), start = carry, first_state(*fixed, None)
+        state, seen = step(tree.where(has_begun > 0, state, start), row, fixed[1])
+        return (state, torch.ones_like(has_begun)), seen
+
+    shapes = remember(
+        (model.key, "state"), lambda: {k: v.shape[1:] for k, v in first_state(early, summary, None).items()}
     )
+    blank = Values({name: params.new_zeros(len(scored), *shape) for name, shape in shapes.items()})
+    return sample.scan(starting_step, (blank, params.new_zeros(len(scored))), (early, summary), key, total=total)[1]
+
+
+def _by_row(now: Tensor, recursion: SeriesRecursion) -> tuple[Values, list[Tensor]]:
+    """The parameters that each row uses `now` and for what lies `ahead`, and the (B, P) ones for `first_state`."""
+    leads, means = recursion.leads, len(recursion.regression.names)
+    # One split costs the backward pass far less than a slice for each use.
+    count = min(recursion.lags + max(leads) + 1, len(now))
+    *first, rest = now.split([*[1] * count, len(now) - count])
+    scored = [first[min(recursion.lags + lead, count - 1)] for lead in range(max(leads) + 1)]
+    # The last rows feed only states that are never used, so the first scored row's parameters stand in.
+    later = {n: torch.cat([*first[1 + n :], rest, *scored[:1] * min(1 + n, count)]) for n in set(leads)}
+    ahead = later[0] if len(later) == 1 else torch.stack([later[lead][..., at] for at, lead in enumerate(leads)], -1)
     # The start-up has one s², that of the first row's mean.
-    early[1:] = [torch.cat([early[0][:, :means], its[:, means:]], -1) for its in early[1:]]
-    state = recursion.first_state([likelihood.prepare(its)[0] for its in early])
-    sample = Sample(Values(scored.rows, now=now, ahead=ahead), scored.windows, scored.backend)
-    return sample.scan(step, state, likelihood.summary, key, total=total)[1]
+    scored[1:] = [torch.cat([scored[0][..., :means], its[..., means:]], -1) for its in scored[1:]]
+    return Values(now=now, ahead=ahead), [its.squeeze(0) for its in scored]
 
 
-def _rows(params: Tensor, order: Tensor | None, length: Tensor, shift: int) -> Tensor:
-    """For each packed row, the parameters of the one `shift` later, or of the series' last. No other row's are read."""
+def _packed(params: Tensor, order: Tensor | None, likelihood: Likelihood) -> Tensor:
+    """The parameters of the packed rows. A series' last ones repeat to the end, so that no others are read."""
     if order is None:
-        return torch.cat([params[shift:], params[-1:].expand(min(shift, len(params)), -1, -1)])
-    rows = torch.minimum(torch.arange(len(params), device=params.device)[:, None] + shift, length - 1).clamp(min=0)
-    return params.gather(0, order.gather(0, rows)[..., None].expand_as(params))
+        return params
+    last = (likelihood.sample.windows.length - 1).clamp(min=0)
+    rows = order.gather(0, torch.minimum(torch.arange(len(params), device=params.device)[:, None], last))
+    return params.gather(0, rows[..., None].expand_as(params))
 
 
 def unpacked(path: Tensor, likelihood: Likelihood, order: Tensor | None, blank: float) -> Tensor:

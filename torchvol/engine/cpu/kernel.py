@@ -35,7 +35,8 @@ class CpuKernel:
             words.extend((stream.data_ptr(), *stream.stride(), 0)[:4])
         words.extend(map(_address, given.results))
         work = len(self.program.graph.nodes) + steps * self._in_loops
-        width = _NARROW if lanes <= _NARROW and work > _WORTH_A_NARROW_TWIN else self._width
+        is_uneven = 0 < lanes % _WIDE <= _NARROW and lanes < 3 * _WIDE
+        width = _NARROW if is_uneven and work > _WORTH_A_NARROW_TWIN else self._width
         if width not in self._code:
             self._code[width] = jit.load_kernel(emit.emit_module(self.program, width))
         return Stage(self._code[width].address, words, width, width * (self._staged + steps * self._taped), work)
