@@ -186,7 +186,7 @@ def test_backtests_and_the_sampler_run_on_a_gpu():
 
 @pytest.mark.slow
 def test_a_round_that_leaves_its_loop_early_is_caught(programs, monkeypatch):
-    source, data = emit.emit_source, simulated("constant", 12)
+    source, data = emit.emit_source, simulated("arch", 12)
     monkeypatch.setattr(emit, "emit_source", lambda *cycle: source(*cycle).replace("while leader >=", "if leader >="))
-    with pytest.warns(tv.EagerFallbackWarning, match="disagrees"):
-        close(tv.Constant(mean="zero").fit(data).params["omega"], (data**2).mean(), 1e-6)
+    with pytest.raises(ValueError, match="disagrees"):
+        tv.ARCH(mean="zero").fit(data, backend="compiled")

@@ -50,6 +50,9 @@ def recall(pointer):
 def put(pointer, value):
     address = pointer.to(tl.int64)
     tl.inline_asm_elementwise("st.global.f64 [$1], $2; mov.u32 $0, 0;", "=r,l,d", [address, value], tl.int32, False, 1)
+
+def larger(one, other):
+    return tl.maximum(one, other)
 """
 
 
@@ -76,7 +79,7 @@ def emit_source(*programs: Program) -> str:
 
 def _cycle(programs: Sequence[Program]) -> list[str]:
     """A thread whose lane is done repeats a lane that is not, as spare threads do."""
-    ask = ["goes = recall(going + lane) > 0", "leader = tl.max(tl.where(goes, lane, -1), 0)"]
+    ask = ["goes = recall(going + lane) > 0", "leader = tl.reduce(tl.where(goes, lane, -1), 0, larger)"]
     body = ["lane = tl.where(goes, lane, leader)"]
     for prefix, program in zip(_PREFIXES, programs, strict=False):
         body += _Emitter(program, prefix, in_cycle=True).emit()

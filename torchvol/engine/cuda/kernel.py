@@ -35,6 +35,7 @@ def triton_function(*programs: Program) -> Any:
         namespace["put"] = lambda *given: language.store(*given)  # noqa: PLW0108
     else:
         namespace |= {helper: triton.jit(namespace[helper]) for helper in ("fetch", "recall", "put")}
+    namespace["larger"] = triton.jit(namespace["larger"])
     integers = [argument for argument, kind in emit.signature(*programs).items() if kind == "i64"]
     weakref.finalize(programs[0], linecache.cache.pop, name, None)
     return triton.jit(namespace["kernel"], do_not_specialize=integers)
