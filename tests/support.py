@@ -36,6 +36,7 @@ _DRIFT = {"a0": 0.1, "a1": -0.02}
 TYPICAL = {
     "constant": {"mu": 0.05, "omega": 1.5},
     "ewma": {"mu": 0.05},
+    "igarch": {"mu": 0.05, "omega": 0.02, "alpha": 0.08},
     "arch": {"mu": 0.05, "omega": 0.7, "alpha": 0.3},
     "garch": _GARCH,
     "gjr": _GARCH | {"alpha": 0.04, "gamma": 0.12},
@@ -108,6 +109,12 @@ def shared(name):
 
 def published(key):
     return json.loads(shared_path("published.json").read_text())[key]
+
+
+def more_models(key):
+    """An entry of more_models.json, and its data."""
+    entry = json.loads(shared_path("more_models.json").read_text())[key]
+    return entry, nudged(pd.read_csv(shared_path(entry["data"]))[entry["column"]])
 
 
 def independent(key):

@@ -65,9 +65,7 @@ def check_modes(function, at, modes=GRADIENTS):
         close(function(at.clone(), "compiled"), value)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n in ("garch", "grs") else pytest.mark.slow) for n in NAMES]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=() if n == "garch" else pytest.mark.slow) for n in NAMES])
 def test_every_mode_gives_the_values_of_eager(name):
     model, (params, y) = make(name), (tensor.detach() for tensor in as_tensors(name, 12, 2))
     check_modes(lambda p, backend: model.loglik(p, y, backend=backend), params)

@@ -25,7 +25,7 @@ _OTHER_SPELLINGS = {
 def from_name(name: str) -> Model:
     """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
 
-    The count is of factors, of regimes, or else of shock lags.
+    The count is of factors, of regimes, or else of shock lags. An option such as `hold.nu=6` holds a parameter.
     """
     head, _, tail = name.strip().partition(":")
     family = _usual_spelling(head.lower())
@@ -46,8 +46,10 @@ def from_name(name: str) -> Model:
         if not equals:
             raise ValueError(f"the option {option!r} of {head!r} must be written as name=value")
         options[key] = _literal(text)
+    held = {key.removeprefix("hold."): options.pop(key) for key in list(options) if key.startswith("hold.")}
     try:
-        return REGISTRY[family](**options)
+        model = REGISTRY[family](**options)
+        return model.hold(**held) if held else model
     except TypeError as error:
         raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error
 

@@ -66,15 +66,19 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return whole.assign(aic_rank=ranks["aic"], bic_rank=ranks["bic"])
 
 
+def _estimated(fit: Fit) -> int:
+    return len(fit.model.param_names) - len(fit.model._held)
+
+
 def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     """The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The models must be nested.
 
     The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, and
-    for a regularized fit.
+    for a regularized or targeted fit.
     """
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)
-    freedom = len(full.model.param_names) - len(restricted.model.param_names)
+    freedom = _estimated(full) - _estimated(restricted)
     if freedom <= 0 or not _scored_alike(fits):
         raise ValueError(
             "the full model must have more parameters than the restricted one, and score the same observations"
@@ -86,6 +90,8 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
             EstimationWarning,
         )
     regular = all(getattr(full.model, name, 1) == getattr(restricted.model, name, 1) for name in ("regimes", "factors"))
-    regular &= not any(getattr(fit.model, "regularize", False) for fit in fits.values())
+    regular &= not any(
+        getattr(fit.model, option, False) for fit in fits.values() for option in ("regularize", "targeting")
+    )
     p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular else np.nan
     return pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})

@@ -56,8 +56,10 @@ def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
         options = {key: value for key, value in options.items() if key in LEARNT}
     elif unknown := [key for key in options if key not in (*template._settings, *LEARNT)]:
         raise ValueError(f"{name} has no option {unknown[0]!r}; the fit may be from a later version of torchvol")
-    model = template._with(
-        **{"_" * (key in LEARNT) + key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
-    )
+    model = template._with(**{"_" * (key in LEARNT) + key: _frozen(value) for key, value in options.items()})
     model.__post_init__()  # type: ignore[attr-defined]
-    return model
+    return model.hold(**dict(model._held)) if model._held else model
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -98,7 +98,14 @@ def _root(
 
 
 @_command("work", _running, _spreading, _reading)
-def fit(files: Files, models: Models, horizon: Horizon = None, levels: Levels = None, starts: Starts = None) -> None:
+def fit(
+    files: Files,
+    models: Models,
+    horizon: Horizon = None,
+    levels: Levels = None,
+    starts: Starts = None,
+    start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
+) -> None:
     """Estimate each model on every series."""
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,23 @@ def named_models(names: Sequence[str]) -> dict[str, Model]:
     if len(kinds := {model.takes for model in models.values()}) > 1:
         raise ValueError(f"these models take different data ({' and '.join(sorted(kinds))}); run them separately")
     return models
+
+
+def start_values(given: Sequence[str]) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, _, value in (pair.partition("=") for pair in given)}
+    except ValueError:
+        raise ValueError(f"--start takes NAME=VALUE, such as beta=0.9, not {list_some(given)}") from None
+
+
+def check_start(start: Mapping[str, float], models: Iterable[Model]) -> None:
+    if unknown := start.keys() - {name for model in models for name in model.param_names}:
+        raise ValueError(f"there is a start value for {min(unknown)!r}, which is no parameter of these models")
+
+
+def start_for(model: Model, start: Mapping[str, float]) -> dict[str, float] | None:
+    """Each model takes the values that it has parameters for."""
+    return {name: value for name, value in start.items() if name in model.param_names} or None
 
 
 def check_can_be_sampled(models: Mapping[str, Model]) -> None:

@@ -22,6 +22,8 @@ def run(flags: Flags) -> int:
     models: dict[str, Any] = {name: by_spec[spec] for name, spec in study.models.items()}
     if study.sample:
         inputs.check_can_be_sampled({name: models[name] for name in study.sample.models})
+    if study.fit and study.fit.start:
+        inputs.check_start(study.fit.start, models.values())
     data, proxy = load_data_and_proxy(_data_flags(study, path, flags), next(iter(models.values())).takes)
     data = data.iloc[-(study.select.last_rows or len(data)) :]
     for model in models.values():
@@ -45,7 +47,8 @@ def run(flags: Flags) -> int:
     with inputs.resources(flags) as where:
         if study.fit:
             for name in study.fit.models or models:
-                collection.add(name, models[name].fit(data, starts=study.fit.starts, **where))
+                start = inputs.start_for(models[name], study.fit.start)
+                collection.add(name, models[name].fit(data, start=start, starts=study.fit.starts, **where))
             show("In sample", compare(collection.results).drop(columns="nobs"))
         for name in study.sample.models if study.sample else ():
             assert study.sample is not None
@@ -85,6 +88,8 @@ def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
     record = study.model_dump(mode="json", exclude={"data": {"table"}} if study.data.table is None else None)
     del record["forecasts"]  # They change nothing that is saved.
+    if study.fit and not study.fit.start:
+        del record["fit"]["start"]
     for plan in record["backtest"]:
         if plan["on_failure"] == "skip":
             del plan["on_failure"]

@@ -53,6 +53,7 @@ class Selection(_Table):
 class FitPlan(_Table):
     models: list[str] | None = None
     starts: Count | None = None
+    start: dict[str, float] = {}
     likelihood_ratios: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
 
 

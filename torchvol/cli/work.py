@@ -63,9 +63,15 @@ def _estimate_each(
 
 
 def fit(flags: Flags) -> int:
+    start, starts = inputs.start_values(flags["start"] or ()), flags["starts"]
+    if start:
+        inputs.check_start(start, inputs.named_models(flags["models"]).values())
     with inputs.resources(flags) as where:
-        options = {"starts": flags["starts"]}
-        return _estimate_each(flags, "fit", options, lambda model, data: model.fit(data, **options, **where))
+
+        def estimate(model: Any, data: pd.DataFrame) -> Any:
+            return model.fit(data, start=inputs.start_for(model, start), starts=starts, **where)
+
+        return _estimate_each(flags, "fit", {"starts": starts} | ({"start": start} if start else {}), estimate)
 
 
 def sample(flags: Flags) -> int:
@@ -112,5 +118,5 @@ def models(flags: Flags) -> int:
     print(
         f"\nAdd a count of regimes or factors, a density ({', '.join('-' + name for name in DENSITIES)}), and options:"
     )
-    print("  vasicek2   klaassen-t   markov3-t   gjr-skewt:q=2,ar=1   cir2:correlated=true")
+    print("  vasicek2   klaassen-t   markov3-t   gjr-skewt:q=2,ar=1   garch-t:hold.nu=6   cir2:correlated=true")
     return 0

@@ -47,8 +47,13 @@ def screen(likelihood: Likelihood) -> Tensor:
     return torch.where(observations < likelihood.model.fewest_observations, TOO_SHORT, status)
 
 
-def estimate(likelihood: Likelihood, effort: Effort, anchor: np.ndarray | None = None) -> Estimates:
-    """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from."""
+def estimate(
+    likelihood: Likelihood, effort: Effort, anchor: np.ndarray | None = None, start: Tensor | None = None
+) -> Estimates:
+    """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from.
+
+    `start` (B, P) are the user's own start values, with NaN for those not given.
+    """
     model, status = likelihood.model, screen(likelihood)
     params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), torch.nan)
     estimates = Estimates.given(params, status)
@@ -59,10 +64,13 @@ def estimate(likelihood: Likelihood, effort: Effort, anchor: np.ndarray | None =
     lanes = torch.from_numpy(sound).to(status.device)
     likelihood = likelihood if is_sound.all() else likelihood[lanes]
     anchor = sound if anchor is None else np.where(is_sound[anchor[sound]], anchor[sound], sound)
-    field = follow(Search(likelihood, effort), sound.searchsorted(anchor))
+    field = follow(Search(likelihood, effort, None if start is None else start[lanes]), sound.searchsorted(anchor))
     best = field.winners().solution
     found = model.space.from_box(best.point, likelihood.summary)
-    params = model.space.stacked(model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample))
+    # A value that is held for one regime or factor must stay with its number.
+    if not any(len(model.space.members(p.group)) > 1 for p in model.space.parameters if p.name in model.space.pinned):
+        found = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
+    params = model.space.stacked(found)
     estimates.params.index_copy_(0, lanes, torch.where(best.value[:, None] < torch.inf, params, torch.nan))
     at_edge = best.converged & likelihood.is_at_edge(params)
     estimates.status.index_copy_(0, lanes, best.status.long().masked_fill_(at_edge, Status.BOUNDARY.value))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,8 +93,10 @@ class Fitted:
 
     @functools.cached_property
     def held(self) -> Tensor:
-        """(N, P) the parameters that the search held at 0."""
-        return self.in_sample.held(self.estimates.params) & self.estimated
+        """(N, P) the parameters that the user held, or that the search held at 0."""
+        params, space = self.estimates.params, self.model.space
+        pinned = params.new_tensor([name in space.pinned for name in space.names]) > 0
+        return self.in_sample.held(params) & self.estimated | pinned
 
     def future(self, steps: int, rows: Values) -> Sample:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
@@ -107,16 +110,19 @@ def estimate_panel(
     client: Any,
     device: torch.device,
     advance: Callable[[int], None],
+    start: np.ndarray | None = None,
 ) -> Estimates:
-    """Search groups of series small enough to hold at once, here or on a cluster."""
+    """Search groups of series small enough to hold at once, here or on a cluster. `start` (N, P) joins the race."""
     size = max(1, _LANES_AT_ONCE * batch_multiple(panel.lengths.device) // (effort.starts or model.plan.count))
     if client is not None:
         size = min(size, -(-len(panel.series) // task_slots(client)))
-    groups = (panel[first : first + size] for first in range(0, len(panel.series), size))
-    search = functools.partial(_estimate_group, model, effort, backend)
-    tasks = (
-        (number, functools.partial(search, group.lengths.tolist()), group.rows) for number, group in enumerate(groups)
-    )
+    groups = [slice(first, first + size) for first in range(0, len(panel.series), size)]
+
+    def task(group: slice) -> tuple[Callable[..., list[Tensor]], Values]:
+        part, own = panel[group], None if start is None else start[group]
+        return functools.partial(_estimate_group, model, effort, backend, part.lengths.tolist(), own), part.rows
+
+    tasks = ((number, *task(group)) for number, group in enumerate(groups))
     parts = {}
     for number, part in run_tasks(tasks, client, device):
         parts[number] = part
@@ -126,6 +132,9 @@ def estimate_panel(
 
 
 @plain_autograd()
-def _estimate_group(model: Dynamics, effort: Effort, backend: str, lengths: list[int], rows: Values) -> list[Tensor]:
+def _estimate_group(
+    model: Dynamics, effort: Effort, backend: str, lengths: list[int], start: np.ndarray | None, rows: Values
+) -> list[Tensor]:
     sample = Sample(outside_inference(rows), Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
-    return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort)).values()]
+    own = None if start is None else rows.y.new_tensor(start)
+    return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort, start=own)).values()]

@@ -12,38 +12,45 @@ from torchvol.errors import list_some
 from torchvol.models.core import Dynamics
 
 
-def parameter_table(model: Dynamics, params: Any, series: pd.Index | None) -> np.ndarray:
+def parameter_table(model: Dynamics, params: Any, series: pd.Index | None, name: str = "params") -> np.ndarray:
     """(series, P) from a dict or Series shared by all series, or a DataFrame with a row for each.
 
-    A row that is all NaN, as a fit gives for a bad series, is let through.
+    A row that is all NaN, as a fit gives for a bad series, is let through. Held parameters may be left out, and from
+    a "start" any may.
     """
     if isinstance(params, Mapping | pd.Series):
         params = pd.DataFrame([dict(params.items())], index=[0])
     if not isinstance(params, pd.DataFrame):
-        raise TypeError(f"params must be a dict, Series or DataFrame with {', '.join(model.space.names)}")
-    missing = [name for name in model.space.names if name not in params.columns]
-    unknown = [name for name in params.columns if name not in model.space.names]
+        raise TypeError(f"{name} must be a dict, Series or DataFrame with {', '.join(model.space.names)}")
+    names, pinned, is_partial = model.space.names, model.space.pinned, name == "start"
+    missing = [] if is_partial else [key for key in names if key not in params.columns and key not in pinned]
+    unknown = [key for key in params.columns if key not in names]
     if missing or unknown:
         faults = [
-            f"{fault} {list_some(names)}" for fault, names in (("lacks", missing), ("has unknown", unknown)) if names
+            f"{fault} {list_some(keys)}" for fault, keys in (("lacks", missing), ("has unknown", unknown)) if keys
         ]
-        raise ValueError(f"params {' and '.join(faults)}; {model.source!r} has {', '.join(model.space.names)}")
+        raise ValueError(f"{name} {' and '.join(faults)}; {model.source!r} has {', '.join(names)}")
     if series is not None and len(params) > 1:
         if len(absent := series.difference(params.index, sort=False)) or params.index.has_duplicates:
-            raise ValueError(f"params needs exactly one row for each series, and has none for {list_some(absent)}")
+            raise ValueError(f"{name} needs exactly one row for each series, and has none for {list_some(absent)}")
         params = params.loc[series]
     try:
-        values = params[model.space.names].to_numpy(float)
+        values = params.reindex(columns=names).to_numpy(float, copy=True)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"params must be numbers: {error}") from error
+        raise TypeError(f"{name} must be numbers: {error}") from error
     given = ~np.isnan(values).all(-1) | (len(values) == 1)
     for parameter, column in zip(model.space.parameters, values.T, strict=True):
-        low, high = parameter.accepted
-        if (wrong := given & ~((column >= low) & (column <= high) & np.isfinite(column))).any():
+        key, (low, high) = parameter.name, parameter.accepted
+        is_sound, wanted = (
+            (column >= low) & (column <= high) & np.isfinite(column),
+            f"finite and from {low:g} to {high:g}",
+        )
+        if key in pinned:
+            column[given & (np.isnan(column) | is_partial)] = pinned[key]
+            is_sound, wanted = column == pinned[key], f"{pinned[key]:g}, at which it is held"
+        if (wrong := given & ~is_sound & ~(is_partial & np.isnan(column))).any():
             place = f" for {label(params.index[wrong][0])}" if len(values) > 1 else ""
-            raise ValueError(
-                f"{parameter.name} is {column[wrong][0]:g}{place}, but must be finite and from {low:g} to {high:g}"
-            )
+            raise ValueError(f"{key} is {column[wrong][0]:g}{place}, but must be {wanted}")
     return np.broadcast_to(values, (len(values) if series is None else len(series), values.shape[1])).copy()
 
 

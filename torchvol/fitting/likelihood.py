@@ -108,7 +108,7 @@ class Likelihood:
 
     def box(self) -> tuple[Tensor, Tensor]:
         """The (P,) lower and upper bounds of a point."""
-        bounds = self.summary.scale.new_tensor([p.box for p in self.model.space.parameters]).reshape(-1, 2)
+        bounds = self.summary.scale.new_tensor(self.model.space.box).reshape(-1, 2)
         return bounds[:, 0], bounds[:, 1]
 
     def on_bounds(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,7 +120,7 @@ class Likelihood:
         return lower, upper
 
     def held(self, params: Tensor) -> Tensor:
-        """(B, P) the parameters that were held at 0 and not estimated."""
+        """(B, P) the parameters that the search held at 0."""
         mask, space = torch.zeros_like(params, dtype=torch.bool), self.model.space
         for name, lanes in space.applied(space.held, space.named(params), self.summary).items():
             mask[:, space.names.index(name)] = lanes

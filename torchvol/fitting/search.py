@@ -42,10 +42,10 @@ class Effort:
 
 
 class Search:
-    """Windows are given by their numbers in the likelihood."""
+    """Windows are given by their numbers in the likelihood. `own_start` (B, P) has the user's values, or NaN."""
 
-    def __init__(self, likelihood: Likelihood, effort: Effort) -> None:
-        self.likelihood, self.effort = likelihood, effort
+    def __init__(self, likelihood: Likelihood, effort: Effort, own_start: Tensor | None = None) -> None:
+        self.likelihood, self.effort, self._own_start = likelihood, effort, own_start
         self.count = effort.starts or likelihood.model.plan.count
         self.has_few_optima = likelihood.model.plan.count <= _FEW_STARTS
         self.limit = effort.max_iterations or likelihood.model.plan.iterations
@@ -70,11 +70,18 @@ class Search:
         count = self.count
         starts = self.starts(3 * count)
         embedded = [self._embedded_optimum(simpler, windows, known)[:, None] for simpler in model.plan.nested]
+        embedded += [] if self._own_start is None else [self._completed(self._own_start, windows)[:, None]]
         field = self._heat_from(windows, torch.cat([*embedded, starts[:count].expand(len(windows), -1, -1)], 1))
         confirmed = field.count_at_best()[windows] > min(count // 4, _CONFIRMATIONS)
         if not confirmed.all() and len(unsure := windows[~confirmed & field.converged[field.winning_rows()]]):
             field = field + self._heat_from(unsure, starts[count:].expand(len(unsure), -1, -1))
         return self._with_variations(field)
+
+    def _completed(self, params: Tensor, windows: Array) -> Tensor:
+        """The points of the user's start, with the model's first start for the values that it lacks."""
+        likelihood, given = self.on(windows), params[torch.from_numpy(windows).to(params.device)]
+        usual = likelihood.params_at(self.starts(1).expand(len(windows), -1))
+        return likelihood.point_at(torch.where(given.isnan(), usual, given))
 
     def _with_variations(self, field: Field) -> Field:
         """Go on from the model's variations of each winner, for as long as that finds a better one."""

@@ -77,6 +77,8 @@ def _curvature_and_scores(likelihood: Likelihood, params: Tensor) -> tuple[Tenso
 
 def _jacobian(values: Tensor, point: Tensor) -> Tensor:
     """(B, n, P), of (B, n) values that are functions of their own lane of the (B, P) point."""
+    if not values.requires_grad:
+        return values.new_zeros(*values.shape, point.shape[1])
     return torch.stack(
         [torch.autograd.grad(value.sum(), point, retain_graph=True)[0] for value in values.unbind(-1)], 1
     )

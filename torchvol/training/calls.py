@@ -60,6 +60,8 @@ class Call:
     def __call__(self, params: Tensor, *rows: Tensor) -> list[Tensor]:
         sample, order = pack(self.model, Values(zip(("y", *self.regressors), rows, strict=True)), self.backend)
         likelihood = Likelihood.of(self.model, sample)
+        if self.what in ("loglik", "filter"):
+            params = likelihood.model.space.with_pinned(params)
         if self.what == "filter":
             paths = zip(self.results, run_filter(likelihood, params, order, self.results), strict=True)
             return [unpacked(path, likelihood, order, 0.0 if name == "loglik" else torch.nan) for name, path in paths]

@@ -54,7 +54,7 @@ def run_filter(
 
 def _by_row(now: Tensor, recursion: SeriesRecursion) -> tuple[Values, list[Tensor]]:
     """The parameters that each row uses `now` and for what lies `ahead`, and the (B, P) ones for `first_state`."""
-    leads, means = recursion.leads, len(recursion.regression.names)
+    leads, means = recursion.leads, recursion.mean_parameters
     # One split costs the backward pass far less than a slice for each use.
     count = min(recursion.lags + max(leads) + 1, len(now))
     *first, rest = now.split([*[1] * count, len(now) - count])

@@ -3,7 +3,7 @@
 from torchvol.api.models.aparch import APARCH
 from torchvol.api.models.curves import CIR, Vasicek
 from torchvol.api.models.egarch import EGARCH
-from torchvol.api.models.garch import ARCH, EWMA, GARCH, GJR, Constant
+from torchvol.api.models.garch import ARCH, EWMA, GARCH, GJR, IGARCH, Constant
 from torchvol.api.models.grs import CKLS, GRS
 from torchvol.api.models.level_garch import LevelGARCH
 from torchvol.api.models.sv import SV, LevelSV

@@ -1,7 +1,9 @@
 """The calls that every model has."""
 
+import math
+import numbers
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -41,6 +43,24 @@ class Model(Description):
         """The columns of a (..., P) tensor, by name."""
         return self._dynamics.space.named(params)
 
+    def hold(self, **values: float) -> Self:
+        """The same model with these parameters held, in the data's units.
+
+        They stay in `params`, have no standard error, and don't count in AIC or BIC.
+        """
+        for name, value in values.items():
+            if name not in self.param_names:
+                raise ValueError(f"{self!r} has no parameter {name!r} to hold, only {', '.join(self.param_names)}")
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be held at a finite number, not {value!r}")
+        held = dict(self._held) | {name: float(value) for name, value in values.items()}
+        model = self._with(_held=tuple(sorted(held.items()))) if held else self
+        model._check_held()
+        return model
+
+    def _check_held(self) -> None:
+        self._dynamics.space.check_pinned()
+
     def fit(
         self,
         data: Data,
@@ -50,6 +70,7 @@ class Model(Description):
         backend: str = "auto",
         progress: bool | None = None,
         *,
+        start: Any = None,
         starts: int | None = None,
         max_iterations: int | None = None,
         client: Any = None,
@@ -63,6 +84,7 @@ class Model(Description):
             device: Where to compute. By default, where the data are.
             backend: "auto", "compiled" or "eager".
             progress: Whether to show a bar. By default, for long work on a terminal.
+            start: Your own values, given as to `fix`, which join the race. They may be for only some parameters.
             starts: How many starts to race for each series, in place of the model's own number.
             max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
             client: A Dask client, whose workers then share the series.
@@ -71,8 +93,9 @@ class Model(Description):
         effort = Effort(starts, max_iterations)
         here, on_workers = placement(client, device)
         model, panel = bind(self, data, here, x=x, variance_x=variance_x)
+        own = None if start is None else parameter_table(model, start, panel.series, "start")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance)
+            estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance, own)
         fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)

@@ -135,6 +135,11 @@ class CIR(YieldModel):
         check_choice("correlated", self.correlated, (True, False))
         check_choice("feller", self.feller, (True, False))
 
+    def _check_held(self) -> None:
+        if self.feller and (tied := [name for name, _ in self._held if name.startswith(("kappa", "theta", "sigma"))]):
+            raise ValueError(f"{tied[0]} can't be held with feller=True, which ties kappa, theta and sigma together")
+        super()._check_held()
+
     @property
     def _factors(self) -> SquareRootFactors:
         return SquareRootFactors(self.factors, self._grid, self.correlated and self.factors > 1, self.feller)

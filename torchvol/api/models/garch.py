@@ -1,4 +1,4 @@
-"""Equations that are linear in the variance: constant, EWMA, ARCH, GARCH and GJR."""
+"""Equations that are linear in the variance: constant, EWMA, IGARCH, ARCH, GARCH and GJR."""
 
 import math
 import numbers
@@ -30,6 +30,11 @@ class Constant(VolatilityModel):
     def expected(self, h: Tensor, p: Values) -> Tensor:
         return p.omega
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.in_mean and self.mean == "constant":
+            raise ValueError("in_mean needs a variance that moves, or kappa can't be told from mu")
+
 
 @register("ewma")
 @dataclass(frozen=True, repr=False)
@@ -37,29 +42,53 @@ class EWMA(VolatilityModel):
     """h_t = (1 - decay) e²_(t-1) + decay h_(t-1).
 
     Options:
-        decay: It is given, not estimated.
+        decay: A number, or None to estimate it.
     """
 
     # It has no level to revert to, so a simulation starts from a variance of 1 and stays near it.
     _burn_in = 0
 
-    decay: float = 0.94
+    decay: float | None = 0.94
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.decay, numbers.Real) or not 0 < self.decay < 1:
-            raise ValueError(f"decay must be a number between 0 and 1, not {self.decay!r}")
+        if self.decay is not None and not (isinstance(self.decay, numbers.Real) and 0 < self.decay < 1):
+            raise ValueError(f"decay must be a number between 0 and 1, or None, not {self.decay!r}")
         if self.startup == "unconditional":
             raise ValueError("startup='unconditional' needs a stationary variance, which EWMA does not have")
 
     def variance_parameters(self) -> list[Parameter]:
-        return []
+        return [Parameter("decay", (0.94, 0.995, 0.8), 0.01, 1.0, domain=(0.0, 1.0))] * (self.decay is None)
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
-        return (1 - self.decay) * e**2 + self.decay * h
+        decay = p.decay if self.decay is None else self.decay
+        return (1 - decay) * e**2 + decay * h
 
     def expected(self, h: Tensor, p: Values) -> Tensor:
         return h
+
+
+@register("igarch")
+@dataclass(frozen=True, repr=False)
+class IGARCH(VolatilityModel):
+    """h_t = omega + alpha e²_(t-1) + (1 - alpha) h_(t-1). A shock to the variance never dies out."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.startup == "unconditional":
+            raise ValueError("startup='unconditional' needs a stationary variance, which IGARCH does not have")
+
+    def variance_parameters(self) -> list[Parameter]:
+        return [
+            Parameter("omega", (0.01, 1e-5, 0.1), VARIANCE_FLOOR, power=2),
+            Parameter("alpha", (0.08, 0.003, 0.4), 0.0, 1.0, domain=(0.0, 1.0)),
+        ]
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        return p.omega + p.alpha * e**2 + (1 - p.alpha) * h
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        return p.omega + h
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,23 +98,32 @@ class _Linear(VolatilityModel):
     Options:
         p: Lags of the shock. Later ones are `alpha2`, `alpha3`, ...
         stationary: False lifts the bound of 1 on the persistence.
+        targeting: Set omega so that the stationary variance is the mean squared residual.
     """
 
     p: int = 1
     q: int = 1
     _: KW_ONLY
     stationary: bool = True
+    targeting: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("p", self.p, 1, MOST_LAGS)
         check_count("q", self.q, 0, MOST_LAGS)
         check_choice("stationary", self.stationary, (True, False))
+        check_choice("targeting", self.targeting, (True, False))
+        if self.targeting and (not self.stationary or self.ma or self.in_mean or not self._derives("expected")):
+            raise ValueError(
+                "targeting=True can't go with stationary=False, ma, in_mean, or a recursion without `expected`"
+            )
 
     @property
     def _largest_term(self) -> float:
         # The unconditional variance is infinite at a persistence of exactly 1.
-        return math.inf if not self.stationary else 1 - 1e-6 if self.startup == "unconditional" else 1.0
+        return (
+            math.inf if not self.stationary else 1 - 1e-6 if self.startup == "unconditional" or self.targeting else 1.0
+        )
 
     def variance_parameters(self) -> list[Parameter]:
         omegas, alphas = (OMEGA_STARTS, ALPHA_STARTS) if self.q else ((0.8, 0.4), (0.2, 0.6))
@@ -105,6 +143,13 @@ class _Linear(VolatilityModel):
         space = super()._variance_space()
         bounded = [linear.stationary(space.members("alpha", "gamma", "beta"))] * self.stationary
         return replace(space, constraints=(*bounded, *linear.both_sides(space)))
+
+    def _recursion(self) -> OneRegime:
+        recursion = super()._recursion()
+        if self.targeting and self._variance_x_names:
+            raise ValueError("targeting=True can't go with regressors in the variance")
+        targeted = replace(recursion.space, derived={"omega": recursion.targeted_omega})
+        return replace(recursion, space=targeted) if self.targeting else recursion
 
     def _plan(self, recursion: OneRegime) -> SearchPlan:
         fewer_lags = [Nested(self._with(p=1, q=min(self.q, 1)))] * (max(self.p, self.q) > 1)

@@ -92,6 +92,8 @@ class SampledModel(SeriesModel):
             device, backend, progress: As in `fit`.
         """
         check_choice("backend", backend, BACKENDS)
+        if self._held:
+            raise ValueError("the sampler holds no parameter; give it a narrow prior, or use fit")
         if "power" in self.param_names:
             raise ValueError("the sampler does not estimate `power`; set it to a number, or use fit")
         plan = Plan(draws, burn, thin, chains, resolved_seed(seed), keep_paths)

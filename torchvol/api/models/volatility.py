@@ -2,12 +2,14 @@
 
 import functools
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchvol.api.models.series import SeriesModel
-from torchvol.models.core import Dynamics, Guard, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
+from torchvol.api.models.series import MOST_LAGS, SeriesModel
+from torchvol.errors import check_choice, check_count
+from torchvol.models.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
+from torchvol.models.garch.feedback import FORMS, Feedback
 from torchvol.models.garch.recursion import Equation, OneRegime
 
 
@@ -18,13 +20,22 @@ class VolatilityModel(SeriesModel):
     y_t = mean_t + e_t, e_t = √to_variance(h_t) z_t, and h_(t+1) = recursion(e_t, h_t). In the equation's methods, `e`
     and `h` are (B, 1) and each parameter `p.name` is (B, lags), padded with zeros. Column j of the result is what
     today adds to h, j + 1 steps on.
+
+    Options:
+        ma: Lagged residuals in the mean, `ma1`, `ma2`, ...
+        in_mean: "vol", "var" or "log" adds `kappa` times the variance's root, the variance or its log to the mean.
     """
 
     _regressors = ("x", "variance_x")
     _guard = Guard()
 
+    ma: int = 0
+    in_mean: str | None = None
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_count("ma", self.ma, 0, MOST_LAGS)
+        check_choice("in_mean", self.in_mean, (None, *FORMS))
         if self.startup == "unconditional" and not self._derives("expected"):
             raise ValueError(f"startup='unconditional' needs a stationary variance; {type(self).__name__} has none")
 
@@ -84,10 +95,17 @@ class VolatilityModel(SeriesModel):
     def _plan(self, recursion: OneRegime) -> SearchPlan:
         return SearchPlan(recursion.space.declared_count, recursion.space.declared_starts)
 
+    def _recursion(self) -> OneRegime:
+        feedback = Feedback(self.ma, self.in_mean)
+        space = around_variance(self, feedback.space + self._variance_space(), self._h_unit)
+        parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
+        return OneRegime(self._key, space, *parts, feedback=feedback)
+
     def _assemble(self) -> Dynamics:
-        space = around_variance(self, self._variance_space(), self._h_unit)
-        recursion = OneRegime(self._key, space, *self._shared_parts, self._equation(), bool(self._variance_x_names))
-        return Dynamics(self, recursion, self._plan(recursion), recursion, self._guard)
+        plan = self._plan(recursion := self._recursion())
+        if self.ma or self.in_mean:
+            plan = replace(plan, nested=[*plan.nested, Nested(self._with(ma=0, in_mean=None))])
+        return Dynamics(self, recursion, plan, recursion, self._guard)
 
 
 def around_variance(model: SeriesModel, variance: Space, h_unit: Rule) -> Space:

@@ -171,12 +171,19 @@ class Fit(Presentable):
         estimates = self._fitted.estimates
         if not len(self._dynamics.space) or not estimates.usable.any():
             return estimates.params[:, None] * estimates.params[:, :, None] * torch.nan
-        return torch.where(estimates.usable[:, None, None], self._fitted.information.covariance(kind), torch.nan)
+        has_none = ~estimates.usable[:, None] | self._derived
+        return self._fitted.information.covariance(kind).masked_fill(has_none[:, None] | has_none[..., None], torch.nan)
+
+    @property
+    def _derived(self) -> Tensor:
+        """(P,) the parameters that follow from the others and from a sample moment, whose error is not known."""
+        space = self._dynamics.space
+        return self._fitted.estimates.params.new_tensor([name in space.derived for name in space.names]) > 0
 
     def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
         check_choice("kind", kind, KINDS)
         errors = self._covariance(kind).diagonal(dim1=1, dim2=2).sqrt()
-        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.held
+        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.held & ~self._derived
         reasons = []
         if missing.any():
             on_bound = self._fitted.information.on_bound
@@ -309,5 +316,7 @@ class Fit(Presentable):
         if len(statistics) == 1 and self.status.iloc[0] == "boundary":
             sentences = self.reasons.iloc[0].removesuffix(".").split(". ")
             notes = [*(sentence for sentence in sentences if not any(sentence in note for note in notes)), *notes]
+        notes += [f"{name} was held" for name in self._dynamics.space.pinned]
+        notes += [f"{name} was set by variance targeting" for name in self._dynamics.space.derived]
         notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]
         return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)

@@ -1,4 +1,7 @@
-"""Joint constraints. Each maps coordinates with separate bounds onto the values that keep it, and back."""
+"""Joint constraints. Each maps coordinates with separate bounds onto the values that keep it, and back.
+
+`held` has the values that some parameters must end with. Their own coordinates are ignored.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -14,10 +17,18 @@ Parameters = Sequence[Parameter]
 
 class Constraint(ABC):
     @abstractmethod
-    def from_box(self, shares: Values, parameters: Parameters) -> Values: ...
+    def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values: ...
 
     @abstractmethod
-    def to_box(self, values: Values, parameters: Parameters) -> Values: ...
+    def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values: ...
+
+    def before(self, held: Values) -> Values:
+        """What is held on the box's side of this constraint."""
+        return held
+
+    def fault(self, held: Values) -> str:
+        """Why one set of held values can't keep it, if so."""
+        return ""
 
     def describe(self, name: str, is_upper: bool) -> str:
         """What a coordinate on its bound means, if that is more than the bound of its own parameter."""
@@ -31,37 +42,69 @@ class SumAtMostOne(Constraint):
     names: Sequence[str]
     meaning: str = ""
 
-    def from_box(self, shares: Values, parameters: Parameters) -> Values:
-        weights = Values(shares)
-        left: Tensor | float = 1.0
-        for name in self.names:
+    def _taken(self, held: Values) -> Tensor | float:
+        return sum((held[name] for name in self.names if name in held), 0.0)
+
+    def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
+        weights, left = Values(shares), 1.0 - self._taken(held)
+        for name in (name for name in self.names if name not in held):
             weights[name], left = shares[name] * left, left * (1 - shares[name])
         return weights
 
-    def to_box(self, values: Values, parameters: Parameters) -> Values:
-        shares, used = Values(values), torch.zeros_like(next(iter(values.values())))
-        for name in self.names:
+    def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
+        shares, used = Values(values), torch.zeros_like(next(iter(values.values()))) + self._taken(held)
+        for name in (name for name in self.names if name not in held):
             shares[name], used = torch.where(used < 1, values[name] / (1 - used), 0.0), used + values[name]
         return shares
 
+    def fault(self, held: Values) -> str:
+        taken = float(self._taken(held))
+        return f"{self._sum} would be at least {taken:g}, and must be at most 1" if taken > 1 + 1e-12 else ""
+
+    @property
+    def _sum(self) -> str:
+        return self.meaning or " + ".join(self.names)
+
     def describe(self, name: str, is_upper: bool) -> str:
-        return f"{self.meaning or ' + '.join(self.names)} is 1" if is_upper and name in self.names else ""
+        return f"{self._sum} is 1" if is_upper and name in self.names else ""
 
 
 @dataclass(frozen=True)
 class BothSides(Constraint):
-    """α ≥ 0 and α + γ ≥ 0. The coordinates are α/2 and (α + γ)/2, what gains and losses add to the persistence."""
+    """α ≥ 0 and α + γ ≥ 0. The coordinates are α/2 and (α + γ)/2, what gains and losses add to the persistence.
+
+    Where γ alone is held, it adds |γ|/2, and α's coordinate is its excess over the least that γ allows.
+    """
 
     alpha: str
     gamma: str
 
-    def from_box(self, shares: Values, parameters: Parameters) -> Values:
+    def _least_alpha(self, held: Values) -> Tensor | None:
+        return (-held[self.gamma]).clamp(min=0) if self.gamma in held and self.alpha not in held else None
+
+    def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
         gains, losses = shares[self.alpha], shares[self.gamma]
+        if (least := self._least_alpha(held)) is not None:
+            return Values(shares | {self.alpha: least + gains})
         return Values(shares | {self.alpha: 2 * gains, self.gamma: 2 * (losses - gains)})
 
-    def to_box(self, values: Values, parameters: Parameters) -> Values:
+    def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
         alpha, gamma = values[self.alpha], values[self.gamma]
+        if (least := self._least_alpha(held)) is not None:
+            return Values(values | {self.alpha: alpha - least})
         return Values(values | {self.alpha: alpha / 2, self.gamma: (alpha + gamma) / 2})
+
+    def before(self, held: Values) -> Values:
+        if self._least_alpha(held) is not None:
+            return Values(held | {self.gamma: held[self.gamma].abs() / 2})
+        if self.alpha not in held:
+            return held
+        losses = {self.gamma: (held[self.alpha] + held[self.gamma]) / 2} if self.gamma in held else {}
+        return Values(held | losses | {self.alpha: held[self.alpha] / 2})
+
+    def fault(self, held: Values) -> str:
+        is_negative = self.alpha in held and self.gamma in held and held[self.alpha] + held[self.gamma] < 0
+        return f"{self.alpha} + {self.gamma} would be negative" if is_negative else ""
 
     def describe(self, name: str, is_upper: bool) -> str:
         return f"{self.alpha} + {self.gamma} is 0" if name == self.gamma and not is_upper else ""
@@ -74,8 +117,8 @@ class Substitution(Constraint):
     forward: Callable[[Values], Mapping[str, Tensor]]
     backward: Callable[[Values], Mapping[str, Tensor]]
 
-    def from_box(self, shares: Values, parameters: Parameters) -> Values:
+    def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
         return with_groups(parameters, shares, **self.forward(grouped(parameters, shares)))
 
-    def to_box(self, values: Values, parameters: Parameters) -> Values:
+    def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
         return with_groups(parameters, values, **self.backward(grouped(parameters, values)))

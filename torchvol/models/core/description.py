@@ -4,7 +4,7 @@ import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 from torchvol.data import Needs
@@ -13,9 +13,11 @@ from torchvol.models.core.contract import Dynamics
 
 @dataclass(frozen=True, repr=False)
 class Description(ABC):
-    """Settings whose names begin with an underscore come from the data, and not from the caller."""
+    """Settings whose names begin with an underscore come from the data or from `hold`, and not from the constructor."""
 
     takes: ClassVar[str]
+
+    _held: tuple[tuple[str, float], ...] = field(default=(), init=False)
 
     @abstractmethod
     def _assemble(self) -> Dynamics:
@@ -27,7 +29,11 @@ class Description(ABC):
 
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
-        return self._assemble()
+        dynamics = self._assemble()
+        # A simpler model that seeds this one's search may lack some of them.
+        if not (pinned := {name: value for name, value in self._held if name in dynamics.space.names}):
+            return dynamics
+        return replace(dynamics, recursion=replace(dynamics.recursion, space=replace(dynamics.space, pinned=pinned)))
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -51,7 +57,7 @@ class Description(ABC):
 
     def _as(self, other: type["Description"]) -> "Description":
         """Another model, with the settings that the two have in common."""
-        shared = {field.name for field in fields(other)}
+        shared = {option.name for option in fields(other)}
         return other()._with(**{name: value for name, value in self._settings.items() if name in shared})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,9 +65,10 @@ class Description(ABC):
         return self._settings
 
     def __repr__(self) -> str:
-        options = sorted((field for field in fields(self) if field.init), key=lambda field: bool(field.kw_only))
+        options = sorted((option for option in fields(self) if option.init), key=lambda option: bool(option.kw_only))
         shown = (f"{o.name}={_shown(getattr(self, o.name))}" for o in options if getattr(self, o.name) != o.default)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        held = ", ".join(f"{name}={_shown(value)}" for name, value in self._held)
+        return f"{type(self).__name__}({', '.join(shown)}){f'.hold({held})' if held else ''}"
 
 
 def dynamics_of(model: Description | Dynamics) -> Dynamics:

@@ -130,6 +130,7 @@ class Regression:
         transition: Tensor,
         shocks: Tensor,
         future: Sample,
+        echo: tuple[Tensor, Tensor] | None = None,
     ) -> Values:
         """The exact mean and variance of future observations, with the regime `weights`.
 
@@ -139,29 +140,33 @@ class Regression:
             weights: (B, regimes), the probabilities for the first future row.
             transition: (B, regimes, regimes).
             shocks: (steps, B, regimes), E[e_t² 1(S_t = k)].
-            future: Rows of regressors, lane by lane.
+            future: Rows of regressors, lane by lane, and any `drift` that is added to the mean.
+            echo: The last residuals and their coefficients in the mean, each (B, ma).
         """
-        z = torch.cat([past, torch.ones_like(weights[:, :1])], -1)
+        residuals, ma = echo or (past[:, :0], past[:, :0])
+        z = torch.cat([past, residuals, torch.ones_like(weights[:, :1])], -1)
         moments = weights[:, :, None, None] * (z[:, :, None] * z[:, None])[:, None]
         rows, key = Values(future.rows, shocks=shocks), (self, "project")
-        constants = (coefficients, transition)
+        constants = (coefficients, transition, ma)
         return scan_windows(self._project, moments, rows, constants, future.windows, backend=future.backend, key=key)[1]
 
-    def _project(self, moments: Tensor, row: Values, constants: tuple[Tensor, Tensor]) -> tuple[Tensor, Values]:
-        """Carries E[z zᵀ 1(S_t = k)] for z = (past, 1). Within a regime the next z is linear in (z, e)."""
-        coefficients, transition = constants
-        size = self.lags + 1
+    def _project(self, moments: Tensor, row: Values, constants: tuple[Tensor, ...]) -> tuple[Tensor, Values]:
+        """Carries E[z zᵀ 1(S_t = k)] for z = (past, residuals, 1). In a regime the next z is linear in (z, e)."""
+        coefficients, transition, ma = constants
+        size = moments.shape[-1]
         basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
-        past, one, shock = basis[..., : self.lags], basis[..., self.lags : size], basis[..., size]
+        (past, residuals, one), shock = basis[..., :size].split([self.lags, ma.shape[1], 1], -1), basis[..., size]
         regressors = Values({name: value[:, None, None] for name, value in row.items()})
         observation = dot(coefficients[:, :, None], self.design(past, regressors, one)) + shock
-        past, one = (part.expand(*observation.shape, -1) for part in (past, one))
-        following = torch.cat([self.shifted(past, self.datum(past, observation)), one], -1)
+        observation = observation + dot(ma[:, None, None], residuals) + regressors.get("drift", 0.0) * one[..., 0]
+        residuals = torch.cat([shock[..., None], residuals], -1)[..., : ma.shape[1]]
+        past, residuals, one = (part.expand(*observation.shape, -1) for part in (past, residuals, one))
+        following = torch.cat([self.shifted(past, self.datum(past, observation)), residuals, one], -1)
 
         joint = torch.nn.functional.pad(moments, (0, 1, 0, 1))
         joint = joint + row.shocks[:, :, None, None] * shock[..., None] * shock[..., None, :]
         cross = dot(joint, observation[:, :, None])
-        mean = cross[..., self.lags].sum(-1)
+        mean = cross[..., size - 1].sum(-1)
         variance = dot(cross, observation).sum(-1) - mean**2
         ahead = (transition[..., None, None] * (following.mT @ joint @ following)[:, :, None]).sum(1)
         return ahead, Values(mean=mean, variance=variance, weights=moments[..., -1, -1])

@@ -106,6 +106,11 @@ class SeriesRecursion(Recursion):
         return self.prepare(p, summary, None)[1]
 
     @property
+    def mean_parameters(self) -> int:
+        """How many of the first parameters the start-up's s² depends on."""
+        return len(self.regression.names)
+
+    @property
     def leads(self) -> list[int]:
         """For each parameter, how many rows beyond the next its part of `update` takes effect."""
         return [0] * len(self.space)
@@ -155,7 +160,10 @@ class SeriesRecursion(Recursion):
             prediction = self.predict(state, future.first_row, c)
             return Values({name: prediction[name][None] for name in ("mean", "variance", "weights")})
         shocks = self.expected_shocks(state, c, future)
-        shocks = simulate().shocks if shocks is None else shocks
+        return self.moments(state, c, simulate().shocks if shocks is None else shocks, future)
+
+    def moments(self, state: Values, c: Values, shocks: Tensor, future: Sample) -> Values:
+        """Of future observations, given their `expected_shocks`."""
         return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future)
 
     def is_proper(self, state: Values, c: Values, summary: Values, rows: Tensor, scan: Scan) -> Tensor:

@@ -1,6 +1,7 @@
 """A model's parameters, and the map from the optimizer's box to their values in the data's units."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -20,6 +21,8 @@ class Space:
 
     The parts of a model each have a space, and `+` joins them. A rule is found under a parameter's name, else
     its group. With none, the unit is scale^power and the origin 0. Where `held` is true, a parameter is held at 0.
+    Those `pinned` have the user's values, and those `derived` follow from the others, both in the data's units. Their
+    coordinates move nothing.
     """
 
     parameters: tuple[Parameter, ...] = ()
@@ -27,13 +30,16 @@ class Space:
     units: Mapping[str, Rule] = field(default_factory=dict)
     origins: Mapping[str, Rule] = field(default_factory=dict)
     held: Mapping[str, Rule] = field(default_factory=dict)
+    derived: Mapping[str, Rule] = field(default_factory=dict)
+    pinned: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise ValueError(f"two parameters would have the name {repeated[0]!r}; rename the regressor or parameter")
 
     def __add__(self, other: "Space") -> "Space":
-        rules = ({**getattr(self, kind), **getattr(other, kind)} for kind in ("units", "origins", "held"))
+        kinds = ("units", "origins", "held", "derived", "pinned")
+        rules = ({**getattr(self, kind), **getattr(other, kind)} for kind in kinds)
         return Space(self.parameters + other.parameters, self.constraints + other.constraints, *rules)
 
     def __len__(self) -> int:
@@ -51,6 +57,49 @@ class Space:
     @functools.cached_property
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
+
+    @functools.cached_property
+    def box(self) -> list[tuple[float, float]]:
+        """The bounds of each coordinate."""
+        idle = self.pinned.keys() | self.derived.keys()
+        return [(-math.inf, math.inf) if p.name in idle else p.box for p in self.parameters]
+
+    def with_pinned(self, params: Tensor) -> Tensor:
+        """(..., P) parameters, with the user's values in their columns."""
+        if not self.pinned:
+            return params
+        is_pinned = params.new_tensor([name in self.pinned for name in self.names]) > 0
+        return torch.where(is_pinned, params.new_tensor([self.pinned.get(name, 0.0) for name in self.names]), params)
+
+    def check_pinned(self) -> None:
+        for parameter in (parameter for parameter in self.parameters if parameter.name in self.pinned):
+            name, value = parameter.name, self.pinned[parameter.name]
+            has_units = parameter.power or {name, parameter.group} & {*self.units, *self.origins}
+            low, high = parameter.accepted if has_units or parameter.domain else (parameter.lower, parameter.upper)
+            if not low <= value <= high:
+                raise ValueError(f"{name} can't be held at {value:g}; it must be from {low:g} to {high:g}")
+            if name in self.derived:
+                raise ValueError(f"{name} can't be held, since it follows from the other parameters")
+        held = Values(
+            {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in self.pinned.items()}
+        )
+        for constraint, its in zip(self.constraints, self._through_constraints(held)[1:], strict=True):
+            if fault := constraint.fault(its):
+                raise ValueError(f"with these values held, {fault}")
+
+    def _through_constraints(self, held: Values) -> list[Values]:
+        """What is held on the box's side of each constraint, and then the standardized values themselves."""
+        stages = [held]
+        for constraint in reversed(self.constraints):
+            stages.insert(0, constraint.before(stages[0]))
+        return stages
+
+    def _standardized_pins(self, values: Values, summary: Values) -> list[Values]:
+        pins = Values({name: torch.full_like(summary.scale, value) for name, value in self.pinned.items()})
+        units, origins = self._affine(Values(values | pins), summary) if pins else ({}, Values())
+        return self._through_constraints(
+            Values({name: (pin - origins.get(name, 0.0)) / units.get(name, 1.0) for name, pin in pins.items()})
+        )
 
     def members(self, *groups: str) -> list[str]:
         return [parameter.name for parameter in self.parameters if parameter.group in groups]
@@ -79,22 +128,31 @@ class Space:
 
     def from_box(self, point: Tensor, summary: Values) -> Values:
         values = Values({p.name: p.unwarped(x) for p, x in zip(self.parameters, point.unbind(-1), strict=True)})
-        for constraint in self.constraints:
-            values = constraint.from_box(values, self.parameters)
+        first, *later = self._standardized_pins(values, summary)
+        values.update(first)
+        for constraint, pins in zip(self.constraints, later, strict=True):
+            values = Values(constraint.from_box(values, self.parameters, pins) | pins)
         units, origins = self._affine(values, summary)
         p = Values(values | {name: values[name] * unit for name, unit in units.items()})
         p.update({name: p[name] + origin for name, origin in origins.items()})
-        held = self.applied(self.held, values, summary)
-        return Values(p | {name: torch.where(mask, 0.0, p[name]) for name, mask in held.items()})
+        p.update(
+            {name: torch.where(mask, 0.0, p[name]) for name, mask in self.applied(self.held, values, summary).items()}
+        )
+        p.update({name: torch.full_like(p[name], value) for name, value in self.pinned.items()})
+        return Values(p | self.applied(self.derived, p, summary))
 
     def to_box(self, p: Values, summary: Values | None) -> Tensor:
-        """(B, P) coordinates. With no summary, the values are taken as standardized already."""
+        """(B, P) coordinates. With no summary, the values are taken as standardized already, and none as pinned."""
+        stages = self._through_constraints(Values()) if summary is None else self._standardized_pins(p, summary)
         if summary is not None:
             units, origins = self._affine(p, summary)
             p = Values({name: (x - origins.get(name, 0.0)) / units.get(name, 1.0) for name, x in p.items()})
-        for constraint in reversed(self.constraints):
-            p = constraint.to_box(p, self.parameters)
-        return torch.stack([q.warped(p[q.name]) for q in self.parameters], -1)
+        for constraint, pins in zip(reversed(self.constraints), reversed(stages[1:]), strict=True):
+            p = constraint.to_box(Values(p | pins), self.parameters, pins)
+        idle = self.pinned.keys() | self.derived.keys()
+        return torch.stack(
+            [torch.ones_like(p[q.name]) if q.name in idle else q.warped(p[q.name]) for q in self.parameters], -1
+        )
 
     def describe_bound(self, name: str, *, is_upper: bool) -> str:
         """What it means that a parameter's coordinate is on a bound."""

@@ -1,14 +1,15 @@
 """The recursion of every one-regime variance equation."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvol.engine.linalg import dot
-from torchvol.models.core import Sample, SeriesRecursion, Values
+from torchvol.models.core import VARIANCE_FLOOR, Sample, SeriesRecursion, Values, mean_square
+from torchvol.models.garch.feedback import Feedback
 
 OfH = Callable[[Tensor, Values], Tensor]
 OfShock = Callable[[Tensor, Tensor, Values], Tensor]
@@ -48,6 +49,15 @@ class OneRegime(SeriesRecursion):
 
     equation: Equation
     has_regressors: bool
+    feedback: Feedback = field(default=Feedback(), kw_only=True)
+
+    @property
+    def has_simple_setup(self) -> bool:
+        return not self.feedback.ma or self.startup != "sample"
+
+    @property
+    def mean_parameters(self) -> int:
+        return super().mean_parameters + self.feedback.ma
 
     def summarize(self, sample: Sample) -> Values:
         summary = super().summarize(sample)
@@ -67,11 +77,26 @@ class OneRegime(SeriesRecursion):
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         c = self.constants(p, summary.scale)
+        state = Values(self.feedback.at_rest(summary.scale), past=summary.past)
         if self.startup == "unconditional":
-            pending = _due(self.stationary_terms(c))
-            return Values(past=summary.past, pending=pending, counted=torch.zeros_like(summary.scale)), c
+            return Values(state, pending=_due(self.stationary_terms(c)), counted=torch.zeros_like(summary.scale)), c
         s2 = self.presample_variance(c.coefficients[:, 0], summary)
-        return Values(past=summary.past, pending=_due(self.first_terms(s2, c, summary, sample))), c
+        if self.feedback.ma and self.startup == "sample":
+            assert sample is not None
+            scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=c.coefficients, ma=c.ma)
+            _, squares = scored.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
+            s2 = squares / scored.windows.length[:, None].clamp(min=1)
+        return Values(state, pending=_due(self.first_terms(s2, c, summary, sample))), c
+
+    def _square_without_premium(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+        e = self.observed(state, row) - self.regime_means(state, row, c) - self.feedback.echo(state, c)
+        return Values(self.feedback.advanced(state, e), past=self.regression.shifted(state.past, row.y)), e**2
+
+    def targeted_omega(self, p: Values, summary: Values) -> Tensor:
+        """(B,) the intercept at which the stationary variance is the mean squared residual."""
+        c = self.constants(Values(p, omega=torch.zeros_like(p.omega)), summary.scale)
+        reversion = (1 - self._linear_law(c)[0][:, 0]).clamp(min=VARIANCE_FLOOR)
+        return reversion * mean_square(summary.products, c.coefficients[:, 0])
 
     def constants_at(self, p: Values, summary: Values) -> Values:
         return self.constants(p, summary.scale)
@@ -114,7 +139,9 @@ class OneRegime(SeriesRecursion):
         tiny = self.equation.presample(torch.full_like(like, 1e-30)[:, None], c).sum(-1, keepdim=True)
         s2 = self.equation.to_variance(tiny, c) if self.equation.reverts else torch.ones_like(tiny)
         terms = torch.where((usual := self.stationary_terms(c)).isfinite(), usual, self.equation.presample(s2, c))
-        state = Values(past=self.resting_past(c.coefficients[:, 0], initial), pending=_due(terms))
+        state = Values(
+            self.feedback.at_rest(like), past=self.resting_past(c.coefficients[:, 0], initial), pending=_due(terms)
+        )
         return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
 
     def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
@@ -123,8 +150,9 @@ class OneRegime(SeriesRecursion):
 
     def predict(self, state: Values, row: Values, c: Values) -> Values:
         h = self.current_h(state.pending, row, c)
-        means = self.regime_means(state, row, c)
         variances = self.equation.to_variance(h, c) * self.level.factor(state.past, c)
+        premium = self.feedback.premium(variances, c)
+        means = self.regime_means(state, row, c) + self.feedback.echo(state, c) + premium
         return Values(
             weights=torch.ones_like(h),
             means=means,
@@ -132,6 +160,7 @@ class OneRegime(SeriesRecursion):
             mean=means[:, 0],
             variance=variances[:, 0],
             h=h,
+            premium=premium,
         )
 
     def driving_shock(self, e: Tensor, state: Values, c: Values) -> Tensor:
@@ -150,13 +179,33 @@ class OneRegime(SeriesRecursion):
         else:
             loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
         pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, ahead))
-        following = Values(past=self.regression.shifted(state.past, row.y), pending=pending)
+        following = Values(
+            self.feedback.advanced(state, e), past=self.regression.shifted(state.past, row.y), pending=pending
+        )
         if self.startup == "unconditional":
             loglik, following["counted"] = loglik * state.counted, torch.ones_like(loglik)
         return following, Values(loglik=loglik, residual=e[:, 0])
 
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
         return self.equation.exact(self, state, c, future) if self.equation.expected else None
+
+    def path_terms(self, drawn: Values) -> Values:
+        return Values(super().path_terms(drawn), premium=drawn.premium)
+
+    def moments(self, state: Values, c: Values, shocks: Tensor, future: Sample) -> Values:
+        echo = (state.shocks, c.ma) if self.feedback.ma else None
+        return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future, echo)
+
+    def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
+        """An in-mean term adds its own spread, which is simulated. So is its mean, unless it is linear in h."""
+        if not self.feedback.in_mean or future.windows.steps == 1:
+            return super().project(state, c, future, simulate)
+        paths, exact = simulate(), self.expected_shocks(state, c, future)
+        shocks = paths.shocks if exact is None else exact
+        premium = c.kappa * shocks if self.feedback.in_mean == "var" else paths.premium
+        linear = self.moments(state, c, shocks, replace(future, rows=Values(future.rows, drift=premium[..., 0])))
+        spread = paths.square - paths.mean**2 - self.moments(state, c, paths.shocks, future).variance
+        return Values(linear, variance=linear.variance + spread)
 
     def run_ahead(self, terms: OfH, pending: Tensor, c: Values, future: Sample) -> Tensor:
         """(steps, B, 1) values of h, when `terms(h, c)` takes the recursion's place."""

@@ -1,0 +1,64 @@
+"""What the filter feeds back into the mean: past residuals, and the variance itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.linalg import dot
+from torchvol.models.core import Parameter, Space, Substitution, Values, space_of
+
+# Each form of the variance, with the power of the data's scale that its coefficient has.
+FORMS: dict[str, tuple[Callable[[Tensor], Tensor], int]] = {
+    "vol": (torch.sqrt, 0),
+    "var": (torch.clone, -1),
+    "log": (torch.log, 1),
+}
+_MOST_PARTIAL = 0.9999
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """Adds Σ ma_i e_(t-i) + kappa g(h_t) to the mean. The state's `shocks` (B, ma) hold the last e, newest first."""
+
+    ma: int = 0
+    in_mean: str | None = None
+
+    @property
+    def space(self) -> Space:
+        """The search is in partial autocorrelations, which keeps the moving average invertible."""
+        bounds, everywhere = (-_MOST_PARTIAL, _MOST_PARTIAL), (-torch.inf, torch.inf) if self.ma > 1 else (-1.0, 1.0)
+        lags = [Parameter(f"ma{lag + 1}", 0.0, *bounds, group="ma", domain=everywhere) for lag in range(self.ma)]
+        premium = [Parameter("kappa", 0.0, power=FORMS[self.in_mean][1])] if self.in_mean else []
+        return space_of([*lags, *premium], *[Substitution(_from_partial, _to_partial)] * (self.ma > 1))
+
+    def at_rest(self, like: Tensor) -> Values:
+        return Values(shocks=like.new_zeros(len(like), self.ma)) if self.ma else Values()
+
+    def echo(self, state: Values, c: Values) -> Tensor | float:
+        """(B, 1): the moving average."""
+        return dot(c.ma, state.shocks)[:, None] if self.ma else 0.0
+
+    def premium(self, variance: Tensor, c: Values) -> Tensor:
+        """(B, 1): kappa g(h)."""
+        return c.kappa * FORMS[self.in_mean][0](variance) if self.in_mean else torch.zeros_like(variance)
+
+    def advanced(self, state: Values, e: Tensor) -> Values:
+        return Values(shocks=torch.cat([e, state.shocks[:, :-1]], -1)) if self.ma else Values()
+
+
+def _from_partial(g: Values) -> dict[str, Tensor]:
+    """Durbin and Levinson's recursion."""
+    coefficients = g.ma[:, :1]
+    for partial in g.ma[:, 1:, None].unbind(1):
+        coefficients = torch.cat([coefficients + partial * coefficients.flip(-1), partial], -1)
+    return {"ma": coefficients}
+
+
+def _to_partial(g: Values) -> dict[str, Tensor]:
+    coefficients, partials = g.ma, list[Tensor]()
+    while coefficients.shape[1]:
+        last, earlier = coefficients[:, -1:].clamp(-_MOST_PARTIAL, _MOST_PARTIAL), coefficients[:, :-1]
+        coefficients, partials = (earlier - last * earlier.flip(-1)) / (1 - last**2), [last, *partials]
+    return {"ma": torch.cat(partials, -1)}
