@@ -17,7 +17,7 @@ import torch
 import torchvol as tv
 from benchmarks.harness import Peers, row, timed
 from torchvol.api.catalog import from_name
-from torchvol.engine import kernel
+from torchvol.engine import alternation, kernel
 from torchvol.engine.cpu.kernel import CpuKernel
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda.kernel import OPTIONS, triton_function
@@ -38,7 +38,11 @@ def _launches_of_a_fit(name: str) -> list[tuple[Program, ...]]:
         launches[tuple(kernels)] = tuple(its.program for its in kernels)
         launch(kernels, *given)
 
-    with mock.patch.object(kernel, "launch", recorded):
+    # The search takes the course that it would on a GPU, with the CPU's kernels.
+    with (
+        mock.patch.object(kernel, "launch", recorded),
+        mock.patch.object(alternation, "uses_triton", return_value=True),
+    ):
         model.fit(_example(model.takes).iloc[-200:], starts=2, max_iterations=2)
     return list(launches.values())
 

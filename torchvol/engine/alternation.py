@@ -16,6 +16,8 @@ from torchvol.engine.windows import Windows
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _STEPS_BETWEEN_SYNCS = 4
+# On a GPU a cycle compiles the objective a second time, which beyond this many nodes takes too long.
+_LARGEST_IN_GPU_CYCLE = 8000
 
 
 def alternate(
@@ -36,11 +38,17 @@ def alternate(
     kernel = flat_kernel(step, arguments, backend)
     advance = (lambda given: step(*given)) if kernel is None else kernel
     going, *state = advance(arguments)
-    if kernel is not None and isinstance(objective, SummedScan) and objective.whole_kernel is not None:
+    if kernel is not None and isinstance(objective, SummedScan) and _fits_a_cycle(objective.whole_kernel, going):
         loop = _InKernel(objective, kernel, problems, len(state))
         if compile_or_fall_back(lambda: loop.checked([going, *state, *constants]), backend, going.device):
             return loop.run([going, *state, *constants, *loop.fixed], loop.windows)
     return _on_host(objective, advance, problems, going, state, constants)
+
+
+def _fits_a_cycle(objective: Kernel | None, like: Tensor) -> bool:
+    if objective is None:
+        return False
+    return not uses_triton(like.device) or len(objective.program.graph.nodes) <= _LARGEST_IN_GPU_CYCLE
 
 
 class _InKernel:
