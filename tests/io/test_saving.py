@@ -116,3 +116,16 @@ def test_a_finished_folder_is_still_accepted_by_its_call(name, options, tmp_path
     reasons = result.failures().query("series == 'flat'")["reason"]
     assert len(reasons) == 8
     assert reasons.str.contains("do not vary" if options else "not saved").all()
+
+
+def test_a_record_that_spells_out_a_default_opens_with_a_users_class(tmp_path, monkeypatch):
+    class Own(tv.GARCH):
+        pass
+
+    fit = Own().fit(simulated("garch", 200))
+    with monkeypatch.context() as patch:
+        patch.setattr("torchvol.storage.saved_results._UNWRITTEN_DEFAULTS", ())
+        fit.save(tmp_path / "fit")
+    assert tv.load(tmp_path / "fit", Own()).params.equals(fit.params)
+    with pytest.raises(ValueError, match="ma=0"):
+        tv.load(tmp_path / "fit", Own(ma=1))

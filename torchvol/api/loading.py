@@ -51,7 +51,9 @@ def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
         raise ValueError(f"this fit is of the class {name}; pass an instance of it as `model`")
     if template is given:
         mine, keys = saved_results.model_record(given)["options"], [k for k in given._settings if k[1:] not in LEARNT]
-        if differing := [key for key in keys if options.get(key) != mine.get(key)]:
+        # A user's class may have had an option of its own under a name that is now left out at its default.
+        unwritten = {key: getattr(given, key) for key in keys if key not in mine}
+        if differing := [key for key in keys if (unwritten | options).get(key) != (unwritten | mine)[key]]:
             raise ValueError(f"this fit has {differing[0]}={options.get(differing[0])!r}, unlike the model given")
         options = {key: value for key, value in options.items() if key in LEARNT}
     elif unknown := [key for key in options if key not in (*template._settings, *LEARNT)]:
