@@ -26,25 +26,21 @@ Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
 _Plan = tuple[Kernel | None, bool]
 
 
-def flat_kernel(
-    function: FlatFunction, examples: Sequence[Tensor], backend: str, key: Hashable = None
-) -> Kernel | None:
+def flat_kernel(function: FlatFunction, examples: Sequence[Tensor], backend: str) -> Kernel | None:
     """A function of (B, ...) tensors, shaped as the examples, with no gradient. None stands for running it eagerly."""
 
     def plan() -> Kernel:
         given = shapes(examples)
-        kernel = remember((key or function, given), lambda: Kernel(planning.plan_function(function, given)))
+        kernel = remember((function, given), lambda: Kernel(planning.plan_function(function, given)))
         kernel.vouch(examples, None, lambda small, _, compiled: kernel(small) if compiled else function(*small))
         return kernel
 
     return compile_or_fall_back(plan, backend, examples[0].device)
 
 
-def run_fused(
-    function: FlatFunction, arguments: Sequence[Tensor], backend: str, key: Hashable = None
-) -> Sequence[Tensor]:
-    """`key` stands for a function that is not the same object each time."""
-    kernel = None if is_differentiated(arguments) else flat_kernel(function, arguments, backend, key)
+def run_fused(function: FlatFunction, arguments: Sequence[Tensor], backend: str) -> Sequence[Tensor]:
+    """As one kernel where it can be. The function must be the same object each time, since it is the key."""
+    kernel = None if is_differentiated(arguments) else flat_kernel(function, arguments, backend)
     return function(*arguments) if kernel is None else kernel(arguments)
 
 

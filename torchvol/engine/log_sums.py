@@ -2,7 +2,7 @@
 
 Σ c ln u_t = c ln Π u_t when c does not change with time. The product is kept as a mantissa and a
 binary exponent, so it can't overflow. A term that is not a positive normal number makes the sum NaN,
-which is why only the optimizer's kernels use this: there NaN means "reject this point". The part of a term that
+which to a model means "reject this point", but is why a user's `scan` does not use this. The part of a term that
 does not change with time is multiplied by the number of steps.
 """
 

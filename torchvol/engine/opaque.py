@@ -3,7 +3,7 @@
 Each derivative is another such function, worked out by ordinary autograd on the inside. A mapped axis joins the lanes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +79,7 @@ class Opaque:
         return [torch._add_batch_dim(result, 0, level) for result in self.mapped(len(bare[axes.index(0)]), axes, bare)]
 
 
-def spread(found: Sequence[Tensor], wanted: Sequence[bool]) -> list[Tensor | None]:
+def spread(found: Iterable[Tensor], wanted: Sequence[bool]) -> list[Tensor | None]:
     """The wanted gradients in their places, with None between."""
     remaining = iter(found)
     return [next(remaining) if want else None for want in wanted]

@@ -221,7 +221,5 @@ class _KernelFunction(torch.autograd.Function):
         inputs = [*carry, *constants, *cotangents[:per_lane]]
         results = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
         want_carry, want_rows, want_constants = runner.step.split(wanted)
-        of_carry, of_constants, of_rows = (
-            [next(results) if want else None for want in group] for group in (want_carry, want_constants, want_rows)
-        )
+        of_carry, of_constants, of_rows = (spread(results, group) for group in (want_carry, want_constants, want_rows))
         return (None,) * 4 + (*of_carry, *of_rows, *of_constants)

@@ -95,8 +95,7 @@ class Fitted:
     def held(self) -> Tensor:
         """(N, P) the parameters that the user held, or that the search held at 0."""
         params, space = self.estimates.params, self.model.space
-        pinned = params.new_tensor([name in space.pinned for name in space.names]) > 0
-        return self.in_sample.held(params) & self.estimated | pinned
+        return self.in_sample.held(params) & self.estimated | space.mask(space.pinned, params)
 
     def future(self, steps: int, rows: Values) -> Sample:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)

@@ -178,7 +178,7 @@ class Fit(Presentable):
     def _derived(self) -> Tensor:
         """(P,) the parameters that follow from the others and from a sample moment, whose error is not known."""
         space = self._dynamics.space
-        return self._fitted.estimates.params.new_tensor([name in space.derived for name in space.names]) > 0
+        return space.mask(space.derived, self._fitted.estimates.params)
 
     def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
         check_choice("kind", kind, KINDS)

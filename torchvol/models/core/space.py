@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -64,12 +64,16 @@ class Space:
         idle = self.pinned.keys() | self.derived.keys()
         return [(-math.inf, math.inf) if p.name in idle else p.box for p in self.parameters]
 
+    def mask(self, chosen: Collection[str], like: Tensor) -> Tensor:
+        """(P,) which parameters are among these."""
+        return like.new_tensor([name in chosen for name in self.names], dtype=torch.bool)
+
     def with_pinned(self, params: Tensor) -> Tensor:
         """(..., P) parameters, with the user's values in their columns."""
         if not self.pinned:
             return params
-        is_pinned = params.new_tensor([name in self.pinned for name in self.names]) > 0
-        return torch.where(is_pinned, params.new_tensor([self.pinned.get(name, 0.0) for name in self.names]), params)
+        values = params.new_tensor([self.pinned.get(name, 0.0) for name in self.names])
+        return torch.where(self.mask(self.pinned, params), values, params)
 
     def check_pinned(self) -> None:
         for parameter in (parameter for parameter in self.parameters if parameter.name in self.pinned):
