@@ -42,6 +42,12 @@ TYPICAL = {
     "gjr": _GARCH | {"alpha": 0.04, "gamma": 0.12},
     "egarch": {"mu": 0.05, "omega": 0.01, "alpha": 0.2, "gamma": -0.08, "beta": 0.95},
     "aparch": _GARCH | {"gamma": 0.4, "delta": 1.5},
+    "component": {"mu": 0.05, "omega": 0.01, "alpha": 0.15, "beta": 0.5, "rho": 0.99, "phi": 0.04},
+    "figarch": {"mu": 0.05, "omega": 0.15, "phi": 0.2, "d": 0.5, "beta": 0.45},
+    "realized-garch": {"mu": 0.05, "omega": 0.1, "beta": 0.55, "gamma": 0.4, "xi": -0.25, "phi": 1.0}
+    | {"tau1": -0.1, "tau2": 0.1, "sigma_u": 0.4},
+    "har": {"const": 0.2, "mean1": 0.35, "mean2": 0.45, "sigma2": 0.1},
+    "log-har": {"const": -0.05, "mean1": 0.35, "mean2": 0.5, "sigma2": 0.2},
     "markov": {"mu_1": 0.1, "mu_2": -0.2, "omega_1": 0.6, "omega_2": 4.0, **_CHAIN},
     **dict.fromkeys(("gray", "klaassen", "haas"), _MSGARCH),
     "sv": {"log_var": 0.2, "phi": 0.95, "sigma": 0.25},
@@ -54,7 +60,12 @@ TYPICAL = {
     "level-sv": {"log_var": -7.5, "phi": 0.95, "sigma": 0.25},
     "vasicek": {"theta": 0.05, "kappa": 0.3, "sigma": 0.015, "lambda": 0.2, "noise": 0.001},
     "cir": {"kappa": 0.4, "theta": 0.05, "sigma": 0.07, "lambda": -0.1, "noise": 0.001},
+    "nelson-siegel": {"decay": 0.7, "kappa_1": 0.3, "kappa_2": 0.8, "kappa_3": 1.5, "theta_1": 0.06, "theta_2": -0.02}
+    | {"theta_3": 0.01, "sigma_1": 0.01, "sigma_2": 0.015, "sigma_3": 0.03, "noise": 0.0005},
 }
+# Short memories, so that a few rows are enough to test on.
+_OPTIONS = {"figarch": {"truncation": 12}, "har": {"lags": (1, 2)}, "log-har": {"lags": (1, 2)}}
+_OPTIONS |= {name: {"maturities": MATURITIES, "dt": 1 / 12} for name in ("vasicek", "cir", "nelson-siegel")}
 NAMES = list(REGISTRY)
 
 
@@ -64,9 +75,23 @@ def nudged(data):
 
 
 def make(name, **options):
-    if name in ("vasicek", "cir"):
-        options = {"maturities": MATURITIES, "dt": 1 / 12} | options
-    return REGISTRY[name](**options)
+    return REGISTRY[name](**_OPTIONS.get(name, {}) | options)
+
+
+def beside(model, y):
+    """The arguments that a model needs beside the data: a stand-in for a realized variance, from each row alone."""
+    if not model._needs.realized:
+        return {}
+    squares = y.detach() ** 2 if isinstance(y, torch.Tensor) else y**2
+    return {"realized": 0.3 + 0.7 * squares}
+
+
+def fitted(model, data, **options):
+    return model.fit(data, **options, **beside(model, data))
+
+
+def fixed(name, data):
+    return make(name).fix(data, TYPICAL[name], **beside(make(name), data))
 
 
 def names_taking(*kinds):
@@ -94,7 +119,7 @@ def as_tensors(name, nobs, paths):
 
 
 def tensor_sample(model, y, backend):
-    return pack(model, Values(y=y), backend).sample
+    return pack(model, Values({name: x[..., None] for name, x in beside(model, y).items()}, y=y), backend).sample
 
 
 def shared_path(name):
@@ -114,7 +139,8 @@ def published(key):
 def more_models(key):
     """An entry of more_models.json, and its data."""
     entry = json.loads(shared_path("more_models.json").read_text())[key]
-    return entry, nudged(pd.read_csv(shared_path(entry["data"]))[entry["column"]])
+    table = pd.read_csv(shared_path(entry["data"])).select_dtypes("number")
+    return entry, nudged(table.get(entry["column"], table))
 
 
 def independent(key):

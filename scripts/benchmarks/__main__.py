@@ -6,13 +6,14 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, gpu, latent, quality, scaling, training
+    from benchmarks import garch, gpu, latent, quality, scaling, training, variants
     from benchmarks.harness import CORES, Peers
 
     functions = [
         garch.rolling,
         garch.single,
         garch.risk,
+        variants.variants,
         garch.start_up,
         scaling.growth,
         scaling.evaluation,
@@ -29,6 +30,8 @@ def main() -> None:
             training.training,
             garch.studies,
             quality.quality,
+            quality.realized,
+            quality.usable,
             quality.optima,
             gpu.gpu_kernels,
         )

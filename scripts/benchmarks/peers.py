@@ -6,6 +6,7 @@ import multigarch
 import numpy as np
 import scivol
 from arch import arch_model
+from arch.univariate import FIGARCH, GARCH, HARX, ARCHInMean, ConstantMean
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
@@ -107,3 +108,19 @@ def simulate_arch(windows: list[np.ndarray], params: np.ndarray, level: float) -
         worst = np.partition(sums, count := round(level * len(sums)), 0)
         tails.append(np.array([worst[count], worst[:count].mean(0)]))
     return tails
+
+
+def fit_arch_variant(windows: list[np.ndarray], family: str, warm: bool) -> Fits:
+    """Each with its one-step forecast, where arch has one. A window of HAR holds realized variances."""
+    makers = {
+        "in-mean": lambda y: ARCHInMean(y, volatility=GARCH(), rescale=False),
+        "figarch": lambda y: ConstantMean(y, volatility=FIGARCH(), rescale=False),
+        "har": lambda y: HARX(y, lags=[1, 5, 22], rescale=False),
+    }
+    fits: Fits = []
+    for window in windows:
+        fit = makers[family](window).fit(disp="off", starting_values=fits[-1][1] if warm and fits else None)
+        if family != "in-mean":
+            fit.forecast()
+        fits.append((fit.loglikelihood, fit.params.to_numpy()))
+    return fits

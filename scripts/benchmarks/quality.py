@@ -10,7 +10,16 @@ from benchmarks.harness import SHARED, Peers, row
 from torchvol.api.catalog import from_name
 
 _REGULARIZED = "klaassen-t:regularize=true"
-_RANKED = ("ewma", "garch", "garch-t", "gjr-t", "egarch-t", "aparch-t", "sv", "markov", "klaassen-t", _REGULARIZED)
+_RANKED = (
+    *("ewma", "garch", "garch-t", "igarch-t", "component-t", "figarch-t", "gjr-t", "egarch-t", "aparch-t"),
+    *("sv", "sv-t:leverage=true", "markov", "klaassen-t", _REGULARIZED),
+)
+_ON_LONG_WINDOWS = (
+    *("igarch", "ewma:decay=none", "garch:targeting=true", "garch:ma=1", "garch:ar=1,ma=1", "garch-t:hold.nu=6"),
+    *("garch:in_mean=vol", "garch-t:in_mean=var", "egarch:in_mean=log", "component", "component-t", "figarch"),
+    *("figarch-t", "sv-t", "sv:leverage=true", "sv-t:leverage=true"),
+)
+_REALIZED = ("realized-garch", "realized-garch-t", "har", "log-har")
 _FAMILY = [
     f"{name}{dist}" for name in ("arch", "garch", "gjr", "egarch", "aparch") for dist in ("", "-t", "-skewt", "-ged")
 ]
@@ -42,11 +51,15 @@ def _windows(returns: pd.DataFrame, length: int, firsts: range) -> np.ndarray:
 def _scores(result: tv.Backtest) -> pd.DataFrame:
     """Both losses are on the days that all models share."""
     table = result.forecasts.set_index(["model", "series", "origin"])
-    surprise = table["realized"] - table[f"var_{_LEVEL}"]
     is_good = table["status"].isin(("converged", "boundary"))
-    pinball = (surprise * (_LEVEL - (surprise < 0))).where(is_good).unstack("model").dropna()
-    qlike = result.evaluate()["qlike"].groupby("model", sort=False).mean()
-    return pd.DataFrame({"qlike": qlike, "var": pinball.mean(), "missing": (~is_good).groupby("model").mean()})
+    losses = result.evaluate().groupby("model", sort=False).mean().rename(columns={f"quantile_{_LEVEL}": "var"})
+    return losses.assign(missing=(~is_good).groupby("model").mean())
+
+
+def _score_rows(title: str, scores: pd.DataFrame) -> None:
+    row(title, " QLIKE  VaR loss  no forecast")
+    for name, score in scores.iterrows():
+        row(f"  {name}", "{qlike:6.4f}  {var:8.5f}  {missing:11.2%}".format(**score))
 
 
 def quality(pool: Peers) -> None:
@@ -55,12 +68,29 @@ def quality(pool: Peers) -> None:
     for title, returns in _data_sets():
         result = tv.backtest(models, returns, 1000, refit_every=250, levels=[_LEVEL])
         scores = _scores(result)
-        row(f"{title} ({returns.shape[1]})", " QLIKE  VaR loss  no forecast")
-        for name in models:
-            row(f"  {name}", "{qlike:6.4f}  {var:8.5f}  {missing:11.2%}".format(**scores.loc[name]))
+        _score_rows(f"{title} ({returns.shape[1]})", scores)
+        for name in ("garch", "gjr-t"):
+            drawn = tv.backtest(
+                {name: models[name]}, returns, 1000, refit_every=250, levels=[_LEVEL], shocks="empirical"
+            )
+            row(f"  {name}, empirical shocks", f"{'':6}  {_scores(drawn)['var'].iloc[0]:8.5f}")
         if "stocks" in title:
             _regularized_rows(returns, result, scores["qlike"])
-    _short_window_rows()
+
+
+def realized(pool: Peers) -> None:
+    """The S&P 500 from open to close, on windows of 1,000 refitted every 20 days, judged by its realized variance."""
+    if not (path := SHARED / "sp500_rv5_2000_2018.csv").exists():
+        row("realized variances", "skipped: ../shared/data is not here")
+        return
+    table = tv.read(path).dropna(subset="rv")
+    models = {name: from_name(name) for name in ("garch-t", "gjr-t", _REGULARIZED, *_REALIZED)}
+    how = {"realized": table["rv"], "levels": [_LEVEL], "shocks": "empirical"}
+    _score_rows("with empirical shocks", _scores(tv.backtest(models, table["open_close"], 1000, refit_every=20, **how)))
+    daily = tv.backtest({name: models[name] for name in _REALIZED}, table["open_close"], 1000, realized=table["rv"])
+    for name, statuses in daily.forecasts.groupby("model", sort=False)["status"]:
+        share = 1 - statuses.isin(("converged", "boundary")).mean()
+        row(f"  {name}: {len(statuses):,} daily windows, unusable", f"{share:.2%}", "0.5%", share <= 0.005)
 
 
 def _regularized_rows(returns: pd.DataFrame, result: tv.Backtest, qlike: pd.Series) -> None:
@@ -81,15 +111,17 @@ def _regularized_rows(returns: pd.DataFrame, result: tv.Backtest, qlike: pd.Seri
     )
 
 
-def _short_window_rows() -> None:
+def usable(pool: Peers) -> None:
+    """The share of the example stocks' windows, of those with at most a quarter zeros, with no usable forecast."""
     returns = pd.concat(_stocks(), axis=1)
-    windows = _windows(returns, 250, range(0, len(returns) - 250, 125))
-    windows = windows[:, (windows == 0).mean(0) <= 0.25]
-    row(f"{windows.shape[1]:,} windows of 250 with at most a quarter zeros", "no usable fit or forecast")
-    for name in _FAMILY:
-        fit = from_name(name).fit(windows)
-        share = 1 - (fit.converged.to_numpy() & fit.forecast()["variance"].notna()).mean()
-        row(f"  {name}", f"{share:.2%}", "0.5%", share <= 0.005)
+    for length, spacing, names in ((250, 125, _FAMILY), (1000, 250, _ON_LONG_WINDOWS)):
+        windows = _windows(returns, length, range(0, len(returns) - length, spacing))
+        windows = windows[:, (windows == 0).mean(0) <= 0.25]
+        row(f"{windows.shape[1]:,} windows of {length:,}", "no usable fit or forecast")
+        for name in names:
+            fit = from_name(name).fit(windows)
+            share = 1 - (fit.converged.to_numpy() & fit.forecast()["variance"].notna()).mean()
+            row(f"  {name}", f"{share:.2%}", "0.5%", share <= 0.005)
 
 
 def optima(pool: Peers) -> None:

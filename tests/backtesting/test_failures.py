@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, close, make, names_taking, simulated
+from tests.support import NAMES, close, fitted, make, names_taking, simulated
 from torchvol.backtesting import schedule
 
 pytestmark = [
@@ -42,17 +42,17 @@ def test_reasons_name_the_cause_and_survive_saving(stocks, tmp_path):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_reason_is_given_exactly_where_a_fit_did_not_converge(name):
     for iterations in (1, None):
-        fit = make(name).fit(simulated(name, 60, 3), max_iterations=iterations)
+        fit = fitted(make(name), simulated(name, 60, 3), max_iterations=iterations)
         assert ((fit.reasons == "") == (fit.status == "converged")).all()
 
 
 @pytest.mark.parametrize("name", names_taking("returns", "rates"))
 def test_a_halt_gives_a_usable_fit_or_its_dates(name):
-    model = make(name) if "sv" in name else make(name, dist="t")
+    model = make(name) if "sv" in name or "har" in name else make(name, dist="t")
     series = simulated(name, 500, 3)[0].set_axis(pd.date_range("2020-01-01", periods=500))
     series.iloc[200:260] = series.iloc[199] if model.takes == "rates" else 0.0
     with pytest.warns(tv.DataWarning, match="60 from 2020-07-19 to 2020-09-16"):
-        fit = model.fit(series)
+        fit = fitted(model, series)
     if fit.status.iloc[0] == "converged":
         moves = series.diff() if model.takes == "rates" else series
         assert 0.1 < fit.forecast()["variance"].iloc[-1] / moves.var() < 10

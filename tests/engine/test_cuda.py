@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, as_tensors, close, make, simulated, tensor_sample
+from tests.support import NAMES, TYPICAL, as_tensors, beside, close, fitted, make, simulated, tensor_sample
 from torchvol.engine import alternation, backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
@@ -52,9 +52,12 @@ def assert_compiles(programs, monkeypatch, tmp_path):
 
 
 def check_against_eager(model, params, y):
-    found, wanted = (model.loglik(params, y, backend=name) for name in ("compiled", "eager"))
+    found, wanted = (model.loglik(params, y, backend=name, **beside(model, y)) for name in ("compiled", "eager"))
     close(found, wanted, 1e-10)
-    for mine, theirs in zip(*(torch.autograd.grad(value.sum(), (params, y)) for value in (found, wanted)), strict=True):
+    for mine, theirs in zip(
+        *(torch.autograd.grad(value.sum(), (params, y), materialize_grads=True) for value in (found, wanted)),
+        strict=True,
+    ):
         close(mine, theirs, 1e-10, 1e-10)
     objectives = []
     for name in ("compiled", "eager"):
@@ -152,9 +155,11 @@ def test_a_launch_passes_its_integers_in_64_bits():
 def test_no_tensor_is_made_without_a_device(name):
     model, data = make(name), simulated(name, 150)
     with torch.device("meta"):
-        fit = model.fit(data, starts=2)
+        fit = fitted(model, data, starts=2)
         tables = [fit.loglik, fit.forecast(3)["variance"], fit.simulate(2, 3), model.simulate(TYPICAL[name], 5)[0]]
-        tables.append(tv.backtest(model, data, 140, refit_every=5, starts=2).forecasts["realized"])
+        tables.append(
+            tv.backtest(model, data, 140, refit_every=5, starts=2, **beside(model, data)).forecasts["realized"]
+        )
         if name == "sv":
             tables.append(model.sample(data, 4, 0).forecast(2)["variance"])
     assert all(table.notna().to_numpy().all() for table in tables)
@@ -170,7 +175,7 @@ def test_asking_for_a_missing_gpu_is_an_error():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_gpu_gives_what_the_cpu_gives(name):
     model, data = make(name), simulated(name, 500, 3)
-    on_gpu, on_cpu = (model.fit(data, device=device, backend="compiled") for device in ("cuda", "cpu"))
+    on_gpu, on_cpu = (fitted(model, data, device=device, backend="compiled") for device in ("cuda", "cpu"))
     close(on_gpu.loglik, on_cpu.loglik, atol=1e-4)
     close(on_gpu.forecast(3)["variance"], on_cpu.forecast(3)["variance"], 1e-3)
 

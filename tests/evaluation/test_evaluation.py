@@ -76,7 +76,9 @@ def test_forecast_comparisons_equal_statsmodels_and_arch(result):
     losses = {name: ((table["variance"] - table["proxy"]) ** 2).to_numpy() for name, table in rows.items()}
     count = len(rows["true"])
     robust = {"cov_type": "HAC", "cov_kwds": {"maxlags": 1 + int(4 * (count / 100) ** (2 / 9))}}
-    theirs = sm.OLS(losses["true"] - losses["ewma"], np.ones(count)).fit(**robust)
+    theirs = sm.OLS(losses["true"] - losses["ewma"], np.ones(count)).fit(
+        cov_type="HAC", cov_kwds={"maxlags": int(count**0.5)}
+    )
     close(
         result.diebold_mariano("ewma", "mse").loc[("true", 0, 2), ["statistic", "p_value"]],
         [theirs.tvalues[0], theirs.pvalues[0]],
@@ -89,7 +91,7 @@ def test_forecast_comparisons_equal_statsmodels_and_arch(result):
         result.mincer_zarnowitz().loc[("true", 0, 2)],
         [count, *theirs.params, *theirs.bse, theirs.rsquared, wald.statistic, wald.pvalue],
     )
-    theirs = MCS(pd.DataFrame(losses), 0.1, seed=0)
+    theirs = MCS(pd.DataFrame(losses), 0.1, block_size=int(count**0.5) + 1, bootstrap="circular", seed=0)
     theirs.compute()
     close(
         result.confidence_set("mse").xs((0, 2), level=[1, 2])["p_value"],

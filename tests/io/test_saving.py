@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, close, make, simulated
+from tests.support import NAMES, TYPICAL, close, fixed, simulated
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -19,7 +19,7 @@ def round_trip(result, folder):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_loaded_fit_is_whole(name, tmp_path):
-    fit = make(name).fix(simulated(name, 200), TYPICAL[name])
+    fit = fixed(name, simulated(name, 200))
     loaded = round_trip(fit, tmp_path)
     assert (type(loaded), loaded.model) == (type(fit), fit.model)
     for view in (lambda f: f.params, lambda f: f.variance, lambda f: f.forecast(2), lambda f: f.status.to_frame()):

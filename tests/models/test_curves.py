@@ -365,3 +365,42 @@ def test_cir_equals_a_plain_quasi_likelihood_filter():
         x, spread = theta * (1 - decay) + decay * x, decay**2 * spread + noise
     assert lowest < 0
     close(make("cir", units="decimal").fix(data, p).loglik, total, 1e-9)
+
+
+@pytest.mark.parametrize("arbitrage_free", [False, True])
+def test_nelson_siegel_equals_a_dense_gaussian(arbitrage_free):
+    model, p = make("nelson-siegel", arbitrage_free=arbitrage_free), TYPICAL["nelson-siegel"]
+    data, tau = simulated("nelson-siegel", 15)[0].copy(), np.array(MATURITIES)
+    data.iloc[3, 1] = np.nan
+    kappa, theta, sigma = (np.array([p[f"{name}_{k}"] for k in (1, 2, 3)]) for name in ("kappa", "theta", "sigma"))
+
+    def loadings(s):
+        slope = (1 - np.exp(-p["decay"] * s)) / (p["decay"] * s)
+        return np.array([1, slope, slope - np.exp(-p["decay"] * s)])
+
+    z = np.array([loadings(s) for s in tau])
+    convexity = [integrate.quad(lambda s: ((sigma * s * loadings(s)) ** 2).sum(), 0, t)[0] / (2 * t) for t in tau]
+    mean = 100 * np.tile(z @ theta - arbitrage_free * np.array(convexity), 15)
+    gaps = np.abs(np.arange(15) - np.arange(15)[:, None]) / 12
+    parts = [
+        np.kron(np.exp(-k * gaps) * s**2 / (2 * k), np.outer(b, b)) for k, s, b in zip(kappa, sigma, z.T, strict=True)
+    ]
+    covariance, seen = 1e4 * (sum(parts) + p["noise"] ** 2 * np.eye(60)), data.notna().to_numpy().ravel()
+    wanted = stats.multivariate_normal(mean[seen], covariance[seen][:, seen]).logpdf(data.to_numpy().ravel()[seen])
+    fit = model.fix(data, p)
+    close(fit.loglik, wanted, 1e-9)
+    close(fit.short_rate()[0], fit.curve([1e-7]).iloc[:, 0], 1e-5)
+
+
+@pytest.mark.parametrize("decay", [0.03, 0.7, 4.0])
+def test_arbitrage_free_nelson_siegel_solves_the_riccati_equations(decay):
+    model, p = make("nelson-siegel", arbitrage_free=True), TYPICAL["nelson-siegel"] | {"decay": decay}
+    named = model.named(torch.tensor([[p[name] for name in model.param_names]], dtype=torch.float64))
+    # The solver's short rate is the sum of its factors, so its second is the slope less the curvature.
+    change = torch.tensor([[1, 0, 0], [0, 1, -1], [0, 0, 1]], dtype=torch.float64)
+    speed = decay * change @ torch.tensor([[0, 0, 0], [0, 1, -1], [0, 0, 1]], dtype=torch.float64) @ change.inverse()
+    volatility, ones = change * torch.cat([named.sigma_1, named.sigma_2, named.sigma_3]), torch.ones(3)
+    a, b = tv.affine_loadings(MATURITIES, speed=speed, drift=0 * ones, volatility=volatility, a=ones, b=0 * speed)
+    found = model.bond_loadings(named, MATURITIES)
+    close(found[0], a, 1e-6)
+    close(found[1], b @ change, 1e-6)

@@ -1,12 +1,26 @@
 """What must hold for each registered model."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, as_tensors, close, make, names_taking, simulated, tensor_sample
+from tests.support import (
+    NAMES,
+    TYPICAL,
+    as_tensors,
+    beside,
+    close,
+    fitted,
+    fixed,
+    make,
+    names_taking,
+    simulated,
+    tensor_sample,
+)
 from torchvol.fitting.likelihood import Likelihood
 
 every_model = pytest.mark.parametrize("name", NAMES)
@@ -18,10 +32,10 @@ def test_compiled_equals_eager(name):
     model, (params, y) = make(name), as_tensors(name, 40, 3)
     results = []
     for backend in ("compiled", "eager"):
-        value = model.loglik(params, y, backend=backend)
+        value = model.loglik(params, y, backend=backend, **beside(model, y))
         likelihood = Likelihood.of(model, tensor_sample(model, y.detach(), backend))
         objective = likelihood.objective()(likelihood.point_at(params.detach()), torch.arange(3))
-        results.append([value, *torch.autograd.grad(value.sum(), (params, y)), *objective])
+        results.append([value, *torch.autograd.grad(value.sum(), (params, y), materialize_grads=True), *objective])
     for found, wanted in zip(*results, strict=True):
         close(found, wanted, 1e-10, 1e-10)
 
@@ -29,13 +43,16 @@ def test_compiled_equals_eager(name):
 @every_model
 def test_gradcheck(name):
     params, y = as_tensors(name, 12, 2)
-    assert torch.autograd.gradcheck(make(name).loglik, (params, y), eps=1e-8, atol=1e-4, rtol=1e-4)
+    loglik = functools.partial(make(name).loglik, **beside(make(name), y))
+    assert torch.autograd.gradcheck(loglik, (params, y), eps=1e-8, atol=1e-4, rtol=1e-4)
 
 
 @every_model
 def test_simulated_parameters_are_recovered(name):
     model = make(name)
-    fit = model.fit(simulated(name, {"ewma": 500, "vasicek": 600, "cir": 600}.get(name, 4000), 3))
+    rows = 500 if name == "ewma" else 600 if model.takes == "yields" else 4000
+    own = {key: model.simulate(TYPICAL[name], rows, 3, 0, what=key) for key in beside(model, 0)}
+    fit = model.fit(simulated(name, rows, 3), **own)
     assert fit.converged.all()
     t_values = ((fit.params - pd.Series(TYPICAL[name])) / fit.std_errors())[model.param_names]
     assert (t_values.abs().median() < 3).all(), t_values
@@ -47,8 +64,8 @@ def test_simulated_parameters_are_recovered(name):
 def test_a_series_fits_the_same_alone_and_in_a_batch(name):
     model, data = make(name), simulated(name, 500, 3)
     reordered, alone = (data[::-1], data[2]) if isinstance(data, list) else (data.iloc[:, ::-1], data[2])
-    together = model.fit(data)
-    for other in (model.fit(alone), model.fit(reordered)):
+    together = fitted(model, data)
+    for other in (fitted(model, alone), fitted(model, reordered)):
         close(other.params.iloc[0], together.params.iloc[2], 1e-6, 1e-8)
 
 
@@ -60,7 +77,8 @@ def test_no_forecast_sees_the_future(name, refit_every):
     changed = data.copy()
     changed.iloc[314:] = data.iloc[314:].to_numpy()[::-1] * 1.3
     before, after = (
-        tv.backtest(model, d, 300, refit_every=refit_every, horizon=2, paths=200).forecasts for d in (data, changed)
+        tv.backtest(model, d, 300, refit_every=refit_every, horizon=2, paths=200, **beside(model, d)).forecasts
+        for d in (data, changed)
     )
     past = before["origin"] < 314
     close(after.loc[past, ["mean", "variance"]], before.loc[past, ["mean", "variance"]], 1e-12)
@@ -71,7 +89,7 @@ def test_no_forecast_sees_the_future(name, refit_every):
 @every_model
 def test_forecasts_are_the_moments_of_simulated_scenarios(name):
     model, data = make(name), simulated(name, 200)
-    fit = model.fix(data, TYPICAL[name])
+    fit = fixed(name, data)
     forecast, paths = fit.forecast(4).query("horizon == 4"), fit.simulate(4, 40_000, seed=1)
     last = (
         paths.xs(4, level="horizon")
@@ -85,7 +103,7 @@ def test_forecasts_are_the_moments_of_simulated_scenarios(name):
 @every_model
 def test_a_module_climbs_the_likelihood(name):
     model, y = make(name), as_tensors(name, 40, 3)[1].detach()
-    module = model.module(y)
+    module = model.module(y, **beside(model, y))
     module.raw.data += 0.05
     optimizer, first = torch.optim.Adam(module.parameters(), 0.001), module().detach()
     for _ in range(5):
@@ -93,17 +111,18 @@ def test_a_module_climbs_the_likelihood(name):
         (-module().sum()).backward()
         optimizer.step()
     assert module().sum() > first.sum()
-    close(module(), model.loglik(module.params, y))
+    close(module(), model.loglik(module.params, y, **beside(model, y)))
 
 
 @pytest.mark.parametrize("name", names_taking("returns", "rates"))
 @pytest.mark.hard
 def test_the_scale_of_the_data_does_not_matter(name):
     model, series = make(name), simulated(name, 500, 3)[0]
-    fit = model.fit(pd.DataFrame({scale: scale * series for scale in (1e-4, 1.0, 1e4)}))
+    scales = np.array([1e-4, 1.0, 1e4])
+    squares = {key: np.outer(values, scales**2) for key, values in beside(model, series).items()}
+    fit = model.fit(pd.DataFrame({scale: scale * series for scale in scales}), **squares)
     assert fit.converged.all()
-    scales = fit.loglik.index.to_numpy()
-    close(fit.loglik + fit.nobs * np.log(scales), fit.loglik[1.0], atol=1e-5)
+    close(fit.loglik + {"har": 2, "log-har": 0}.get(name, 1) * fit.nobs * np.log(scales), fit.loglik[1.0], atol=1e-5)
     close((fit.variance / scales**2).iloc[-1], fit.variance[1.0].iloc[-1], 1e-4)
 
 
@@ -112,11 +131,11 @@ def test_the_scale_of_the_data_does_not_matter(name):
 def test_bad_and_gappy_series_get_their_due_and_harm_no_other(name):
     model, good = make(name), simulated(name, 500, 3)[2]
     gappy = good.mask((good.index < 40) | (good.index > 470) | ((good.index > 200) & (good.index < 222)))
-    fit = model.fit(pd.DataFrame({"flat": 2.5, "good": good, "empty": np.nan, "short": good[:5], "gappy": gappy}))
+    fit = fitted(model, pd.DataFrame({"flat": 2.5, "good": good, "empty": np.nan, "short": good[:5], "gappy": gappy}))
     assert fit.status[["flat", "empty", "short"]].tolist() == ["constant", "too_short", "too_short"]
     assert fit.params.loc[["flat", "empty", "short"]].isna().all(axis=None)
     for column, series in (("good", good), ("gappy", gappy.dropna())):
-        alone = model.fit(series)
+        alone = fitted(model, series)
         close(fit.params.loc[column], alone.params.iloc[0], 1e-6, 1e-8)
         close(fit.variance[column].dropna(), alone.variance.iloc[:, 0].dropna(), 1e-5)
     forecast = fit.forecast(2).set_index("series")
@@ -130,9 +149,9 @@ def test_a_fifty_sigma_day_and_many_zeros_give_no_false_result(name):
     model, series = make(name), simulated("garch", 500, 3)[0]
     half_zeros = series.where(np.random.default_rng(0).random(500) < 0.5, 0.0)
     with pytest.warns(tv.DataWarning, match="exactly zero"):
-        fit = model.fit(pd.DataFrame({"crash": series.mask(series.index == 250, -50.0), "zeros": half_zeros}))
+        fit = fitted(model, pd.DataFrame({"crash": series.mask(series.index == 250, -50.0), "zeros": half_zeros}))
     assert np.isfinite(fit.loglik["crash"])
-    assert np.isfinite(fit.variance["crash"]).all()
+    assert np.isfinite(fit.variance["crash"].iloc[model._dynamics.recursion.lags :]).all()
     if fit.converged["zeros"] and name != "sv":
         assert fit._fitted.filtered.variances[:, 1].min() > 1e-3 * half_zeros.var()
     if name == "sv":

@@ -7,7 +7,7 @@ import torch
 from scipy import optimize
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, close, make, simulated
+from tests.support import NAMES, TYPICAL, close, fitted, make, simulated
 from torchvol.api.catalog import from_name
 from torchvol.cli import main
 
@@ -34,9 +34,9 @@ def searched_by_scipy(model, y, completed, start, constraint):
 )
 def test_holding_an_estimate_gives_the_same_fit_back(name):
     model, data = make(name), simulated(name, 500)
-    free = model.fit(data)
+    free = fitted(model, data)
     for chosen in {*model.param_names[:1], *model.param_names[-2:]}:
-        held = model.hold(**{chosen: free.params[chosen].iloc[0]}).fit(data)
+        held = fitted(model.hold(**{chosen: free.params[chosen].iloc[0]}), data)
         assert held.converged.all()
         assert held.params[chosen].equals(free.params[chosen])
         assert held.loglik.iloc[0] > free.loglik.iloc[0] - 1e-5

@@ -7,12 +7,12 @@ import torch
 from scipy import stats
 
 import torchvol as tv
-from tests.support import close, published, shared, simulated
+from tests.support import close, more_models, published, shared, simulated
 from torchvol.engine import backend
 from torchvol.engine.random import seed_states
 from torchvol.engine.windows import Windows
 from torchvol.models.core.parameters import Values
-from torchvol.models.stochastic import latent_draws, parameter_draws
+from torchvol.models.stochastic import latent_draws, leverage_draws, parameter_draws
 from torchvol.models.stochastic.sweep import Chains, sweep
 
 STUDY = {"log_var_1": 0.7, "log_var_2": 2.2, "phi": 0.4, "sigma": 0.6**0.5, "p_12": 0.01, "p_21": 0.04}
@@ -222,3 +222,102 @@ def test_chains_that_disagree_are_reported():
     assert not posterior.converged.any()
     with pytest.raises(ValueError, match="limit"):
         tv.SV().sample(simulated("sv", 1000), 10**6, keep_paths=True)
+
+
+RICHER = {"svt": tv.SV(dist="t"), "svl": tv.SV(leverage=True), "svtl": tv.SV(dist="t", leverage=True)}
+
+
+@pytest.mark.parametrize("key", ["sv", *RICHER])
+def test_the_filter_and_its_optimum_are_close_to_those_of_an_exact_one(key):
+    (entry, table), model = more_models(key), RICHER.get(key, tv.SV())
+    p = pd.Series(entry["params"]).rename({"mu": "log_var"})
+    fit, sd = model.fit(table["return"]), pd.Series(entry["posterior"]["sd"]).rename({"mu": "log_var"})
+    for result in (fit, model.fix(table["return"], p)):
+        close(result.loglik, entry["loglik"], atol=0.0012 * len(table))
+    assert ((fit.params.iloc[0] - p).abs() < sd / 5).all()
+
+
+def test_t_errors_and_leverage_are_simulated_as_defined_and_recovered():
+    model, p = RICHER["svtl"], {"log_var": 0.2, "phi": 0.9, "sigma": 0.35, "nu": 7.0, "rho": -0.6}
+    y, h = (model.simulate(p, 4000, 20, 0, what=what).to_numpy() for what in ("returns", "variance"))
+    z, x = y / np.sqrt(h), np.log(h) - 0.2
+    assert stats.kstest(z.ravel(), stats.t(7, scale=np.sqrt(5 / 7)).cdf).pvalue > 0.001
+    root_tau = stats.invgamma(3.5, scale=2.5).expect(np.sqrt)
+    close(np.mean(z[:-1] * (x[1:] - 0.9 * x[:-1]) / 0.35), -0.6 * root_tau, 0.02)
+    fit = model.fit(y)
+    assert ((fit.params.mean() - pd.Series(p)).abs() < fit.params.std()).all()
+    close(fit.simulate(3, 20_000, 0, what="variance")[0].mean(axis=1), fit.forecast(3)["variance"][:3], 0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", RICHER)
+def test_posterior_means_with_t_errors_and_leverage(key):
+    entry, table = more_models(key)
+    found = RICHER[key].sample(table["return"], 1500, 500, 2, seed=1, prior=tv.Prior(log_var=(0.0, 100.0))).params
+    mean, sd = (pd.Series(entry["posterior"][name]).rename({"mu": "log_var"}) for name in ("mean", "sd"))
+    assert ((found.iloc[0] - mean).abs() < sd / 3).all()
+
+
+def richer_geweke_p_values(key, **how):
+    """As `geweke_p_values`, with data from the true model and not from the normal mixture."""
+    rng, lanes, steps = np.random.default_rng(0), 6000, 8
+    prior = dataclasses.replace(GEWEKE_PRIOR, nu_rate=0.2, rho=(0.7, 2.0))
+    c = {"log_var": rng.normal(0.5, 1, lanes), "phi": 2 * rng.beta(6, 2, lanes) - 1}
+    c |= {"sigma": np.sqrt(0.5 * rng.chisquare(1, lanes)), "shift": np.zeros(lanes), "stretch": np.ones(lanes)}
+    c |= {"nu": 2 + rng.exponential(5, lanes)} if "t" in key else {}
+    c |= {"rho": 2 * rng.beta(0.7, 2, lanes) - 1} if "l" in key else {}
+    x = [rng.standard_normal(lanes) * c["sigma"] / np.sqrt(1 - c["phi"] ** 2)]
+    for _ in range(steps - 1):
+        x.append(c["phi"] * x[-1] + c["sigma"] * rng.standard_normal(lanes))
+    path = {"x": np.array(x)} | (
+        {"precision": rng.gamma(c["nu"] / 2, 2 / (c["nu"] - 2), (steps, lanes))} if "t" in key else {}
+    )
+    c, path = (Values({name: torch.tensor(value)[..., None] for name, value in part.items()}) for part in (c, path))
+    c["transition"] = torch.ones(lanes, 1, 1, dtype=torch.float64)
+    chains = Chains(c, path, torch.zeros(lanes, 2), seed_states(0, [(lane,) for lane in range(lanes)], path.x.device))
+
+    def features(chains):
+        c, log_h, precision = chains.c, chains.log_h(), chains.path.get("precision", torch.ones(1, lanes, 1))
+        joint = [
+            (log_h[4] - log_h[3])[:, None] / c.sigma,
+            precision[0],
+            precision[0].log() * c.get("nu", c.sigma).sqrt(),
+        ]
+        return torch.cat([c.log_var, c.phi, c.sigma, c.get("nu", c.phi), c.get("rho", c.phi), *joint], -1).T
+
+    before, terms = features(chains), prior.terms(torch.zeros(lanes, dtype=torch.float64))
+    for _ in range(40):
+        c, log_h = chains.c, chains.log_h()[..., None]
+        x, rho = log_h - c.log_var, c.get("rho", 0 * c.phi) * (torch.arange(steps) < steps - 1)[:, None, None]
+        noise = torch.tensor(rng.standard_normal((steps, lanes, 1)))
+        shock = rho * (x.roll(-1, 0) - c.phi * x) / c.sigma + (1 - rho**2).sqrt() * noise
+        z = log_h + (shock**2 / chains.path.get("precision", 1.0)).log()
+        chains = sweep(chains, z, Windows.whole(steps, lanes, z.device), terms, "compiled", shock.sign(), **how)
+    after = features(chains)
+    assert (after[:5] != before[:5]).float().mean(1).min() > 0.9
+    return [stats.ks_2samp(old, new).pvalue for old, new in zip(before, after, strict=True)]
+
+
+@pytest.mark.parametrize("key", RICHER)
+def test_geweke_with_t_errors_and_leverage(key):
+    assert np.min(richer_geweke_p_values(key)) > 0.001
+
+
+def test_the_correction_under_leverage_mends_even_a_wrong_mixture(monkeypatch):
+    monkeypatch.setattr(leverage_draws, "MIXTURE_MEANS", tuple(mean + 0.1 for mean in latent_draws.MIXTURE_MEANS))
+    monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
+    assert np.min(richer_geweke_p_values("svl")) > 0.001
+    assert np.min(richer_geweke_p_values("svl", exact=False)) < 1e-5
+
+
+@short_run
+def test_a_richer_posterior_is_saved_and_its_limits_are_stated(tmp_path):
+    y = simulated("sv", 200)
+    posterior = RICHER["svtl"].sample(y, 10, 10, 1, seed=0)
+    posterior.save(tmp_path)
+    pd.testing.assert_frame_equal(tv.load(tmp_path).forecast(2), posterior.forecast(2))
+    assert tv.SV(2, dist="t").sample(y, 10, 10, 1, seed=0).params.notna().all(axis=None)
+    with pytest.raises(ValueError, match="leverage with one regime only"):
+        tv.SV(2, leverage=True).sample(y)
+    with pytest.raises(ValueError, match="'normal', 't', not 'ged'"):
+        tv.SV(dist="ged")

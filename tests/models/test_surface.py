@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, close, make, simulated
+from tests.support import NAMES, TYPICAL, close, fixed, make, simulated
 
 every_model = pytest.mark.parametrize("name", NAMES)
 
@@ -17,7 +17,7 @@ every_model = pytest.mark.parametrize("name", NAMES)
 @every_model
 def test_a_model_is_small_documented_and_defined_once(name):
     model = make(name)
-    fitted = model.fix(simulated(name, 60), TYPICAL[name]).model
+    fitted = fixed(name, simulated(name, 60)).model
     assert len([attribute for attribute in dir(fitted) if attribute[0] != "_"]) <= 30
     assert [owner.__name__ for owner in type(model).__mro__].count(type(model).__name__) == 1
     equation, options = type(model).__doc__.split("Options:")
@@ -48,6 +48,9 @@ def test_a_subclass_with_its_own_recursion_inherits_no_forecast_of_the_old_one(b
         ("ewma", 1, np.nan),
         ("garch", 0.95, 1),
         ("gjr", 0.95, 1),
+        ("component", 0.99, 1),
+        ("har", 0.8, 1),
+        ("nelson-siegel", np.exp(-0.3 / 12), 1 / 0.6 + 1.5**2 / 1.6),
         ("markov", 0.93, 5 / 7 * 0.6 + 2 / 7 * 4 + 10 / 49 * 0.3**2),
         ("sv", 0.95, np.exp(0.2 + 0.25**2 / (2 * (1 - 0.95**2)))),
         ("vasicek", np.exp(-0.3 / 12), 1.5**2 / 0.6),
@@ -55,7 +58,7 @@ def test_a_subclass_with_its_own_recursion_inherits_no_forecast_of_the_old_one(b
     ],
 )
 def test_persistence_and_the_long_run_follow_their_formulas(name, persistence, variance):
-    fit = make(name).fix(simulated(name, 100), TYPICAL[name])
+    fit = fixed(name, simulated(name, 100))
     close(fit.persistence, persistence)
     close(fit.long_run_volatility**2, variance)
     if 0 < persistence < 1:
@@ -64,11 +67,14 @@ def test_persistence_and_the_long_run_follow_their_formulas(name, persistence, v
         assert fit.half_life.iloc[0] == (np.inf if persistence else 0)
 
 
-@pytest.mark.parametrize("name", ["egarch", "aparch", "gray", "klaassen", "haas", "level-garch", "grs"])
+@pytest.mark.parametrize(
+    "name",
+    ["egarch", "aparch", "figarch", "realized-garch", "log-har", "gray", "klaassen", "haas", "level-garch", "grs"],
+)
 def test_the_long_run_volatility_is_that_of_long_paths(name):
     model, paths = make(name), make(name).simulate(TYPICAL[name], 3000, 100, seed=1)
     moves = paths.diff() if model.takes == "rates" else paths
-    close(model.fix(simulated(name, 100), TYPICAL[name]).long_run_volatility, moves.stack().std(), 0.05)
+    close(fixed(name, simulated(name, 100)).long_run_volatility, moves.stack().std(), 0.05)
 
 
 @pytest.mark.parametrize("kind", ["klaassen", "haas"])

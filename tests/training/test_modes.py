@@ -7,7 +7,7 @@ from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import torchvol as tv
-from tests.support import NAMES, as_tensors, close, make, names_taking, simulated
+from tests.support import NAMES, as_tensors, beside, close, make, names_taking, simulated
 from torchvol.engine import backend
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -68,11 +68,12 @@ def check_modes(function, at, modes=GRADIENTS):
 @pytest.mark.parametrize("name", [pytest.param(n, marks=() if n == "garch" else pytest.mark.slow) for n in NAMES])
 def test_every_mode_gives_the_values_of_eager(name):
     model, (params, y) = make(name), (tensor.detach() for tensor in as_tensors(name, 12, 2))
-    check_modes(lambda p, backend: model.loglik(p, y, backend=backend), params)
+    check_modes(lambda p, backend: model.loglik(p, y, backend=backend, **beside(model, y)), params)
     if name in names_taking("returns", "rates"):
 
         def through_a_network(raw, backend):
-            paths = model.filter(model.constrain(raw, y, backend=backend), y, backend=backend)
+            how = {"backend": backend, **beside(model, y)}
+            paths = model.filter(model.constrain(raw, y, **how), y, **how)
             return (paths.loglik[3:] + paths["variance"][3:].log()).sum(0)
 
         check_modes(through_a_network, 0.2 * torch.arange(12 * params.numel()).double().sin().view(12, *params.shape))

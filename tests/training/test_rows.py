@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchvol as tv
-from tests.support import TYPICAL, as_tensors, close, make, names_taking, simulated
+from tests.support import TYPICAL, as_tensors, beside, close, fixed, make, names_taking, simulated
 
 every_model = pytest.mark.parametrize("name", names_taking("returns", "rates"))
 
@@ -29,7 +29,7 @@ def test_constant_rows_equal_the_plain_call(name):
     y = with_gaps(y)
     # Parameters of rows that y lacks are never read.
     by_row = params.expand(30, -1, -1).masked_fill(y.isnan()[..., None], torch.nan)
-    plain, varying = model.loglik(params, y), model.loglik(by_row, y)
+    plain, varying = model.loglik(params, y, **beside(model, y)), model.loglik(by_row, y, **beside(model, y))
     close(varying, plain, 1e-11)
     close(*(torch.autograd.grad(value.sum(), params)[0] for value in (varying, plain)), 1e-8, 1e-9)
 
@@ -39,17 +39,17 @@ def test_a_row_depends_on_its_own_parameters_and_on_nothing_later(name):
     model, (params, y) = make(name, ar=0), as_tensors(name, 30, 3)
     y, first = with_gaps(y), wandering(params, 30).detach()
     second = torch.cat([first[:20], wandering(params, 10, seed=1).detach()])
-    before, after = model.filter(first, y), model.filter(second, y)
+    before, after = model.filter(first, y, **beside(model, y)), model.filter(second, y, **beside(model, y))
     for path in before:
         close(after[path][:20], before[path][:20], 1e-13)
     assert (after.loglik[20] != before.loglik[20]).all()
     assert (after.variance[20] != before.variance[20]).all() or name == "ewma"
-    close(before.loglik.sum(0), model.loglik(first, y), 1e-11)
+    close(before.loglik.sum(0), model.loglik(first, y, **beside(model, y)), 1e-11)
 
     # The start-up sees the data only through sums, which stay as they are when two like stretches change places.
     y[[15, 19, 23]] = y[15].clone()
     swapped = torch.cat([y[:16], y[20:24], y[16:20], y[24:]])
-    before, after = model.filter(first, y), model.filter(first, swapped)
+    before, after = model.filter(first, y, **beside(model, y)), model.filter(first, swapped, **beside(model, swapped))
     close(after.variance[:17], before.variance[:17], 1e-9)
     assert not np.allclose(after.loglik[16], before.loglik[16])
 
@@ -57,10 +57,10 @@ def test_a_row_depends_on_its_own_parameters_and_on_nothing_later(name):
 @every_model
 def test_gradcheck_by_row(name):
     model, (params, y) = make(name), as_tensors(name, 9, 2)
-    lags = model._dynamics.recursion.lags
+    lags, given = model._dynamics.recursion.lags, beside(model, y)
 
     def outputs(params, y):
-        return tuple(path[lags:] for path in model.filter(params, y).values())
+        return tuple(path[lags:] for path in model.filter(params, y, **given).values())
 
     assert torch.autograd.gradcheck(outputs, (wandering(params, 9), y), eps=1e-8, atol=1e-4, rtol=1e-4, fast_mode=True)
 
@@ -70,7 +70,7 @@ def test_filter_equals_the_paths_of_a_fit(name):
     model, data = make(name), simulated(name, 30, 3)
     y = with_gaps(torch.tensor(data.to_numpy()))
     params = torch.tensor([TYPICAL[name][key] for key in model.param_names], dtype=torch.float64)
-    fit, paths = model.fix(y, TYPICAL[name]), model.filter(params, y)
+    fit, paths = fixed(name, y), model.filter(params, y, **beside(model, y))
     observed = pd.DataFrame(y.numpy())
     observed = observed - observed.ffill().shift() if model.takes == "rates" else observed
     close(paths.variance, fit.variance)
@@ -86,12 +86,12 @@ def test_any_raw_values_give_valid_parameters(name):
     model, y = make(name), as_tensors(name, 30, 3)[1].detach()
     sizes = torch.tensor([0.0, 0.1, 30.0, 1e6, torch.inf])[:, None, None]
     raw = sizes * torch.randn(5, 3, len(model.param_names), generator=torch.Generator().manual_seed(0))
-    params = model.constrain(raw, y)
-    close(params[0], model.module(y).params)
-    close(params[1], model.constrain(raw[1], y))
+    params = model.constrain(raw, y, **beside(model, y))
+    close(params[0], model.module(y, **beside(model, y)).params)
+    close(params[1], model.constrain(raw[1], y, **beside(model, y)))
     for rows in params:
-        model.fix(y, pd.DataFrame(rows.numpy(), columns=model.param_names))
-    assert model.loglik(params[1], y).isfinite().all()
+        model.fix(y, pd.DataFrame(rows.numpy(), columns=model.param_names), **beside(model, y))
+    assert model.loglik(params[1], y, **beside(model, y)).isfinite().all()
 
 
 def test_zeros_give_the_first_start_in_the_units_of_the_data():

@@ -1,22 +1,25 @@
 """`backtest`: out-of-sample forecasts from rolling or expanding windows."""
 
+import hashlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchvol.api.models.base import Model
-from torchvol.api.results.backtest import Backtest
+from torchvol.api.results.backtest import LATER_DEFAULTS, Backtest
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.data import Data
+from torchvol.data import Data, realized_variances
+from torchvol.data.regressors import REGRESSORS
 from torchvol.engine.backend import BACKENDS, batch_multiple
-from torchvol.errors import EstimationWarning, check_choice, check_count, warn
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.cluster import placement
 from torchvol.fitting.panel import Panel
@@ -43,6 +46,9 @@ def backtest(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     *,
+    realized: Data = None,
+    inputs: Mapping[str, Mapping[str, Data]] | None = None,
+    shocks: str = "model",
     on_failure: str = "skip",
     search_every: int | None = None,
     starts: int | None = None,
@@ -65,28 +71,34 @@ def backtest(
         levels: Probabilities for value at risk and expected shortfall.
         out: A folder for the results. Finished chunks are kept there, and the same call resumes from them.
         client: A Dask client, whose workers then do the chunks.
+        realized: Realized variances, (time, series). They feed RealizedGARCH and HAR, and are the default proxy.
+        inputs: Regressors by model, as {"name": {"variance_x": table}}. Row t must be known before t, and the
+            horizon must be 1.
         on_failure: "skip" leaves a failed refit's forecasts unscored. With "previous", the last good
             estimates filter on through it, and those forecasts are scored with the status "carried".
         search_every: Fits between full multi-start searches. The others start from the last such
             search. By default, each time 50 rows are new, but at most 10% and at least 2.5% of the window.
         starts, device, backend, progress: As in `Model.fit`.
-        paths, seed: As in `Fit.forecast`.
+        paths, seed, shocks: As in `Fit.forecast`.
     """
     check_choice("backend", backend, BACKENDS)
     check_choice("on_failure", on_failure, ("skip", "previous"))
     models = _named(models)
     schedule = Schedule(window, step, refit_every, expanding, search_every)
-    outlook = Outlook.checked(horizon, levels, paths, seed)
+    outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
     effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
     here, on_workers = placement(client, device)
-    named, panel = bind_all(models, data, here)
+    bound = bind_all(models, data, here, _inputs_by_model(models, realized, inputs or {}, horizon))
+    named, panels = {name: pair[0] for name, pair in bound.items()}, {name: pair[1] for name, pair in bound.items()}
+    panel = next(iter(panels.values()))
     _check_window(window, named, panel, outlook)
+    proxy = None if realized is None else realized_variances.as_proxy(realized, data, next(iter(named.values())).takes)
 
-    options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed}
-    # Left out at its default, so that folders from before the option are still those of the same call.
-    options |= {} if on_failure == "skip" else {"on_failure": on_failure}
+    options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed, "on_failure": on_failure}
+    # Newer options are left out at their defaults, so that older folders are still those of the same call.
+    options = {name: value for name, value in options.items() if (name, value) not in LATER_DEFAULTS.items()}
     records = [{"name": name, **model_record(model.source)} for name, model in named.items()]
-    identity = folders.plain_json({"data": fingerprint(panel), "models": records, "options": options})
+    identity = folders.plain_json({"data": _fingerprint(panels.values(), proxy), "models": records, "options": options})
     folder, room = None if out is None else Path(out), batch_multiple(panel.lengths.device)
     if folder is not None:
         manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=room)
@@ -104,12 +116,38 @@ def backtest(
     ]
     checkpoints = Checkpoints(folder)
     carry = on_failure == "previous"
-    outcome = run_jobs(jobs, panel, checkpoints, client, on_workers, progress, window=window, carry=carry)
+    outcome = run_jobs(jobs, panels, checkpoints, client, on_workers, progress, window=window, carry=carry, proxy=proxy)
     result = Backtest(outcome, identity, outlook.seed)
     if folder is not None:
         result.save(folder)
         checkpoints.discard()
     return _warned(result)
+
+
+def _inputs_by_model(
+    models: Mapping[str, Model], realized: Data, inputs: Mapping[str, Mapping[str, Data]], horizon: int
+) -> dict[str, dict[str, Data]]:
+    if not isinstance(inputs, Mapping) or not all(isinstance(tables, Mapping) for tables in inputs.values()):
+        raise TypeError('inputs must be a dict such as {"garch": {"variance_x": table}}')
+    for name, tables in inputs.items():
+        if name not in models:
+            raise ValueError(f"inputs names the model {name!r}, but the models are {list_some(models, 20)}")
+        for argument in tables:
+            check_choice(f"each key of inputs[{name!r}]", argument, REGRESSORS)
+        if tables and horizon > 1:
+            raise ValueError(f"the regressors of {name} are known one row ahead, so inputs needs horizon=1")
+    return {
+        name: {**inputs.get(name, {}), **({"realized": realized} if model._needs.realized else {})}
+        for name, model in models.items()
+    }
+
+
+def _fingerprint(panels: Iterable[Panel], proxy: np.ndarray | None) -> str:
+    """Of the data, and of whatever else any model or the comparison is given."""
+    first, *others = {id(panel): panel for panel in panels}.values()
+    parts = [fingerprint(panel) for panel in others if len(panel.rows) > 1]
+    parts += [] if proxy is None else [hashlib.sha256(np.nan_to_num(proxy, nan=-1).tobytes()).hexdigest()]
+    return "+".join([fingerprint(first), *parts])
 
 
 def _warned(result: Backtest) -> Backtest:

@@ -14,6 +14,9 @@ _OTHER_SPELLINGS = {
     "_": "-",
     r"\bgjr-?garch": "gjr",
     r"^sgarch": "garch",
+    r"^(csgarch|cgarch|component-?garch)": "component",
+    r"^(realgarch|realizedgarch)": "realized-garch",
+    r"^nelsonsiegel": "nelson-siegel",
     r"^ms-?garch": "klaassen",
     r"^markov-?switching": "markov",
     r"-(skew(ed)?-?(students?)?-?t?|sstd)$": "-skewt",
@@ -25,7 +28,8 @@ _OTHER_SPELLINGS = {
 def from_name(name: str) -> Model:
     """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
 
-    The count is of factors, of regimes, or else of shock lags. An option such as `hold.nu=6` holds a parameter.
+    The count is of factors, of regimes, or else of shock lags. An option such as `hold.nu=6` holds a parameter,
+    and one such as `lags=1/5/22` is a list.
     """
     head, _, tail = name.strip().partition(":")
     family = _usual_spelling(head.lower())
@@ -62,6 +66,8 @@ def _usual_spelling(head: str) -> str:
 
 
 def _literal(text: str) -> Any:
+    if re.fullmatch(r"\d+(/\d+)+", text):
+        return tuple(map(int, text.split("/")))
     for number in (int, float):
         with contextlib.suppress(ValueError):
             return number(text)

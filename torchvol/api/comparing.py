@@ -15,8 +15,9 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
         raise TypeError("fits must be a dict of Fit objects by name")
     first, *others = (fit._panel for fit in fits.values())
     for name, panel in zip(list(fits)[1:], others, strict=True):
-        if not panel.series.equals(first.series) or not np.array_equal(
-            panel.rows.y.cpu(), first.rows.y.cpu(), equal_nan=True
+        scored = first.rows.keys() & panel.rows.keys() & {"y", "realized"}
+        if not panel.series.equals(first.series) or not all(
+            np.array_equal(panel.rows[key].cpu(), first.rows[key].cpu(), equal_nan=True) for key in scored
         ):
             raise ValueError(
                 f"{name} was fitted to other data than {next(iter(fits))}, so their likelihoods can't be compared"
@@ -35,11 +36,22 @@ def _scored_alike(fits: Mapping[str, Fit]) -> bool:
     )
 
 
+def _scores_differ(fits: Mapping[str, Fit]) -> bool:
+    return len({fit._dynamics.recursion.scores for fit in fits.values()}) > 1
+
+
+def _of_returns(fit: Fit) -> pd.Series:
+    """The part of the log-likelihood that is the returns' own."""
+    part = fit._fitted.filtered.get("returns_loglik") if fit.model._needs.realized else None
+    return fit.loglik if part is None else fit._by_series(part.sum(0), "loglik")
+
+
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Information criteria and ranks, indexed by (model, series). A fit that did not converge has no rank.
 
     `log_odds` is Schwarz's approximation against the first model. `r2` (adjusted), `rmse` and `mae` judge
-    the conditional variance by the squared residuals.
+    the conditional variance by the squared residuals. Where only some of the likelihoods are of a realized variance,
+    each gives just its part for the returns.
     """
     _check_same_data(fits)
     if not _scored_alike(fits):
@@ -47,11 +59,16 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             "these models leave different numbers of first observations unscored, which tilts the comparison",
             EstimationWarning,
         )
-    first, tables = next(iter(fits.values())), []
+    if by_returns := _scores_differ(fits):
+        warn(
+            "these likelihoods are of different data, so only their parts for the returns are compared",
+            EstimationWarning,
+        )
+    tables = list[pd.DataFrame]()
     for fit in fits.values():
-        table = pd.concat([fit.status, fit.nobs, fit.loglik, fit.aic, fit.bic], axis=1)
-        table.insert(2, "parameters", fit._free_parameters)
-        table["log_odds"] = (first.bic - fit.bic) / 2
+        loglik = _of_returns(fit) if by_returns else fit.loglik
+        table = pd.concat([fit.status, fit.nobs, fit._free_parameters, loglik, *fit._criteria(loglik)], axis=1)
+        table["log_odds"] = ((tables or [table])[0]["bic"] - table["bic"]) / 2
         if fit.model.takes != "yields":
             variance = fit.variance
             varies = variance.std() > 1e-12 * variance.mean()
@@ -79,7 +96,7 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)
     freedom = _estimated(full) - _estimated(restricted)
-    if freedom <= 0 or not _scored_alike(fits):
+    if freedom <= 0 or not _scored_alike(fits) or _scores_differ(fits):
         raise ValueError(
             "the full model must have more parameters than the restricted one, and score the same observations"
         )

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 
 from torchvol.backtesting.job import Arrays, Job
+from torchvol.backtesting.origins import Origins
 from torchvol.backtesting.schedule import ragged_range
 from torchvol.engine.windows import Windows
 from torchvol.fitting.estimates import CARRIED
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.forecasting.outlook import forecast
-from torchvol.forecasting.sanity import is_sane
 from torchvol.models.core import Sample, Values
 from torchvol.optim.solution import Status
 
@@ -38,20 +37,19 @@ def carry_through(jobs: Sequence[Job], results: Sequence[tuple[Arrays, Arrays]],
         needy = np.flatnonzero(is_bad.any(1) & (source >= 0) & (column[source] == column[fit]))
         size = max(1, _ROWS_AT_ONCE // job.outlook.horizon)
         for origins in (needy[first : first + size] for first in range(0, len(needy), size)):
-            old, reach = source[origins], stop[fit[origins]] + number[origins] * job.step
-            columns, sane = _run_on(job, rows, params[old], column[old], start[old], stop[old], reach)
+            beyond = stop[fit[origins]] + number[origins] * job.step - stop[source[origins]]
+            old, which = np.unique(source[origins], return_inverse=True)
+            columns, sane = _run_on(job, rows, which, params[old], column[old], start[old], stop[old], beyond)
             lane, ahead = np.nonzero(sane & is_bad[origins])
             forecasts["status"][origins[lane], ahead] = CARRIED
             for name, values in columns.items():
                 forecasts[name][origins[lane], ahead] = values[lane, ahead]
 
 
-def _run_on(job: Job, rows: Values, *arrays: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """(lanes, horizon, ...) forecasts from `params` fitted on rows `start` to `stop`, and filtered on to `reach`."""
-    params, column, start, stop, reach = (torch.tensor(array, device=rows.y.device) for array in arrays)
+def _run_on(job: Job, rows: Values, fit: np.ndarray, *arrays: np.ndarray) -> tuple[Arrays, np.ndarray]:
+    """(lanes, horizon, ...) forecasts from `params` fitted on rows `start` to `stop`, and filtered on `beyond` them."""
+    params, column, start, stop, beyond = (torch.tensor(array, device=rows.y.device) for array in arrays)
     fitted = Likelihood.of(job.model, Sample(rows, Windows.of(column, start, stop - start), job.backend))
-    longer = fitted.running_on(fitted.sample.over(Windows.of(column, start, reach - start)))
-    future = Sample(Values(), Windows.whole(job.outlook.horizon, len(params), params.device), job.backend)
-    columns = forecast(job.model, *longer.end(params)[:2], future, job.outlook)
-    sane = is_sane(job.model, columns, longer.sample, fitted.summary.scale)
+    origins = Origins(fitted, params, fitted.end(params)[:2], torch.from_numpy(fit).to(rows.y.device), beyond)
+    columns, sane = origins.forecast(job.outlook)
     return {name: values.transpose(0, 1).cpu().numpy() for name, values in columns.items()}, sane.T.cpu().numpy()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.backtesting.origins import Origins
 from torchvol.backtesting.schedule import Chunk, ragged_range
 from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
@@ -13,8 +14,7 @@ from torchvol.engine.windows import Windows
 from torchvol.fitting.estimates import TOO_SHORT, estimate
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.search import Effort
-from torchvol.forecasting.outlook import Outlook, forecast
-from torchvol.forecasting.sanity import is_sane
+from torchvol.forecasting.outlook import Outlook
 from torchvol.models.core import Dynamics, Sample, Values
 from torchvol.optim.solution import Status
 
@@ -45,17 +45,9 @@ class Job:
         state, c, loglik = likelihood.end(estimates.params)
 
         fit, number = map(on_device, ragged_range(chunk.origins))
-        if len(fit) > len(chunk):
-            onward = sample.over(Windows.of(column, stop, on_device((chunk.origins - 1) * self.step)))
-            state, c = (
-                tree.take(self._states_along(state, c, onward), (number * self.step, fit)),
-                tree.take(c, fit),
-            )
-        future = Sample(Values(), Windows.whole(self.outlook.horizon, len(fit), device), self.backend)
-        columns = forecast(model, state, c, future, self.outlook)
-
-        seen = sample.over(Windows.of(column[fit], start[fit], (stop - start)[fit] + number * self.step))
-        sane = is_sane(model, columns, seen, likelihood.summary.scale[fit])
+        columns, sane = Origins(likelihood, estimates.params, (state, c), fit, number * self.step).forecast(
+            self.outlook
+        )
         status = torch.where(estimates.usable[fit] & ~sane, Status.FAILED, estimates.status[fit])
         for values in columns.values():
             values[status > Status.MAX_ITERATIONS] = torch.nan
@@ -65,17 +57,6 @@ class Job:
         fits["remarks"] = likelihood.remarked(estimates.params) & estimates.usable[:, None]
         forecasts = {name: values.transpose(0, 1) for name, values in Values(columns, status=status).items()}
         return _to_numpy(fits), _to_numpy(forecasts)
-
-    def _states_along(self, state: Values, c: Values, onward: Sample) -> Values:
-        """(1 + steps, fits, ...): the state given, and then the state after each further row."""
-        model = self.model
-
-        def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
-            state, _ = model.recursion.score(state, row, c)
-            return state, state
-
-        _, later = onward.scan(step, state, c, key=(model.key, "states"))
-        return tree.map_leaves(lambda first, rest: torch.cat([first[None], rest]), state, later)
 
 
 def _to_numpy(tensors: dict[str, Tensor]) -> Arrays:

@@ -1,6 +1,6 @@
 """Does a backtest's jobs, wherever they run and whichever are done already."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 def run_jobs(
     jobs: Sequence[tuple[str, Job]],
-    panel: Panel,
+    panels: Mapping[str, Panel],
     checkpoints: Checkpoints,
     client: Any,
     device: torch.device,
@@ -37,14 +37,15 @@ def run_jobs(
     *,
     window: int,
     carry: bool,
+    proxy: np.ndarray | None,
 ) -> Outcome:
-    """With `carry`, the last good estimates stand in for failed ones."""
+    """With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances."""
     done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
     left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
     total = sum(len(job.chunk) for _, job in jobs)
     with progress_bar("fitting windows", total, progress, long=total > 200) as advance:
         advance(total - sum(len(job.chunk) for _, job in left))
-        tasks = ((number, job.run, panel[job.chunk.columns].rows) for number, job in left)
+        tasks = ((number, job.run, panels[jobs[number][0]][job.chunk.columns].rows) for number, job in left)
         for number, results in run_tasks(tasks, client, device):
             checkpoints.write(*jobs[number], results)
             done[number] = results
@@ -54,14 +55,16 @@ def run_jobs(
         numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
         own, arrays = [jobs[number][1] for number in numbers], [done[number] for number in numbers]
         for job, (fitted, _) in zip(own, arrays, strict=True):
-            reasons += fit_reasons(job, fitted, panel)
+            reasons += fit_reasons(job, fitted, panels[name])
         remarks += remark_lines(name, own[0], [fitted for fitted, _ in arrays])
         if carry:
-            carry_through(own, arrays, panel.rows)
-    fits = [fit_rows(name, job, done[number][0], panel) for number, (name, job) in enumerate(jobs)]
-    forecasts = [forecast_rows(name, job, done.pop(number)[1], panel) for number, (name, job) in enumerate(jobs)]
-    if len(short := np.flatnonzero((lengths := panel.lengths.cpu().numpy()) <= window)):
-        for name in names:
+            carry_through(own, arrays, panels[name].rows)
+    fits = [fit_rows(name, job, done[number][0], panels[name]) for number, (name, job) in enumerate(jobs)]
+    forecasts = [
+        forecast_rows(name, job, done.pop(number)[1], panels[name], proxy) for number, (name, job) in enumerate(jobs)
+    ]
+    for name, panel in panels.items():
+        if len(short := np.flatnonzero((lengths := panel.lengths.cpu().numpy()) <= window)):
             fits.append(too_short_rows(name, panel, short))
             reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
     return Outcome(pd.concat(forecasts, ignore_index=True), pd.concat(fits, ignore_index=True), reasons, remarks)

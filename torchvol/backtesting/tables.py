@@ -31,7 +31,7 @@ def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"model": name, **labels, "status": "too_short", "loglik": np.nan})
 
 
-def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
+def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.ndarray | None) -> pd.DataFrame:
     """One row for each origin and each target that the data hold."""
     chunk = job.chunk
     fit, number = ragged_range(chunk.origins)
@@ -45,6 +45,8 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataF
     where = {"series": panel.series[column]}
     if job.outlook.levels:
         extra = {"realized_sum": pd.Series(realized).groupby(lane).cumsum().to_numpy()}
+    if proxy is not None:
+        extra["realized_variance"] = proxy[panel.positions[target, column], column]
     if panel.maturities is not None:
         extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
         row, maturity = np.indices(realized.shape).reshape(2, -1)

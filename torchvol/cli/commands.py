@@ -13,13 +13,20 @@ from torchvol import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
+_SOURCE = "[MODEL=]FILE|COLUMN"
 Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")]
 Models = Annotated[list[str], Option("--model", "-m", help="Such as garch-t or gjr:p=2. Repeat for more.")]
 Levels = Annotated[list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")]
 Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
 Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
-Proxy = Annotated[str | None, Option(help="Realized variances to judge by: a file, or a column of the data's file.")]
+Proxy = Annotated[
+    str | None,
+    Option(
+        "--proxy", "--realized", help="Realized variances, to model or judge by: a file, or a column of the data's."
+    ),
+]
+Shocks = Annotated[str, Option(help="model, or empirical to draw the standardized residuals.")]
 Forecasts = Annotated[
     list[str] | None, Option(metavar="NAME=FILE", help="Your own one-step variances, by target date. Repeatable.")
 ]
@@ -38,6 +45,15 @@ def _spreading(
     workers: Annotated[int | None, Option(help="Start this many Dask workers on this machine.")] = None,
 ) -> None:
     """Flags of the commands that can use a cluster."""
+
+
+def _regressors(
+    x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the mean. Repeatable.")] = None,
+    variance_x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the variance.")] = None,
+    transition_x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the transitions.")] = None,
+    lag: Annotated[int, Option(help="Rows to lag them by; 0 if they are known in advance.")] = 1,
+) -> None:
+    """Flags of the commands that take regressors."""
 
 
 def _reading(
@@ -97,7 +113,7 @@ def _root(
     """Fit and backtest volatility and interest-rate models for many series at once."""
 
 
-@_command("work", _running, _spreading, _reading)
+@_command("work", _running, _regressors, _spreading, _reading)
 def fit(
     files: Files,
     models: Models,
@@ -105,11 +121,16 @@ def fit(
     levels: Levels = None,
     starts: Starts = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
+    proxy: Proxy = None,
+    shocks: Shocks = "model",
+    scenarios: Annotated[int | None, Option(help="Simulate this many paths to the horizon, into --out.")] = None,
+    what: Annotated[str, Option(help="Of the scenarios: returns, variance or realized.")] = "returns",
+    seed: Seed = 0,
 ) -> None:
     """Estimate each model on every series."""
 
 
-@_command("work", _running, _spreading, _reading)
+@_command("work", _running, _regressors, _spreading, _reading)
 def backtest(
     files: Files,
     models: Models,
@@ -123,6 +144,8 @@ def backtest(
     forecasts: Forecasts = None,
     seed: Seed = 0,
     levels: Levels = None,
+    shocks: Shocks = "model",
+    loss: Annotated[str | None, Option(help="To rank by: qlike, mse, mae, or with --level quantile or fz.")] = None,
     starts: Starts = None,
 ) -> None:
     """Compare the models' out-of-sample forecasts."""

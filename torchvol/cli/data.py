@@ -50,10 +50,6 @@ def _example_name(flags: Flags) -> str | None:
     return name
 
 
-def load_data(flags: Flags, takes: str) -> pd.DataFrame:
-    return load_data_and_proxy(flags, takes)[0]
-
-
 def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """What models that take this kind of data are given, and realized variances if there are any.
 
@@ -72,12 +68,20 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
     data = _example(example, kind, columns) if example else fulfil(files, request)
     data = between(data, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
     if given := flags.get("proxy"):
-        for_own_file = {name: value for name, value in options.items() if name != "table"}
-        proxy = read(given, **for_own_file) if Path(given).exists() else read(files, column=given, **options)
-        data = data.drop(columns=given, errors="ignore")
+        proxy, data = load_beside(given, flags), data.drop(columns=given, errors="ignore")
     if not example:
         print(f"read: {inspection.headline(data, request)}", file=sys.stderr)
     return log_returns(data) if kind == "prices" else data, proxy
+
+
+def load_beside(source: str, flags: Flags) -> pd.DataFrame:
+    """A file of its own, or else a column of the data's file."""
+    options = _options(flags)
+    if Path(source).exists():
+        return read(source, **{name: value for name, value in options.items() if name != "table"})
+    if _example_name(flags):
+        raise FileNotFoundError(f"there is no file {source}")
+    return read(list(flags["files"]), column=source, **options)
 
 
 def load_forecasts(flags: Flags, taken: Collection[str] = ()) -> dict[str, pd.DataFrame]:

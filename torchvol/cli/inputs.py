@@ -12,6 +12,7 @@ from torchvol.api.models.base import Model
 from torchvol.api.models.sv import SampledModel
 from torchvol.cli.data import Flags
 from torchvol.errors import check_count, list_some
+from torchvol.evaluation.losses import chosen_loss
 
 
 def named_models(names: Sequence[str]) -> dict[str, Model]:
@@ -36,6 +37,11 @@ def check_start(start: Mapping[str, float], models: Iterable[Model]) -> None:
 def start_for(model: Model, start: Mapping[str, float]) -> dict[str, float] | None:
     """Each model takes the values that it has parameters for."""
     return {name: value for name, value in start.items() if name in model.param_names} or None
+
+
+def check_loss(loss: str | None, levels: Sequence[float], takes: str) -> None:
+    """Before the work, which a mistake would waste."""
+    chosen_loss(loss, [f"{level:g}" for level in levels], takes == "yields")
 
 
 def check_can_be_sampled(models: Mapping[str, Model]) -> None:

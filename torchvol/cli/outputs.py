@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,10 @@ def frame_fingerprint(frame: pd.DataFrame | None) -> str | None:
     ).hexdigest()
 
 
+def fingerprint_with(data: pd.DataFrame, extras: Iterable[pd.DataFrame | None]) -> str:
+    return "+".join(str(frame_fingerprint(table)) for table in (data, *extras))
+
+
 class Collection:
     """Several results, each in a subfolder. The folder is claimed before any work; without one, nothing is kept."""
 
@@ -35,6 +39,8 @@ class Collection:
         self.folder, self.results = folder, dict[str, Any]()
         self._manifest = {} if folder is None else folders.claim(folder, "collection", identity)
         self._members: dict[str, str] = {}
+        # To export beside the report's own.
+        self.tables: dict[str, pd.DataFrame] = {}
 
     def place_for(self, name: str) -> Path | None:
         self._members.setdefault(name, f"{len(self._members) + 1:02}-{slug(name)}")
@@ -52,6 +58,8 @@ class Collection:
                 self.folder, self._manifest | {"members": self._members, "presentation": presentation}, tables
             )
             publish(self.folder, self.results, proxy, **presentation)
+            for title, table in self.tables.items():
+                export(self.folder, title, table)
 
 
 def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
@@ -80,12 +88,13 @@ def publish(
     title: str = "",
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
+    loss: str | None = None,
 ) -> None:
     fits = {name: result for name, result in results.items() if result._kind == "fit"}
     tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
     ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
     context = report_module("content").Context(
-        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios
+        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, loss
     )
     tables = {
         table.title: table.frame for table in report_module("page").write_report(results, folder / REPORT, context)

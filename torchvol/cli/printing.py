@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.results.backtest import Backtest
-from torchvol.evaluation.losses import league_table
+from torchvol.evaluation.losses import chosen_loss, league_table
+from torchvol.evaluation.tail_losses import levels_of
 from torchvol.fitting.estimates import GOOD_STATUSES
 
 NOTHING_FITTED = 1
@@ -17,15 +18,15 @@ def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
     print(f"{title}\n{table.to_string(index=index, float_format='{:.6g}'.format, na_rep='-')}\n")
 
 
-def show_backtest(result: Backtest, proxy: pd.DataFrame | None) -> None:
+def show_backtest(result: Backtest, proxy: pd.DataFrame | None, loss: str | None = None) -> None:
     losses = result.evaluate(proxy)
-    league = league_table(losses)
+    league = league_table(losses, loss and chosen_loss(loss, levels_of(result.forecasts), "qlike" not in losses))
     show("Losses averaged over series, best first", league)
     if result.options["levels"] and losses["count"].any():
         tests = result.risk_tests().xs(1, level="horizon").groupby(["model", "level"], sort=False)
         counts = tests[["count", "breaches"]].sum()
         show("Breaches of the one-step value at risk", counts.assign(rate=counts["breaches"] / counts["count"]))
-    used, dropped = (int(losses[name].sum()) // len(league) for name in ("count", "dropped"))
+    used, dropped = (int(losses[name].sum()) // len(losses.index.unique("model")) for name in ("count", "dropped"))
     print(f"Compared on the {used:,} forecasts that all models share; {dropped:,} dropped.")
 
 

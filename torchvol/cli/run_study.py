@@ -1,5 +1,6 @@
 """`torchvol run`: the fits, samples and backtests of a study, and one report on them all."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,15 @@ from torchvol.api.backtest import backtest
 from torchvol.api.comparing import compare
 from torchvol.cli import inputs, outputs
 from torchvol.cli.data import EXAMPLE, Flags, between, load_data_and_proxy, load_forecasts
+from torchvol.cli.extras import Extras
+from torchvol.cli.looking_ahead import Ahead
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.study import BacktestPlan, Study, read_study
 from torchvol.data import admit, label
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, list_some, warn
+from torchvol.evaluation.losses import applicable_loss
+
+_LATER_KEYS = {"table", "realized", "start", "on_failure", "shocks", "inputs", "lag"}
 
 
 def run(flags: Flags) -> int:
@@ -24,17 +30,35 @@ def run(flags: Flags) -> int:
         inputs.check_can_be_sampled({name: models[name] for name in study.sample.models})
     if study.fit and study.fit.start:
         inputs.check_start(study.fit.start, models.values())
-    data, proxy = load_data_and_proxy(_data_flags(study, path, flags), next(iter(models.values())).takes)
+    takes, settings = next(iter(models.values())).takes, _data_flags(study, path, flags)
+    inputs.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], takes)
+    ahead = Ahead(seed=study.seed, **(study.fit.model_dump(include=set(vars(Ahead()))) if study.fit else {}))
+    ahead.check(takes, bool(flags["out"]))
+    data, proxy = load_data_and_proxy(settings, takes)
+    if proxy is None and 0 < len(unfed := [name for name in models if models[name]._needs.realized]) < len(models):
+        print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
+        models = {name: model for name, model in models.items() if name not in unfed}
+
+    def among(listed: list[str] | None) -> list[str]:
+        return [name for name in listed or models if name in models]
+
+    sources = {
+        name: {key: [_beside(path, source) for source in listed] for key, listed in study.inputs[name] if listed}
+        for name in among(list(study.inputs))
+        if name in study.inputs
+    }
+    extras, data = Extras.load({**settings, "lag": study.lag}, models, sources, data, proxy)
     data = data.iloc[-(study.select.last_rows or len(data)) :]
-    for model in models.values():
-        admit(model._needs, data)
+    for name, model in models.items():
+        admit(model._needs, data, **extras.for_fit(name))
     listed = [f"{name}={path.parent / file}" for name, file in study.forecasts.items()]
     forecasts = load_forecasts({**flags, "forecasts": flags["forecasts"] or listed}, models)
     if forecasts and not study.backtest:
         raise ValueError(f"your own forecasts need a backtest to join, and {path} has none")
-    windows = [(plan, found) for plan in study.backtest if (found := _rows_and_window(plan, data)) is not None]
+    plans = [plan for plan in study.backtest if among(plan.models)]
+    windows = [(plan, found) for plan in plans if (found := _rows_and_window(plan, data)) is not None]
     identity = {
-        "data": outputs.frame_fingerprint(data),
+        "data": outputs.fingerprint_with(data, extras.record()),
         "proxy": outputs.frame_fingerprint(proxy),
         "study": _record(study),
     }
@@ -46,10 +70,14 @@ def run(flags: Flags) -> int:
     )
     with inputs.resources(flags) as where:
         if study.fit:
-            for name in study.fit.models or models:
+            for name in among(study.fit.models):
                 start = inputs.start_for(models[name], study.fit.start)
-                collection.add(name, models[name].fit(data, start=start, starts=study.fit.starts, **where))
-            show("In sample", compare(collection.results).drop(columns="nobs"))
+                fit = models[name].fit(data, start=start, starts=study.fit.starts, **extras.for_fit(name), **where)
+                collection.add(name, fit)
+                tables = ahead.tables(name, fit, **extras.for_forecast(name, ahead.steps))
+                collection.tables |= {f"fit {name} {title}": table for title, table in tables.items()}
+            if collection.results:
+                show("In sample", compare(collection.results).drop(columns="nobs"))
         for name in study.sample.models if study.sample else ():
             assert study.sample is not None
             options = study.sample.model_dump(exclude={"models"}) | {"device": inputs.chosen_device(flags)}
@@ -59,16 +87,19 @@ def run(flags: Flags) -> int:
             )
             print(posterior.summary(), end="\n\n")
         for plan, (rows, window) in windows:
-            options = plan.model_dump(include={"step", "horizon", "expanding", "levels", "starts", "on_failure"})
+            options = plan.model_dump(
+                include={"step", "horizon", "expanding", "levels", "starts", "on_failure", "shocks"}
+            )
             options |= {
+                **extras.for_backtest(among(plan.models)),
                 "refit_every": plan.refit_every or None,
                 "seed": study.seed,
                 "out": collection.place_for(plan.name),
             }
-            result = backtest({name: models[name] for name in plan.models or models}, rows, window, **options, **where)
+            result = backtest({name: models[name] for name in among(plan.models)}, rows, window, **options, **where)
             collection.add(plan.name, outputs.with_forecasts(result, forecasts))
             print(f"Out of sample: {plan.name}")
-            show_backtest(collection.results[plan.name], proxy)
+            show_backtest(collection.results[plan.name], proxy, applicable_loss(study.loss, plan.levels))
             print()
     if not collection.results:
         raise ValueError(f"no part of {path} applies to these data")
@@ -77,22 +108,27 @@ def run(flags: Flags) -> int:
         for name, bounds in study.periods.items()
         if isinstance(data.index, pd.DatetimeIndex)
     }
+    ratios = study.fit and [pair for pair in study.fit.likelihood_ratios if among(pair) == pair]
     collection.finish(
-        {"title": study.title, "periods": periods, "likelihood_ratios": study.fit and study.fit.likelihood_ratios},
-        proxy,
+        {"title": study.title, "periods": periods, "likelihood_ratios": ratios, "loss": study.loss}, proxy
     )
     return exit_status(collection.results.values())
 
 
+def _beside(config: Path, source: str) -> str:
+    """A file is relative to the config. Any other source is a column."""
+    return str(config.parent / source) if (config.parent / source).is_file() else source
+
+
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
-    record = study.model_dump(mode="json", exclude={"data": {"table"}} if study.data.table is None else None)
-    del record["forecasts"]  # They change nothing that is saved.
-    if study.fit and not study.fit.start:
-        del record["fit"]["start"]
-    for plan in record["backtest"]:
-        if plan["on_failure"] == "skip":
-            del plan["on_failure"]
+    # These change nothing that is saved.
+    record = study.model_dump(mode="json", exclude={"forecasts": True, "loss": True, "fit": set(vars(Ahead()))})
+    parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
+    for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
+        for name in _LATER_KEYS & (table or {}).keys():
+            if table[name] == type(part).model_fields[name].default:
+                del table[name]
     return record
 
 
@@ -107,6 +143,7 @@ def _data_flags(study: Study, path: Path, flags: Flags) -> Flags:
             "kind": source.input,
             "column": source.columns,
             "table": source.table,
+            "proxy": source.realized and _beside(path, source.realized),
             "first": source.first,
             "last": source.last,
         }

@@ -11,6 +11,8 @@ from pydantic import Field
 
 Count = Annotated[int, Field(ge=1)]
 Date = datetime.date | str
+Levels = list[Annotated[float, Field(gt=0, lt=1)]]
+Shocks = Literal["model", "empirical"]
 
 
 class _Table(pydantic.BaseModel):
@@ -40,6 +42,7 @@ class Source(_Span):
     input: Literal["prices", "returns", "rates", "yields"] | None = None
     columns: list[str | int] = []
     table: str | int | None = None
+    realized: str | None = None
 
 
 class Selection(_Table):
@@ -50,10 +53,23 @@ class Selection(_Table):
     proxy_column: str | None = None
 
 
+class Regressors(_Table):
+    """Each is a column of the data's file, or a file."""
+
+    x: list[str] = []
+    variance_x: list[str] = []
+    transition_x: list[str] = []
+
+
 class FitPlan(_Table):
     models: list[str] | None = None
     starts: Count | None = None
     start: dict[str, float] = {}
+    horizon: Count | None = None
+    levels: Levels = []
+    shocks: Shocks = "model"
+    scenarios: Count | None = None
+    what: Literal["returns", "variance", "realized"] = "returns"
     likelihood_ratios: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
 
 
@@ -78,7 +94,8 @@ class BacktestPlan(_Span):
     horizon: Count = 1
     expanding: bool = False
     on_failure: Literal["skip", "previous"] = "skip"
-    levels: list[Annotated[float, Field(gt=0, lt=1)]] = []
+    levels: Levels = []
+    shocks: Shocks = "model"
     starts: Count | None = None
 
     @pydantic.model_validator(mode="after")
@@ -91,9 +108,12 @@ class BacktestPlan(_Span):
 class Study(_Table):
     title: str = "Study"
     seed: Annotated[int, Field(ge=0)] = 0
+    loss: str | None = None
+    lag: Annotated[int, Field(ge=0)] = 1
     data: Source
     select: Selection = Selection()
     models: Annotated[dict[str, str], Field(min_length=1)]
+    inputs: dict[str, Regressors] = {}
     fit: FitPlan | None = None
     sample: SamplePlan | None = None
     backtest: list[BacktestPlan] = []
@@ -106,6 +126,7 @@ class Study(_Table):
         if not plans:
             raise ValueError("there is nothing to do; add [fit], [sample] or [[backtest]]")
         checks = [(name, list(self.models)) for plan in plans for name in plan.models or ()]
+        checks += [(name, list(self.models)) for name in self.inputs]
         if self.fit is not None:
             checks += [
                 (name, self.fit.models or list(self.models)) for pair in self.fit.likelihood_ratios for name in pair

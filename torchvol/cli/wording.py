@@ -4,13 +4,15 @@ import re
 
 _FLAGS = (
     "column date_column decimal delimiter encoding sheet table maturities window step horizon starts device "
-    "refit_every on_failure draws burn thin chains seed prior"
+    "refit_every on_failure draws burn thin chains seed prior shocks loss what"
 ).replace(" ", "|")
 # These are set after a model's name, as in ckls:shift=1.
 _MODEL_OPTIONS = "shift|dt|units|regularize|invertible|power"
 
 _REWORDINGS = (
     (r"`dayfirst`", "--dayfirst or --monthfirst"),
+    (r"NelsonSiegel\(arbitrage_free=True\), which", "nelson-siegel:arbitrage_free=true, which"),
+    (r"pass it as `realized`", "give --realized"),
     (r"With out=,", "With --out,"),
     (r"Use tv\.log_returns first", "Use --input prices"),
     (r"Are these returns already\?", "If these are returns already, use --input returns"),

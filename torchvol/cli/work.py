@@ -8,46 +8,48 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api import backtest as backtesting
+from torchvol.api.comparing import compare
 from torchvol.api.models.registry import REGISTRY
 from torchvol.cli import inputs, outputs
-from torchvol.cli.data import Flags, load_data, load_data_and_proxy, load_forecasts
+from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
+from torchvol.cli.extras import Extras, sources_in
+from torchvol.cli.looking_ahead import Ahead
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.wording import for_the_command_line
-from torchvol.forecasting.outlook import Outlook
 from torchvol.models.core import DENSITIES
 from torchvol.reading.request import KINDS
 from torchvol.storage import folders
 
 
-def _estimate_each(
-    flags: Flags, kind: str, options: Mapping[str, Any], estimate: Callable[[Any, pd.DataFrame], Any]
-) -> int:
+def _loaded(flags: Flags, models: Mapping[str, Any]) -> tuple[Extras, pd.DataFrame]:
+    data, proxy = load_data_and_proxy(flags, next(iter(models.values())).takes)
+    return Extras.load(flags, models, sources_in(flags, models), data, proxy)
+
+
+def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate: Callable[..., Any]) -> int:
     """Estimate, print and save each model. One result is saved in `--out` itself, and several in subfolders."""
-    models, levels = inputs.named_models(flags["models"]), flags.get("levels") or ()
-    takes = next(iter(models.values())).takes
-    horizon = 1 if flags["horizon"] is None and levels else flags["horizon"]
-    if horizon is not None:
-        Outlook.checked(horizon, levels, None, 0)
-    if levels and takes == "yields":
-        raise ValueError("yield models have no value at risk; leave out --level")
+    models, out = inputs.named_models(flags["models"]), flags["out"] and Path(flags["out"])
+    ahead = Ahead(**{name: flags[name] for name in vars(Ahead()) if flags.get(name) is not None})
+    ahead.check(next(iter(models.values())).takes, bool(out))
     if kind == "posterior":
         inputs.check_can_be_sampled(models)
-    data, out = load_data(flags, takes), flags["out"] and Path(flags["out"])
-    identity = {"data": outputs.frame_fingerprint(data), "models": list(models), "options": {"kind": kind, **options}}
+    extras, data = _loaded(flags, models)
+    futures = {name: extras.for_forecast(name, ahead.steps) for name in models}
+    fingerprint = outputs.fingerprint_with(data, extras.record())
+    identity = {"data": fingerprint, "models": list(models), "options": {"kind": kind, **options}}
     alone = len(models) == 1
     if out:
         folders.check_claimable(out, kind if alone else "collection", identity)
 
-    results, forecasts = {}, {}
+    results, tables = {}, dict[str, pd.DataFrame]()
     for name, model in models.items():
-        results[name] = estimate(model, data)
+        results[name] = estimate(model, data, **extras.for_fit(name))
         print(for_the_command_line(results[name].summary()), end="\n\n")
-        if horizon is not None:
-            # Only the fits of series models take levels.
-            forecasts[name] = results[name].forecast(horizon, levels) if levels else results[name].forecast(horizon)
-            show(f"Forecasts of {name}", forecasts[name], index=False)
+        found = ahead.tables(name, results[name], **futures[name])
+        tables |= {f"{kind} {name} {title}": table for title, table in found.items()}
     if kind == "fit" and not alone:
-        show("BIC (lower is better)", pd.DataFrame({name: fit.bic for name, fit in results.items()}))
+        bic = compare(results)["bic"].unstack("model", sort=False)
+        show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
 
     if out and alone:
         results[name]._save(out, identity)
@@ -57,8 +59,8 @@ def _estimate_each(
         for name, result in results.items():
             collection.add(name, result)
         collection.finish({}, None)
-    for name, table in forecasts.items() if out else ():
-        outputs.export(out, f"{kind} {name} forecasts", table)
+    for title, table in tables.items() if out else ():
+        outputs.export(out, title, table)
     return exit_status(results.values())
 
 
@@ -68,8 +70,8 @@ def fit(flags: Flags) -> int:
         inputs.check_start(start, inputs.named_models(flags["models"]).values())
     with inputs.resources(flags) as where:
 
-        def estimate(model: Any, data: pd.DataFrame) -> Any:
-            return model.fit(data, start=inputs.start_for(model, start), starts=starts, **where)
+        def estimate(model: Any, data: pd.DataFrame, **given: Any) -> Any:
+            return model.fit(data, start=inputs.start_for(model, start), starts=starts, **given, **where)
 
         return _estimate_each(flags, "fit", {"starts": starts} | ({"start": start} if start else {}), estimate)
 
@@ -82,9 +84,13 @@ def sample(flags: Flags) -> int:
 
 def backtest(flags: Flags) -> int:
     models = inputs.named_models(flags["models"])
-    data, proxy = load_data_and_proxy(flags, next(iter(models.values())).takes)
+    inputs.check_loss(flags["loss"], flags["levels"] or (), next(iter(models.values())).takes)
+    extras, data = _loaded(flags, models)
+    proxy = extras.realized
     options = {name: flags[name] for name in ("window", "step", "horizon", "expanding", "starts", "seed", "out")}
     options |= {
+        **extras.for_backtest(list(models)),
+        "shocks": flags["shocks"],
         "on_failure": flags["on_failure"],
         "refit_every": flags["refit_every"] or None,
         "levels": flags["levels"] or (),
@@ -96,11 +102,11 @@ def backtest(flags: Flags) -> int:
         result = backtesting.backtest(models, data, **options, **where)
         seconds = time.perf_counter() - began
     result = outputs.with_forecasts(result, forecasts)
-    show_backtest(result, proxy)
+    show_backtest(result, proxy, flags["loss"])
     speed = f", some or all from {flags['out']}" if resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
     print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
     if flags["out"]:
-        outputs.publish(Path(flags["out"]), {"backtest": result}, proxy)
+        outputs.publish(Path(flags["out"]), {"backtest": result}, proxy, loss=flags["loss"])
     return exit_status([result])
 
 

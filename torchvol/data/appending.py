@@ -29,6 +29,9 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
         return admit(needs, tables if known.is_batch else tables[0], **given)
 
     old, new = _as_new_rows(pd.DataFrame(known.arrays["y"], known.index, known.series), data, needs.kind)
+    realized = given.pop("realized", None)
+    if needs.realized and realized is not None:
+        realized = _with_earlier(pd.DataFrame(known.arrays["realized"][..., 0], known.index, known.series), realized)
     given = {name: as_regressors(table) for name, table in given.items()}
     for name, each in given.items():
         for table in each.values() if isinstance(each, Mapping) else [each]:
@@ -44,7 +47,16 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
         name: {key: whole(name, at, later) for at, key in enumerate(needs.regressors[name])}
         for name, later in on_new_rows(needs, known.series, len(new), **given).items()
     }
-    return admit(needs, _joined(old, new), **regressors)
+    return admit(needs, _joined(old, new), realized=realized, **regressors)
+
+
+def _with_earlier(earlier: pd.DataFrame, realized: Data) -> pd.DataFrame:
+    """The realized variances seen so far, and then the new ones."""
+    if earlier.shape[1] == 1 and is_labelled(realized) and not _is_a_row(earlier, realized):
+        table = as_frame(realized, "realized")
+        realized = table.set_axis(earlier.columns, axis=1) if table.shape[1] == 1 else table
+    earlier, later = _as_new_rows(earlier, realized, "returns")
+    return pd.concat([earlier.fillna(later), later[~later.index.isin(earlier.index)]])
 
 
 def _as_new_rows(old: pd.DataFrame, data: Data, takes: str) -> tuple[pd.DataFrame, pd.DataFrame]:

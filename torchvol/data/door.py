@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchvol.data import regressors, suspicions
+from torchvol.data import realized_variances, regressors, suspicions
 from torchvol.data.frames import Data, as_frame, has_row_labels
 from torchvol.data.labels import label
 from torchvol.data.needs import Admitted, Needs
@@ -11,7 +11,7 @@ from torchvol.data.yield_panels import admit_yields
 
 
 def admit(needs: Needs, data: Data, **given: Data) -> Admitted:
-    """`given` are the regressors, under the names of their arguments."""
+    """`given` are the regressors and any `realized`, under the names of their arguments."""
     tables = regressors.accepted(needs, given)
     if needs.kind == "yields":
         return admit_yields(needs, data)
@@ -21,6 +21,8 @@ def admit(needs: Needs, data: Data, **given: Data) -> Admitted:
     present = ~np.isnan(arrays["y"])
     for name, table in tables.items():
         arrays[name] = regressors.aligned(table, name, frame, present, by_label=has_row_labels(data))
+    if needs.realized:
+        arrays["realized"] = realized_variances.checked(given["realized"], frame, by_label=has_row_labels(data))
     return Admitted(arrays, present, frame.index, frame.columns, learnt=regressors.learnt_names(tables))
 
 

@@ -16,6 +16,7 @@ class Needs:
         kind: "returns", "rates" or "yields".
         owner: The model's name, for messages.
         regressors: For each argument that the model takes, such as x, the names of those it was fitted with.
+        realized: Whether it models a realized variance too.
         shift: Rates must lie above minus this, if it is a number.
         nonnegative: Whether the model can't produce negative yields.
     """
@@ -28,11 +29,12 @@ class Needs:
     maturities: Sequence[float] | None = None
     dt: float | None = None
     nonnegative: bool = False
+    realized: bool = False
 
 
 @dataclass(frozen=True)
 class Admitted:
-    """Arrays (T, N or 1, ...) on one index: `y`, and any regressors. `learnt` holds the settings that labels give."""
+    """Arrays (T, N or 1, ...) on one index: `y`, any regressors and `realized`. `learnt` has what labels tell."""
 
     arrays: dict[str, np.ndarray]
     present: np.ndarray  # (T, N)

@@ -13,12 +13,20 @@ from torchvol.data.tables import as_pandas, value_tables
 from torchvol.data.timeline import are_same, as_dates, comparable, rows_of
 from torchvol.errors import DataWarning, list_some, warn
 
+# The arguments that hold them.
+REGRESSORS = ("x", "variance_x", "transition_x")
+
 
 def accepted(needs: Needs, given: Mapping[str, Data]) -> dict[str, Data]:
-    """Those that were given, if the model can use them and lacks none."""
-    tables = {name: as_regressors(table) for name, table in given.items() if table is not None}
+    """The regressors among these arguments, if the model can use all that were given and lacks none."""
+    tables = {name: as_regressors(table) for name, table in given.items() if table is not None and name != "realized"}
     if unusable := [name for name in tables if name not in needs.regressors]:
-        raise ValueError(f"{needs.owner} can't use regressors in {unusable[0]}")
+        hint = "; that needs two Markov regimes with constant transitions" * (unusable[0] == "transition_x")
+        raise ValueError(f"{needs.owner} can't use regressors in {unusable[0]}{hint}")
+    if needs.realized and given.get("realized") is None:
+        raise ValueError(f"{needs.owner} needs each row's realized variance; pass it as `realized`")
+    if not needs.realized and given.get("realized") is not None:
+        raise ValueError(f"{needs.owner} takes no realized variance; RealizedGARCH and HAR do")
     for name, known in needs.regressors.items():
         if known and name not in tables:
             raise ValueError(f"this model has the regressors {list_some(known)}; pass them as {name}")
@@ -76,7 +84,7 @@ def aligned(given: Data, name: str, frame: pd.DataFrame, present: np.ndarray, *,
             raise ValueError(f"{name} is an empty dict")
         values = np.stack(np.broadcast_arrays(*parts), -1)
     else:
-        values = _on_rows(given, name, frame, by_label).to_numpy()[:, None]
+        values = on_rows(given, name, frame, by_label).to_numpy()[:, None]
     missing = np.isnan(values) & present[:, :, None]
     if missing.any():
         row, _, regressor = np.argwhere(missing)[0]
@@ -87,7 +95,7 @@ def aligned(given: Data, name: str, frame: pd.DataFrame, present: np.ndarray, *,
     return values
 
 
-def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.DataFrame:
+def on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.DataFrame:
     table = as_frame(given, name)
     if by_label and has_row_labels(given) and not are_same(table.index, frame.index):
         return table.reset_index(drop=True).reindex(rows_of(frame.index, table.index, name))
@@ -97,7 +105,7 @@ def _on_rows(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> pd.D
 
 
 def _for_each_series(given: Any, name: str, frame: pd.DataFrame, by_label: bool) -> np.ndarray:
-    table = _on_rows(given, name, frame, by_label)
+    table = on_rows(given, name, frame, by_label)
     if table.shape[1] == 1 and np.ndim(given) == 1:
         return table.to_numpy()
     if not is_labelled(given) and table.shape == frame.shape:

@@ -171,7 +171,7 @@ def _private_copies(streams: Sequence[Tensor], how: Pass) -> tuple[list[Tensor],
     else:
         wanted = (windows.steps, len(windows))
         streams = [x if x.shape[:2] == wanted else x[start : start + windows.steps, : len(windows)] for x in streams]
-    return streams, how if start == 0 else dataclasses.replace(how, windows=_own_columns(windows.length, how))
+    return streams, how if start == 0 else dataclasses.replace(how, windows=windows.of_own_columns())
 
 
 def _adjoint_step(step: FlatStep, wanted: Sequence[bool]) -> Any:

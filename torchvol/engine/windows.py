@@ -57,6 +57,11 @@ class Windows:
         dropped = self.length.clamp(max=rows)
         return Windows(self.column, self.start + dropped, self.length - dropped, self.ragged)
 
+    def of_own_columns(self) -> "Windows":
+        """The same lengths, in data that `gather` gave."""
+        lanes = torch.arange(len(self), device=self.length.device)
+        return Windows(lanes, torch.zeros_like(lanes), self.length, self.ragged)
+
     def head(self, rows: int) -> "Windows":
         return Windows.of(self.column, self.start, self.length.clamp(max=rows))
 

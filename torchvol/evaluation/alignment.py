@@ -53,6 +53,12 @@ class Aligned:
         """(all cases,) where every model has a good forecast."""
         return np.logical_and.reduce(self.good)
 
+    @functools.cached_property
+    def have_tails(self) -> np.ndarray:
+        """(models,) which have a value at risk. Forecasts that were added don't."""
+        with_one = self.table["model"][self.table.filter(regex="^var_").notna().any(axis=1)]
+        return self.models.isin(with_one.unique())
+
     def warn_of_dropped(self) -> None:
         """Failures cluster in hard times, so a comparison without those days can mislead."""
         horizon = self.labels("horizon").to_numpy()
@@ -99,8 +105,10 @@ class Aligned:
         return self.column("variance"), self._proxy(realized)
 
     def _proxy(self, realized: Data) -> np.ndarray:
-        """(models, all cases): the squared residuals, or the user's variances, NaN where it has none."""
+        """(models, all cases): the user's variances, NaN where it has none, else the backtest's own or the squares."""
         squares = (self.column("realized") - self.column("mean")) ** 2
+        if realized is None and "realized_variance" in self.table:
+            return np.broadcast_to(self.labels("realized_variance").to_numpy(), squares.shape)
         if realized is None:
             return squares
         frame = for_series(as_frame(realized, "proxy"), self.series, "proxy")

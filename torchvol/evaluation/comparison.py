@@ -10,15 +10,20 @@ from scipy import special
 from torchvol.data import Data, in_time
 from torchvol.errors import check_choice
 from torchvol.evaluation.alignment import Aligned
-from torchvol.evaluation.losses import loss_terms
+from torchvol.evaluation.losses import loss_of, terms_of
 
 _FEWEST_ROWS = 10
 POOLED = "all"
 
 
-def long_run_covariance(scores: np.ndarray, overlap: int) -> np.ndarray:
-    """Newey and West's sum over (T, k) scores, with `overlap` + ⌊4 (T/100)^(2/9)⌋ lags."""
-    lags = min(overlap + int(4 * (len(scores) / 100) ** (2 / 9)), len(scores) - 1)
+def block_length(rows: int, overlapping: int) -> int:
+    """Differences in loss last as long as a spell of volatility does. Both tests of them allow for this many rows."""
+    return min(int(math.sqrt(rows)) + overlapping, rows)
+
+
+def long_run_covariance(scores: np.ndarray, lags: int) -> np.ndarray:
+    """Newey and West's sum over (T, k) scores. Its weights are those of a bootstrap with blocks of `lags` + 1."""
+    lags = min(lags, len(scores) - 1)
     total = scores.T @ scores
     for lag in range(1, lags + 1):
         cross = scores[lag:].T @ scores[:-lag]
@@ -35,9 +40,7 @@ def _loss_series(
     aligned: Aligned, loss: str | None, realized: Data, pooled: bool
 ) -> Iterator[tuple[object, int, np.ndarray]]:
     """(series, horizon, losses (models, origins)). Pooling averages over series and horizons at each origin."""
-    loss = loss or ("mse" if aligned.of_yields else "qlike")
-    check_choice("loss", loss, ("mse", "mae") if aligned.of_yields else ("qlike", "mse", "mae"))
-    losses = loss_terms(loss, *aligned.forecast_and_outcome(realized))
+    losses = terms_of(aligned, loss_of(aligned, loss), realized)
     usable = aligned.shared & np.isfinite(losses).all(0)
     if not pooled:
         yield from ((name, horizon, losses[:, cases]) for name, horizon, cases in aligned.runs(usable))
@@ -56,7 +59,8 @@ def diebold_mariano(
     for series, horizon, losses in _loss_series(aligned, loss, realized, pooled):
         for model, difference in zip(aligned.models, losses - losses[aligned.models.get_loc(benchmark)], strict=True):
             if model != benchmark:
-                variance = long_run_covariance((difference - difference.mean())[:, None], overlap(horizon, step))[0, 0]
+                lags = block_length(len(difference), overlap(horizon, step)) - 1
+                variance = long_run_covariance((difference - difference.mean())[:, None], lags)[0, 0]
                 statistic = (
                     difference.sum() / math.sqrt(variance)
                     if variance > 0 and len(difference) >= _FEWEST_ROWS
@@ -97,7 +101,8 @@ def _regress(outcome: np.ndarray, forecast: np.ndarray, overlapping: int) -> tup
     inverse = np.linalg.inv(design.T @ design)
     coefficients = inverse @ design.T @ outcome
     residuals = outcome - design @ coefficients
-    covariance = inverse @ long_run_covariance(design * residuals[:, None], overlapping) @ inverse
+    lags = overlapping + int(4 * (len(outcome) / 100) ** (2 / 9))
+    covariance = inverse @ long_run_covariance(design * residuals[:, None], lags) @ inverse
     gap = coefficients - [0, 1]
     wald = float(gap @ np.linalg.pinv(covariance) @ gap)
     errors = np.sqrt(covariance.diagonal())
@@ -132,7 +137,9 @@ def _survival_chances(losses: np.ndarray, size: float, seed: int, overlapping: i
     distinct, twin = np.unique(losses, axis=0, return_inverse=True)
     if losses.shape[1] < _FEWEST_ROWS or len(distinct) == 1:
         return np.full(len(losses), 1.0 if len(distinct) == 1 else np.nan)
-    procedure = MCS(distinct.T, size, block_size=max(int(math.sqrt(losses.shape[1])), overlapping + 1), seed=seed)
+    procedure = MCS(
+        distinct.T, size, block_size=block_length(losses.shape[1], overlapping), bootstrap="circular", seed=seed
+    )
     procedure.compute()
     return procedure.pvalues.sort_index().to_numpy()[twin.ravel(), 0]
 

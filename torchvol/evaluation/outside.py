@@ -7,7 +7,7 @@ from torchvol.data import Data, as_frame, in_time, label, rows_of
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation.alignment import SUSPECT_RATIO, for_series
 
-_LABELS = ["series", "origin", "target", "horizon", "realized", "realized_sum"]
+_LABELS = ["series", "origin", "target", "horizon", "realized", "realized_sum", "realized_variance"]
 # A forecast that jumps with its own target's surprise this closely, over this many rows, has seen it.
 _FORESIGHT, _FEWEST_ROWS = 0.35, 100
 

@@ -8,6 +8,7 @@ from scipy import special
 
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
+from torchvol.evaluation.tail_losses import levels_of
 from torchvol.models.core import is_upper
 
 _BASEL_DAYS = 250
@@ -52,8 +53,7 @@ def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tupl
 
 
 def risk_levels(forecasts: pd.DataFrame) -> list[str]:
-    levels = [name.removeprefix("var_") for name in forecasts.columns if name.startswith("var_")]
-    if not levels:
+    if not (levels := levels_of(forecasts)):
         raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
     return levels
 

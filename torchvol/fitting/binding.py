@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import torch
 
-from torchvol.data import Admitted, Data, admit
+from torchvol.data import Admitted, Data, admit, regressors
 from torchvol.fitting.cluster import Device
 from torchvol.fitting.panel import Panel, choose_device
 from torchvol.models.core import Description, Dynamics
@@ -14,15 +14,23 @@ def bound(model: Description, data: Admitted, device: torch.device) -> tuple[Dyn
     return (model._with(**data.learnt) if data.learnt else model)._dynamics, Panel.pack(data, device)
 
 
-def bind(model: Description, data: Data, device: Device, **regressors: Data) -> tuple[Dynamics, Panel]:
+def bind(model: Description, data: Data, device: Device, **given: Data) -> tuple[Dynamics, Panel]:
     chosen = choose_device(data, device)
-    return bound(model, admit(model._needs, data, **regressors), chosen)
+    return bound(model, admit(model._needs, data, **given), chosen)
 
 
-def bind_all(models: Mapping[str, Description], data: Data, device: Device) -> tuple[dict[str, Dynamics], Panel]:
-    """Several models that take the same kind of data, on one panel."""
-    (name, first), *others = models.items()
-    dynamics, panel = bind(first, data, device)
-    # Return models all check their data alike and learn nothing from labels.
-    rest = {key: model._dynamics if model.takes == "returns" else bind(model, data, device)[0] for key, model in others}
-    return {name: dynamics, **rest}, panel
+def bind_all(
+    models: Mapping[str, Description], data: Data, device: Device, inputs: Mapping[str, Mapping[str, Data]]
+) -> dict[str, tuple[Dynamics, Panel]]:
+    """Several models that take the same kind of data. `inputs` has what some of them are given beside the data."""
+    found, plain = dict[str, tuple[Dynamics, Panel]](), None
+    for name, model in models.items():
+        # Return models with no other input all check their data alike, and learn nothing from labels.
+        is_plain = model.takes == "returns" and not inputs.get(name) and not model._needs.realized
+        if is_plain and plain is not None:
+            regressors.accepted(model._needs, {})
+        found[name] = (
+            (model._dynamics, plain) if is_plain and plain else bind(model, data, device, **inputs.get(name, {}))
+        )
+        plain = found[name][1] if is_plain else plain
+    return found

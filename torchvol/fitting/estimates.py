@@ -63,6 +63,11 @@ def estimate(
 
     lanes = torch.from_numpy(sound).to(status.device)
     likelihood = likelihood if is_sound.all() else likelihood[lanes]
+    if model.plan.is_solved and not model.space.pinned:
+        solved = likelihood.params_at(model.start_points(1).to(status.device).expand(len(lanes), -1))
+        estimates.params.index_copy_(0, lanes, solved)
+        estimates.starts_at_best.index_fill_(0, lanes, 1)
+        return estimates
     anchor = sound if anchor is None else np.where(is_sound[anchor[sound]], anchor[sound], sound)
     field = follow(Search(likelihood, effort, None if start is None else start[lanes]), sound.searchsorted(anchor))
     best = field.winners().solution

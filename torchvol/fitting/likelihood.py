@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import tree
+from torchvol.engine.alternation import Objective
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.fused import SummedScan
+from torchvol.engine.scan import Step
 from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
@@ -16,6 +19,7 @@ from torchvol.models.core import Description, Dynamics, Sample, Values, dynamics
 # The log-likelihood lost by overstepping a fence by 1. An estimate ends just outside it, by a few percent.
 _FENCE_CHARGE = 10.0
 _ON_BOUND = 1e-9
+_WIDE_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -56,19 +60,48 @@ class Likelihood:
 
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""
-        state, c = self.prepare(params)
-        state, loglik = self.scored.scan(
-            self.model.recursion.score, state, c, key=(self.model.key, "score"), total=total
-        )
-        return state, c, loglik
+        (state, c), recursion = self.prepare(params), self.model.recursion
+        opened = recursion.opened(self.scored, state, c)
+        state, loglik = opened.sample.scan(recursion.score, *opened[1:3], key=(self.model.key, "score"), total=total)
+        return Values(state | opened.aside), c, loglik
 
     def filter(self, params: Tensor) -> Values:
         """Everything the model predicts and learns at each scored row, (steps, B, ...)."""
-        return self.scored.scan(self.model.recursion.filter, *self.prepare(params), key=(self.model.key, "filter"))[1]
+        return self._along(params, self.model.recursion.filter, "filter")
+
+    def standardized_residuals(self, params: Tensor) -> Tensor:
+        """(steps, B), with NaN beyond each window."""
+
+        def step(state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+            state, seen = self.model.recursion.filter(state, row, c)
+            return state, seen.residual * seen.variance.rsqrt()
+
+        z = self._along(params, step, "standardized")
+        return z.masked_fill(torch.arange(len(z), device=z.device)[:, None] >= self.scored.windows.length, torch.nan)
+
+    def _along(self, params: Tensor, step: Step, name: str) -> Tree:
+        sample, state, c, _ = self.model.recursion.opened(self.scored, *self.prepare(params))
+        return sample.scan(step, state, c, key=(self.model.key, name))[1]
+
+    def in_batches(self, function: Callable[["Likelihood", Tensor], Tree], given: Tensor) -> Tree:
+        """A function with (B, ...) results, on as many lanes at a time as a convolution can keep in a cache."""
+        size = max(16, _WIDE_CELLS * batch_multiple(given.device) // max(1, self.sample.windows.steps))
+        parts = [function(self[at : at + size], given[at : at + size]) for at in range(0, len(self), size)]
+        return tree.map_leaves(lambda *pieces: torch.cat(pieces), *parts)
 
     def _in_one_pass(self, name: str, function: Callable[..., Tree], given: Tensor, *, in_box: bool = False) -> Tree:
         """`function(scan, state, c, summary, rows)` at (B, P) parameters or points, with no gradient."""
         model, scored = self.model, self.scored
+        if model.recursion.is_wide:
+
+            def opened(part: Likelihood, given: Tensor) -> Tree:
+                prepared = part.prepare(part.params_at(given) if in_box else given)
+                sample, state, c, _ = model.recursion.opened(part.scored, *prepared)
+                arguments = state, c, part.summary, sample.windows.length.double()
+                single = SinglePass(function, (model.key, name))
+                return single.in_parts(arguments, sample.rows, sample.windows, sample.backend)[0]
+
+            return self.in_batches(opened, given)
         # The set-up of a row of many values takes longer to trace than fusing it would save.
         is_simple = model.recursion.has_simple_setup and model.recursion.values_per_row == 1
 
@@ -83,6 +116,8 @@ class Likelihood:
 
     def end(self, params: Tensor) -> tuple[Values, Values, Tensor]:
         """As `run`, for a total with no gradient."""
+        if self.model.recursion.is_wide:
+            return self.in_batches(Likelihood.run, params)
 
         def step(state: Values, row: Values, c: Values) -> tuple[Values, tuple]:
             state, loglik = self.model.recursion.score(state, row, c)
@@ -154,13 +189,15 @@ class Likelihood:
         (state, seen), fence = self.model.recursion.filter(carry[0], row, c), self.model.plan.fence
         return (state, fence and fence.step(carry[1], carry[0], seen, c)), -seen.loglik
 
-    def objective(self) -> SummedScan:
+    def objective(self) -> Objective:
         """Minus what the search maximizes, and its gradient.
 
         That is the log-likelihood of the data in units of their scale, plus any log prior, less a steep
         charge for overstepping any fence.
         """
         model, sample, fence = self.model, self.sample, self.model.plan.fence
+        if model.recursion.is_wide:
+            return lambda point, lanes: self[lanes].in_batches(Likelihood._by_autograd, point)
 
         def setup(point: Tensor, fixed: tuple[Values, Tensor], scored: Windows | None) -> tuple[tuple, Values]:
             (summary, rows), whole = fixed, None if scored is None else sample.over(scored.skip(-model.recursion.lags))
@@ -186,3 +223,10 @@ class Likelihood:
             backend=sample.backend,
             key=model.key,
         )
+
+    def _by_autograd(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The objective of a model with no prior or fence, where it is more than one scan."""
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            value = -self.run(self.params_at(point))[2] - self.scored.windows.length * self.summary.scale.log()
+            return value.detach(), torch.autograd.grad(value.sum(), point)[0]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.alternation import Objective
+from torchvol.engine.fused import SummedScan
 from torchvol.errors import check_count
 from torchvol.fitting.field import SAME_OPTIMUM, Array, Field
 from torchvol.fitting.likelihood import Likelihood
@@ -105,7 +106,8 @@ class Search:
 
     @functools.cached_property
     def _sketch(self) -> Objective | None:
-        return self._objective.sketch(_SKETCH_FRACTION, _LONG_WINDOW)
+        objective = self._objective
+        return objective.sketch(_SKETCH_FRACTION, _LONG_WINDOW) if isinstance(objective, SummedScan) else None
 
     def rough_round(self, field: Field, tolerance: float) -> None:
         """A first round from fresh starts, which gives no verdicts."""

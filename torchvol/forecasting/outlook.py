@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.errors import DataWarning, check_count, warn
+from torchvol.errors import DataWarning, check_choice, check_count, warn
 from torchvol.fitting.fitted import Fitted
+from torchvol.forecasting.empirical import SHOCKS, Residuals
 from torchvol.forecasting.paths import MOST_CELLS, over_paths, resolved_seed, simulator_of, stratified_uniforms
 from torchvol.forecasting.sanity import is_finite, is_sane
 from torchvol.models.core import Dynamics, Sample, Values, is_upper
 
 LONGEST_HORIZON = 10_000
-_PATHS_FOR_MOMENTS, _PATHS_FOR_TAILS = 2_000, 10_000
+_PATHS_FOR_MOMENTS, PATHS_FOR_TAILS = 2_000, 10_000
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,13 @@ class Outlook:
     levels: tuple[float, ...] = ()
     paths: int | None = None
     seed: int | None = 0
+    shocks: str = "model"
 
     @classmethod
-    def checked(cls, horizon: int, levels: Sequence[float] | float, paths: int | None, seed: int | None) -> "Outlook":
+    def checked(
+        cls, horizon: int, levels: Sequence[float] | float, paths: int | None, seed: int | None, shocks: str = "model"
+    ) -> "Outlook":
+        check_choice("shocks", shocks, SHOCKS)
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         given = [levels] if isinstance(levels, numbers.Real | str) else list(levels)  # type: ignore[arg-type]
         if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in given):
@@ -41,24 +46,35 @@ class Outlook:
             )
         if paths is not None:
             check_count("paths", paths, 100, MOST_CELLS // horizon)
-        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, resolved_seed(seed))
+        return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, resolved_seed(seed), shocks)
 
 
-def forecast(model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:
-    """`mean` and `variance`, (horizon, B, ...), and the columns for regimes and for each level."""
+def forecast(
+    model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook, residuals: Residuals | None = None
+) -> Values:
+    """`mean` and `variance`, (horizon, B, ...), and the columns for regimes and for each level.
+
+    With `residuals` the shocks are drawn from those, and every moment beyond one step is simulated.
+    """
+    state, c, future = model.recursion.facing(state, c, future)
 
     def simulate() -> Values:
         noise = _noise(model, future, outlook.paths or _PATHS_FOR_MOMENTS, outlook.seed)
         return over_paths(
-            model, state, c, future, noise, simulator_of(model).path_terms, lambda terms: terms.mean((2, 3))
+            model, state, c, future, noise, simulator_of(model).path_terms, lambda terms: terms.mean((2, 3)), shocks
         )
 
-    projected = model.recursion.project(state, c, future, simulate)
+    shocks = None if residuals is None else residuals.shocks
+    if shocks and outlook.horizon > 1:
+        averages = simulate()
+        projected = Values(averages, variance=averages.square - averages.mean**2)
+    else:
+        projected = model.recursion.project(state, c, future, simulate)
     columns = Values(mean=projected.mean, variance=projected.variance)
     if "weights" in projected and projected.weights.shape[-1] > 1:
         columns.update((f"probability_{k}", share) for k, share in enumerate(projected.weights.unbind(-1), 1))
     if outlook.levels:
-        columns.update(_tail_risk(model, state, c, future, outlook))
+        columns.update(_tail_risk(model, state, c, future, outlook, residuals))
     return columns
 
 
@@ -66,16 +82,24 @@ def _noise(model: Dynamics, future: Sample, paths: int, seed: int | None) -> Val
     return simulator_of(model).noise(stratified_uniforms(future.windows.steps, paths, seed, future.device))
 
 
-def _tail_risk(model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook) -> Values:
+def _tail_risk(
+    model: Dynamics, state: Values, c: Values, future: Sample, outlook: Outlook, residuals: Residuals | None
+) -> Values:
     """The quantile and shortfall of the observations summed from the origin: exact at one step."""
     tails = torch.empty(1, len(future), len(outlook.levels), 2, dtype=torch.float64, device=future.device)
     if outlook.horizon > 1:
-        noise = _noise(model, future, outlook.paths or _PATHS_FOR_TAILS, outlook.seed)
-        reduce = functools.partial(_tails_of_sums, levels=outlook.levels)
-        tails = over_paths(model, state, c, future, noise, _total, reduce).total
+        noise = _noise(model, future, outlook.paths or PATHS_FOR_TAILS, outlook.seed)
+        reduce = functools.partial(tails_of_sums, levels=outlook.levels)
+        tails = over_paths(
+            model, state, c, future, noise, _total, reduce, None if residuals is None else residuals.shocks
+        ).total
     columns = Values()
     for position, level in enumerate(outlook.levels):
-        exact = simulator_of(model).tail(state, future.first_row, c, level)
+        if residuals is None:
+            exact = list(simulator_of(model).tail(state, future.first_row, c, level))
+        else:
+            first = model.recursion.predict(state, future.first_row, c)
+            exact = [first.mean + first.variance.sqrt() * z for z in residuals.tail(level)]
         for measure, name in enumerate(("var", "es")):
             tails[0, :, position, measure] = exact[measure]
             columns[f"{name}_{level:g}"] = tails[:, :, position, measure]
@@ -97,7 +121,7 @@ def _extremes(sums: Tensor, count: int, *, largest: bool) -> Tensor:
     return sums.flatten(2).topk(count, largest=largest).values
 
 
-def _tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:
+def tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:
     """(steps, lanes, turns, paths / turns) to (steps, lanes, levels, 2)."""
     paths, sides = sums.shape[2] * sums.shape[3], list(map(is_upper, levels))
     counts = [min(max(1, round((1 - level if is_upper(level) else level) * paths)), paths - 1) for level in levels]
@@ -109,9 +133,17 @@ def _tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:
     return torch.stack(pairs, -2)
 
 
+def residuals_of(fitted: Fitted, shocks: str) -> Residuals | None:
+    check_choice("shocks", shocks, SHOCKS)
+    return (
+        None if shocks == "model" else Residuals.of(fitted.likelihood.standardized_residuals(fitted.estimates.params))
+    )
+
+
 def forecast_from_fit(fitted: Fitted, outlook: Outlook, rows: Values) -> tuple[Values, Tensor]:
     """The forecast's columns, NaN where none can be given, and (horizon, N) where one was withheld."""
-    columns = forecast(fitted.model, *fitted.state_and_constants, fitted.future(outlook.horizon, rows), outlook)
+    future, residuals = fitted.future(outlook.horizon, rows), residuals_of(fitted, outlook.shocks)
+    columns = forecast(fitted.model, *fitted.state_and_constants, future, outlook, residuals)
     given, sane = fitted.estimates.usable.expand(outlook.horizon, -1), is_finite(columns)
     if fitted.estimated:
         sane = is_sane(fitted.model, columns, fitted.likelihood.sample, fitted.likelihood.summary.scale)

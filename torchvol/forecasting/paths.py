@@ -7,13 +7,15 @@ from torch import Tensor
 
 from torchvol.engine import tree
 from torchvol.engine.windows import Windows
-from torchvol.errors import check_count
+from torchvol.errors import check_choice, check_count
 from torchvol.models.core import Dynamics, Sample, Simulator, Uniforms, Values
 
 # Steps × paths held in memory at once, and the most that may be asked for.
 _CELLS_AT_ONCE = 1 << 21
 _STEPS_IN_A_LANE = 100
 MOST_CELLS = 200_000_000
+# From the noise and the numbers of some lanes, their (steps, lanes, paths) standardized residuals.
+Shocks = Callable[[Values, Tensor], Tensor]
 
 
 def simulator_of(model: Dynamics) -> Simulator:
@@ -74,12 +76,13 @@ def over_paths(
     noise: Values,
     keep: Callable[[Values], Values],
     reduce: Callable[[Tensor], Tensor],
+    shocks: Shocks | None = None,
 ) -> Values:
     """Simulate every lane along the same (steps, paths, ...) noise.
 
     `keep` chooses what to keep of each step, which also offers the `total` of the observations so far.
     `reduce` takes each of those, (steps, lanes, turns, paths / turns, ...), to (steps, lanes, ...), a few lanes at
-    a time. Sharing the noise makes a lane's result the same in any batch.
+    a time. Sharing the noise makes a lane's result the same in any batch. `shocks` take the place of the model's own.
     """
     (steps, paths), device = next(iter(noise.values())).shape[:2], future.device
     # Setting up a kernel's lane costs as much as ten steps, so it does several short paths in turn.
@@ -92,15 +95,17 @@ def over_paths(
         total = total + drawn.observation
         return (state, total), keep(Values(drawn, total=total))
 
-    noise = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)
+    shared = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)
     is_first = (torch.arange(turns * steps, device=device) % steps == 0).double()[:, None]
     parts = []
     for lanes in torch.arange(len(future), device=device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
         owner, column = lanes.repeat_interleave(width), torch.arange(width, device=device).repeat(len(lanes))
-        rows, length = noise, torch.full_like(column, turns * steps)
-        if future.rows:
+        rows, length = shared, torch.full_like(column, turns * steps)
+        if future.rows or shocks:
             known = tree.map_leaves(lambda values: torch.cat([values] * turns), future.rows)
-            rows = Values(tree.take(noise, (slice(None), column)) | tree.take(known, (slice(None), owner)))
+            rows = Values(tree.take(shared, (slice(None), column)) | tree.take(known, (slice(None), owner)))
+            if shocks:
+                rows["z"] = shocks(noise, lanes).unflatten(2, (turns, width)).movedim(2, 0).flatten(0, 1).flatten(1)
             column = torch.arange(len(owner), device=device)
         rows = Values(rows, is_first=is_first.expand(-1, len(owner)))
         sample = Sample(rows, Windows(column, torch.zeros_like(column), length, ragged=False), future.backend)
@@ -112,13 +117,33 @@ def over_paths(
     return tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
 
 
-def simulate_data(model: Dynamics, state: Values, c: Values, future: Sample, paths: int, seed: int | None) -> Tensor:
-    """(steps, lanes, paths, ...) independent draws of the data."""
-    steps = future.windows.steps
+def simulate_data(
+    model: Dynamics,
+    state: Values,
+    c: Values,
+    future: Sample,
+    paths: int,
+    seed: int | None,
+    what: str = "returns",
+    shocks: Shocks | None = None,
+) -> Tensor:
+    """(steps, lanes, paths) independent draws of the data, or of their variance or realized variance."""
+    steps, kept = future.windows.steps, {"returns": _data, "variance": _variance}
+    kept |= {"realized": _realized} if model.source._needs.realized else {}
+    check_choice("what", what, kept)
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))
     noise = simulator_of(model).noise(independent_uniforms(steps, paths, seed, future.device))
-    return over_paths(model, state, c, future, noise, _data, lambda values: values.flatten(2, 3)).y
+    state, c, future = model.recursion.facing(state, c, future)
+    return over_paths(model, state, c, future, noise, kept[what], lambda values: values.flatten(2, 3), shocks).kept
 
 
 def _data(drawn: Values) -> Values:
-    return Values(y=drawn.y)
+    return Values(kept=drawn.y)
+
+
+def _variance(drawn: Values) -> Values:
+    return Values(kept=drawn.get("latent_variance", drawn.variance))
+
+
+def _realized(drawn: Values) -> Values:
+    return Values(kept=drawn.realized[:, 0])

@@ -22,6 +22,10 @@ def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
     return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
 
 
+def has_proxy(backtest: Any, proxy: Data) -> bool:
+    return proxy is not None or "realized_variance" in backtest.forecasts
+
+
 def _when(rows: pd.DataFrame, column: str) -> Any:
     return timeline(pd.Index(rows[column]))
 
@@ -51,7 +55,7 @@ def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     figure.set_size_inches(9, 3.2)
     axes, time = figure.subplots(), timeline(aligned.labels("target"))
     axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
-    name = "yield" if aligned.of_yields else "|residual|" if proxy is None else "realized volatility"
+    name = "yield" if aligned.of_yields else "realized volatility" if has_proxy(backtest, proxy) else "|residual|"
     axes.plot(time, shown(outcome[0]), ".", color=DATA, markersize=2.5, label=name)
     for model, values in zip(aligned.models, predicted, strict=True):
         axes.plot(time, shown(values), linewidth=0.9, label=str(model))

@@ -5,7 +5,9 @@ from typing import Any
 import pandas as pd
 
 from torchvol.data import as_dates, in_time, label
+from torchvol.evaluation.losses import applicable_loss
 from torchvol.report import backtest_figures, figures
+from torchvol.report.backtest_figures import has_proxy
 from torchvol.report.content import Context, Page, Section, and_list, cell, p_text, series_to_draw
 
 # Tests for single series are run only where there are few enough to read.
@@ -15,9 +17,10 @@ _MOST_TESTED_SERIES = 60
 def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, results_on_page: int) -> None:
     proxy, prefix = context.proxy, f"{name}: " if name else ""
     page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
-    losses, league = backtest.evaluate(proxy), backtest.league(proxy)
+    loss = applicable_loss(context.loss, backtest.options["levels"])
+    losses, league = backtest.evaluate(proxy), backtest.league(proxy, loss=loss)
     section = page.section(
-        f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, proxy is not None)
+        f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, has_proxy(backtest, proxy))
     )
     section.table(
         "Failures", "Fits and forecasts that are not good.", backtest.failures().set_index("model"), folded=True
@@ -45,7 +48,7 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
                 section.picture("The panel" if shared_by_series else subject, draw, backtest, series, proxy)
 
 
-def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
+def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:
     options, models, targets = (
         backtest.options,
         len(losses.index.unique("model")),
@@ -57,7 +60,7 @@ def _protocol(backtest: Any, losses: pd.DataFrame, has_proxy: bool) -> str:
         rows = "all observations so far" if options["expanding"] else f"the last {window:,} observations"
         estimation = f"{_every(refit_every * step)}, on {rows}"
     reach = "one step" if options["horizon"] == 1 else f"1 to {options['horizon']:,} steps"
-    against = "the yields" if "qlike" not in losses else "the realized variance" if has_proxy else "squared residuals"
+    against = "the yields" if "qlike" not in losses else "the realized variance" if by_proxy else "squared residuals"
     used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
     added = list(losses.index.unique("model").difference(backtest.fits["model"].unique(), sort=False))
     outside = f" The one-step forecasts of {and_list(added)} were made elsewhere." if added else ""
@@ -103,13 +106,20 @@ def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
     page.findings.append(f"{prefix}The one-step {level * 100:g}% value at risk was breached at a rate of {rates}.")
     note = "One step ahead. rejected counts the series that fail Kupiec's test at 5%; red, those in Basel's red zone."
     section.table("Value at risk", note, overview)
+    ranking = backtest.league(loss="fz")
+    if len(ranking) > 1:
+        page.findings[-1] += f" For that and the shortfall together, {ranking.index[0]} has the lowest loss."
+        note = (
+            "By the Fissler-Ziegel loss (fz) of value at risk and shortfall. quantile judges the value at risk alone."
+        )
+        section.table("Ranking of tail forecasts", note, ranking)
     section.table("Risk tests by series", "Beyond one step, on sums of returns that don't overlap.", tests, folded=True)
 
 
 def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: Context) -> None:
     proxy, of_yields = context.proxy, "qlike" not in losses
     # Percentage errors mean nothing against squared residuals, which come arbitrarily close to zero.
-    hidden = ["mse", *(["rmspe", "mape"] if proxy is None else [])]
+    hidden = ["mse", *([] if has_proxy(backtest, proxy) else ["rmspe", "mape"])]
 
     def tidy(table: pd.DataFrame) -> pd.DataFrame:
         return table.drop(columns=hidden, errors="ignore")

@@ -23,6 +23,7 @@ class Context:
     periods: dict[str, tuple[Any, Any]] = field(default_factory=dict)
     comparison: pd.DataFrame | None = None
     ratios: pd.DataFrame | None = None
+    loss: str | None = None
 
 
 @dataclass(frozen=True)

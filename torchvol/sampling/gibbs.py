@@ -20,6 +20,8 @@ from torchvol.models.stochastic.recursion import LatentVariance
 from torchvol.models.stochastic.sweep import Chains, sweep
 
 _CELLS_AT_ONCE = 1 << 21
+# The first sweeps of the burn-in, in which every proposed path is accepted.
+_FREE_SWEEPS = 200
 _MOST_SWEEPS, _MOST_KEPT = 100_000_000, 500_000_000
 
 
@@ -100,7 +102,7 @@ def _run(
     random: Tensor,
     advance: Callable[[int], None],
 ) -> Values:
-    z, level = _log_squares(model, likelihood)
+    z, sign, level = _log_squares(model, likelihood)
     windows = Windows.leading(likelihood.scored.windows.length)
     inside = torch.arange(len(z), device=z.device)[:, None] < windows.length
     typical = (torch.where(inside, z[..., 0].exp(), 0.0).sum(0) / windows.length).log()
@@ -118,12 +120,15 @@ def _run(
         z.new_zeros(*level.shape, model.recursion.regimes),
     )
     for done in range(1 - plan.burn, plan.draws * plan.thin + 1):
-        chains = sweep(chains, z, windows, terms, likelihood.sample.backend)
+        is_settled = done > _FREE_SWEEPS - plan.burn or done > 0
+        chains = sweep(chains, z, windows, terms, likelihood.sample.backend, sign, exact=is_settled)
         advance(1)
         if done > 0 and done % plan.thin == 0:
             draw, c, regime = done // plan.thin - 1, chains.c, chains.last[:, 1:]
             moves = [move[:, None] for move in chain.named_moves(c.transition).values()]
-            kept.params[:, draw] = torch.cat([c.log_var, c.phi, c.sigma, *moves], -1)
+            kept.params[:, draw] = torch.cat(
+                [c.log_var, c.phi, c.sigma, *moves, *(c[name] for name in ("nu", "rho") if name in c)], -1
+            )
             kept.last[:, draw] = torch.cat([chains.x(chains.last[:, 0], regime)[:, None], regime], -1)
             root = chains.log_h().mul_(0.5).exp_()
             variance.addcmul_(root, root)
@@ -135,12 +140,16 @@ def _run(
     return Values(kept | {name: total.transpose(0, 1) / plan.draws for name, total in means.items()})
 
 
-def _log_squares(model: Dynamics[LatentVariance], likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-    """z = ln(e² / L + offset), (T, B, 1), and L, (T, B)."""
+def _log_squares(model: Dynamics[LatentVariance], likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
+    """z = ln(e² / L + offset) and the sign of e, each (T, B, 1), and L, (T, B)."""
 
-    def step(past: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        square, _, level = model.recursion.squared_residual(Values(past=past), row, c)
-        return model.recursion.regression.shifted(past, row.y), (square.log(), level[:, 0])
+    def step(past: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple]:
+        square, e, level = model.recursion.squared_residual(Values(past=past), row, c)
+        return model.recursion.regression.shifted(past, row.y), (
+            square.log(),
+            torch.where(e < 0, -1.0, 1.0),
+            level[:, 0],
+        )
 
     any_params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), 0.1)
     state, c = likelihood.prepare(any_params)
@@ -161,6 +170,10 @@ def _dispersed_start(model: Dynamics[LatentVariance], typical: Tensor, rows: int
     path = Values(x=log_var.new_zeros(rows, len(typical), 1))
     if regimes > 1:
         path["regime"] = log_var.new_zeros(rows, *log_var.shape)
+    if "nu" in model.space.names:
+        c["nu"], path["precision"] = 6 + 20 * random.uniform(), torch.ones_like(path.x)
+    if "rho" in model.space.names:
+        c["rho"] = 0.8 * random.uniform() - 0.5
     return Chains(c, path, log_var.new_zeros(len(typical), 1 + regimes), random.state)
 
 

@@ -20,9 +20,12 @@ from torchvol.storage import folders, saved_panels, saved_tables
 Manifest = dict[str, Any]
 
 # Options newer than the format. A record leaves them out at their defaults, so older folders still match their call.
-_UNWRITTEN_DEFAULTS = (("regularize", False), ("invertible", True), ("targeting", False), ("ma", 0), ("in_mean", None))
+_UNWRITTEN_DEFAULTS = (
+    *(("regularize", False), ("invertible", True), ("targeting", False)),
+    *(("ma", 0), ("in_mean", None), ("leverage", False)),
+)
 # Settings that come from the data or from `hold`. A model keeps them under a leading underscore.
-LEARNT = ("x_names", "variance_x_names", "has_holes", "held")
+LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "held")
 
 
 def model_record(model: Description) -> dict[str, Any]:

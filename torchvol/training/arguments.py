@@ -54,6 +54,8 @@ def pack(model: Description, rows: Values, backend: str) -> Packed:
     for name in rows.keys() - {"y"}:
         if len(places := (~rows[name].isfinite() & ~y.isnan()[..., None]).nonzero()):
             raise ValueError(f"{name} is not finite at {tuple(places[0].tolist())}, where y has a value")
+    if "realized" in rows and len(places := ((rows.realized[..., 0] <= 0) & ~y.isnan()).nonzero()):
+        raise ValueError(f"realized is not positive at {tuple(places[0].tolist())}")
     is_complete = math.isfinite(y.detach().sum())
     if not is_complete and y.isinf().any():
         raise ValueError(f"y has an infinite value at {tuple(y.isinf().nonzero()[0].tolist())}")

@@ -24,7 +24,7 @@ from torchvol.training.unconstrained import constrained, first_start
 
 @dataclass(frozen=True)
 class Call:
-    """`what` is "loglik", "filter", "constrain", or "from_raw", which is "constrain" with zeros not at the start."""
+    """`what` is "loglik", "filter" or "constrain", or one of the two halves of that: "first_start" and "from_raw"."""
 
     model: Description
     what: str
@@ -40,7 +40,8 @@ class Call:
     @classmethod
     def _made(cls, model: Description, what: str, widths: tuple[tuple[str, int], ...], backend: str) -> "Call":
         columns = regressors.accepted(model._needs, {name: dict.fromkeys(range(count)) for name, count in widths})
-        return cls(model._with(**regressors.learnt_names(columns)) if widths else model, what, tuple(columns), backend)
+        model = model._with(**regressors.learnt_names(columns)) if columns else model
+        return cls(model, what, tuple(name for name, _ in widths), backend)
 
     @functools.cached_property
     def results(self) -> tuple[str, ...]:
@@ -66,7 +67,8 @@ class Call:
             paths = zip(self.results, run_filter(likelihood, params, order, self.results), strict=True)
             return [unpacked(path, likelihood, order, 0.0 if name == "loglik" else torch.nan) for name, path in paths]
         if self.what != "loglik":
-            return [constrained(likelihood, params + first_start(likelihood) if self.what == "constrain" else params)]
+            raw = params if self.what == "from_raw" else params + first_start(likelihood)
+            return [raw if self.what == "first_start" else constrained(likelihood, raw)]
         if params.ndim == 3:
             return run_filter(likelihood, params, order, ("loglik",), total=True)
         return [total_loglik(likelihood, params)]
@@ -84,8 +86,12 @@ class Call:
 
 
 def call(model: Description, what: str, params: Tensor, y: Tensor, backend: str, **given: Tensor | None) -> Values:
-    """`given` are the regressors."""
+    """`given` are the regressors, and any `realized`."""
     tensors = {name: tensor for name, tensor in given.items() if tensor is not None}
+    if (realized := tensors.get("realized")) is not None:
+        if not isinstance(realized, Tensor) or not isinstance(y, Tensor) or realized.shape != y.shape:
+            raise ValueError("realized must be a tensor with the shape of y")
+        tensors["realized"] = realized[..., None]
     for name, tensor in tensors.items():
         if not isinstance(tensor, Tensor) or tensor.ndim < 2:
             raise ValueError(f"{name} must be a tensor (time, regressors) or (time, series, regressors)")

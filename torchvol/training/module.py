@@ -2,11 +2,8 @@
 
 from torch import Tensor, nn
 
-from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.core import Description, Values
-from torchvol.training.arguments import aligned, pack
-from torchvol.training.calls import Call, call
-from torchvol.training.unconstrained import first_start
+from torchvol.models.core import Description
+from torchvol.training.calls import call
 
 
 class LikelihoodModule(nn.Module):
@@ -16,21 +13,26 @@ class LikelihoodModule(nn.Module):
     """
 
     y: Tensor
+    realized: Tensor | None
 
-    def __init__(self, model: Description, y: Tensor, backend: str) -> None:
+    def __init__(self, model: Description, y: Tensor, backend: str, realized: Tensor | None) -> None:
         super().__init__()
         self.model, self.backend = model, backend
-        self.register_buffer("y", y.detach().clone(), persistent=False)
-        names, row, _ = Call.of(model, "loglik", (), backend).layout
-        y = aligned("raw", self.y.new_zeros(len(names)).real, self.y, {}, names, row)[1]
-        start = first_start(Likelihood.of(model, pack(model, Values(y=y), backend).sample))
-        self.raw = nn.Parameter(start.repeat(y.shape[1], 1))
+        for name, data in (("y", y), ("realized", realized)):
+            self.register_buffer(name, None if data is None else data.detach().clone(), persistent=False)
+        zeros = self.y.new_zeros(len(model._dynamics.space)).real
+        self.raw = nn.Parameter(self._call("first_start", zeros).detach().clone())
+
+    def _call(self, what: str, given: Tensor) -> Tensor:
+        return call(self.model, what, given, self.y, self.backend, realized=self.realized)[what]
 
     @property
     def params(self) -> Tensor:
         """(B, P) in the order of `param_names` and the units of y."""
-        return call(self.model, "from_raw", self.raw, self.y, self.backend)["from_raw"]
+        return self._call("from_raw", self.raw)
 
-    def forward(self, y: Tensor | None = None) -> Tensor:
+    def forward(self, y: Tensor | None = None, *, realized: Tensor | None = None) -> Tensor:
         """The log-likelihoods of the data it was made with, or of other data with as many series."""
-        return call(self.model, "loglik", self.params, self.y if y is None else y, self.backend)["loglik"]
+        if y is None:
+            return self._call("loglik", self.params)
+        return call(self.model, "loglik", self.params, y, self.backend, realized=realized)["loglik"]

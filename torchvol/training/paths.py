@@ -27,8 +27,12 @@ def run_filter(
         state, seen = recursion.filter(state, row, c, ahead)
         return state, [seen[PATHS[name]] for name in names]
 
+    def run(sample: Sample, state: Values, fixed: Values) -> list[Tensor]:
+        sample, state, fixed, _ = recursion.opened(sample, state, fixed)
+        return sample.scan(step, state, fixed, key, total=total)[1]
+
     if not varies:
-        return scored.scan(step, *likelihood.prepare(params if params.ndim == 2 else params[0]), key, total=total)[1]
+        return run(scored, *likelihood.prepare(params if params.ndim == 2 else params[0]))
 
     rows, early = _by_row(_packed(params, order, likelihood), recursion)
     sample, summary = Sample(Values(scored.rows | rows), scored.windows, scored.backend), likelihood.summary
@@ -37,7 +41,7 @@ def run_filter(
         return recursion.first_state([recursion.prepare(model.space.named(its), summary, whole)[0] for its in early])
 
     if not recursion.has_simple_setup or scored.backend == "eager":
-        return sample.scan(step, first_state(early, summary, likelihood.sample), summary, key, total=total)[1]
+        return run(sample, first_state(early, summary, likelihood.sample), summary)
 
     def starting_step(carry: tuple[Values, Tensor], row: Values, fixed: tuple) -> tuple[tuple, list[Tensor]]:
         """A kernel lifts the start-up out of its loop, where it costs a fraction of what it does in PyTorch."""

@@ -70,6 +70,8 @@ class Model(Description):
         backend: str = "auto",
         progress: bool | None = None,
         *,
+        realized: Data = None,
+        transition_x: Data = None,
         start: Any = None,
         starts: int | None = None,
         max_iterations: int | None = None,
@@ -84,6 +86,8 @@ class Model(Description):
             device: Where to compute. By default, where the data are.
             backend: "auto", "compiled" or "eager".
             progress: Whether to show a bar. By default, for long work on a terminal.
+            realized: For RealizedGARCH and HAR, the realized variance of each return, in the data's units squared.
+            transition_x: For two regimes, regressors whose row t sets the chance of staying in a regime at row t.
             start: Your own values, given as to `fix`, which join the race. They may be for only some parameters.
             starts: How many starts to race for each series, in place of the model's own number.
             max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
@@ -92,7 +96,7 @@ class Model(Description):
         check_choice("backend", backend, BACKENDS)
         effort = Effort(starts, max_iterations)
         here, on_workers = placement(client, device)
-        model, panel = bind(self, data, here, x=x, variance_x=variance_x)
+        model, panel = bind(self, data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized)
         own = None if start is None else parameter_table(model, start, panel.series, "start")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
             estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance, own)
@@ -109,10 +113,15 @@ class Model(Description):
         variance_x: Data = None,
         device: str | torch.device | None = None,
         backend: str = "auto",
+        *,
+        realized: Data = None,
+        transition_x: Data = None,
     ) -> Fit:
         """A `Fit` at the given parameters: a dict or Series for all series, or a DataFrame row for each."""
         check_choice("backend", backend, BACKENDS)
-        model, panel = bind(self, data, device, x=x, variance_x=variance_x)
+        model, panel = bind(
+            self, data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
+        )
         given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
         return self._result(Fitted.at(model, panel, given, backend))
 
@@ -123,17 +132,22 @@ class Model(Description):
         x: Tensor | None = None,
         variance_x: Tensor | None = None,
         backend: str = "auto",
+        *,
+        realized: Tensor | None = None,
+        transition_x: Tensor | None = None,
     ) -> Tensor:
         """The (B,) log-likelihoods of y (T, B) at params (B, P), differentiable in every argument.
 
         The columns are `param_names`. Regressors are (T, k) or (T, B, k), and their coefficients stand
         where a fit with them puts them. Parameters are not checked against their bounds. For returns and rates they
         may be (T, B, P): row t's mean, variance and density then use params[t] and the data before t.
+        `realized` has the shape of y.
         """
-        return call(self, "loglik", params, y, backend, x=x, variance_x=variance_x)["loglik"]
+        given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
+        return call(self, "loglik", params, y, backend, **given)["loglik"]
 
-    def module(self, y: Tensor, backend: str = "auto") -> LikelihoodModule:
+    def module(self, y: Tensor, backend: str = "auto", *, realized: Tensor | None = None) -> LikelihoodModule:
         """An `nn.Module` of unconstrained parameters at their start values, one row for each series of y."""
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
-        return LikelihoodModule(self, y, backend)
+        return LikelihoodModule(self, y, backend, realized)

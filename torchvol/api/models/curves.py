@@ -4,7 +4,7 @@ import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -22,6 +22,7 @@ from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.models.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.models.curves.cir import KINDS_OF_FACTOR, SquareRootFactors
 from torchvol.models.curves.factors import Factors, Grid
+from torchvol.models.curves.nelson_siegel import ShapeFactors
 from torchvol.models.curves.plan import curve_plan
 from torchvol.models.curves.recursion import Curves, noise_space
 from torchvol.models.curves.vasicek import GaussianFactors
@@ -111,7 +112,7 @@ class Vasicek(YieldModel):
         return GaussianFactors(self.factors, self._grid)
 
     def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
-        return curve_plan(curves, 2 + 2 * self.factors, nested)
+        return curve_plan(curves, 2 + 2 * self.factors, nested, limit="NelsonSiegel(arbitrage_free=True)")
 
 
 @register("cir")
@@ -147,3 +148,32 @@ class CIR(YieldModel):
     def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
         independent = [Nested(self._with(correlated=False))] * self._factors.coupled
         return curve_plan(curves, 4 * self.factors**2 + 2, nested + independent, KINDS_OF_FACTOR)
+
+
+@register("nelson-siegel")
+@dataclass(frozen=True, repr=False)
+class NelsonSiegel(YieldModel):
+    """y(τ) = X_1 + b X_2 + (b - e^(-decay τ)) X_3, with b = (1 - e^(-decay τ)) / (decay τ).
+
+    Level, slope and curvature are independent, dX_i = kappa_i (theta_i - X_i) dt + sigma_i dW_i. The short rate is
+    X_1 + X_2.
+
+    Options:
+        arbitrage_free: Add the intercept that Christensen, Diebold and Rudebusch derive.
+    """
+
+    factors: int = field(default=3, init=False)
+    arbitrage_free: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("arbitrage_free", self.arbitrage_free, (True, False))
+
+    @property
+    def _factors(self) -> Factors:
+        if self.maturities is not None and len(self.maturities) < 3:
+            raise ValueError(f"NelsonSiegel needs three maturities or more, and these data have {len(self.maturities)}")
+        return ShapeFactors(3, self._grid, self.arbitrage_free)
+
+    def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
+        return curve_plan(curves, 5, nested)

@@ -38,6 +38,7 @@ class SeriesModel(Model):
     # The arguments in which it takes regressors, and the rows that `simulate` discards to forget its start.
     _regressors: ClassVar[tuple[str, ...]] = ("x",)
     _burn_in: ClassVar[int] = 500
+    _takes_realized: ClassVar[bool] = False
 
     dist: str = "normal"
     mean: str = "constant"
@@ -71,9 +72,8 @@ class SeriesModel(Model):
 
     @property
     def _needs(self) -> Needs:
-        return Needs(
-            self.takes, type(self).__name__, {name: getattr(self, f"_{name}_names") for name in self._regressors}
-        )
+        names = {name: getattr(self, f"_{name}_names") for name in self._regressors}
+        return Needs(self.takes, type(self).__name__, names, realized=self._takes_realized)
 
     def filter(
         self,
@@ -82,6 +82,8 @@ class SeriesModel(Model):
         *,
         x: Tensor | None = None,
         variance_x: Tensor | None = None,
+        transition_x: Tensor | None = None,
+        realized: Tensor | None = None,
         backend: str = "auto",
     ) -> Values:
         """Differentiable paths on the rows of y, for the arguments of `loglik`.
@@ -90,7 +92,8 @@ class SeriesModel(Model):
         For rates, the mean and variance are those of the change. Where y is NaN, or the mean lacks its lags,
         `loglik` is 0 and the others are NaN.
         """
-        return call(self, "filter", params, y, backend, x=x, variance_x=variance_x)
+        given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
+        return call(self, "filter", params, y, backend, **given)
 
     def constrain(
         self,
@@ -99,13 +102,16 @@ class SeriesModel(Model):
         *,
         x: Tensor | None = None,
         variance_x: Tensor | None = None,
+        transition_x: Tensor | None = None,
+        realized: Tensor | None = None,
         backend: str = "auto",
     ) -> Tensor:
         """Any real (..., B, P) tensor as valid parameters in the units of y (T, B). Zeros give the first start.
 
         The units come from all of y, so to forecast out of sample pass only the rows that were trained on.
         """
-        return call(self, "constrain", raw, y, backend, x=x, variance_x=variance_x)["constrain"]
+        given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
+        return call(self, "constrain", raw, y, backend, **given)["constrain"]
 
     def simulate(
         self,
@@ -116,16 +122,20 @@ class SeriesModel(Model):
         *,
         x: Data = None,
         variance_x: Data = None,
+        transition_x: Data = None,
         initial: float | None = None,
+        what: str = "returns",
         backend: str = "auto",
     ) -> pd.DataFrame:
         """Independent paths, (nobs, paths), from one set of parameters.
 
         They start from the stationary state, after a burn-in. With `initial`, the observation or rate
-        before the first, there is no burn-in. Regressors have `nobs` rows.
+        before the first, there is no burn-in. Regressors have `nobs` rows. With one seed, `what` "variance" gives the
+        variance along the same paths, and "realized" the realized variance of a model that takes one.
         """
         check_count("nobs", nobs, 1, MOST_CELLS)
-        tables = regressors.accepted(self._needs, {"x": x, "variance_x": variance_x})
+        given = {"x": x, "variance_x": variance_x, "transition_x": transition_x}
+        tables = regressors.accepted(replace(self._needs, realized=False), given)
         model, burn = self._with(**regressors.learnt_names(tables)), self._burn_in if initial is None else 0
         rows = Values()
         for name, values in regressors.on_new_rows(model._needs, pd.Index([0]), nobs, **tables).items():
@@ -134,7 +144,7 @@ class SeriesModel(Model):
         first = None if initial is None else table.new_tensor([initial])
         state, c = dynamics.recursion.at_rest(model.named(table), first)
         future = Sample(rows, Windows.whole(burn + nobs, 1, table.device), backend)
-        drawn = simulate_data(dynamics, state, c, future, paths, seed)
+        drawn = simulate_data(dynamics, state, c, future, paths, seed, what)
         if not drawn.isfinite().all():
             warn(f"some paths of {model!r} are not finite: these parameters are explosive", EstimationWarning)
         return pd.DataFrame(drawn[burn:, 0].numpy())

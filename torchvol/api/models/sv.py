@@ -14,7 +14,7 @@ from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
-from torchvol.models.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values
+from torchvol.models.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
 from torchvol.models.regimes.starts import stochastic_starts
 from torchvol.models.stochastic.prior import Prior
@@ -25,24 +25,26 @@ from torchvol.sampling.gibbs import Plan, join_groups, sample_group
 
 @dataclass(frozen=True, repr=False)
 class SampledModel(SeriesModel):
-    """A model that can also be sampled. Its shocks are normal and its start is stationary.
+    """A model that can also be sampled. Its shocks are normal or t, and its start is stationary.
 
     Options:
         regimes: How many levels ln h switches between.
+        leverage: Add `rho`, the correlation of today's ε with the shock to tomorrow's ln h.
     """
 
     _regressors = ()
     _result = RegimeFit
 
     regimes: int = 1
+    leverage: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("regimes", self.regimes, 1, MOST_REGIMES)
-        if self.dist != "normal" or self.startup != "sample":
-            raise ValueError(
-                f"{type(self).__name__} has normal shocks and a stationary start; leave out dist and startup"
-            )
+        check_choice("leverage", self.leverage, (True, False))
+        check_choice(f"the dist of {type(self).__name__}", self.dist, ("normal", "t"))
+        if self.startup != "sample":
+            raise ValueError(f"{type(self).__name__} has a stationary start; leave out startup")
 
     def _assemble(self) -> Dynamics:
         level, regimes = self._level, self.regimes
@@ -53,6 +55,10 @@ class SampledModel(SeriesModel):
         )
         origins = {"log_var": lambda p, summary: (summary.scale**2 / level.typical(p, summary)).log()}
         space = Space(parameters, origins=origins) + Chain(regimes).space + level.space
+        rho = Parameter("rho", 0.0, -0.999, 0.999, domain=(-1.0, 1.0))
+        space += space_of(
+            [*(dataclasses.replace(nu, start=12.0) for nu in self.density.parameters), *[rho] * self.leverage]
+        )
         recursion, plan = (
             LatentVariance(self._key, space, *self._shared_parts, regimes),
             SearchPlan(4, space.declared_starts),
@@ -96,6 +102,8 @@ class SampledModel(SeriesModel):
             raise ValueError("the sampler holds no parameter; give it a narrow prior, or use fit")
         if "power" in self.param_names:
             raise ValueError("the sampler does not estimate `power`; set it to a number, or use fit")
+        if self.leverage and self.regimes > 1:
+            raise ValueError("the sampler takes leverage with one regime only; use fit")
         plan = Plan(draws, burn, thin, chains, resolved_seed(seed), keep_paths)
         prior = prior if isinstance(prior, Prior) else Prior.named(prior or "default")
         model, panel = bind(self, data, device)
@@ -116,8 +124,8 @@ class SampledModel(SeriesModel):
 class SV(SampledModel):
     """e_t = √h_t ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
 
-    e is the data less their least-squares mean, which is not among the parameters. `dist` and `startup` must
-    keep their defaults.
+    e is the data less their least-squares mean, which is not among the parameters. With dist="t", e has a further
+    factor √τ_t, an inverse gamma of mean 1. `startup` must keep its default.
     """
 
 
@@ -126,7 +134,7 @@ class SV(SampledModel):
 class LevelSV(RateModel, SampledModel):
     """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
 
-    e is the least-squares residual of Δr_t on a constant and Δr_(t-1). `dist` and `startup` must keep their defaults.
+    e is the least-squares residual of Δr_t on a constant and Δr_(t-1). `dist` is as in `SV`.
     """
 
     # The rate has no level to revert to, so a burn-in would only carry it away from its start.

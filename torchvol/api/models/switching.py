@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import SeriesModel
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.data import Needs
 from torchvol.errors import check_choice, check_count
 from torchvol.models.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
 from torchvol.models.garch import linear
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain
+from torchvol.models.regimes.driven import DrivenChain, DrivenSwitching
 from torchvol.models.regimes.plan import regime_plan
 from torchvol.models.regimes.prior import RegimePrior
 from torchvol.models.regimes.recursion import KINDS, Switching
@@ -31,6 +33,7 @@ class RegimeModel(SeriesModel):
     common_mean: bool = False
     separate_nu: bool = False
     order: str = "variance"
+    _transition_x_names: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,6 +42,13 @@ class RegimeModel(SeriesModel):
         for option in fields(self):
             if isinstance(option.default, bool):
                 check_choice(option.name, getattr(self, option.name), (True, False))
+
+    @property
+    def _needs(self) -> Needs:
+        needs = super()._needs
+        if (getattr(self, "regimes", 1), getattr(self, "transitions", "constant")) != (2, "constant"):
+            return needs
+        return replace(needs, regressors={**needs.regressors, "transition_x": self._transition_x_names})
 
     def _garch_terms(self, regimes: int, *, asymmetric: bool = False) -> Space:
         is_bounded = self.startup == "unconditional"
@@ -64,13 +74,16 @@ class RegimeModel(SeriesModel):
     ) -> Dynamics:
         """`kind` is that of the GARCH terms, if there are any."""
         regimes = chain.regimes
+        if self._transition_x_names:
+            chain = DrivenChain(2, self._transition_x_names)
+            nested = [Nested(self._with(_transition_x_names=()))]
         mean = self._regression.space.for_each(1 if self.common_mean else regimes)
         shape = space_of(self.density.parameters).for_each(regimes if self.separate_nu else 1)
         space = mean + variance + chain.space + self._level.space + shape
         by_mean = self.order == "mean" or len(variance) < regimes
         # With one regime the kinds agree, and Haas's is the cheapest.
         recombine = None if kind is None else KINDS[kind if regimes > 1 else "haas"]
-        recursion = Switching(
+        recursion = (DrivenSwitching if self._transition_x_names else Switching)(
             self._key, space, *self._shared_parts, chain, recombine, "means" if by_mean else "variances"
         )
         return Dynamics(self, recursion, regime_plan(recursion, prior, nested), recursion, Guard())

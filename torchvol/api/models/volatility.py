@@ -3,6 +3,7 @@
 import functools
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -28,6 +29,7 @@ class VolatilityModel(SeriesModel):
 
     _regressors = ("x", "variance_x")
     _guard = Guard()
+    _runs_on: ClassVar[type[OneRegime]] = OneRegime
 
     ma: int = 0
     in_mean: str | None = None
@@ -99,7 +101,7 @@ class VolatilityModel(SeriesModel):
         feedback = Feedback(self.ma, self.in_mean)
         space = around_variance(self, feedback.space + self._variance_space(), self._h_unit)
         parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
-        return OneRegime(self._key, space, *parts, feedback=feedback)
+        return self._runs_on(self._key, space, *parts, feedback=feedback)
 
     def _assemble(self) -> Dynamics:
         plan = self._plan(recursion := self._recursion())

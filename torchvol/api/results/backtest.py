@@ -17,15 +17,19 @@ from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
 from torchvol.evaluation.outside import outside_rows
+from torchvol.evaluation.tail_losses import KINDS
 from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
 from torchvol.storage import folders, saved_tables
+
+# Options that are newer than the saved format.
+LATER_DEFAULTS = {"on_failure": "skip", "shocks": "model"}
 
 
 class Backtest(Presentable):
     """The tables of a backtest. A comparison uses the forecasts that all models share; a test of one, all its own.
 
-    `proxy` is a table (time, series) of realized variances in the data's units squared. Without it,
-    each model's squared residual is used. Yield forecasts are judged against the yields.
+    `proxy` is a table (time, series) of realized variances in the data's units squared. Without it, the
+    backtest's `realized` is used, or else each model's squared residual. Yields are judged against the yields.
 
     Attributes:
         forecasts: `model, series, origin, target, horizon, mean, variance, realized, status`.
@@ -45,34 +49,35 @@ class Backtest(Presentable):
     @property
     def options(self) -> dict[str, Any]:
         """The window, step, horizon and other arguments that it was run with."""
-        return {"on_failure": "skip", **self._identity["options"]}
-
-    @property
-    def _aligned(self) -> Aligned:
-        """For comparisons."""
-        aligned = Aligned.of(self.forecasts)
-        aligned.warn_of_dropped()
-        return aligned
+        return {**LATER_DEFAULTS, **self._identity["options"]}
 
     def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
         """Losses, with the `count` of forecasts used and the number `dropped`, indexed by (model, series).
 
         `by` adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
         """
-        return losses.loss_table(self._aligned, proxy, by)
+        return losses.loss_table(self._rivals(None), proxy, by)
 
-    def league(self, proxy: Data = None) -> pd.DataFrame:
-        """One row for each model, best first by mean QLIKE (RMSE for yields).
+    def _rivals(self, loss: str | None) -> Aligned:
+        """A loss of the tail leaves out the models that have no value at risk."""
+        aligned = Aligned.of(self.forecasts)
+        if losses.loss_of(aligned, loss).startswith(KINDS) and 0 < aligned.have_tails.sum() < len(aligned.models):
+            aligned = Aligned.of(self.forecasts[self.forecasts["model"].isin(aligned.models[aligned.have_tails])])
+        aligned.warn_of_dropped()
+        return aligned
+
+    def league(self, proxy: Data = None, *, loss: str | None = None) -> pd.DataFrame:
+        """One row for each model, best first by the `loss` of `diebold_mariano`: by default QLIKE, or RMSE for yields.
 
         `p_value` is that of the pooled Diebold-Mariano test against the best, and `in_set` marks the
         pooled 90% confidence set.
         """
-        aligned, step = self._aligned, self.options["step"]
-        league = losses.league_table(losses.loss_table(aligned, proxy, None))
-        if len(league) == 1:
+        aligned, step = self._rivals(loss), self.options["step"]
+        league = losses.league_table(losses.loss_table(aligned, proxy, None), loss and losses.loss_of(aligned, loss))
+        if len(league) <= 1:
             return league
-        tests = comparison.diebold_mariano(aligned, league.index[0], None, proxy, step, pooled=True)
-        kept = comparison.confidence_set(aligned, None, proxy, 0.1, 0, step, pooled=True)
+        tests = comparison.diebold_mariano(aligned, league.index[0], loss, proxy, step, pooled=True)
+        kept = comparison.confidence_set(aligned, loss, proxy, 0.1, 0, step, pooled=True)
         return league.assign(p_value=tests["p_value"].droplevel([1, 2]), in_set=kept["included"].droplevel([1, 2]))
 
     def ranks(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
@@ -89,10 +94,11 @@ class Backtest(Presentable):
     ) -> pd.DataFrame:
         """Each model against the benchmark, by default the first. A negative statistic favours the model.
 
-        `loss` is "qlike" (the default), "mse" (that for yields) or "mae". Rows are (model, series,
-        horizon), or with `pooled` one for each model, on its loss averaged over series and horizons.
+        `loss` is "qlike" (the default), "mse" (that for yields) or "mae". With levels it may be "quantile", of the
+        value at risk, or "fz", of that and the shortfall together: at the first level, or as in "fz_0.05". Rows are
+        (model, series, horizon), or with `pooled` one for each model, on its loss averaged over series and horizons.
         """
-        return comparison.diebold_mariano(self._aligned, benchmark, loss, proxy, self.options["step"], pooled)
+        return comparison.diebold_mariano(self._rivals(loss), benchmark, loss, proxy, self.options["step"], pooled)
 
     def mincer_zarnowitz(self, proxy: Data = None) -> pd.DataFrame:
         """The outcome regressed on the forecast, and a robust test of intercept 0 and slope 1."""
@@ -102,7 +108,7 @@ class Backtest(Presentable):
         self, loss: str | None = None, proxy: Data = None, *, size: float = 0.1, pooled: bool = False, seed: int = 0
     ) -> pd.DataFrame:
         """The model confidence set: those `included` hold the best model with probability 1 - `size`."""
-        return comparison.confidence_set(self._aligned, loss, proxy, size, seed, self.options["step"], pooled)
+        return comparison.confidence_set(self._rivals(loss), loss, proxy, size, seed, self.options["step"], pooled)
 
     def risk_tests(self) -> pd.DataFrame:
         """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall."""

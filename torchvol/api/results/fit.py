@@ -23,7 +23,7 @@ from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting import long_run
-from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
+from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit, residuals_of
 from torchvol.forecasting.paths import simulate_data
 from torchvol.models.core import Values
 from torchvol.storage.saved_results import save_fit
@@ -97,13 +97,17 @@ class Fit(Presentable):
     def _free_parameters(self) -> pd.Series:
         return self._by_series((~self._fitted.held).sum(-1), "parameters")
 
+    def _criteria(self, loglik: pd.Series) -> list[pd.Series]:
+        charges = {"aic": 2, "bic": np.log(self.nobs.clip(lower=1))}
+        return [(self._free_parameters * charge - 2 * loglik).rename(name) for name, charge in charges.items()]
+
     @property
     def aic(self) -> pd.Series:
-        return (2 * self._free_parameters - 2 * self.loglik).rename("aic")
+        return self._criteria(self.loglik)[0]
 
     @property
     def bic(self) -> pd.Series:
-        return (self._free_parameters * np.log(self.nobs.clip(lower=1)) - 2 * self.loglik).rename("bic")
+        return self._criteria(self.loglik)[1]
 
     @property
     def persistence(self) -> pd.Series:
@@ -207,8 +211,10 @@ class Fit(Presentable):
         *,
         x: Data = None,
         variance_x: Data = None,
+        transition_x: Data = None,
         paths: int | None = None,
         seed: int | None = 0,
+        shocks: str = "model",
     ) -> pd.DataFrame:
         """Rows of `series, origin, horizon, mean, variance` from the end of each series.
 
@@ -216,11 +222,13 @@ class Fit(Presentable):
             horizon: Steps ahead. `mean` and `variance` are those of that one observation.
             levels: Adds `var_0.01`, `es_0.01`, ...: the quantile of the returns summed from the origin,
                 and the mean below it.
-            x, variance_x: The next `horizon` rows of the regressors, if the fit had any.
+            x, variance_x, transition_x: The next `horizon` rows of the regressors, if the fit had any.
             paths, seed: For forecasts that have to be simulated.
+            shocks: "empirical" draws the standardized residuals seen so far, in place of the model's density.
         """
-        outlook = Outlook.checked(horizon, levels, paths, seed)
-        columns, withheld = forecast_from_fit(self._fitted, outlook, self._future_rows(horizon, x, variance_x))
+        outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
+        rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
+        columns, withheld = forecast_from_fit(self._fitted, outlook, rows)
         if withheld.any():
             names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
             warn(
@@ -232,11 +240,9 @@ class Fit(Presentable):
         steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
         return pd.DataFrame(labels | steps | {name: v.T.flatten().cpu().numpy() for name, v in columns.items()})
 
-    def _future_rows(self, horizon: int, x: Data, variance_x: Data) -> Values:
+    def _future_rows(self, horizon: int, **tables: Data) -> Values:
         panel, seen = self._panel, self._panel.index[: self._panel.last_row + 1]
-        given = {
-            name: after_origin(table, name, seen, horizon) for name, table in (("x", x), ("variance_x", variance_x))
-        }
+        given = {name: after_origin(table, name, seen, horizon) for name, table in tables.items()}
         rows = on_new_rows(self.model._needs, panel.series, horizon, **given)
         return Values(
             {n: panel.rows.y.new_tensor(array).expand(-1, len(panel.series), -1) for n, array in rows.items()}
@@ -250,22 +256,34 @@ class Fit(Presentable):
         *,
         x: Data = None,
         variance_x: Data = None,
+        transition_x: Data = None,
+        shocks: str = "model",
+        what: str = "returns",
     ) -> pd.DataFrame:
-        """Scenarios that go on from the end of each series: rows are horizons, columns (series, path)."""
+        """Scenarios that go on from the end of each series: rows are horizons, columns (series, path).
+
+        With one seed, `what` "variance" gives the variance along the same paths, and "realized" the realized
+        variance of a model that takes one. The other arguments are those of `forecast`.
+        """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        future = self._fitted.future(horizon, self._future_rows(horizon, x, variance_x))
-        drawn = simulate_data(self._dynamics, *self._fitted.state_and_constants, future, paths, seed)
+        rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
+        future, residuals = self._fitted.future(horizon, rows), residuals_of(self._fitted, shocks)
+        (state, c), own = self._fitted.state_and_constants, None if residuals is None else residuals.shocks
+        drawn = simulate_data(self._dynamics, state, c, future, paths, seed, what, own)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
 
-    def update(self, data: Data, x: Data = None, variance_x: Data = None) -> "Fit":
+    def update(
+        self, data: Data, x: Data = None, variance_x: Data = None, *, realized: Data = None, transition_x: Data = None
+    ) -> "Fit":
         """A new `Fit` with the same estimates, whose filter has run on through newly arrived rows.
 
         Labelled data may include rows that the fit has seen already, as long as they are unchanged.
         """
         fitted = self._fitted
-        admitted = admit_more(self.model._needs, self._panel.unpacked(), data, x=x, variance_x=variance_x)
+        given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
+        admitted = admit_more(self.model._needs, self._panel.unpacked(), data, **given)
         model, panel = bound(self.model, admitted, self._panel.lengths.device)
         return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
 
@@ -316,6 +334,7 @@ class Fit(Presentable):
         if len(statistics) == 1 and self.status.iloc[0] == "boundary":
             sentences = self.reasons.iloc[0].removesuffix(".").split(". ")
             notes = [*(sentence for sentence in sentences if not any(sentence in note for note in notes)), *notes]
+        notes += [f"the likelihood is that of {self._dynamics.recursion.scores}"] * self.model._needs.realized
         notes += [f"{name} was held" for name in self._dynamics.space.pinned]
         notes += [f"{name} was set by variance targeting" for name in self._dynamics.space.derived]
         notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]

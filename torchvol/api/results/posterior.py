@@ -11,6 +11,7 @@ import torch
 from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary
 from torchvol.data import label
+from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
 from torchvol.fitting.estimates import status_names
@@ -153,7 +154,9 @@ class Posterior(Presentable):
             copies = likelihood[torch.full((len(params),), lane, device=params.device)]
             _, c = copies.prepare(params)
             past, regime = likelihood[lane : lane + 1].run(params[:1])[0].past.expand(len(params), -1), last[:, 1:]
-            state = model.recursion.advanced(past, regime, last[:, :1].expand_as(regime), torch.zeros_like(regime), c)
+            x, residual = last[:, :1, None], likelihood[lane : lane + 1].filter(params[:1]).unlevelled[-1:].sum()
+            z = residual * torch.exp(-0.5 * (x + dot(regime, c.log_var)[:, None, None]))
+            state = model.recursion.after(past, regime, x, *model.recursion.normal_part(z, c), c)
             future = Sample(Values(), Windows.whole(horizon, len(params), params.device), self._backend)
             columns = forecast(model, state, c, future, outlook)
             columns["variance"] = columns.variance + (columns.mean - columns.mean.mean(1, keepdim=True)) ** 2

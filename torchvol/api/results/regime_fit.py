@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchvol.api.results.fit import Fit
 from torchvol.engine.windows import Windows
+from torchvol.models.core import Values
 from torchvol.models.regimes import chain
 
 
@@ -16,21 +17,31 @@ class RegimeFit(Fit):
     def _windows(self) -> Windows:
         return Windows.leading(self._fitted.likelihood.scored.windows.length)
 
-    def _probabilities(self, kind: str) -> Tensor:
+    @property
+    def _seen(self) -> Values:
+        """The filter's paths, with each row's `transition` to the next. The last row's is its own arrival."""
         seen = self._fitted.filtered
+        if "arrival" not in seen:
+            return seen
+        row = torch.arange(1, len(seen.arrival) + 1, device=seen.arrival.device)[:, None]
+        has_next = (row < self._windows.length)[..., None, None]
+        return Values(seen, transition=torch.where(has_next, seen.arrival.roll(-1, 0), seen.arrival))
+
+    def _probabilities(self, kind: str) -> Tensor:
+        seen = self._seen
         if kind == "smoothed" and self._windows.steps:
             return chain.smooth(seen, self._windows, self._fitted.backend)
         return seen.filtered if kind == "filtered" else seen.get("predicted", seen.weights)
 
     def most_likely_path(self) -> pd.DataFrame:
         """(time, series): the single sequence of regimes that is most probable given all the data."""
-        seen = self._fitted.filtered
+        seen = self._seen
         path = chain.most_likely_path(seen, self._windows, self._fitted.backend) if self._windows.steps else seen.loglik
         return self._over_time(torch.where(seen.loglik.isnan(), torch.nan, path))
 
     @property
     def _transition(self) -> Tensor:
-        return self._fitted.filtered.transition.sum(0) / self._windows.length[:, None, None]
+        return self._seen.transition.sum(0) / self._windows.length[:, None, None]
 
     def _by_regime(self, values: Tensor, rows: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.cpu().numpy(), rows, pd.RangeIndex(1, values.shape[-1] + 1, name="regime"))

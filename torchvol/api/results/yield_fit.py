@@ -71,8 +71,8 @@ class YieldFit(Fit):
 
     def short_rate(self, kind: str = "filtered") -> pd.DataFrame:
         """(time, panel): the instantaneous rate."""
-        intercept = self._curves.factors.rate_intercept(self._curves.space.grouped(self._p))
-        return self._over_time(self._curves.grid.per_unit * (intercept + self._state(kind).mean.sum(-1)))
+        intercept, loadings = self._curves.factors.short_rate(self._curves.space.grouped(self._p))
+        return self._over_time(self._curves.grid.per_unit * (intercept + self._state(kind).mean @ loadings))
 
     def _curve_terms(self, maturities: Sequence[float] | None) -> tuple[Values, pd.Index]:
         years = self._curves.grid.tau if maturities is None else check_maturities(np.atleast_1d(maturities).tolist())
@@ -106,7 +106,7 @@ class YieldFit(Fit):
     def feller(self) -> pd.DataFrame:
         """(panel, factor): whether 2κθ > σ², so that a CIR factor never reaches zero."""
         if not isinstance(factors := self._curves.factors, SquareRootFactors):
-            raise AttributeError("the Feller condition belongs to CIR; Vasicek's factors are Gaussian")
+            raise AttributeError("the Feller condition belongs to CIR; these factors are Gaussian")
         g = self._curves.space.grouped(self._p)
         holds = (2 * factors.drift_at_zero(g) > g.sigma**2).cpu().numpy()
         return pd.DataFrame(holds, self._panel.series, pd.RangeIndex(1, self.model.factors + 1, name="factor"))

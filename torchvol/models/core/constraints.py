@@ -110,6 +110,48 @@ class BothSides(Constraint):
         return f"{self.alpha} + {self.gamma} is 0" if name == self.gamma and not is_upper else ""
 
 
+Limits = Callable[[Values], tuple[Tensor | float, Tensor | float]]
+
+
+@dataclass(frozen=True)
+class Ranges(Constraint):
+    """In turn, each takes a share in [0, 1] of a range that depends on those before it and on those held.
+
+    `rule` states the constraint, and `meanings` has, for some names, what their lower and upper ends mean.
+    """
+
+    limits: Mapping[str, Limits]
+    rule: str
+    meanings: Mapping[str, tuple[str, str]]
+
+    def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
+        known = Values(held)
+        for name in (name for name in self.limits if name not in held):
+            low, high = self.limits[name](known)
+            known[name] = low + shares[name] * (high - low)
+        return Values(shares | known)
+
+    def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
+        known, shares = Values(held), Values(values)
+        for name in (name for name in self.limits if name not in held):
+            low, high = (torch.zeros_like(values[name]) + end for end in self.limits[name](known))
+            shares[name] = torch.where(high > low, (values[name] - low) / (high - low), 0.0).clamp(0, 1)
+            known[name] = low + shares[name] * (high - low)
+        return shares
+
+    def fault(self, held: Values) -> str:
+        known = Values({name: value.reshape(1) for name, value in held.items()})
+        for name in self.limits if held.keys() & self.limits.keys() else ():
+            low, high = self.limits[name](known)
+            value = known.setdefault(name, next(iter(known.values())) * 0 + (low + high) / 2)
+            if not low - 1e-12 <= value <= high + 1e-12:
+                return f"there is no way to keep {self.rule}"
+        return ""
+
+    def describe(self, name: str, is_upper: bool) -> str:
+        return self.meanings.get(name, ("", ""))[is_upper]
+
+
 @dataclass(frozen=True)
 class Substitution(Constraint):
     """Any other change of variables, as two functions from grouped (B, n) values to the groups that change."""

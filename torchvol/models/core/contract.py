@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -51,6 +51,15 @@ class Sample:
         return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
 
 
+class Opened(NamedTuple):
+    """What a recursion's step is to be run on, and the part of the last state that the step won't give."""
+
+    sample: Sample
+    state: Values
+    c: Values
+    aside: Values
+
+
 @dataclass(frozen=True)
 class Recursion(ABC):
     """A model's law as pure functions of tensors: `predict` a row, and then `update` on it.
@@ -58,6 +67,11 @@ class Recursion(ABC):
     Likelihood, filter, forecast and simulation all run those two. `p` is the named parameters, each (B,), and `c`
     the constants made from them. Recursions with equal keys compute the same thing, and share their kernels.
     """
+
+    # What the likelihood is the density of.
+    scores: ClassVar[str] = "the data"
+    # Whether part of its state is too wide for a kernel, so that steps must be run on `opened` or `facing`.
+    is_wide: ClassVar[bool] = False
 
     key: Hashable
     space: Space
@@ -104,6 +118,14 @@ class Recursion(ABC):
         state, learnt = self.update(state, prediction, row, c, ahead or c)
         return state, Values(prediction | learnt)
 
+    def opened(self, sample: Sample, state: Values, c: Values) -> Opened:
+        """For a pass over data. What a wide state adds to each row is worked out ahead, and joins the rows."""
+        return Opened(sample, state, c, Values())
+
+    def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
+        """For a pass over future rows: as much of a wide state as bears on them."""
+        return state, c, future
+
     @property
     def has_simple_setup(self) -> bool:
         """Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel."""
@@ -134,7 +156,10 @@ class Simulator(Protocol):
         """Random rows (steps, paths, ...) for `draw`. They depend on no parameter, so lanes share them."""
 
     def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        """The next state, and the prediction with the drawn datum `y` and its `observation`."""
+        """The next state, and the prediction with the drawn datum `y` and its `observation`.
+
+        A row with a `z` gives the standardized residual itself.
+        """
 
     def path_terms(self, drawn: Values) -> Values:
         """What `project` needs averaged over simulated paths."""

@@ -110,7 +110,7 @@ class Regression:
             past, products = self.products(past, row, None)
             return past, (products, None)
 
-        return Values(_least_squares(scan(step, past, None)[1], rows), past=past)
+        return Values(least_squares(scan(step, past, None)[1], rows), past=past)
 
     def products(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
         """A step that gives the outer product of the terms: the observation, then the design."""
@@ -140,7 +140,8 @@ class Regression:
             weights: (B, regimes), the probabilities for the first future row.
             transition: (B, regimes, regimes).
             shocks: (steps, B, regimes), E[e_t² 1(S_t = k)].
-            future: Rows of regressors, lane by lane, and any `drift` that is added to the mean.
+            future: Rows of regressors, lane by lane, any `drift` that is added to the mean, and any
+                `transition` to the row after, in place of the constant one.
             echo: The last residuals and their coefficients in the mean, each (B, ma).
         """
         residuals, ma = echo or (past[:, :0], past[:, :0])
@@ -153,6 +154,7 @@ class Regression:
     def _project(self, moments: Tensor, row: Values, constants: tuple[Tensor, ...]) -> tuple[Tensor, Values]:
         """Carries E[z zᵀ 1(S_t = k)] for z = (past, residuals, 1). In a regime the next z is linear in (z, e)."""
         coefficients, transition, ma = constants
+        transition = row.get("transition", transition)
         size = moments.shape[-1]
         basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
         (past, residuals, one), shock = basis[..., :size].split([self.lags, ma.shape[1], 1], -1), basis[..., size]
@@ -178,7 +180,7 @@ def term_sizes(products: Tensor) -> Tensor:
     return torch.where(squares > 0, squares, 1.0).sqrt()
 
 
-def _least_squares(sums: Tensor, rows: Tensor) -> Values:
+def least_squares(sums: Tensor, rows: Tensor) -> Values:
     """From the summed products of the terms: their means, the coefficients, and the residuals' root mean square."""
     products = sums / rows.clamp(min=1)[:, None, None]
     ols = size = term_sizes(products)

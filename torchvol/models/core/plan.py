@@ -63,6 +63,7 @@ class SearchPlan:
         ruggedness: Widens the lead at which a race drops a start, where the slow ones can still win.
         log_prior: Added to the log-likelihood in the search.
         remedy: What to try when an estimate is on a bound.
+        is_solved: Whether the first start is the optimum itself, as long as nothing is held.
     """
 
     count: int
@@ -77,3 +78,4 @@ class SearchPlan:
     fence: Fence | None = None
     remarks: Sequence[Remark] = ()
     remedy: str = ""
+    is_solved: bool = False

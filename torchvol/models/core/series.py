@@ -135,12 +135,20 @@ class SeriesRecursion(Recursion):
     def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         """Drawing from each prediction in turn gives the model's joint law, so the filter is the simulator."""
         prediction = self.predict(state, row, c)
-        draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
-        observation = dot(pick(prediction.weights, row.choice), draws)
+        if "z" in row:
+            observation = prediction.mean + prediction.variance.sqrt() * row.z
+        else:
+            draws = prediction.means + prediction.variances.sqrt() * self.density.shock(row.noise, c)
+            observation = dot(pick(prediction.weights, row.choice), draws)
         y = self.level.possible(self.regression.datum(state.past, observation))
         observation = self.regression.observation(state.past, y)
-        state, _ = self.update(state, prediction, Values(row, y=y), c, c)
-        return state, Values(prediction, y=y, observation=observation)
+        seen = Values(self.measured(prediction, observation, row, c), y=y)
+        state, _ = self.update(state, prediction, Values(row | seen), c, c)
+        return state, Values(prediction | seen, observation=observation)
+
+    def measured(self, prediction: Values, observation: Tensor, row: Values, c: Values) -> Values:
+        """What else a drawn row holds, given its (B,) observation."""
+        return Values()
 
     def path_terms(self, drawn: Values) -> Values:
         moments = {"mean": drawn.mean, "square": drawn.variance + drawn.mean**2}

@@ -68,9 +68,9 @@ class Factors(ABC):
     def law(self, g: Values) -> tuple[Values, Values]:
         """The stationary state, and the filter's transition terms."""
 
-    def rate_intercept(self, g: Values) -> Tensor:
-        """(B,) the short rate less the sum of the factors."""
-        return torch.zeros_like(g.kappa[:, 0])
+    def short_rate(self, g: Values) -> tuple[Tensor, Tensor]:
+        """Its (B,) intercept, and its (n,) loadings on the factors."""
+        return torch.zeros_like(g.kappa[:, 0]), torch.ones_like(g.kappa[0])
 
     @abstractmethod
     def draw(self, g: Values, factors: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:

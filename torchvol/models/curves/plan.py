@@ -19,9 +19,16 @@ _MERGED = (
 
 
 def curve_plan(
-    curves: Curves, count: int, nested: Sequence[Nested], kinds_of_factor: Sequence[Mapping[str, float]] = ()
+    curves: Curves,
+    count: int,
+    nested: Sequence[Nested],
+    kinds_of_factor: Sequence[Mapping[str, float]] = (),
+    limit: str = "",
 ) -> SearchPlan:
-    """Where there are many optima, each factor of a winner is in turn replaced by each of `kinds_of_factor`."""
+    """Where there are many optima, each factor of a winner is in turn replaced by each of `kinds_of_factor`.
+
+    `limit` names the model that this one tends to as two factors merge.
+    """
     space, factors = curves.space, curves.factors
 
     def starts(count: int) -> Values:
@@ -55,7 +62,10 @@ def curve_plan(
     def is_merged(p: Values, summary: Values) -> Tensor:
         return factors.have_merged(space.grouped(p)).tril(-1).flatten(1).any(-1)
 
-    remarks = [Remark(_HELD, is_held), *[Remark(_MERGED, is_merged, is_edge=True)] * (factors.count > 1)]
+    merged = Remark(
+        _MERGED + f", or {limit}, which is the model that they tend to" * bool(limit), is_merged, is_edge=True
+    )
+    remarks = [Remark(_HELD, is_held), *[merged] * (factors.count > 1)] if space.members("lambda") else []
     ruggedness = 30 if kinds_of_factor else 1
     return SearchPlan(
         count, starts, nested, variations=variations, iterations=2000, ruggedness=ruggedness, remarks=remarks

@@ -101,7 +101,9 @@ class Curves(Recursion):
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """Of the slowest factor, and of the short rate."""
-        covariance = self.factors.law(self.space.grouped(p))[0].covariance
+        g = self.space.grouped(p)
+        loadings = self.factors.short_rate(g)[1]
+        covariance = self.factors.law(g)[0].covariance * loadings * loadings[:, None]
         return c.transition.diagonal(dim1=1, dim2=2).amax(-1), self.grid.per_unit**2 * covariance.sum((1, 2))
 
     def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:

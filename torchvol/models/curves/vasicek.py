@@ -19,10 +19,6 @@ class GaussianFactors(Factors):
     @property
     def space(self) -> Space:
         """The search is in partial correlations, which are always possible together, and in Cλ, as A is linear."""
-
-        def volatility(p: Values, summary: Values) -> Tensor:
-            return summary.scale / (self.grid.per_unit * math.sqrt(self.grid.step))
-
         pairs = [(first, second) for second in range(1, self.count + 1) for first in range(1, second)]
         parameters = (
             Parameter("theta", 0.0),
@@ -35,8 +31,11 @@ class GaussianFactors(Factors):
             lambda g: {"lambda": solve_lower(self._root(g), g["lambda"])}, lambda g: {"lambda": self._premium(g)}
         )
         constraints = (*[Substitution(self._from_partial, self._to_partial)] * bool(pairs), premium)
-        units = dict.fromkeys(("theta", "sigma"), volatility)
+        units = dict.fromkeys(("theta", "sigma"), self.typical_volatility)
         return Space(parameters, constraints, units, {"theta": lambda p, summary: summary.level})
+
+    def typical_volatility(self, p: Values, summary: Values) -> Tensor:
+        return summary.scale / (self.grid.per_unit * math.sqrt(self.grid.step))
 
     def _from_partial(self, g: Values) -> dict[str, Tensor]:
         partial, left, columns = lower_triangle(torch.ones_like(g.sigma), g.rho), torch.ones_like(g.sigma), []
@@ -72,8 +71,8 @@ class GaussianFactors(Factors):
     def have_merged(self, g: Values) -> Tensor:
         return (self._correlation(g).abs() > 0.98) & ((g.kappa[:, None] / g.kappa[:, :, None]).log().abs() < 0.4)
 
-    def rate_intercept(self, g: Values) -> Tensor:
-        return g.theta[:, 0]
+    def short_rate(self, g: Values) -> tuple[Tensor, Tensor]:
+        return g.theta[:, 0], super().short_rate(g)[1]
 
     def bond_loadings(self, g: Values, maturities: Sequence[float], backend: str) -> tuple[Tensor, Tensor]:
         return vasicek_loadings(g.kappa.new_tensor(maturities), g.theta, g.kappa, self._covariance(g), self._premium(g))

@@ -79,14 +79,18 @@ class OneRegime(SeriesRecursion):
         c = self.constants(p, summary.scale)
         state = Values(self.feedback.at_rest(summary.scale), past=summary.past)
         if self.startup == "unconditional":
-            return Values(state, pending=_due(self.stationary_terms(c)), counted=torch.zeros_like(summary.scale)), c
-        s2 = self.presample_variance(c.coefficients[:, 0], summary)
-        if self.feedback.ma and self.startup == "sample":
-            assert sample is not None
-            scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=c.coefficients, ma=c.ma)
-            _, squares = scored.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
-            s2 = squares / scored.windows.length[:, None].clamp(min=1)
-        return Values(state, pending=_due(self.first_terms(s2, c, summary, sample))), c
+            return Values(state, pending=self.due(self.stationary_terms(c)), counted=torch.zeros_like(summary.scale)), c
+        s2 = self.presample_square(state, c, summary, sample)
+        return Values(state, pending=self.due(self.first_terms(s2, c, summary, sample))), c
+
+    def presample_square(self, state: Values, c: Values, summary: Values, sample: Sample | None) -> Tensor:
+        """(B, 1): s². With a moving average it takes a pass over the data."""
+        if not self.feedback.ma or self.startup != "sample":
+            return self.presample_variance(c.coefficients[:, 0], summary)
+        assert sample is not None
+        scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=c.coefficients, ma=c.ma)
+        _, squares = scored.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
+        return squares / scored.windows.length[:, None].clamp(min=1)
 
     def _square_without_premium(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         e = self.observed(state, row) - self.regime_means(state, row, c) - self.feedback.echo(state, c)
@@ -140,7 +144,7 @@ class OneRegime(SeriesRecursion):
         s2 = self.equation.to_variance(tiny, c) if self.equation.reverts else torch.ones_like(tiny)
         terms = torch.where((usual := self.stationary_terms(c)).isfinite(), usual, self.equation.presample(s2, c))
         state = Values(
-            self.feedback.at_rest(like), past=self.resting_past(c.coefficients[:, 0], initial), pending=_due(terms)
+            self.feedback.at_rest(like), past=self.resting_past(c.coefficients[:, 0], initial), pending=self.due(terms)
         )
         return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
 
@@ -163,12 +167,20 @@ class OneRegime(SeriesRecursion):
             premium=premium,
         )
 
-    def driving_shock(self, e: Tensor, state: Values, c: Values) -> Tensor:
+    def driving_shock(self, e: Tensor, state: Values, row: Values, c: Values) -> Tensor:
         return e
+
+    def advanced(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
+        """What is pending after a row that adds `terms(h)`."""
+        return pad(pending[:, 1:], (0, 1)) + terms(h)
+
+    def due(self, terms: Tensor) -> Tensor:
+        """What is pending after an endless past in which every step gave the same terms."""
+        return terms.flip(-1).cumsum(-1).flip(-1)
 
     def slopes(self, state: Values, seen: Values, c: Values) -> Tensor:
         """(B, lags): the equation's slope at a filtered row."""
-        return self.equation.slope(self.driving_shock(seen.residual[:, None], state, c), seen.h, c)
+        return self.equation.slope(self.driving_shock(seen.residual[:, None], state, seen, c), seen.h, c)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         e = self.observed(state, row) - prediction.means
@@ -178,7 +190,8 @@ class OneRegime(SeriesRecursion):
             loglik = (self.density.log_density(z, level, c) - 0.5 * prediction.h)[:, 0]
         else:
             loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
-        pending = _advanced(state.pending, self.equation.step(self.driving_shock(e, state, c), prediction.h, ahead))
+        shock = self.driving_shock(e, state, row, c)
+        pending = self.advanced(state.pending, prediction.h, lambda h: self.equation.step(shock, h, ahead))
         following = Values(
             self.feedback.advanced(state, e), past=self.regression.shifted(state.past, row.y), pending=pending
         )
@@ -212,18 +225,9 @@ class OneRegime(SeriesRecursion):
 
         def step(pending: Tensor, row: Values, c: Values) -> tuple[Tensor, Tensor]:
             h = self.current_h(pending, row, c)
-            return _advanced(pending, terms(h, c)), h
+            return self.advanced(pending, h, lambda h: terms(h, c)), h
 
         return future.scan(step, pending, c, key=(self.key, terms.__name__))[1]
-
-
-def _advanced(pending: Tensor, terms: Tensor) -> Tensor:
-    return pad(pending[:, 1:], (0, 1)) + terms
-
-
-def _due(terms: Tensor) -> Tensor:
-    """What is pending after an endless past in which every step gave the same terms."""
-    return terms.flip(-1).cumsum(-1).flip(-1)
 
 
 def _squared_regressors(carry: None, row: Values, constants: None) -> tuple[None, tuple[Tensor, Tensor]]:

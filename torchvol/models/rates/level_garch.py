@@ -19,7 +19,7 @@ class OneRegimeOfRates(OneRegime):
     def has_simple_setup(self) -> bool:
         return "power" not in self.space.names
 
-    def driving_shock(self, e: Tensor, state: Values, c: Values) -> Tensor:
+    def driving_shock(self, e: Tensor, state: Values, row: Values, c: Values) -> Tensor:
         return e * self.level.factor(state.past, c).rsqrt() if self.scales_shocks else e
 
     def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:

@@ -69,8 +69,10 @@ def with_more_regimes(simpler: Space, space: Space, p: Values, like: Tensor) -> 
             twins = [min(regime, theirs[group].shape[1] - 1) for regime in range(columns.shape[1])]
             values = with_groups(richer, values, **{group: theirs[group][:, twins]})
     if "c_1" in values and "p_12" in p:
-        # Transitions that depend on the rate equal constant ones where their slopes are 0.
+        # Transitions that vary equal constant ones where their slopes are 0.
         return Values(values, c_1=-torch.special.ndtri(p.p_12), c_2=-torch.special.ndtri(p.p_21))
+    if "stay_1" in values and "p_12" in p:
+        return Values(values, stay_1=-p.p_12.logit(), stay_2=-p.p_21.logit())
     matrix = transition_matrix(p, _regime_count(p), like)
     if _regime_count(values) > _regime_count(p):
         matrix = torch.cat([matrix[..., :-1], matrix[..., -1:] / 2, matrix[..., -1:] / 2], -1)

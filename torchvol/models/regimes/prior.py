@@ -45,6 +45,8 @@ class RegimePrior:
             total = total + ((c.nu - least_nu).log() - _NU_RATE * c.nu).sum(-1)
         if "d" in c:
             total = total - ((c.d * summary.rate_spread[:, None]) ** 2).sum(-1) / 2
+        if "stay_slopes" in c:
+            total = total - (c.stay_slopes**2).sum(-1) / 2
         return total
 
     def _of_means(self, coefficients: Tensor, summary: Values) -> Tensor:

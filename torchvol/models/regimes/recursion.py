@@ -53,22 +53,32 @@ class Switching(SeriesRecursion):
         return mixture(state.weights, self.regime_means(state, row, c), variances)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
-        y, past = self.observed(state, row), self.regression.shifted(state.past, row.y)
-        following = Values(past=past)
+        left, learnt = self.absorbed(state, prediction, row, c)
+        transition = self.chain.transition(left.past, ahead)
+        return self.advanced(left, transition, ahead), Values(learnt, transition=transition)
+
+    def absorbed(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """What a row leaves for the next, which is its prediction, `y` and `filtered`, and what was learnt."""
+        y = self.observed(state, row)
+        left = Values(prediction, y=y, past=self.regression.shifted(state.past, row.y))
         # A root costs a third of a logarithm, and the optimizer's kernel has no use for `log_densities`.
         heights = prediction.variances.rsqrt()
         shapes = self.density.log_density((y - prediction.means) * heights, torch.ones_like(heights), c)
         if self.startup == "unconditional":
             heights, shapes = torch.where(state.counted > 0, heights, 1.0), shapes * state.counted
-            following["counted"] = torch.ones_like(y)
-        loglik, filtered = chain.bayes(state.weights, shapes, heights)
-        transition = self.chain.transition(past, ahead)
-        following["weights"] = chain.advance(filtered, transition)
+            left["counted"] = torch.ones_like(y)
+        loglik, left["filtered"] = chain.bayes(prediction.weights, shapes, heights)
+        regimes = {"filtered": left.filtered, "log_densities": shapes + heights.log()}
+        return left, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
+
+    def advanced(self, left: Values, transition: Tensor, c: Values) -> Values:
+        """The state of the row that this transition leads to."""
+        state = Values({name: left[name] for name in ("past", "counted") if name in left})
+        state["weights"] = chain.advance(left.filtered, transition)
         if self.recombine:
-            m, v = self.recombine(prediction, filtered, transition, following.weights)
-            following["h"] = garch(y - m, v, Values(ahead, omega=self.omega(past, ahead)))
-        regimes = {"filtered": filtered, "transition": transition, "log_densities": shapes + heights.log()}
-        return following, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
+            m, v = self.recombine(left, left.filtered, transition, state.weights)
+            state["h"] = garch(left.y - m, v, Values(c, omega=self.omega(left.past, c)))
+        return state
 
     def constants(self, p: Values) -> Values:
         like, c = next(iter(p.values())), self.space.grouped(p)
@@ -77,12 +87,17 @@ class Switching(SeriesRecursion):
         return Values(c | self.chain.constants(p, like) | self.density.constants(c))
 
     def at_typical_row(self, p: Values, summary: Values) -> Values:
+        return self.typical(self.constants(p), summary)
+
+    def typical(self, c: Values, summary: Values) -> Values:
         """The constants, with `omega` and `transition` as they are at the window's mean rate."""
-        c, past = self.constants(p), summary.get("mean_rate", summary.scale)[:, None]
+        past = summary.get("mean_rate", summary.scale)[:, None]
         return Values(c, omega=self.omega(past, c), transition=self.chain.transition(past, c))
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
-        c = self.constants(p)
+        return self.started(c := self.constants(p), summary), c
+
+    def started(self, c: Values, summary: Values) -> Values:
         state = Values(past=summary.past, weights=chain.stationary(self.chain.transition(summary.past, c)))
         terms = Values(c, omega=self.omega(summary.past, c))
         if self.startup == "unconditional":
@@ -93,13 +108,15 @@ class Switching(SeriesRecursion):
         elif self.recombine:
             s2 = self.presample_variance((state.weights[:, :, None] * c.coefficients).sum(1), summary)
             state["h"] = average_garch(s2, s2, terms)
-        return state, c
+        return state
 
     def _own_persistence(self, c: Values) -> Tensor:
         return c.alpha + c.beta + (c.gamma * self.density.downside_share(c) if "gamma" in c else 0.0)
 
     def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
-        c = self.constants(p)
+        return self.resting(c := self.constants(p), initial), c
+
+    def resting(self, c: Values, initial: Tensor | None) -> Values:
         shares = chain.stationary(self.chain.transition(c.coefficients.new_zeros(len(c.coefficients), 1), c))
         past = self.resting_past((shares[:, :, None] * c.coefficients).sum(1), initial)
         state = Values(past=past, weights=chain.stationary(self.chain.transition(past, c)))
@@ -109,7 +126,7 @@ class Switching(SeriesRecursion):
             omega, reversion = self.omega(past, c), (1 - dot(state.weights, self._own_persistence(c))).clamp(min=0.01)
             s2 = (dot(state.weights, omega) / reversion)[:, None]
             state["h"] = average_garch(s2, s2, Values(c, omega=omega))
-        return state, c
+        return state
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """With GARCH terms, the spectral radius of E[h_j 1(S = k)]'s recursion; without, the chain's own memory."""
@@ -161,4 +178,4 @@ def _spectral_radius(matrix: Tensor) -> Tensor:
 
 
 def _drift(weights: Tensor, row: Values, transition: Tensor) -> tuple[Tensor, Tensor]:
-    return chain.advance(weights, transition), weights
+    return chain.advance(weights, row.get("transition", transition)), weights

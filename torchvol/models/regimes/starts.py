@@ -68,7 +68,8 @@ def regime_starts(
     if any(parameter.group == "alpha" for parameter in parameters):
         groups |= _garch_terms(draws, start % 2 if lasting else start, wildness, level, stationary)
     groups["sigma"] = groups["omega"].sqrt()
-    groups["c"] = torch.special.ndtri(matrix.diagonal(dim1=1, dim2=2).clamp(max=0.999))
+    staying = matrix.diagonal(dim1=1, dim2=2).clamp(max=0.999)
+    groups |= {"c": torch.special.ndtri(staying), "stay": staying.logit()}
     spread = draws.log_between(0.75, 1.8)
 
     values, moves = Values(), chain.named_moves(matrix)

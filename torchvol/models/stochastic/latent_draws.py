@@ -19,7 +19,7 @@ MIXTURE_MEANS = (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.4678
 MIXTURE_VARIANCES = (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342)
 
 
-def _component_densities(gap: Tensor) -> Tensor:
+def component_densities(gap: Tensor) -> Tensor:
     """(..., 10), up to a constant. The widest component keeps them from all underflowing."""
     weights, means, variances = (gap.new_tensor(x) for x in (MIXTURE_WEIGHTS, MIXTURE_MEANS, MIXTURE_VARIANCES))
     return torch.exp((gap[..., None] - means) ** 2 * (-0.5 / variances)) * (weights / variances.sqrt())
@@ -36,7 +36,7 @@ def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[Tenso
     random = Stream(carry.random)
     level = dot(row.get("regime", torch.ones_like(row.x)), c.log_var)[:, None]
     x = row.x if "regime" in row else _x(row, c)
-    component = pick(_component_densities((row.z - level - x)[:, 0]), random.uniform())
+    component = pick(component_densities((row.z - level - x)[:, 0]), random.uniform())
     signal = row.z - dot(component, x.new_tensor(MIXTURE_MEANS))[:, None]
     noise = dot(component, x.new_tensor(MIXTURE_VARIANCES))[:, None]
     surprise, variance = signal - level - carry.centre, carry.spread + noise
@@ -58,7 +58,7 @@ def draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[None, T
 def filter_regimes_given_x(weights: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple]:
     """With x held and the mixture components summed out, a change of regime moves ln h."""
     x = _x(row, c)
-    joint = weights * (_component_densities(row.z - x - c.log_var).sum(-1) + chain.TINY)
+    joint = weights * (component_densities(row.z - x - c.log_var).sum(-1) + chain.TINY)
     filtered = joint / joint.sum(-1, keepdim=True)
     return chain.advance(filtered, c.transition), (None, Values(filtered=filtered, x=x))
 

@@ -18,18 +18,30 @@ from torchvol.models.regimes import chain
 _CANDIDATES, _STEP, _LONGEST_STEP = 3, 4.0, 0.7
 
 
-def propose(c: Values, rows: Tensor, random: Stream) -> Values:
-    """(B, K) `phis` and `sigmas`, the current ones first.
+def steps_between(rows: Tensor, random: Stream, directions: int, candidates: int = _CANDIDATES) -> list[Tensor]:
+    """For each direction, (B, K) steps from the current point to each candidate, the first being itself.
 
-    All lie about one hidden centre, which makes them exchangeable (Tjelmeland, 2004). A step that raises φ
-    tends to lower σ, since the data fix the variance of x better than either.
+    All lie about one hidden centre, which makes them exchangeable (Tjelmeland, 2004).
     """
     size = (_STEP * rows[:, None].rsqrt()).clamp(max=_LONGEST_STEP) * (0.5 + random.uniform())
-    along, across = (random.normal(1 + _CANDIDATES) for _ in range(2))
-    along, across = (size * (noise - noise[:, :1]) for noise in (along, across))
-    odds = (1 + c.phi) / (1 - c.phi) * torch.exp(2 * (across - 0.8 * along))
-    phis = torch.cat([c.phi, ((odds - 1) / (odds + 1))[:, 1:]], -1)
-    return Values(phis=phis, sigmas=c.sigma * along.exp())
+    return [size * (noise - noise[:, :1]) for noise in [random.normal(1 + candidates) for _ in range(directions)]]
+
+
+def within_one(value: Tensor, steps: Tensor) -> Tensor:
+    """tanh(atanh(value) + steps), with the first left exactly as it is."""
+    odds = (1 + value) / (1 - value) * torch.exp(2 * steps)
+    return torch.cat([value, ((odds - 1) / (odds + 1))[:, 1:]], -1)
+
+
+def propose(c: Values, along: Tensor, across: Tensor) -> Values:
+    """(B, K) `phis` and `sigmas`. A step that raises φ lowers σ, since the data fix the variance of x best."""
+    return Values(phis=within_one(c.phi, across - 0.8 * along), sigmas=c.sigma * along.exp())
+
+
+def by_density(log_density: Tensor, random: Stream) -> Tensor:
+    """One of (B, K) candidates, one-hot. NaN is never chosen."""
+    log_density = log_density.nan_to_num(-1e300, -1e300, -1e300)
+    return pick(torch.exp(log_density - log_density.amax(-1, keepdim=True)), random.uniform())
 
 
 def choose(candidates: Values, loglik: Tensor, prior: Values, random: Stream) -> Values:
@@ -37,9 +49,8 @@ def choose(candidates: Values, loglik: Tensor, prior: Values, random: Stream) ->
     phi, variance = candidates.phis, candidates.sigmas**2
     of_phi = prior.phi_up * torch.log(1 + phi) + prior.phi_down * torch.log(1 - phi)
     of_phi = of_phi - prior.phi_precision * (phi - prior.phi_mean) ** 2 / 2
-    density = loglik + of_phi + prior.power * variance.log() - prior.inverse / variance - prior.rate * variance
-    density = density.nan_to_num(-1e300, -1e300, -1e300)
-    chosen = pick(torch.exp(density - density.amax(-1, keepdim=True)), random.uniform())
+    of_sigma = prior.power * variance.log() - prior.inverse / variance - prior.rate * variance
+    chosen = by_density(loglik + of_phi + of_sigma, random)
     return Values(phi=dot(chosen, phi)[:, None], sigma=dot(chosen, candidates.sigmas)[:, None], chosen=chosen)
 
 

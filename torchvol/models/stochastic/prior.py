@@ -21,6 +21,8 @@ class Prior:
         sigma_scale: sigma² ~ sigma_scale × χ²(1).
         sigma_inverse_gamma: (shape, scale) of an inverse gamma for sigma², in place of the χ².
         leaving: (a, b) of a beta for the chance of leaving a regime. The other regimes share a equally.
+        nu_rate: Of an exponential for nu - 2.
+        rho: (a, b) of a beta for (rho + 1) / 2.
     """
 
     log_var: tuple[float | None, float] = (None, 10.0)
@@ -30,13 +32,15 @@ class Prior:
     sigma_scale: float = 1.0
     sigma_inverse_gamma: tuple[float, float] | None = None
     leaving: tuple[float, float] = (1.0, 9.0)
+    nu_rate: float = 0.1
+    rho: tuple[float, float] = (4.0, 4.0)
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             value = getattr(self, name)
             if value is None and name in ("phi_normal", "sigma_inverse_gamma"):
                 continue
-            pair = (value, value) if name == "sigma_scale" else value
+            pair = (value, value) if name in ("sigma_scale", "nu_rate") else value
             is_normal = name in ("log_var", "gap", "phi_normal")
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ValueError(f"the prior's {name} must be a pair of numbers, not {value!r}")
@@ -66,6 +70,7 @@ class Prior:
             **{"phi_up": phi_up, "phi_down": phi_down, "phi_mean": phi_mean, "phi_precision": phi_sd**-2},
             **{"power": -shape, "inverse": scale, "rate": 0.0 if self.sigma_inverse_gamma else 0.5 / self.sigma_scale},
             **{"leave": self.leaving[0], "stay": self.leaving[1]},
+            **{"nu_rate": self.nu_rate, "rho_up": self.rho[0], "rho_down": self.rho[1]},
         }
         centre = typical_log_var[:, None]
         level_mean = centre if self.log_var[0] is None else centre.new_full(centre.shape, self.log_var[0])

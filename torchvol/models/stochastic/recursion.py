@@ -1,5 +1,6 @@
 """The model, and a differentiable filter that carries one Gaussian for x in each regime."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.linalg import dot
+from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
 from torchvol.engine.single_pass import Scan
 from torchvol.models.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
 from torchvol.models.regimes import chain
@@ -28,6 +30,7 @@ def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
 class LatentVariance(SeriesRecursion):
     """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
 
+    Under t errors e_t has a further factor √τ_t. `rho` is the correlation of the normal ε_t with η_(t+1).
     The state holds the predicted regime `weights`, and the `centre` and `spread` (variance) of x given each regime.
     """
 
@@ -37,7 +40,11 @@ class LatentVariance(SeriesRecursion):
         c = {group: values for group, values in self.space.grouped(p).items() if group != "moves"}
         transition = chain.transition_matrix(p, self.regimes, p.phi)
         return Values(
-            c, transition=transition, coefficients=coefficients[:, None], offset=offset[:, None], hidden=hidden[:, None]
+            c | self.density.constants(Values(c)),
+            transition=transition,
+            coefficients=coefficients[:, None],
+            offset=offset[:, None],
+            hidden=hidden[:, None],
         )
 
     def summarize(self, sample: Sample) -> Values:
@@ -81,33 +88,68 @@ class LatentVariance(SeriesRecursion):
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         square, e, level = self.squared_residual(state, row, c)
-        log_densities, centre, spread = _absorb(state.centre, state.spread, square * torch.exp(-c.log_var))
-        log_densities = log_densities - 0.5 * (LOG_2PI + c.log_var + level.log())
+        log_densities, nodes, shares = _absorb(state.centre, state.spread, square * torch.exp(-c.log_var), c)
+        log_densities = log_densities - 0.5 * (c.log_var + level.log())
         loglik, filtered = chain.bayes(state.weights, log_densities)
+        unlevelled = e * level.rsqrt()
+        z = (unlevelled * torch.exp(-0.5 * c.log_var))[..., None] * torch.exp(-0.5 * nodes)
+        centres, spreads = self.moved(nodes, *self.normal_part(z, c), ahead)
+        centre = dot(shares, centres)
+        spread = dot(shares, spreads + (centres - centre[..., None]) ** 2)
         following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, ahead)
         regimes = {"filtered": filtered, "transition": c.transition, "log_densities": log_densities}
-        return following, Values(regimes, loglik=loglik, residual=e[:, 0])
+        return following, Values(regimes, loglik=loglik, residual=e[:, 0], unlevelled=unlevelled[:, 0])
+
+    def normal_part(self, z: Tensor, c: Values) -> tuple[Tensor, Tensor | float]:
+        """The mean and variance of ε, given (B, ·, ·) values of z = √τ ε."""
+        if "nu" not in c or "rho" not in c:
+            return z, 0.0
+        nu = c.nu[..., None]
+        unit = z * (nu - 2 + z**2).rsqrt()
+        root = math.sqrt(2) * torch.exp(torch.lgamma(nu / 2 + 1) - torch.lgamma((nu + 1) / 2))
+        return root * unit, (nu + 1 - root**2) * unit**2
+
+    def moved(self, x: Tensor, shock: Tensor, doubt: Tensor | float, c: Values) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the next x, given (B, ·, ·) values of this one, and the mean and variance of ε."""
+        phi, sigma = c.phi[..., None], c.sigma[..., None]
+        if "rho" not in c:
+            return phi * x, sigma**2
+        rho = c.rho[..., None]
+        return phi * x + sigma * rho * shock, sigma**2 * (1 - rho**2 + rho**2 * doubt)
 
     def advanced(self, past: Tensor, filtered: Tensor, centre: Tensor, spread: Tensor, c: Values) -> Values:
-        """The next state from this row's filtered one. The regimes that lead to each next one are merged by moments."""
+        """The next state, from the next x's moments given each regime now. Those that lead to one regime are merged."""
         weights = chain.advance(filtered, c.transition)
         if self.regimes > 1:
             centre, spread = chain.merged(chain.came_from(filtered, c.transition, weights), centre, spread)
-        return Values(past=past, weights=weights, centre=c.phi * centre, spread=c.phi**2 * spread + c.sigma**2)
+        return Values(past=past, weights=weights, centre=centre, spread=spread)
+
+    def after(self, past: Tensor, regime: Tensor, x: Tensor, shock: Tensor, doubt: Tensor | float, c: Values) -> Values:
+        """The next state, where this row's one-hot regime and (B, 1, 1) x are known."""
+        centre, spread = (moment[..., 0].expand_as(regime) for moment in self.moved(x, shock, doubt, c))
+        return self.advanced(past, regime, centre, spread, c)
 
     def noise(self, uniforms: Uniforms) -> Values:
-        return Values(super().noise(uniforms), eta=torch.special.ndtri(uniforms(1)))
+        noise = Values(super().noise(uniforms), eta=torch.special.ndtri(uniforms(1)))
+        if {"nu", "rho"} <= set(self.space.names):
+            noise.update(normals=torch.special.ndtri(uniforms(GAMMA_TRIES)), thresholds=uniforms(GAMMA_TRIES).log())
+        return noise
 
     def draw(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:
         """From the model itself: once the regime and x are drawn, they are known exactly."""
+        if "z" in row:
+            return super().draw(state, row, c)
         prediction, regime = self.predict(state, row, c), pick(state.weights, row.choice)
         x = dot(regime, state.centre + state.spread.sqrt() * row.eta)[:, None]
         variance = torch.exp(dot(regime, c.log_var)[:, None] + x) * self.level.factor(state.past, c)
-        y = self.level.possible(
-            self.regression.datum(state.past, prediction.mean + (variance.sqrt() * row.noise)[:, 0])
-        )
-        following = self.advanced(self.regression.shifted(state.past, y), regime, x.expand_as(regime), 0 * regime, c)
-        return following, Values(prediction, y=y, observation=self.regression.observation(state.past, y))
+        shock = z = self.density.shock(row.noise, c)
+        if "normals" in row:
+            tries = list(zip(row.normals[..., None].unbind(1), row.thresholds[..., None].unbind(1), strict=True))
+            shock = z * torch.sqrt(2 * gamma_from_tries((c.nu + 1) / 2, tries) / (c.nu - 2 + z**2))
+        y = self.level.possible(self.regression.datum(state.past, prediction.mean + (variance.sqrt() * z)[:, 0]))
+        following = self.after(self.regression.shifted(state.past, y), regime, x[..., None], shock[..., None], 0.0, c)
+        observation = self.regression.observation(state.past, y)
+        return following, Values(prediction, y=y, observation=observation, latent_variance=variance[:, 0])
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """Under a level effect, at the window's mean rate."""
@@ -129,21 +171,38 @@ class LatentVariance(SeriesRecursion):
         return chain.renumbered(self.space.parameters, p, self.space.grouped(p).log_var.argsort(dim=-1, stable=True))
 
 
-def _absorb(centre: Tensor, spread: Tensor, square: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For x ~ N(centre, spread): ln E exp(-(x + square e^(-x)) / 2), and the mean and variance of x so weighted.
+def _to_mode(centre: Tensor, spread: Tensor, square: Tensor) -> Tensor:
+    """Lambert's W in Winitzki's approximation. Under normal errors the mode of x is centre - spread / 2 + W."""
+    logarithm = torch.log(1 + square * spread / 2 * torch.exp(spread / 2 - centre))
+    return logarithm * (1 - torch.log(1 + logarithm) / (2 + logarithm))
+
+
+def _absorb(centre: Tensor, spread: Tensor, square: Tensor, c: Values) -> tuple[Tensor, Tensor, Tensor]:
+    """For x ~ N(centre, spread): the log density of a residual of this square, and x's nodes and weights after it.
 
     The Gauss-Hermite nodes are placed about the mode of the product, so that they follow an outlier.
-    The mode is centre - spread / 2 + W, with Lambert's W in Winitzki's approximation.
     """
     nodes, weights = _hermite(_FILTER_NODES, centre)
-    logarithm = torch.log(1 + square * spread / 2 * torch.exp(spread / 2 - centre))
-    lambert = logarithm * (1 - torch.log(1 + logarithm) / (2 + logarithm))
-    deviation = (lambert - spread / 2)[..., None] + torch.sqrt(spread / (1 + lambert))[..., None] * nodes
+    if "nu" in c:
+        # The mode solves lift = most u / (1 + u), with u = ratio e^(-lift). Newton's steps mend a normal-like guess.
+        ratio, most = square * torch.exp(spread / 2 - centre) * c.tail_rate, spread * c.tail_power
+        normal = _to_mode(centre, spread, 2 * c.tail_power * c.tail_rate * square)
+        lift = normal * most / (normal + most)
+        for _ in range(2):
+            share = 1 - 1 / (1 + ratio * torch.exp(-lift))
+            bend = most * share * (1 - share)
+            lift = lift + (most * share - lift) / (1 + bend)
+    else:
+        lift = bend = _to_mode(centre, spread, square)
+    deviation = (lift - spread / 2)[..., None] + torch.sqrt(spread / (1 + bend))[..., None] * nodes
     x = centre[..., None] + deviation
-    log_terms = (nodes**2 - deviation**2 / spread[..., None] - x - square[..., None] * torch.exp(-x)) / 2
-    log_mass, shares = chain.bayes(weights.expand_as(x), log_terms)
-    mean = dot(shares, x)
-    return log_mass - torch.log(1 + lambert) / 2, mean, dot(shares, (x - mean[..., None]) ** 2)
+    scaled = square[..., None] * torch.exp(-x)
+    if "nu" in c:
+        peak, fit = c.log_peak, -c.tail_power[..., None] * torch.log(1 + scaled * c.tail_rate[..., None])
+    else:
+        peak, fit = centre.new_tensor(-LOG_2PI / 2), -scaled / 2
+    log_mass, shares = chain.bayes(weights.expand_as(x), fit + (nodes**2 - deviation**2 / spread[..., None] - x) / 2)
+    return peak + log_mass - torch.log(1 + bend) / 2, x, shares
 
 
 def _expect(carry: tuple[Tensor, Tensor, Tensor], row: Values, c: Values) -> tuple[tuple, Tensor]:

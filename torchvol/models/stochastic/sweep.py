@@ -1,7 +1,8 @@
 """One sweep of the Gibbs sampler, for a batch of chains."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torchvol.engine.windows import Windows
 from torchvol.models.core import Values
 from torchvol.models.regimes import chain
 from torchvol.models.stochastic import latent_draws as latent
-from torchvol.models.stochastic import parameter_draws
+from torchvol.models.stochastic import leverage_draws, parameter_draws, tail_draws
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,9 @@ class Chains:
 
     Attributes:
         c: `log_var` (B, regimes), `phi`, `sigma` and `transition`, with the `shift` and `stretch` due to x.
-        path: `x` (T, B, 1) before that change and, with regimes, the one-hot `regime`.
+            Some models also have `nu` and `rho`.
+        path: `x` (T, B, 1) before that change and, with regimes, the one-hot `regime`. Under t errors it
+            has the `precision` 1/τ.
         last: (B, 1 + regimes), the path's last row.
         random: (B, 6).
     """
@@ -42,21 +45,86 @@ class Chains:
         return self.x(self.path.x[..., 0], regime) + dot(regime, self.c.log_var)
 
 
-def sweep(chains: Chains, z: Tensor, windows: Windows, prior: Values, backend: str) -> Chains:
-    """z is (T, B, 1), and lane b uses its first `windows.length[b]` rows."""
+Run = Callable[..., tuple[Tree, Tree]]
+
+
+def _run(
+    windows: Windows, backend: str, function: Callable[..., Tree], rows: Values, *arguments: Tree, reverse: bool = False
+) -> tuple[Tree, Tree]:
+    return SinglePass(function, function, keeps_rows=True, reverse=reverse)(arguments, rows, windows, backend)
+
+
+def sweep(
+    chains: Chains,
+    z: Tensor,
+    windows: Windows,
+    prior: Values,
+    backend: str,
+    sign: Tensor | None = None,
+    *,
+    exact: bool = True,
+) -> Chains:
+    """z = ln e² and the `sign` of e are (T, B, 1), and lane b uses its first `windows.length[b]` rows.
+
+    Under leverage, a sweep that is not `exact` accepts whatever is proposed, which frees a chain from its start.
+    """
+    run, rows = functools.partial(_run, windows, backend), windows.length.double()
+    known, kept, tails = Values(z=z), Values(), Values()
+    if "rho" in chains.c:
+        assert sign is not None
+        linked = torch.arange(1, len(z) + 1, device=z.device)[:, None] < windows.length
+        known.update(sign=sign, linked=linked.double()[..., None])
+    if "nu" in chains.c:
+        chains = _with_new_tails(run, chains, known, prior, rows)
+        tails["nu"], kept["precision"] = chains.c.pop("nu"), chains.path.pop("precision")
+        known["z"] = z + kept.precision.log()
+    if "rho" in chains.c:
+        chains = _with_leverage(run, chains, known, prior, rows, exact)
+    else:
+        chains = _without_leverage(run, chains, known.z, prior, rows)
+    return replace(chains, c=Values(chains.c | tails), path=Values(chains.path | kept))
+
+
+def _with_new_tails(run: Run, chains: Chains, known: Values, prior: Values, length: Tensor) -> Chains:
+    c, log_h = Values({name: chains.c[name] for name in ("nu", "rho") if name in chains.c}), chains.log_h()[..., None]
+    rows = Values(square=torch.exp(known.z - log_h))
+    if "rho" in c:
+        x = log_h - chains.c.log_var
+        rows.update(pull=known.sign * (x.roll(-1, 0) - chains.c.phi * x) / chains.c.sigma, linked=known.linked)
+    (nu, random), score = run(
+        tail_draws.draw_nu, Values(rows, precision=chains.path.precision), c, chains.random, prior, length
+    )
+    random, precision = run(tail_draws.draw_precisions, Values(rows, score=score), Values(c, nu=nu), random)
+    return Chains(Values(chains.c, nu=nu), Values(chains.path, precision=precision), chains.last, random)
+
+
+def _with_leverage(run: Run, chains: Chains, known: Values, prior: Values, length: Tensor, exact: bool) -> Chains:
+    c, x = chains.c, chains.path.x + chains.c.shift
+    rows = Values(known, x=x, next=x.roll(-1, 0))
+    (proposed, excess, random), filtered = run(leverage_draws.propose, rows, c, chains.random, prior, length)
+    (accepted, random), new = run(
+        leverage_draws.draw_path, Values(known | filtered), proposed, random, excess, reverse=True
+    )
+    accepted = (accepted > 0) | (not exact)
+    c = Values(c | {name: torch.where(accepted, proposed[name], c[name]) for name in proposed if name != "chosen"})
+    x = torch.where(accepted, new, x)
+    (shift, last, random), _ = run(
+        leverage_draws.draw_shift, Values(known, x=x, next=x.roll(-1, 0)), c, random, prior, length
+    )
+    last = torch.cat([last, torch.ones_like(last)], -1)
+    return Chains(Values(c, log_var=c.log_var - shift, shift=shift), Values(x=x), last, random)
+
+
+def _without_leverage(run: Run, chains: Chains, z: Tensor, prior: Values, length: Tensor) -> Chains:
     c, path, random = chains.c, chains.path, chains.random
     has_regimes = c.log_var.shape[1] > 1
-
-    def run(function: Callable[..., Tree], rows: Values, *arguments: Tree, reverse: bool = False) -> tuple[Tree, Tree]:
-        return SinglePass(function, function, keeps_rows=True, reverse=reverse)(arguments, rows, windows, backend)
-
     # Regimes are drawn twice too: with x held they can jump, and with ln h held they can creep.
     if has_regimes:
         _, rows = run(_filter_regimes_given_x, Values(path, z=z), c)
         random, regime = run(_draw_regimes_given_x, Values(filtered=rows.filtered), c, random, reverse=True)
         path = Values(x=rows.x, regime=regime)
 
-    (moved, random), filtered = run(_filter_x, Values(path, z=z), c, random, prior, windows.length.double())
+    (moved, random), filtered = run(_filter_x, Values(path, z=z), c, random, prior, length)
     c = Values(c | moved)
     if not has_regimes:
         (c, last, random), x = run(_draw_x_and_parameters, filtered, c, random, prior, reverse=True)
@@ -79,7 +147,7 @@ def _draw_regimes_given_x(scan: Scan, c: Values, random: Tensor) -> Tensor:
 
 def _filter_x(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -> tuple[Values, Tensor]:
     """Draws the mixture components, and then φ and σ given those alone."""
-    candidates = parameter_draws.propose(c, rows, random := Stream(state))
+    candidates = parameter_draws.propose(c, *parameter_draws.steps_between(rows, random := Stream(state), 2))
     spread = candidates.sigmas**2 / (1 - candidates.phis**2)
     stationary = Values(random=random.state, centre=torch.zeros_like(spread), spread=spread)
     end, loglik = scan(latent.filter_x, stationary, Values(c | candidates))

@@ -1,0 +1,83 @@
+"""Forecasts from origins at or after the end of a fit's window. In between, its filter runs on."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchvol.data.regressors import REGRESSORS
+from torchvol.engine import tree
+from torchvol.engine.windows import Windows
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.forecasting.empirical import Residuals
+from torchvol.forecasting.outlook import Outlook, forecast
+from torchvol.forecasting.sanity import is_sane
+from torchvol.models.core import Sample, Values
+
+# Origins × rows held at once, where each origin has to be filtered from its window's start.
+_CELLS_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Origin i lies `beyond[i]` rows after the window `fit[i]` of the likelihood, whose estimates are `params`.
+
+    `end` is the state and constants after each window.
+    """
+
+    likelihood: Likelihood
+    params: Tensor
+    end: tuple[Values, Values]
+    fit: Tensor
+    beyond: Tensor
+
+    @property
+    def _seen(self) -> Sample:
+        windows = self.likelihood.sample.windows[self.fit]
+        return self.likelihood.sample.over(Windows.of(windows.column, windows.start, windows.length + self.beyond))
+
+    @property
+    def _running_on(self) -> tuple[Likelihood, Tensor]:
+        return self.likelihood[self.fit].running_on(self._seen), self.params[self.fit]
+
+    def states(self) -> tuple[Values, Values]:
+        """The state and the constants at each origin."""
+        model, sample, (state, c) = self.likelihood.model, self.likelihood.sample, self.end
+        if not self.beyond.any():
+            return tree.take(self.end, self.fit)
+        if model.recursion.is_wide:
+            return Likelihood.end(*self._running_on)[:2]
+
+        def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
+            state, _ = model.recursion.score(state, row, c)
+            return state, state
+
+        windows = sample.windows
+        furthest = torch.zeros_like(windows.length).scatter_reduce(0, self.fit, self.beyond, "amax")
+        onward = sample.over(Windows.of(windows.column, windows.start + windows.length, furthest))
+        _, later = onward.scan(step, state, c, key=(model.key, "states"))
+        along = tree.map_leaves(lambda first, rest: torch.cat([first[None], rest]), state, later)
+        return tree.take(along, (self.beyond, self.fit)), tree.take(c, self.fit)
+
+    def future(self, horizon: int) -> Sample:
+        """Regressors are known one row ahead."""
+        seen = self._seen
+        row, column = seen.windows.start + seen.windows.length, seen.windows.column
+        known = Values({name: seen.rows[name][row, column][None] for name in REGRESSORS if name in seen.rows})
+        return Sample(known, Windows.whole(horizon, len(row), row.device), seen.backend)
+
+    def forecast(self, outlook: Outlook) -> tuple[Values, Tensor]:
+        """The (horizon, origins, ...) columns, and (horizon, origins) which of them are sane."""
+        model, seen = self.likelihood.model, self._seen
+        is_heavy = outlook.shocks == "empirical" or model.recursion.is_wide
+        size = max(1, _CELLS_AT_ONCE // max(1, seen.windows.steps)) if is_heavy else len(self.fit)
+        batches = zip(self.fit.split(size), self.beyond.split(size), strict=True)
+        parts = [replace(self, fit=fit, beyond=beyond)._columns(outlook) for fit, beyond in batches]
+        columns = tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
+        return columns, is_sane(model, columns, seen, self.likelihood.summary.scale[self.fit])
+
+    def _columns(self, outlook: Outlook) -> Values:
+        residuals = None
+        if outlook.shocks == "empirical":
+            residuals = Residuals.of(Likelihood.standardized_residuals(*self._running_on))
+        return forecast(self.likelihood.model, *self.states(), self.future(outlook.horizon), outlook, residuals)

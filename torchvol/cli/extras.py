@@ -1,0 +1,105 @@
+"""What a command's models are given beside the data: realized variances, and regressors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchvol.api.models.base import Model
+from torchvol.cli.data import Flags, load_beside
+from torchvol.data import label, realized_variances
+from torchvol.data.regressors import REGRESSORS
+from torchvol.errors import DataWarning, check_count, list_some, warn
+
+# For each model, the files or columns that hold each of its arguments.
+Sources = Mapping[str, Mapping[str, list[str]]]
+
+# Up to this share of rows without a realized variance is left out. More is a mistake.
+_MOST_MISSING = 0.05
+# A lagged regressor's last value stands in over this many rows, as over its market's holidays.
+_LONGEST_GAP = 5
+
+
+def sources_in(flags: Flags, models: Mapping[str, Model]) -> Sources:
+    """From flags such as `--variance-x [MODEL=]SOURCE`. Without a model, it is for all that can use it."""
+    sources: dict[str, dict[str, list[str]]] = {}
+    for argument in REGRESSORS:
+        for given in flags.get(argument) or ():
+            name = max((name for name in models if given.startswith(f"{name}=")), key=len, default="")
+            able = [name for name, model in models.items() if argument in model._needs.regressors]
+            for taker in [name] if name else able or models:
+                sources.setdefault(taker, {}).setdefault(argument, []).append(given[len(name) + bool(name) :])
+    return sources
+
+
+@dataclass(frozen=True)
+class Extras:
+    """`regressors` are on the data's rows, and not yet moved down by `lag` of them."""
+
+    models: Mapping[str, Model]
+    realized: pd.DataFrame | None
+    regressors: Mapping[str, Mapping[str, pd.DataFrame]]
+    lag: int
+
+    @classmethod
+    def load(
+        cls,
+        flags: Flags,
+        models: Mapping[str, Model],
+        sources: Sources,
+        data: pd.DataFrame,
+        realized: pd.DataFrame | None,
+    ) -> tuple["Extras", pd.DataFrame]:
+        """With the data, less the columns that are regressors and the rows that lack what a model needs."""
+        check_count("--lag", lag := flags.get("lag", 1), 0, len(data) - 1)
+        named = {source for arguments in sources.values() for listed in arguments.values() for source in listed}
+        tables = {source: _on_rows(load_beside(source, flags), data.index, lag) for source in named}
+        regressors = {
+            name: {key: pd.concat([tables[source] for source in listed], axis=1) for key, listed in arguments.items()}
+            for name, arguments in sources.items()
+        }
+        if len(data.columns.difference(named)):
+            data = data.drop(columns=list(named), errors="ignore")
+        data = data.iloc[lag:] if named else data
+        if realized is not None and any(model._needs.realized for model in models.values()):
+            data = _where_measured(data, realized)
+        return cls(models, realized, regressors, lag), data
+
+    def _lagged(self, name: str) -> dict[str, pd.DataFrame]:
+        return {key: table.shift(self.lag) for key, table in self.regressors.get(name, {}).items()}
+
+    def for_fit(self, name: str) -> dict[str, Any]:
+        return self._lagged(name) | ({"realized": self.realized} if self.models[name]._needs.realized else {})
+
+    def for_backtest(self, names: list[str]) -> dict[str, Any]:
+        """A mere proxy is kept out, so that a saved backtest can be judged by another."""
+        is_needed = any(self.models[name]._needs.realized for name in names)
+        inputs = {name: self._lagged(name) for name in names if name in self.regressors}
+        return {"inputs": inputs, "realized": self.realized if is_needed else None}
+
+    def for_forecast(self, name: str, horizon: int) -> dict[str, Any]:
+        if name in self.regressors and horizon > self.lag:
+            raise ValueError(
+                f"the regressors of {name} are known {self.lag} rows ahead, so horizon={horizon} is too far"
+            )
+        return {key: table.to_numpy()[-self.lag :][:horizon] for key, table in self.regressors.get(name, {}).items()}
+
+    def record(self) -> list[pd.DataFrame]:
+        """All that the fits depend on."""
+        return [table for name in self.models for table in self.for_fit(name).values()]
+
+
+def _on_rows(table: pd.DataFrame, index: pd.Index, lag: int) -> pd.DataFrame:
+    if lag and table.index.inferred_type == index.inferred_type:
+        table = table.reindex(table.index.union(index)).ffill(limit=_LONGEST_GAP)
+    return table.reindex(index)
+
+
+def _where_measured(data: pd.DataFrame, realized: pd.DataFrame) -> pd.DataFrame:
+    missing = data.notna() & pd.isna(realized_variances.on_returns(realized, data, by_label=True))
+    if not 0 < missing.to_numpy().sum() <= _MOST_MISSING * data.count().sum():
+        return data
+    dates = [label(date) for date in data.index[missing.any(axis=1)]]
+    warn(f"returns with no realized variance were left out, on {list_some(dates, 3)}", DataWarning)
+    return data.mask(missing)

@@ -1,0 +1,53 @@
+"""The forecasts and scenarios that a command or a study asks of each fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchvol.cli.printing import show
+from torchvol.errors import check_choice
+from torchvol.forecasting.outlook import Outlook
+
+
+@dataclass(frozen=True)
+class Ahead:
+    horizon: int | None = None
+    levels: Sequence[float] = ()
+    shocks: str = "model"
+    scenarios: int | None = None
+    what: str = "returns"
+    seed: int = 0
+
+    @property
+    def steps(self) -> int:
+        """0 if nothing is asked for."""
+        return int(bool(self.levels or self.scenarios)) if self.horizon is None else self.horizon
+
+    def check(self, takes: str, has_folder: bool) -> None:
+        if self.horizon is not None or self.steps:
+            Outlook.checked(self.steps, self.levels, None, self.seed, self.shocks)
+        check_choice("what", self.what, ("returns", "variance", "realized"))
+        if self.levels and takes == "yields":
+            raise ValueError("yield models have no value at risk; leave out --level")
+        if takes == "yields" and (self.shocks, self.what) != ("model", "returns"):
+            raise ValueError("yield models simulate only their own curves; leave out --shocks and --what")
+        if self.scenarios is not None and not has_folder:
+            raise ValueError("scenarios are written to a folder; give --out")
+
+    def tables(self, name: str, result: Any, **given: Any) -> dict[str, pd.DataFrame]:
+        """The forecasts are also printed. `given` is what the result needs to know of the future."""
+        if not self.steps:
+            return {}
+        # Only the fits of series models take these.
+        given |= {"shocks": self.shocks} if self.shocks != "model" else {}
+        asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
+        asked |= {"seed": self.seed} if result._kind != "posterior" and result.model.takes != "yields" else {}
+        tables = {"forecasts": result.forecast(self.steps, **asked, **given)}
+        show(f"Forecasts of {name}", tables["forecasts"], index=False)
+        if self.scenarios is not None:
+            given |= {"what": self.what} if self.what != "returns" else {}
+            paths = result.simulate(self.steps, self.scenarios, self.seed, **given)
+            tables["scenarios"] = paths if result.model.takes == "yields" else paths.T
+        return tables

@@ -1,0 +1,121 @@
+"""A variance that weighs a long history of squares. Over data it is a convolution, which no kernel has to carry."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvol.models.core import Opened, Sample, Values
+from torchvol.models.garch import fractional
+from torchvol.models.garch.recursion import OneRegime
+
+# A wider state takes longer to compile than its steps take to run.
+_WIDEST_COMPILED = 32
+# With an in-mean term, variances and residuals are worked out in turn until they agree.
+_MOST_TURNS, _AGREED = 60, 1e-13
+
+
+@dataclass(frozen=True)
+class LongMemory(OneRegime):
+    """h_t = omega / (1 - beta) + Σ λ_i e²_(t-i), over the last `truncation` squares.
+
+    The state's `squares` (B, truncation) are oldest first, and the constant `lambdas` are newest first. A step sees
+    neither. Over data it finds the sum in its row's `memory`. Over future rows it has `pending` sums and `weights`
+    for as many lags as the horizon has.
+    """
+
+    is_wide = True
+
+    truncation: int = field(default=1000, kw_only=True)
+
+    @property
+    def has_simple_setup(self) -> bool:
+        return False
+
+    def constants(self, p: Values, like: Tensor) -> Values:
+        return Values(super().constants(p, like), weights=torch.zeros_like(like)[:, None])
+
+    def _widened(self, state: Values, c: Values, square: Tensor | None, backend: str) -> tuple[Values, Values]:
+        """After an endless past of this (B, 1) square, or of the stationary one."""
+        c = Values(c, lambdas=fractional.weights(c.phi, c.d, c.beta, self.truncation, backend))
+        square = self._stationary_variance(c).nan_to_num(1.0) if square is None else square
+        return Values(state, pending=c.weights, squares=square.expand(-1, self.truncation)), c
+
+    def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
+        c, state = self.constants(p, summary.scale), Values(self.feedback.at_rest(summary.scale), past=summary.past)
+        square = self.presample_square(state, c, summary, sample)
+        return self._widened(state, c, square, "auto" if sample is None else sample.backend)
+
+    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        c = self.constants(p, p.d)
+        state = Values(self.feedback.at_rest(p.d), past=self.resting_past(c.coefficients[:, 0], initial))
+        return self._widened(state, c, None, "auto")
+
+    def first_state(self, states: Sequence[Values]) -> Values:
+        return states[0]
+
+    def _stationary_variance(self, c: Values) -> Tensor:
+        left = 1 - c.lambdas.sum(-1, keepdim=True)
+        return torch.where(left > 1e-9, c.omega / (1 - c.beta) / left, torch.nan)
+
+    def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
+        """A shock fades like a power of time, so there is no one persistence. Only the truncation bounds the level."""
+        return p.d * torch.nan, None if self.has_regressors else self._stationary_variance(c)[:, 0]
+
+    def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
+        return super().current_h(pending, row, c) + c.omega / (1 - c.beta) + row.get("memory", 0.0)
+
+    def opened(self, sample: Sample, state: Values, c: Values) -> Opened:
+        """Where the rows hold their own parameters as `now`, `c` is the summary."""
+        windows, earlier, lambdas = sample.windows, state.squares, c.get("lambdas")
+        state, c = _without(state, "squares"), _without(c, "lambdas")
+        rows = Values({name: windows.gather(values) for name, values in sample.rows.items()})
+        own = Sample(rows, windows.of_own_columns(), sample.backend)
+        if lambdas is None:
+            p = self.space.named(rows.now.flatten(0, 1)[:, None])
+            lambdas = fractional.weights(p.phi, p.d, p.beta, self.truncation, sample.backend)
+            lambdas = lambdas.unflatten(0, rows.now.shape[:2]).transpose(0, 1)
+
+        def turn(own: Sample) -> tuple[Tensor, Sample]:
+            squares = torch.cat([earlier, own.scan(self._square, state, c, key=(self.key, "squares"))[1].T], -1)
+            return squares, replace(own, rows=Values(rows, memory=_weighted_sums(squares, lambdas).T[..., None]))
+
+        squares, own = turn(own)
+        for left in reversed(range(_MOST_TURNS if self.feedback.in_mean else 0)):
+            before, (squares, own) = own.rows.memory, turn(own)
+            if not (moved := (own.rows.memory - before).abs().sum(0) > _AGREED * before.sum(0)).any():
+                break
+            if not left:
+                own.rows["memory"] = own.rows.memory.masked_fill(moved, torch.nan)
+        last = squares.detach().unfold(1, self.truncation, 1)[own.windows.column, windows.length]
+        return Opened(own, state, c, Values(squares=last))
+
+    def _square(self, state: Values, row: Values, fixed: Values) -> tuple[Values, Tensor]:
+        """Until there is a `memory`, an in-mean term has only the intercept's variance to go by."""
+        c = self.constants_at(self.space.named(row.now), fixed) if "now" in row else fixed
+        state, seen = self.filter(state, row, c)
+        return state, seen.residual**2
+
+    def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
+        width = min(future.windows.steps, self.truncation)
+        state = Values(state, pending=_weighted_sums(pad(state.squares, (0, width)), c.lambdas))
+        c = Values(c, weights=c.lambdas[:, :width])
+        backend = future.backend if width <= _WIDEST_COMPILED else "eager"
+        return _without(state, "squares"), _without(c, "lambdas"), replace(future, backend=backend)
+
+
+def _without(values: Values, name: str) -> Values:
+    return Values({key: value for key, value in values.items() if key != name})
+
+
+def _weighted_sums(squares: Tensor, lambdas: Tensor) -> Tensor:
+    """(B, T): Σ λ_i × the square i before each of the last T of (B, K + T). `lambdas` is (B, K), or (B, T, K)."""
+    lags, length = lambdas.shape[-1], squares.shape[1]
+    if lambdas.ndim == 3:
+        return (squares.unfold(1, lags, 1)[:, :-1] * lambdas.flip(-1)).sum(-1)
+    size = next_fast_len(length, real=True)
+    spectrum = torch.fft.rfft(squares, size) * torch.fft.rfft(lambdas, size)
+    return torch.fft.irfft(spectrum, size)[:, lags - 1 : length - 1]

@@ -1,0 +1,48 @@
+"""A log-linear GARCH that is driven by the realized variance, and explains it too."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchvol.models.core import DENSITIES, Sample, Uniforms, Values
+from torchvol.models.garch.recursion import OneRegime
+
+
+@dataclass(frozen=True)
+class Measured(OneRegime):
+    """h is the log of the variance, ln x takes the shock's place in the equation, and x is scored beside y."""
+
+    scores = "the returns and the log of their realized variance"
+
+    def summarize(self, sample: Sample) -> Values:
+        _, total = sample.scan(_log_realized, None, None, key=_log_realized, total=True)
+        return Values(super().summarize(sample), log_realized=total / sample.windows.length.clamp(min=1))
+
+    def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
+        return self.equation.step(summary.log_realized[:, None], s2.log(), c)
+
+    def driving_shock(self, e: Tensor, state: Values, row: Values, c: Values) -> Tensor:
+        return row.realized.log()
+
+    def _explained(self, e: Tensor, h: Tensor, c: Values) -> Tensor:
+        """ln x less its noise u."""
+        z = e * torch.exp(-0.5 * h)
+        return c.xi + c.phi * h + c.tau1 * z + c.tau2 * (z**2 - 1)
+
+    def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
+        following, learnt = super().update(state, prediction, row, c, ahead)
+        u = row.realized.log() - self._explained(learnt.residual[:, None], prediction.h, c)
+        of_realized = DENSITIES["normal"].log_density(u, c.sigma_u**2, c)[:, 0] * state.get("counted", 1.0)
+        return following, Values(learnt, loglik=learnt.loglik + of_realized, returns_loglik=learnt.loglik)
+
+    def noise(self, uniforms: Uniforms) -> Values:
+        return Values(super().noise(uniforms), u=torch.special.ndtri(uniforms(1)))
+
+    def measured(self, prediction: Values, observation: Tensor, row: Values, c: Values) -> Values:
+        explained = self._explained(observation[:, None] - prediction.means, prediction.h, c)
+        return Values(realized=torch.exp(explained + c.sigma_u * row.u))
+
+
+def _log_realized(carry: None, row: Values, constants: None) -> tuple[None, Tensor]:
+    return None, row.realized[:, 0].log()
