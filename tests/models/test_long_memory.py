@@ -7,7 +7,8 @@ from arch import arch_model
 from scipy import signal, stats
 
 import torchvol as tv
-from tests.support import TYPICAL, close, more_models, simulated
+from tests.support import TYPICAL, close, more_models, simulated, tensor_sample
+from torchvol.fitting.likelihood import Likelihood
 
 REFERENCES = {
     "component_sample": tv.ComponentGARCH(),
@@ -108,3 +109,21 @@ def test_figarchs_bounds_are_where_a_weight_reaches_zero():
 def test_bad_calls_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("model", [tv.FIGARCH(), tv.FIGARCH(100), tv.FIGARCH(in_mean="vol", ar=1)], ids=repr)
+def test_the_searchs_likeness_of_figarch_has_the_exact_likelihood_and_gradient(model):
+    y = torch.tensor(simulated("garch", 400, 12).to_numpy())
+    likelihood = Likelihood.of(model, tensor_sample(model, y, "auto"))
+    point = model._dynamics.start_points(12).clamp(*likelihood.box())
+    for found, wanted in zip(
+        *(its.objective()(point, torch.arange(12)) for its in (likelihood.for_search(), likelihood)), strict=True
+    ):
+        close(found, wanted, 1e-4, 1e-4)
+
+
+def test_figarch_is_searched_by_its_convolution_where_it_has_no_likeness():
+    y = simulated("figarch", 300)
+    plain, richer = (tv.FIGARCH(12, ar=ar).fit(y[1 - ar :]) for ar in (0, 1))
+    assert richer.converged.all()
+    assert 0 < richer.loglik[0] - plain.loglik[0] < 4

@@ -46,6 +46,12 @@ class Likelihood:
         """Over longer windows, with the start-up of these."""
         return replace(self, sample=longer, estimation_windows=self.sample.windows)
 
+    def for_search(self) -> "Likelihood":
+        """With the recursion's quicker likeness, if it has one."""
+        if (likeness := self.model.recursion.likeness(self.sample)) is None:
+            return self
+        return replace(self, model=replace(self.model, recursion=likeness[0]), sample=likeness[1])
+
     @property
     def scored(self) -> Sample:
         """The windows without the observations that the model conditions on."""

@@ -46,12 +46,12 @@ class Search:
     """Windows are given by their numbers in the likelihood. `own_start` (B, P) has the user's values, or NaN."""
 
     def __init__(self, likelihood: Likelihood, effort: Effort, own_start: Tensor | None = None) -> None:
-        self.likelihood, self.effort, self._own_start = likelihood, effort, own_start
+        self.likelihood, self.effort, self._own_start = likelihood.for_search(), effort, own_start
         self.count = effort.starts or likelihood.model.plan.count
-        self.has_few_optima = likelihood.model.plan.count <= _FEW_STARTS
+        self.has_few_optima = likelihood.model.plan.count <= _FEW_STARTS and not likelihood.model.recursion.is_wide
         self.limit = effort.max_iterations or likelihood.model.plan.iterations
         box, backend = torch.stack(likelihood.box()).expand(len(likelihood), -1, -1), likelihood.sample.backend
-        self._objective = likelihood.objective()
+        self._objective = self.likelihood.objective()
         self.descent = Descent(self._objective, box, effort.tolerance, _KINK_TOLERANCE, backend, _LARGEST_DENSE)
         if self.has_few_optima:
             self.descent = replace(self.descent, dense_round=_ROUND_OF_FEW)

@@ -126,6 +126,10 @@ class Recursion(ABC):
         """For a pass over future rows: as much of a wide state as bears on them."""
         return state, c, future
 
+    def likeness(self, sample: Sample) -> "tuple[Recursion, Sample] | None":
+        """A narrow recursion with all but the same likelihood on these rows, for the search."""
+        return None
+
     @property
     def has_simple_setup(self) -> bool:
         """Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel."""

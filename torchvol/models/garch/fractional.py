@@ -35,6 +35,18 @@ def weights(phi: Tensor, d: Tensor, beta: Tensor, lags: int, backend: str) -> Te
     return _over_lags(_next_weight, (first, first), Values(phi=phi, d=d, beta=beta), lags, backend)[1][..., 0].T
 
 
+def _totalled(carry: tuple[tuple, Tensor], reciprocal: Tensor, p: Values) -> tuple[tuple, None]:
+    pair, weight = _next_weight(carry[0], reciprocal, p)
+    return (pair, carry[1] + weight), None
+
+
+def last_and_total(c: Values, lags: int, backend: str) -> tuple[Tensor, Tensor, Tensor]:
+    """(B, 1) each: the last δ, the last λ, and the sum of the λ."""
+    first, p = -torch.ones_like(c.d), Values(phi=c.phi, d=c.d, beta=c.beta)
+    (delta, weight), total = _over_lags(_totalled, ((first, first), 0 * first), p, lags, backend)[0]
+    return delta, weight, total
+
+
 def _least_root(carry: tuple[tuple, Tensor], reciprocal: Tensor, p: Values) -> tuple[tuple, None]:
     """Each weight is linear in phi, so those at 0 and 1 show where it falls to zero."""
     pair, ends = _next_weight(carry[0], reciprocal, Values(p, phi=pad(torch.ones_like(p.d), (1, 0))))

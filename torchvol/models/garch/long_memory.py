@@ -8,8 +8,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvol.models.core import Opened, Sample, Values
+from torchvol.models.core import Opened, Recursion, Sample, Values
 from torchvol.models.garch import fractional
+from torchvol.models.garch.exponentials import Exponentials
 from torchvol.models.garch.recursion import OneRegime
 
 # A wider state takes longer to compile than its steps take to run.
@@ -98,6 +99,14 @@ class LongMemory(OneRegime):
         c = self.constants_at(self.space.named(row.now), fixed) if "now" in row else fixed
         state, seen = self.filter(state, row, c)
         return state, seen.residual**2
+
+    def likeness(self, sample: Sample) -> tuple[Recursion, Sample] | None:
+        """It has to work out again each residual that expires, which only a constant mean makes possible."""
+        if sample.windows.steps > self.truncation + self.lags:
+            if self.mean_parameters > self.regression.intercept or self.feedback.in_mean:
+                return None
+            sample = replace(sample, rows=Values(sample.rows, expiring=sample.rows.y.roll(self.truncation, 0)))
+        return replace(Exponentials(**vars(self)), key=(self.key, "search")), sample
 
     def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
         width = min(future.windows.steps, self.truncation)

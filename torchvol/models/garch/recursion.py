@@ -13,6 +13,8 @@ from torchvol.models.garch.feedback import Feedback
 
 OfH = Callable[[Tensor, Values], Tensor]
 OfShock = Callable[[Tensor, Tensor, Values], Tensor]
+# Of an h that is a logarithm, for a slope by differences.
+_NUDGE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -179,8 +181,13 @@ class OneRegime(SeriesRecursion):
         return terms.flip(-1).cumsum(-1).flip(-1)
 
     def slopes(self, state: Values, seen: Values, c: Values) -> Tensor:
-        """(B, lags): the equation's slope at a filtered row."""
-        return self.equation.slope(self.driving_shock(seen.residual[:, None], state, seen, c), seen.h, c)
+        """(B, lags): the equation's slope at a filtered row. An in-mean term lets h move the shock as well."""
+        e = self.driving_shock(seen.residual[:, None], state, seen, c)
+        slope = self.equation.slope(e, seen.h, c)
+        if not self.feedback.in_mean:
+            return slope
+        move = self.feedback.premium(self.equation.to_variance(seen.h + _NUDGE, c), c) - seen.premium
+        return slope + (self.equation.step(e - move, seen.h, c) - self.equation.step(e, seen.h, c)) / _NUDGE
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         e = self.observed(state, row) - prediction.means
