@@ -15,8 +15,8 @@ from tests.support import ROOT
 PAGES = [
     page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python\n" in page.read_text()
 ]
-LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "storage", "forecasting", "sampling", "training"]
-LAYERS += ["fitting", "models", "optim", "engine", "reading", "data"]
+LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "storage", "portfolios", "forecasting", "sampling"]
+LAYERS += ["training", "fitting", "models", "optim", "engine", "reading", "data"]
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, gpu, latent, quality, scaling, training, variants
+    from benchmarks import garch, gpu, latent, portfolios, quality, scaling, training, variants
     from benchmarks.harness import CORES, Peers
 
     functions = [
@@ -27,6 +27,7 @@ def main() -> None:
             latent.msgarch,
             latent.vasicek,
             latent.sampler,
+            portfolios.portfolios,
             training.training,
             garch.studies,
             quality.quality,

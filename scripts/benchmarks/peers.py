@@ -124,3 +124,20 @@ def fit_arch_variant(windows: list[np.ndarray], family: str, warm: bool) -> Fits
             fit.forecast()
         fits.append((fit.loglikelihood, fit.params.to_numpy()))
     return fits
+
+
+def month_of_multigarch(tables: list[np.ndarray], method: str) -> list[np.ndarray]:
+    """Each day's equal-weight 1% VaR after the first 1,000 rows. It has no update, so NumPy runs its filter on."""
+    found = []
+    for table in tables:
+        fit = multigarch.DCC(mean="constant", method=method, n_jobs=1, low_memory=True).fit(table[:1000])
+        mu, omega, alpha, beta = np.array([(g.mu, g.omega, g.alpha[0], g.beta[0]) for g in fit.garch_models]).T
+        covariance, limits = fit.forecast(1)[0], []
+        h = covariance.diagonal()
+        q = covariance / np.sqrt(np.outer(h, h))
+        for e in table[1000:] - mu:
+            exposure, z = np.sqrt(h / q.diagonal()) / len(h), e / np.sqrt(h)
+            limits.append(mu.mean() - 2.326348 * np.sqrt(exposure @ q @ exposure))
+            h, q = omega + alpha * e**2 + beta * h, (1 - fit.a - fit.b) * fit.Q_bar + fit.a * np.outer(z, z) + fit.b * q
+        found.append(np.array(limits))
+    return found

@@ -170,3 +170,11 @@ def test_realized_variance_by_hand():
     close(tv.realized_variance(prices.to_frame(), "1min").iloc[0], (np.diff(list(ticks.values())) ** 2).sum())
     with pytest.raises(ValueError, match="more than one a day"):
         tv.realized_variance(prices.resample("D").last())
+
+
+def test_the_test_and_the_confidence_set_agree_on_losses_that_last():
+    """With two models they test the same thing, so their p-values differ only by the bootstrap's noise."""
+    for seed in range(4):
+        data = tv.GARCH().simulate({"mu": 0, "omega": 0.01, "alpha": 0.04, "beta": 0.95}, 1500, seed=seed)
+        result = tv.backtest({"constant": tv.Constant(), "ewma": tv.EWMA(0.97)}, data, 500, refit_every=None)
+        close(result.confidence_set()["p_value"].min(), result.diebold_mariano()["p_value"], 0.2, 0.02)

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import torchvol as tv
+from tests.portfolios import plain
 from tests.support import TYPICAL, make, simulated
 from torchvol.cli import main
 from torchvol.report import figures
@@ -20,8 +21,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarni
         lambda: make("cir").fix(simulated("cir", 60, 2), TYPICAL["cir"]),
         lambda: tv.LevelSV(2).sample(simulated("level-sv", 100), 10, 0, 1, seed=0),
         lambda: tv.backtest(tv.GARCH(), simulated("garch", 260), 250, horizon=2, levels=[0.05], paths=100),
+        lambda: tv.DCC().fit(plain.panel(300, 3)),
     ],
-    ids=["regimes", "yields", "posterior", "backtest"],
+    ids=["regimes", "yields", "posterior", "backtest", "portfolio"],
 )
 def test_every_figure_draws_and_the_page_needs_nothing_else(build, tmp_path):
     result = build()
@@ -56,7 +58,7 @@ def test_series_names_stay_text(tmp_path):
         == 0
     )
     html = (tmp_path / "out" / "report.html").read_text()
-    assert "<script" not in html
+    assert html.count("<script") == 1
     assert "&lt;script&gt;" in html
     for table in (tmp_path / "out" / "tables").iterdir():
         assert "'=SUM(A1:A9)" in pd.read_csv(table)["series"].tolist()
@@ -68,7 +70,33 @@ def test_a_report_on_500_series_stays_small_and_says_what_failed(tmp_path):
     data = simulated("garch", 330, 500)
     data.iloc[:, 7] = np.nan
     models = {"garch": tv.GARCH(), "constant": tv.Constant(), "ewma": tv.EWMA()}
-    for result in (tv.backtest(models, data, 300, step=2, levels=[0.01]), tv.GARCH().fit(data)):
+    for result in (tv.backtest(models, data, 300, step=2, levels=[0.01]), tv.GARCH().fit(data), tv.CCC().fit(data)):
         page = result.report(tmp_path / "page.html")
-        assert page.stat().st_size < 3e6
-        assert re.search(r'class="warnings">.*7 \((1 )?too_short', page.read_text())
+        assert page.stat().st_size < 5e6
+        assert re.search(r'class="warnings">.*7.{1,40}too_short', page.read_text())
+        assert "rows are not shown" not in page.read_text()
+
+
+def drawn(page):
+    return list(dict.fromkeys(re.findall(r"<figcaption>(s\d+)\.", page.read_text())))
+
+
+def test_troubled_series_are_drawn_first_unless_others_are_chosen(tmp_path):
+    data, page = plain.panel(330, 13).copy(), tmp_path / "page.html"
+    data["s9"] = 1.0
+    data.iloc[320, 7] = -9.0
+    data.iloc[300:, 5] -= 4
+    fit = tv.Constant().fit(data)
+    assert drawn(fit.report(page))[:2] == ["s9", "s7"]
+    assert drawn(fit.report(page, series=["s3", "s1"])) == ["s3", "s1"]
+    with pytest.raises(ValueError, match="no series 'IBM'"):
+        fit.report(page, series="IBM")
+    assert drawn(tv.backtest(tv.Constant(), data, 300, refit_every=None, levels=[0.01]).report(page))[0] == "s5"
+    assert re.search(r"(?s)Worth a look.*?<th>s9</th>.*?do not vary.*?<th>s5</th>.*?red light", page.read_text())
+
+
+def test_the_largest_tables_share_what_the_others_leave(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchvol.report.content._MOST_CELLS", 400)
+    html = tv.Constant().fit(plain.panel(330, 13)).report(tmp_path / "page.html", series="s0").read_text()
+    assert 350 < len(re.findall("<td|<th>s", html)) <= 400
+    assert "rows are not shown" in html

@@ -1,33 +1,31 @@
 """`backtest`: out-of-sample forecasts from rolling or expanding windows."""
 
-import hashlib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
+from torchvol.api.backtest_inputs import AnyModel, Bound
 from torchvol.api.models.base import Model
 from torchvol.api.results.backtest import LATER_DEFAULTS, Backtest
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.job import Job
+from torchvol.backtesting.portfolio_job import PortfolioJob, portfolio_chunks
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.data import Data, realized_variances
-from torchvol.data.regressors import REGRESSORS
+from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, batch_multiple
-from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
-from torchvol.fitting.binding import bind_all
+from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.cluster import placement
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.search import Effort
 from torchvol.forecasting.outlook import Outlook
 from torchvol.models.core import Dynamics
 from torchvol.storage import folders
-from torchvol.storage.saved_panels import fingerprint
+from torchvol.storage.saved_portfolios import portfolio_record
 from torchvol.storage.saved_results import model_record
 
 # The log-likelihood a window may leave ungained. It moves an estimate by about 1e-4 standard errors.
@@ -35,7 +33,7 @@ _ROLLING_TOLERANCE = 1e-8
 
 
 def backtest(
-    models: Model | Mapping[str, Model],
+    models: AnyModel | Mapping[str, AnyModel],
     data: Data,
     window: int,
     step: int = 1,
@@ -46,6 +44,7 @@ def backtest(
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     *,
+    weights: Data = None,
     realized: Data = None,
     inputs: Mapping[str, Mapping[str, Data]] | None = None,
     shocks: str = "model",
@@ -71,6 +70,8 @@ def backtest(
         levels: Probabilities for value at risk and expected shortfall.
         out: A folder for the results. Finished chunks are kept there, and the same call resumes from them.
         client: A Dask client, whose workers then do the chunks.
+        weights: Scores portfolios in place of the series: a Series by asset, or a table with a column for each
+            portfolio. With a DCC or CCC they are equal by default. Other models are fitted to the weighted sums.
         realized: Realized variances, (time, series). They feed RealizedGARCH and HAR, and are the default proxy.
         inputs: Regressors by model, as {"name": {"variance_x": table}}. Row t must be known before t, and the
             horizon must be 1.
@@ -88,17 +89,20 @@ def backtest(
     outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
     effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
     here, on_workers = placement(client, device)
-    bound = bind_all(models, data, here, _inputs_by_model(models, realized, inputs or {}, horizon))
-    named, panels = {name: pair[0] for name, pair in bound.items()}, {name: pair[1] for name, pair in bound.items()}
-    panel = next(iter(panels.values()))
-    _check_window(window, named, panel, outlook)
-    proxy = None if realized is None else realized_variances.as_proxy(realized, data, next(iter(named.values())).takes)
+    bound = Bound.of(models, data, here, weights, realized, inputs or {})
+    if horizon > 1 and (driven := [name for name, tables in (inputs or {}).items() if tables]):
+        raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
+    panel = next(iter(bound.panels.values()))
+    _check_window(window, bound.dynamics, panel, outlook)
 
     options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed, "on_failure": on_failure}
     # Newer options are left out at their defaults, so that older folders are still those of the same call.
     options = {name: value for name, value in options.items() if (name, value) not in LATER_DEFAULTS.items()}
-    records = [{"name": name, **model_record(model.source)} for name, model in named.items()]
-    identity = folders.plain_json({"data": _fingerprint(panels.values(), proxy), "models": records, "options": options})
+    records = [
+        {"name": name, **(portfolio_record(models[name]) if name in bound.assets else model_record(model.source))}
+        for name, model in bound.dynamics.items()
+    ]
+    identity = folders.plain_json({"data": bound.fingerprint, "models": records, "options": options})
     folder, room = None if out is None else Path(out), batch_multiple(panel.lengths.device)
     if folder is not None:
         manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=room)
@@ -108,15 +112,24 @@ def backtest(
         outlook, room = replace(outlook, seed=manifest["seed"]), manifest.get("room", room)
         check_count(f"the room in {folder / folders.MANIFEST}", room)
 
-    lengths = panel.lengths.cpu().numpy()
     jobs = [
-        (name, Job(model, chunk, step, effort, outlook, backend))
-        for name, model in named.items()
-        for chunk in schedule.chunks(lengths, starts or model.plan.count, horizon, room)
+        (name, job)
+        for name in models
+        for job in _jobs(name, models[name], bound, schedule, effort, outlook, backend, room)
     ]
-    checkpoints = Checkpoints(folder)
-    carry = on_failure == "previous"
-    outcome = run_jobs(jobs, panels, checkpoints, client, on_workers, progress, window=window, carry=carry, proxy=proxy)
+    checkpoints, carry = Checkpoints(folder), on_failure == "previous"
+    outcome = run_jobs(
+        jobs,
+        bound.panels,
+        bound.assets,
+        checkpoints,
+        client,
+        on_workers,
+        progress,
+        window=window,
+        carry=carry,
+        proxy=bound.proxy,
+    )
     result = Backtest(outcome, identity, outlook.seed)
     if folder is not None:
         result.save(folder)
@@ -124,30 +137,26 @@ def backtest(
     return _warned(result)
 
 
-def _inputs_by_model(
-    models: Mapping[str, Model], realized: Data, inputs: Mapping[str, Mapping[str, Data]], horizon: int
-) -> dict[str, dict[str, Data]]:
-    if not isinstance(inputs, Mapping) or not all(isinstance(tables, Mapping) for tables in inputs.values()):
-        raise TypeError('inputs must be a dict such as {"garch": {"variance_x": table}}')
-    for name, tables in inputs.items():
-        if name not in models:
-            raise ValueError(f"inputs names the model {name!r}, but the models are {list_some(models, 20)}")
-        for argument in tables:
-            check_choice(f"each key of inputs[{name!r}]", argument, REGRESSORS)
-        if tables and horizon > 1:
-            raise ValueError(f"the regressors of {name} are known one row ahead, so inputs needs horizon=1")
-    return {
-        name: {**inputs.get(name, {}), **({"realized": realized} if model._needs.realized else {})}
-        for name, model in models.items()
-    }
-
-
-def _fingerprint(panels: Iterable[Panel], proxy: np.ndarray | None) -> str:
-    """Of the data, and of whatever else any model or the comparison is given."""
-    first, *others = {id(panel): panel for panel in panels}.values()
-    parts = [fingerprint(panel) for panel in others if len(panel.rows) > 1]
-    parts += [] if proxy is None else [hashlib.sha256(np.nan_to_num(proxy, nan=-1).tobytes()).hexdigest()]
-    return "+".join([fingerprint(first), *parts])
+def _jobs(
+    name: str,
+    model: AnyModel,
+    bound: Bound,
+    schedule: Schedule,
+    effort: Effort,
+    outlook: Outlook,
+    backend: str,
+    room: int,
+) -> Iterator[Job]:
+    dynamics, panel = bound.dynamics[name], bound.panels[name]
+    how, cut = (schedule.step, effort, outlook, backend), (effort.starts or dynamics.plan.count, outlook.horizon, room)
+    if isinstance(model, Model):
+        yield from (Job(dynamics, chunk, *how) for chunk in schedule.chunks(panel.lengths.cpu().numpy(), *cut))
+        return
+    assert bound.weights is not None
+    if outlook.levels and outlook.shocks == "model" and (thin := model._correlated.thin_tails):
+        warn(f"{name}: {thin}", EstimationWarning)
+    for chunk, calendar in portfolio_chunks(schedule, bound.assets[name], panel, *cut):
+        yield PortfolioJob(dynamics, chunk, *how, model._correlated, calendar, bound.weights)
 
 
 def _warned(result: Backtest) -> Backtest:
@@ -171,9 +180,9 @@ def _check_window(window: int, models: Mapping[str, Dynamics], panel: Panel, out
             raise ValueError(f"{name} has no value at risk; leave out levels")
 
 
-def _named(models: Model | Mapping[str, Model]) -> dict[str, Model]:
+def _named(models: AnyModel | Mapping[str, AnyModel]) -> dict[str, AnyModel]:
     named = dict(models) if isinstance(models, Mapping) else {type(models).__name__.lower(): models}
-    if not named or not all(isinstance(model, Model) for model in named.values()):
+    if not named or not all(isinstance(model, AnyModel) for model in named.values()):
         raise TypeError(f"models must be a model, such as tv.GARCH(), or a dict of them, not {models!r}")
     if len(kinds := {model.takes for model in named.values()}) > 1:
         raise ValueError(f"the models take different data ({' and '.join(sorted(kinds))}); backtest them separately")

@@ -5,7 +5,7 @@ import difflib
 import re
 from typing import Any
 
-from torchvol.api.models.base import Model
+from torchvol.api.models.portfolio import PORTFOLIO_MODELS
 from torchvol.api.models.registry import REGISTRY
 from torchvol.errors import warn
 from torchvol.models.core import DENSITIES
@@ -25,34 +25,42 @@ _OTHER_SPELLINGS = {
 }
 
 
-def from_name(name: str) -> Model:
+def from_name(name: str) -> Any:
     """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
 
     The count is of factors, of regimes, or else of shock lags. An option such as `hold.nu=6` holds a parameter,
-    and one such as `lags=1/5/22` is a list.
+    and one such as `lags=1/5/22` is a list. `dcc:margins=gjr-t,margins.ar=1` sets a portfolio model's margins.
     """
     head, _, tail = name.strip().partition(":")
     family = _usual_spelling(head.lower())
     if family != head.lower():
         warn(f"the model {head!r} was taken as {family!r}", UserWarning)
     options: dict[str, Any] = {}
-    if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
+    known: dict[str, Any] = {**REGISTRY, **PORTFOLIO_MODELS}
+    if family not in known and family.rpartition("-")[2] in DENSITIES:
         family, _, options["dist"] = family.rpartition("-")
     if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
         family = counted[1]
         settings = vars(REGISTRY[family]())
         options[next((name for name in ("factors", "regimes") if name in settings), "p")] = int(counted[2])
-    if family not in REGISTRY:
-        nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
+    if family not in known:
+        nearest = difflib.get_close_matches(family, known, 1, 0)[0]
         raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")
+    of_margins = []
     for option in filter(None, tail.split(",")):
         key, equals, text = (part.strip() for part in option.partition("="))
         if not equals:
             raise ValueError(f"the option {option!r} of {head!r} must be written as name=value")
-        options[key] = _literal(text)
+        if family in PORTFOLIO_MODELS and key.startswith("margins."):
+            of_margins.append(f"{key.removeprefix('margins.')}={text}")
+        else:
+            options[key] = _literal(text)
+    if family in PORTFOLIO_MODELS:
+        margins = str(options.get("margins", "garch"))
+        options["margins"] = from_name(f"{margins}{',' if ':' in margins else ':'}{','.join(of_margins)}")
     held = {key.removeprefix("hold."): options.pop(key) for key in list(options) if key.startswith("hold.")}
     try:
-        model = REGISTRY[family](**options)
+        model = known[family](**options)
         return model.hold(**held) if held else model
     except TypeError as error:
         raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error

@@ -1,20 +1,25 @@
 """`load`: a saved result, back as the object that saved it."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
 
 from torchvol.api.models.base import Model
+from torchvol.api.models.portfolio import PORTFOLIO_MODELS
 from torchvol.api.models.registry import CLASSES
 from torchvol.api.models.sv import SampledModel
 from torchvol.api.results.backtest import Backtest
+from torchvol.api.results.fit import Fit
+from torchvol.api.results.portfolio_fit import PortfolioFit
 from torchvol.api.results.posterior import Posterior
+from torchvol.fitting.estimates import STATUSES
 from torchvol.storage import folders, saved_results
 from torchvol.storage.saved_results import LEARNT
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
-    """The `Fit`, `Posterior` or `Backtest` saved in a folder. A command's folder with several gives a dict.
+    """The fit, `Posterior` or `Backtest` saved in a folder. A command's folder with several gives a dict.
 
     A fit of your own model class needs an instance of it as `model`, since loading never imports code.
     """
@@ -27,15 +32,24 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
             return Backtest._load(folder, manifest)
         if manifest["kind"] == "collection":
             return {name: load(_member(folder, member), model) for name, member in manifest["members"].items()}
-        restored = _restored_model(manifest["model"], model)
+        restored = _restored_model(manifest["model"], getattr(model, "margins", model))
         if manifest["kind"] == "posterior" and isinstance(restored, SampledModel):
             kept = saved_results.load_posterior(folder, manifest, restored._dynamics)
             return Posterior(restored._dynamics, *kept, "auto", manifest["options"])
-        return restored._result(saved_results.load_fit(folder, manifest, restored._dynamics))
+        fit = restored._result(saved_results.load_fit(folder, manifest, restored._dynamics))
+        return _with_correlations(fit, manifest["correlations"]) if manifest["kind"] == "portfolio" else fit
     except KeyError as error:
         raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {error}") from error
     except (AttributeError, IndexError) as error:
         raise ValueError(f"{folder / folders.MANIFEST} is damaged: {error}") from error
+
+
+def _with_correlations(margins: Fit, record: dict[str, Any]) -> PortfolioFit:
+    options = record["options"] | {"margins": margins.model}
+    held = dict(options.pop("held"))
+    model = PORTFOLIO_MODELS[record["class"].lower()](**options).hold(**held)
+    params = margins._fitted.estimates.params.new_tensor(record["params"] or [math.nan] * len(model.param_names))
+    return PortfolioFit._at(model, margins, params, STATUSES.index(record["status"]))
 
 
 def _member(folder: Path, name: str) -> Path:

@@ -6,15 +6,11 @@ It runs after the chunks, since the last good fit may lie in another chunk.
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from torchvol.backtesting.job import Arrays, Job
-from torchvol.backtesting.origins import Origins
-from torchvol.backtesting.schedule import ragged_range
-from torchvol.engine.windows import Windows
+from torchvol.backtesting.schedule import Chunk, ragged_range
 from torchvol.fitting.estimates import CARRIED
-from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.core import Sample, Values
+from torchvol.models.core import Values
 from torchvol.optim.solution import Status
 
 _ROWS_AT_ONCE = 1 << 18
@@ -22,34 +18,23 @@ _ROWS_AT_ONCE = 1 << 18
 
 def carry_through(jobs: Sequence[Job], results: Sequence[tuple[Arrays, Arrays]], rows: Values) -> None:
     """For all the jobs of one model, in order: replace each forecast that is not good, in place."""
-    column, start, stop = (
-        np.concatenate([vars(job.chunk)[name] for job in jobs]) for name in ("column", "start", "stop")
-    )
-    status, params = (np.concatenate([fits[name] for fits, _ in results]) for name in ("status", "params"))
-    latest_good = np.maximum.accumulate(np.where(status <= Status.BOUNDARY, np.arange(len(status)), -1))
-    earlier_good = np.concatenate([[-1], latest_good[:-1]])
+    whole = Chunk.joined(job.chunk for job in jobs)
+    fits = {name: np.concatenate([its[name] for its, _ in results]) for name in results[0][0]}
+    order, earlier_good = np.lexsort((whole.stop, whole.column)), np.empty(len(whole), int)
+    latest_good = np.maximum.accumulate(np.where(fits["status"][order] <= Status.BOUNDARY, np.arange(len(whole)), -1))
+    earlier_good[order] = np.concatenate([[-1], np.where(latest_good < 0, -1, order[latest_good])[:-1]])
 
     first_fit = 0
     for job, (_, forecasts) in zip(jobs, results, strict=True):
         fit, number = ragged_range(job.chunk.origins)
         fit, first_fit = fit + first_fit, first_fit + len(job.chunk)
         source, is_bad = earlier_good[fit], forecasts["status"] > Status.BOUNDARY
-        needy = np.flatnonzero(is_bad.any(1) & (source >= 0) & (column[source] == column[fit]))
+        needy = np.flatnonzero(is_bad.any(1) & (source >= 0) & (whole.column[source] == whole.column[fit]))
         size = max(1, _ROWS_AT_ONCE // job.outlook.horizon)
         for origins in (needy[first : first + size] for first in range(0, len(needy), size)):
-            beyond = stop[fit[origins]] + number[origins] * job.step - stop[source[origins]]
+            beyond = whole.stop[fit[origins]] + number[origins] * job.step - whole.stop[source[origins]]
             old, which = np.unique(source[origins], return_inverse=True)
-            columns, sane = _run_on(job, rows, which, params[old], column[old], start[old], stop[old], beyond)
-            lane, ahead = np.nonzero(sane & is_bad[origins])
-            forecasts["status"][origins[lane], ahead] = CARRIED
-            for name, values in columns.items():
-                forecasts[name][origins[lane], ahead] = values[lane, ahead]
-
-
-def _run_on(job: Job, rows: Values, fit: np.ndarray, *arrays: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """(lanes, horizon, ...) forecasts from `params` fitted on rows `start` to `stop`, and filtered on `beyond` them."""
-    params, column, start, stop, beyond = (torch.tensor(array, device=rows.y.device) for array in arrays)
-    fitted = Likelihood.of(job.model, Sample(rows, Windows.of(column, start, stop - start), job.backend))
-    origins = Origins(fitted, params, fitted.end(params)[:2], torch.from_numpy(fit).to(rows.y.device), beyond)
-    columns, sane = origins.forecast(job.outlook)
-    return {name: values.transpose(0, 1).cpu().numpy() for name, values in columns.items()}, sane.T.cpu().numpy()
+            found = job.run_on(rows, whole[old], {name: array[old] for name, array in fits.items()}, which, beyond)
+            lane, ahead = np.nonzero((found["status"] <= Status.BOUNDARY) & is_bad[origins])
+            for name, values in found.items():
+                forecasts[name][origins[lane], ahead] = CARRIED if name == "status" else values[lane, ahead]

@@ -4,16 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.data import in_time
-from torchvol.engine.windows import Windows
-from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES, Estimates
-from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
 from torchvol.fitting.panel import Panel
-from torchvol.fitting.reasons import WITHHELD, explain
-from torchvol.models.core import Sample
+from torchvol.fitting.reasons import WITHHELD
 from torchvol.optim.solution import Status
 
 _PLACE = ["model", "series", "origin"]
@@ -23,15 +19,8 @@ _UNRECORDED = "The reason was not saved; run the backtest again into a new folde
 
 def fit_reasons(job: Job, fits: Arrays, panel: Panel) -> list[str]:
     """One for each of the job's fits that is not good."""
-    chunk, bad = job.chunk, fits["status"] > Status.BOUNDARY
-    if not bad.any():
-        return []
-    column, start, stop, params, status = (
-        torch.tensor(array[bad], device=panel.lengths.device)
-        for array in (chunk.column, chunk.start, chunk.stop, fits["params"], fits["status"])
-    )
-    sample = Sample(panel.rows, Windows.of(column, start, stop - start), job.backend)
-    return explain(Likelihood.of(job.model, sample), Estimates.given(params, status), panel)
+    bad = fits["status"] > Status.BOUNDARY
+    return job.reasons(job.chunk[bad], {name: array[bad] for name, array in fits.items()}, panel) if bad.any() else []
 
 
 def remark_lines(name: str, job: Job, fits: Sequence[Arrays]) -> list[str]:

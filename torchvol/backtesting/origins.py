@@ -1,5 +1,6 @@
 """Forecasts from origins at or after the end of a fit's window. In between, its filter runs on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,11 @@ from torchvol.models.core import Sample, Values
 
 # Origins × rows held at once, where each origin has to be filtered from its window's start.
 _CELLS_AT_ONCE = 1 << 21
+
+
+def joined_over_origins(parts: Sequence[Values]) -> Values:
+    """The columns keep their order."""
+    return Values({name: torch.cat([part[name] for part in parts], 1) for name in parts[0]})
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,8 @@ class Origins:
         return self.likelihood.sample.over(Windows.of(windows.column, windows.start, windows.length + self.beyond))
 
     @property
-    def _running_on(self) -> tuple[Likelihood, Tensor]:
+    def running_on(self) -> tuple[Likelihood, Tensor]:
+        """The likelihood and the parameters, with a lane for each origin that runs up to it."""
         return self.likelihood[self.fit].running_on(self._seen), self.params[self.fit]
 
     def states(self) -> tuple[Values, Values]:
@@ -46,7 +53,7 @@ class Origins:
         if not self.beyond.any():
             return tree.take(self.end, self.fit)
         if model.recursion.is_wide:
-            return Likelihood.end(*self._running_on)[:2]
+            return Likelihood.end(*self.running_on)[:2]
 
         def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
             state, _ = model.recursion.score(state, row, c)
@@ -63,6 +70,8 @@ class Origins:
         """Regressors are known one row ahead."""
         seen = self._seen
         row, column = seen.windows.start + seen.windows.length, seen.windows.column
+        # An asset of a portfolio may have no later row.
+        row = row.clamp(max=len(seen.rows.y) - 1)
         known = Values({name: seen.rows[name][row, column][None] for name in REGRESSORS if name in seen.rows})
         return Sample(known, Windows.whole(horizon, len(row), row.device), seen.backend)
 
@@ -73,11 +82,11 @@ class Origins:
         size = max(1, _CELLS_AT_ONCE // max(1, seen.windows.steps)) if is_heavy else len(self.fit)
         batches = zip(self.fit.split(size), self.beyond.split(size), strict=True)
         parts = [replace(self, fit=fit, beyond=beyond)._columns(outlook) for fit, beyond in batches]
-        columns = tree.map_leaves(lambda *pieces: torch.cat(pieces, 1), *parts)
+        columns = joined_over_origins(parts)
         return columns, is_sane(model, columns, seen, self.likelihood.summary.scale[self.fit])
 
     def _columns(self, outlook: Outlook) -> Values:
         residuals = None
         if outlook.shocks == "empirical":
-            residuals = Residuals.of(Likelihood.standardized_residuals(*self._running_on))
+            residuals = Residuals.of(Likelihood.standardized_residuals(*self.running_on))
         return forecast(self.likelihood.model, *self.states(), self.future(outlook.horizon), outlook, residuals)

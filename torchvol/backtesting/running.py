@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
 def run_jobs(
     jobs: Sequence[tuple[str, Job]],
     panels: Mapping[str, Panel],
+    assets: Mapping[str, Panel],
     checkpoints: Checkpoints,
     client: Any,
     device: torch.device,
@@ -39,13 +40,17 @@ def run_jobs(
     carry: bool,
     proxy: np.ndarray | None,
 ) -> Outcome:
-    """With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances."""
+    """`panels` hold what each model forecasts, and `assets` what a portfolio model is fitted to.
+
+    With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances.
+    """
+    sources = {**panels, **assets}
     done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
     left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
     total = sum(len(job.chunk) for _, job in jobs)
     with progress_bar("fitting windows", total, progress, long=total > 200) as advance:
         advance(total - sum(len(job.chunk) for _, job in left))
-        tasks = ((number, job.run, panels[jobs[number][0]][job.chunk.columns].rows) for number, job in left)
+        tasks = ((number, job.run, job.data(sources[jobs[number][0]])) for number, job in left)
         for number, results in run_tasks(tasks, client, device):
             checkpoints.write(*jobs[number], results)
             done[number] = results
@@ -55,10 +60,10 @@ def run_jobs(
         numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
         own, arrays = [jobs[number][1] for number in numbers], [done[number] for number in numbers]
         for job, (fitted, _) in zip(own, arrays, strict=True):
-            reasons += fit_reasons(job, fitted, panels[name])
+            reasons += fit_reasons(job, fitted, sources[name])
         remarks += remark_lines(name, own[0], [fitted for fitted, _ in arrays])
         if carry:
-            carry_through(own, arrays, panels[name].rows)
+            carry_through(own, arrays, sources[name].rows)
     fits = [fit_rows(name, job, done[number][0], panels[name]) for number, (name, job) in enumerate(jobs)]
     forecasts = [
         forecast_rows(name, job, done.pop(number)[1], panels[name], proxy) for number, (name, job) in enumerate(jobs)

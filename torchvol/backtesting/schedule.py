@@ -1,5 +1,6 @@
 """Which windows are fitted, which origins each fit serves, and how the work is cut into chunks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,14 @@ class Chunk:
 
     def __len__(self) -> int:
         return len(self.column)
+
+    def __getitem__(self, fits: np.ndarray) -> "Chunk":
+        """Its anchors no longer hold."""
+        return Chunk(*(array[fits] for array in vars(self).values()))
+
+    @classmethod
+    def joined(cls, chunks: Iterable["Chunk"]) -> "Chunk":
+        return cls(*map(np.concatenate, zip(*(vars(chunk).values() for chunk in chunks), strict=True)))
 
     @property
     def columns(self) -> slice:
@@ -51,10 +60,10 @@ class Schedule:
         rows = min(self.window // 10, max(50, self.window // 40))
         return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
 
-    def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1) -> list[Chunk]:
+    def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1, width: int = 1) -> list[Chunk]:
         """Chunks of all the fits for series of these lengths. An origin needs a row after it.
 
-        `room` multiplies the size of a chunk.
+        `room` multiplies the size of a chunk, and `width` counts the series in each fit.
         """
         origin_count = np.maximum(0, -((self.window - lengths) // self.step))
         refit_every = self.refit_every or max(1, int(origin_count.max()))
@@ -65,8 +74,8 @@ class Schedule:
         anchor = np.arange(len(column)) - number % self._fits_per_anchor
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
-        size = max(1, min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit))
-        firsts = np.unique(anchor[:: size * room])
+        size = min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
+        firsts = np.unique(anchor[:: max(1, size // width) * room])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]
 

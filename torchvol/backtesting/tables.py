@@ -21,7 +21,7 @@ def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
         "status": _STATUS_NAMES[arrays["status"]],
         "loglik": arrays["loglik"],
     }
-    return pd.DataFrame(columns | dict(zip(job.model.space.names, arrays["params"].T, strict=True)))
+    return pd.DataFrame(columns | dict(zip(job.names, arrays["params"].T, strict=True)))
 
 
 def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:

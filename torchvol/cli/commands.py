@@ -26,6 +26,10 @@ Proxy = Annotated[
         "--proxy", "--realized", help="Realized variances, to model or judge by: a file, or a column of the data's."
     ),
 ]
+Weights = Annotated[
+    str | None, Option(metavar="FILE", help="A row for each asset, and a column of weights for each portfolio.")
+]
+Series = Annotated[list[str] | None, Option(help="A series to draw in the report. Repeatable.")]
 Shocks = Annotated[str, Option(help="model, or empirical to draw the standardized residuals.")]
 Forecasts = Annotated[
     list[str] | None, Option(metavar="NAME=FILE", help="Your own one-step variances, by target date. Repeatable.")
@@ -36,6 +40,7 @@ def _running(
     out: Annotated[str | None, Option(metavar="DIR", help="A new or empty folder for results and report.")] = None,
     device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a GPU if there is one.")] = None,
     progress: Annotated[bool | None, Option("--progress/--no-progress", help="Default: on a terminal.")] = None,
+    series: Series = None,
 ) -> None:
     """Flags of every command that estimates."""
 
@@ -121,6 +126,7 @@ def fit(
     levels: Levels = None,
     starts: Starts = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
+    weights: Weights = None,
     proxy: Proxy = None,
     shocks: Shocks = "model",
     scenarios: Annotated[int | None, Option(help="Simulate this many paths to the horizon, into --out.")] = None,
@@ -140,6 +146,7 @@ def backtest(
     horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
     on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
+    weights: Weights = None,
     proxy: Proxy = None,
     forecasts: Forecasts = None,
     seed: Seed = 0,
@@ -170,6 +177,7 @@ def sample(
 def run(
     config: Annotated[str, Argument(metavar="CONFIG.toml")],
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
+    weights: Weights = None,
     proxy: Proxy = None,
     forecasts: Forecasts = None,
 ) -> None:
@@ -182,7 +190,12 @@ def inspect(files: Files) -> None:
 
 
 @_command("work")
-def report(folder: Annotated[str, Argument(metavar="DIR")], forecasts: Forecasts = None) -> None:
+def report(
+    folder: Annotated[str, Argument(metavar="DIR")],
+    forecasts: Forecasts = None,
+    series: Series = None,
+    weights: Weights = None,
+) -> None:
     """Write the report for saved results."""
 
 

@@ -12,10 +12,12 @@ import pandas as pd
 from torchvol import datasets
 from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
+from torchvol.data.weights import admit_weights
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.reading import inspection
 from torchvol.reading.files import fulfil, read
 from torchvol.reading.request import KINDS, Request
+from torchvol.reading.weights import read_weights
 
 Flags = Mapping[str, Any]
 
@@ -82,6 +84,13 @@ def load_beside(source: str, flags: Flags) -> pd.DataFrame:
     if _example_name(flags):
         raise FileNotFoundError(f"there is no file {source}")
     return read(list(flags["files"]), column=source, **options)
+
+
+def load_weights(flags: Flags, assets: pd.Index) -> pd.DataFrame | None:
+    """Checked against the assets before any work."""
+    if not (file := flags.get("weights")):
+        return None
+    return admit_weights(read_weights(file, assets, Request(decimal=flags.get("decimal"))), assets)
 
 
 def load_forecasts(flags: Flags, taken: Collection[str] = ()) -> dict[str, pd.DataFrame]:

@@ -1,4 +1,4 @@
-"""What a command's models are given beside the data: realized variances, and regressors."""
+"""What a command's models are given beside the data: realized variances, regressors and weights."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,9 +7,12 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.models.base import Model
-from torchvol.cli.data import Flags, load_beside
+from torchvol.api.models.portfolio import PortfolioModel
+from torchvol.cli.data import Flags, load_beside, load_weights
 from torchvol.data import label, realized_variances
+from torchvol.data.labels import chosen_labels
 from torchvol.data.regressors import REGRESSORS
+from torchvol.data.weights import portfolio_returns
 from torchvol.errors import DataWarning, check_count, list_some, warn
 
 # For each model, the files or columns that hold each of its arguments.
@@ -41,6 +44,7 @@ class Extras:
     realized: pd.DataFrame | None
     regressors: Mapping[str, Mapping[str, pd.DataFrame]]
     lag: int
+    weights: pd.DataFrame | None
 
     @classmethod
     def load(
@@ -64,7 +68,16 @@ class Extras:
         data = data.iloc[lag:] if named else data
         if realized is not None and any(model._needs.realized for model in models.values()):
             data = _where_measured(data, realized)
-        return cls(models, realized, regressors, lag), data
+        extras = cls(models, realized, regressors, lag, load_weights(flags, data.columns))
+        chosen_labels(
+            flags.get("series") or (), [*data.columns, *(["equal"] if extras.weights is None else extras.weights)]
+        )
+        return extras, data
+
+    def data_for(self, name: str, data: pd.DataFrame) -> pd.DataFrame:
+        """Given weights, a model of one series is fitted to the portfolios' returns."""
+        is_own = self.weights is None or isinstance(self.models[name], PortfolioModel)
+        return data if is_own else portfolio_returns(data, self.weights)
 
     def _lagged(self, name: str) -> dict[str, pd.DataFrame]:
         return {key: table.shift(self.lag) for key, table in self.regressors.get(name, {}).items()}
@@ -76,18 +89,20 @@ class Extras:
         """A mere proxy is kept out, so that a saved backtest can be judged by another."""
         is_needed = any(self.models[name]._needs.realized for name in names)
         inputs = {name: self._lagged(name) for name in names if name in self.regressors}
-        return {"inputs": inputs, "realized": self.realized if is_needed else None}
+        return {"inputs": inputs, "realized": self.realized if is_needed else None, "weights": self.weights}
 
     def for_forecast(self, name: str, horizon: int) -> dict[str, Any]:
         if name in self.regressors and horizon > self.lag:
             raise ValueError(
                 f"the regressors of {name} are known {self.lag} rows ahead, so horizon={horizon} is too far"
             )
-        return {key: table.to_numpy()[-self.lag :][:horizon] for key, table in self.regressors.get(name, {}).items()}
+        known = {key: table.to_numpy()[-self.lag :][:horizon] for key, table in self.regressors.get(name, {}).items()}
+        return known | ({"weights": self.weights} if isinstance(self.models[name], PortfolioModel) else {})
 
     def record(self) -> list[pd.DataFrame]:
         """All that the fits depend on."""
-        return [table for name in self.models for table in self.for_fit(name).values()]
+        tables = [table for name in self.models for table in self.for_fit(name).values()]
+        return tables if self.weights is None else [*tables, self.weights]
 
 
 def _on_rows(table: pd.DataFrame, index: pd.Index, lag: int) -> pd.DataFrame:

@@ -30,13 +30,15 @@ def start_values(given: Sequence[str]) -> dict[str, float]:
 
 
 def check_start(start: Mapping[str, float], models: Iterable[Model]) -> None:
-    if unknown := start.keys() - {name for model in models for name in model.param_names}:
+    if unknown := start.keys() - {name for model in models for name in getattr(model, "margins", model).param_names}:
         raise ValueError(f"there is a start value for {min(unknown)!r}, which is no parameter of these models")
 
 
 def start_for(model: Model, start: Mapping[str, float]) -> dict[str, float] | None:
     """Each model takes the values that it has parameters for."""
-    return {name: value for name, value in start.items() if name in model.param_names} or None
+    return {
+        name: value for name, value in start.items() if name in getattr(model, "margins", model).param_names
+    } or None
 
 
 def check_loss(loss: str | None, levels: Sequence[float], takes: str) -> None:

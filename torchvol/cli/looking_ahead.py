@@ -38,13 +38,13 @@ class Ahead:
 
     def tables(self, name: str, result: Any, **given: Any) -> dict[str, pd.DataFrame]:
         """The forecasts are also printed. `given` is what the result needs to know of the future."""
-        if not self.steps:
+        if not self.steps and given.get("weights") is None:
             return {}
         # Only the fits of series models take these.
         given |= {"shocks": self.shocks} if self.shocks != "model" else {}
         asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
         asked |= {"seed": self.seed} if result._kind != "posterior" and result.model.takes != "yields" else {}
-        tables = {"forecasts": result.forecast(self.steps, **asked, **given)}
+        tables = {"forecasts": result.forecast(self.steps or 1, **asked, **given)}
         show(f"Forecasts of {name}", tables["forecasts"], index=False)
         if self.scenarios is not None:
             given |= {"what": self.what} if self.what != "returns" else {}

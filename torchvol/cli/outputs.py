@@ -11,6 +11,7 @@ import pandas as pd
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
 from torchvol.api.results.presentation import report_module
+from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.storage import folders, saved_tables
 
 REPORT = "report.html"
@@ -51,13 +52,14 @@ class Collection:
         if (place := self.place_for(name)) is not None and result._kind != "backtest":
             result._save(place, self._manifest["identity"])
 
-    def finish(self, presentation: dict[str, Any], proxy: pd.DataFrame | None) -> None:
+    def finish(self, presentation: dict[str, Any], proxy: pd.DataFrame | None, **shown: Any) -> None:
+        """`presentation` is saved for later reports, and `shown` is for this one."""
         if self.folder is not None:
             tables = {} if proxy is None else {"proxy": proxy.rename_axis("date").reset_index()}
             saved_tables.finish(
                 self.folder, self._manifest | {"members": self._members, "presentation": presentation}, tables
             )
-            publish(self.folder, self.results, proxy, **presentation)
+            publish(self.folder, self.results, proxy, **presentation, **shown)
             for title, table in self.tables.items():
                 export(self.folder, title, table)
 
@@ -68,9 +70,9 @@ def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
     return result
 
 
-def republish(folder: Path, forecasts: Mapping[str, pd.DataFrame]) -> None:
+def republish(folder: Path, flags: Flags) -> None:
     """Write the report of a saved folder again."""
-    loaded, manifest = load(folder), folders.read_manifest(folder)
+    forecasts, loaded, manifest = load_forecasts(flags), load(folder), folders.read_manifest(folder)
     proxy = (
         saved_tables.read_table(folder, manifest, "proxy").set_index("date") if "proxy" in manifest["tables"] else None
     )
@@ -78,7 +80,11 @@ def republish(folder: Path, forecasts: Mapping[str, pd.DataFrame]) -> None:
     if forecasts and not any(result._kind == "backtest" for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
     results = {name: with_forecasts(result, forecasts) for name, result in results.items()}
-    publish(folder, results, proxy, **manifest.get("presentation", {}))
+    assets = next((result.margins.status.index for result in results.values() if result._kind == "portfolio"), None)
+    if flags["weights"] and assets is None:
+        raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
+    shown = {"series": flags["series"], "weights": load_weights(flags, assets)}
+    publish(folder, results, proxy, **manifest.get("presentation", {}), **shown)
 
 
 def publish(
@@ -88,21 +94,24 @@ def publish(
     title: str = "",
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
-    loss: str | None = None,
+    **shown: Any,
 ) -> None:
     fits = {name: result for name, result in results.items() if result._kind == "fit"}
     tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
     ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
     context = report_module("content").Context(
-        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, loss
+        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, **shown
     )
     tables = {
         table.title: table.frame for table in report_module("page").write_report(results, folder / REPORT, context)
     }
     for name, result in results.items():
-        if result._kind == "fit":
-            tables[f"Fit {name} params"] = result.params.rename_axis("series")
-            tables[f"Fit {name} std errors"] = result._std_errors("robust")[0].rename_axis("series")
+        if result._kind in ("fit", "portfolio"):
+            fit = getattr(result, "margins", result)
+            tables[f"Fit {name} params"] = fit.params.rename_axis("series")
+            tables[f"Fit {name} std errors"] = fit._std_errors("robust")[0].rename_axis("series")
+        if result._kind == "portfolio":
+            tables[f"Fit {name} correlations"] = result.correlation().rename_axis("series")
     for name, table in tables.items():
         export(folder, name, table)
     print(f"Report: {folder / REPORT}")

@@ -36,6 +36,8 @@ def exit_status(results: Iterable[Any]) -> int:
     def has_estimates(result: Any) -> bool:
         if result._kind == "posterior":
             return bool(result.params.notna().any(axis=None))
+        if result._kind == "portfolio":
+            return result.converged
         return bool((result.fits["status"] if result._kind == "backtest" else result.status).isin(GOOD_STATUSES).any())
 
     if any(map(has_estimates, results)):

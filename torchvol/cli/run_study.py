@@ -18,7 +18,7 @@ from torchvol.data import admit, label
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 
-_LATER_KEYS = {"table", "realized", "start", "on_failure", "shocks", "inputs", "lag"}
+_LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
 
 
 def run(flags: Flags) -> int:
@@ -50,7 +50,7 @@ def run(flags: Flags) -> int:
     extras, data = Extras.load({**settings, "lag": study.lag}, models, sources, data, proxy)
     data = data.iloc[-(study.select.last_rows or len(data)) :]
     for name, model in models.items():
-        admit(model._needs, data, **extras.for_fit(name))
+        admit(model._needs, extras.data_for(name, data), **extras.for_fit(name))
     listed = [f"{name}={path.parent / file}" for name, file in study.forecasts.items()]
     forecasts = load_forecasts({**flags, "forecasts": flags["forecasts"] or listed}, models)
     if forecasts and not study.backtest:
@@ -72,18 +72,24 @@ def run(flags: Flags) -> int:
         if study.fit:
             for name in among(study.fit.models):
                 start = inputs.start_for(models[name], study.fit.start)
-                fit = models[name].fit(data, start=start, starts=study.fit.starts, **extras.for_fit(name), **where)
+                fit = models[name].fit(
+                    extras.data_for(name, data), start=start, starts=study.fit.starts, **extras.for_fit(name), **where
+                )
                 collection.add(name, fit)
+                if fit._kind == "portfolio":
+                    print(fit.summary(), end="\n\n")
                 tables = ahead.tables(name, fit, **extras.for_forecast(name, ahead.steps))
                 collection.tables |= {f"fit {name} {title}": table for title, table in tables.items()}
-            if collection.results:
-                show("In sample", compare(collection.results).drop(columns="nobs"))
+            if fits := {name: fit for name, fit in collection.results.items() if fit._kind == "fit"}:
+                show("In sample", compare(fits).drop(columns="nobs"))
         for name in study.sample.models if study.sample else ():
             assert study.sample is not None
             options = study.sample.model_dump(exclude={"models"}) | {"device": inputs.chosen_device(flags)}
             collection.add(
                 f"{name} (Gibbs)",
-                posterior := models[name].sample(data, seed=study.seed, progress=flags["progress"], **options),
+                posterior := models[name].sample(
+                    extras.data_for(name, data), seed=study.seed, progress=flags["progress"], **options
+                ),
             )
             print(posterior.summary(), end="\n\n")
         for plan, (rows, window) in windows:
@@ -110,7 +116,11 @@ def run(flags: Flags) -> int:
     }
     ratios = study.fit and [pair for pair in study.fit.likelihood_ratios if among(pair) == pair]
     collection.finish(
-        {"title": study.title, "periods": periods, "likelihood_ratios": ratios, "loss": study.loss}, proxy
+        {"title": study.title, "periods": periods, "likelihood_ratios": ratios, "loss": study.loss},
+        proxy,
+        series=settings.get("series"),
+        weights=extras.weights,
+        levels=ahead.levels,
     )
     return exit_status(collection.results.values())
 
@@ -123,7 +133,9 @@ def _beside(config: Path, source: str) -> str:
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
     # These change nothing that is saved.
-    record = study.model_dump(mode="json", exclude={"forecasts": True, "loss": True, "fit": set(vars(Ahead()))})
+    record = study.model_dump(
+        mode="json", exclude={"forecasts": True, "loss": True, "series": True, "fit": set(vars(Ahead()))}
+    )
     parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
     for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
         for name in _LATER_KEYS & (table or {}).keys():
@@ -143,6 +155,8 @@ def _data_flags(study: Study, path: Path, flags: Flags) -> Flags:
             "kind": source.input,
             "column": source.columns,
             "table": source.table,
+            "series": study.series,
+            "weights": source.weights and str(path.parent / source.weights),
             "proxy": source.realized and _beside(path, source.realized),
             "first": source.first,
             "last": source.last,

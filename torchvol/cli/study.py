@@ -43,6 +43,7 @@ class Source(_Span):
     columns: list[str | int] = []
     table: str | int | None = None
     realized: str | None = None
+    weights: str | None = None
 
 
 class Selection(_Table):
@@ -109,6 +110,7 @@ class Study(_Table):
     title: str = "Study"
     seed: Annotated[int, Field(ge=0)] = 0
     loss: str | None = None
+    series: list[str] = []
     lag: Annotated[int, Field(ge=0)] = 1
     data: Source
     select: Selection = Selection()

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchvol.api import backtest as backtesting
 from torchvol.api.comparing import compare
+from torchvol.api.models.portfolio import PORTFOLIO_MODELS, PortfolioModel
 from torchvol.api.models.registry import REGISTRY
 from torchvol.cli import inputs, outputs
 from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
@@ -39,26 +40,28 @@ def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate
     identity = {"data": fingerprint, "models": list(models), "options": {"kind": kind, **options}}
     alone = len(models) == 1
     if out:
-        folders.check_claimable(out, kind if alone else "collection", identity)
+        saved_as = "portfolio" if isinstance(next(iter(models.values())), PortfolioModel) else kind
+        folders.check_claimable(out, saved_as if alone else "collection", identity)
 
     results, tables = {}, dict[str, pd.DataFrame]()
     for name, model in models.items():
-        results[name] = estimate(model, data, **extras.for_fit(name))
+        results[name] = estimate(model, extras.data_for(name, data), **extras.for_fit(name))
         print(for_the_command_line(results[name].summary()), end="\n\n")
         found = ahead.tables(name, results[name], **futures[name])
         tables |= {f"{kind} {name} {title}": table for title, table in found.items()}
-    if kind == "fit" and not alone:
-        bic = compare(results)["bic"].unstack("model", sort=False)
+    if len(fits := {name: result for name, result in results.items() if result._kind == "fit"}) > 1:
+        bic = compare(fits)["bic"].unstack("model", sort=False)
         show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
 
+    shown = {"series": flags["series"], "weights": extras.weights, "levels": ahead.levels}
     if out and alone:
         results[name]._save(out, identity)
-        outputs.publish(out, results)
+        outputs.publish(out, results, **shown)
     elif out:
         collection = outputs.Collection(out, identity)
         for name, result in results.items():
             collection.add(name, result)
-        collection.finish({}, None)
+        collection.finish({}, None, **shown)
     for title, table in tables.items() if out else ():
         outputs.export(out, title, table)
     return exit_status(results.values())
@@ -106,17 +109,18 @@ def backtest(flags: Flags) -> int:
     speed = f", some or all from {flags['out']}" if resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
     print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
     if flags["out"]:
-        outputs.publish(Path(flags["out"]), {"backtest": result}, proxy, loss=flags["loss"])
+        outputs.publish(Path(flags["out"]), {"backtest": result}, proxy, loss=flags["loss"], series=flags["series"])
     return exit_status([result])
 
 
 def report(flags: Flags) -> int:
-    outputs.republish(Path(flags["folder"]), load_forecasts(flags))
+    outputs.republish(Path(flags["folder"]), flags)
     return 0
 
 
 def models(flags: Flags) -> int:
-    made = sorted(((name, make()) for name, make in REGISTRY.items()), key=lambda pair: KINDS.index(pair[1].takes))
+    makers: dict[str, Any] = {**REGISTRY, **PORTFOLIO_MODELS}
+    made = sorted(((name, make()) for name, make in makers.items()), key=lambda pair: KINDS.index(pair[1].takes))
     rows = {name: (model.takes, repr(model), " ".join(model.param_names)) for name, model in made}
     widths = [max(map(len, column)) for column in (rows, *zip(*rows.values(), strict=True))]
     for name, row in {"name": ("takes", "in Python", "parameters"), **rows}.items():
@@ -125,4 +129,5 @@ def models(flags: Flags) -> int:
         f"\nAdd a count of regimes or factors, a density ({', '.join('-' + name for name in DENSITIES)}), and options:"
     )
     print("  vasicek2   klaassen-t   markov3-t   gjr-skewt:q=2,ar=1   garch-t:hold.nu=6   cir2:correlated=true")
+    print("  har:lags=1/5/22/66   dcc-t:margins=gjr-t,margins.ar=1")
     return 0

@@ -40,10 +40,16 @@ class Panel:
         lengths = torch.from_numpy(present.sum(0)).to(device)
         return cls(rows, lengths, positions, index, series, data.maturities, data.is_batch)
 
+    @property
+    def present(self) -> np.ndarray:
+        """(T, N): where each series has an observation."""
+        if (self.lengths == len(self.index)).all():
+            return np.ones(self.positions.shape, bool)
+        return self.unpack(self.lengths.new_ones(self.positions.shape)) > 0
+
     def unpacked(self) -> Admitted:
-        present = self.unpack(self.lengths.new_ones(self.positions.shape)) > 0
         arrays = {name: self.unpack(values) for name, values in self.rows.items()}
-        return Admitted(arrays, present, self.index, self.series, self.maturities, self.is_batch)
+        return Admitted(arrays, self.present, self.index, self.series, self.maturities, self.is_batch)
 
     def __getitem__(self, columns: slice) -> "Panel":
         rows = Values({name: values[:, columns] for name, values in self.rows.items()})

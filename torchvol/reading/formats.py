@@ -22,29 +22,35 @@ _TYPED = {
 _WORKBOOKS = {"xlsx": rb"PK\x03\x04", "xls": rb"\xd0\xcf\x11\xe0"}
 
 
-def tables_in(raw: bytes, request: Request) -> list[Table]:
-    """One table, or several that stand side by side with dates of their own."""
-    form = next((name for name, start in (_TYPED | _WORKBOOKS).items() if re.match(start, raw)), None)
-    if form in _TYPED:
-        request.note(f"format: {form}")
-        return [importlib.import_module("torchvol.reading.typed_files").typed_table(form, raw, request.date_column)]
+def _form_of(raw: bytes) -> str | None:
+    return next((name for name, start in (_TYPED | _WORKBOOKS).items() if re.match(start, raw)), None)
+
+
+def rows_in(raw: bytes, request: Request) -> tuple[Iterator[Row], str, str]:
+    """The rows of a text file or workbook, with any delimiter, and any encoding that had to be guessed."""
+    if (form := _form_of(raw)) in _TYPED:
+        raise ValueError(f"this must be a text file or a workbook, not {form}")
     if form is not None:
         request.note(f"format: {form}")
-        return _laid_out(
-            importlib.import_module("torchvol.reading.workbooks").workbook_rows(form, raw, request.sheet), request
-        )
-
+        return importlib.import_module("torchvol.reading.workbooks").workbook_rows(form, raw, request.sheet), "", ""
     encoding, is_guess = (request.encoding, False) if request.encoding else encodings.detect(raw)
     delimiter = request.delimiter or text_files.detect_delimiter(raw, encoding)
     request.note(f"format: text in {encoding}, with {delimiter!r} between cells")
-    tables = _laid_out(text_files.text_rows(raw, encoding, delimiter), request)
+    return text_files.text_rows(raw, encoding, delimiter), delimiter, encoding * is_guess
+
+
+def tables_in(raw: bytes, request: Request) -> list[Table]:
+    """One table, or several that stand side by side with dates of their own."""
+    if (form := _form_of(raw)) in _TYPED:
+        request.note(f"format: {form}")
+        return [importlib.import_module("torchvol.reading.typed_files").typed_table(form, raw, request.date_column)]
+    rows, delimiter, guessed = rows_in(raw, request)
+    tables = _laid_out(rows, request)
     for table in tables:
         table.commas_likely = delimiter == ";"
-    if is_guess and (
-        doubtful := next((text for table in tables for text in _names(table) if not text.isascii()), None)
-    ):
+    if guessed and (doubtful := next((text for table in tables for text in _names(table) if not text.isascii()), None)):
         warn(
-            f"{request.file} is not UTF-8 and was read as {encoding}; if {doubtful!r} looks wrong, set `encoding`",
+            f"{request.file} is not UTF-8 and was read as {guessed}; if {doubtful!r} looks wrong, set `encoding`",
             DataWarning,
         )
     return tables

@@ -8,7 +8,7 @@ from torchvol.data import as_dates, in_time, label
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.report import backtest_figures, figures
 from torchvol.report.backtest_figures import has_proxy
-from torchvol.report.content import Context, Page, Section, and_list, cell, p_text, series_to_draw
+from torchvol.report.content import Context, Page, Section, add_overview, and_list, cell, p_text
 
 # Tests for single series are run only where there are few enough to read.
 _MOST_TESTED_SERIES = 60
@@ -31,19 +31,20 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
     page.findings.append(prefix + _verdict(league, losses))
     note = (
         "Losses are averaged over series; lower is better. p_value tests one model against the best (Diebold-Mariano). "
-        "in_set marks the 90% model confidence set, which is slower to reject: it allows for comparing many at once."
+        "in_set marks the 90% model confidence set, which also allows for comparing many at once."
     )
     section.table("Ranking", note, league)
     if len(league) > 1:
         section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
     if backtest.options["levels"]:
         _add_risk(page, section, backtest, prefix)
+    chosen, drawable = add_overview(section, backtest, context, results_on_page), figures.drawable_series(backtest)
     _add_losses(section, backtest, losses, context)
-    for number, series in enumerate(series_to_draw(backtest, results_on_page)):
-        for kind, draw in figures.available(backtest).items():
+    for number, series in enumerate(name for name in chosen if name in drawable):
+        for kind, draw in figures.of_one_series(backtest).items():
             shared_by_series = kind == "parameters" and "qlike" not in losses
             redundant = kind == "parameters" and (not backtest.options["refit_every"] or (shared_by_series and number))
-            if kind != "advantage" and not redundant:
+            if not redundant:
                 subject = label(series) if "qlike" in losses else f"The {cell(series)} maturity"
                 section.picture("The panel" if shared_by_series else subject, draw, backtest, series, proxy)
 

@@ -1,17 +1,19 @@
 """What a report is made of."""
 
 import base64
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from torchvol.data import Data, label
-from torchvol.report import figures
+from torchvol.data.labels import chosen_labels
+from torchvol.report import attention, figures
 
 # So that a page stays small and readable for any number of series. The CSV files have every row.
-_MOST_ROWS, _MOST_OPEN_ROWS = 600, 25
-_MOST_FIGURES = 48
+_MOST_CELLS, _MOST_OPEN_ROWS = 250_000, 25
+_MOST_FIGURES, _MOST_DRAWN, _MOST_CHOSEN = 48, 4, 30
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Context:
     comparison: pd.DataFrame | None = None
     ratios: pd.DataFrame | None = None
     loss: str | None = None
+    # The series to draw, and the portfolios to price with the levels of their value at risk.
+    series: Sequence[object] | None = None
+    weights: Data = None
+    levels: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Table:
     note: str
     frame: pd.DataFrame
     folded: bool = False
+    most_rows: int = _MOST_CELLS
 
     @property
     def is_open(self) -> bool:
@@ -39,7 +46,7 @@ class Table:
 
     @property
     def left_out(self) -> int:
-        return max(0, len(self.frame) - _MOST_ROWS)
+        return max(0, len(self.frame) - self.most_rows)
 
     @property
     def header(self) -> list[str]:
@@ -47,7 +54,7 @@ class Table:
 
     @property
     def rows(self) -> list[tuple[list[str], list[str]]]:
-        shown = self.frame.iloc[:_MOST_ROWS]
+        shown = self.frame.iloc[: self.most_rows]
         keys = shown.index if shown.index.nlevels > 1 else [(key,) for key in shown.index]
         return [
             (list(map(cell, key)), list(map(cell, row)))
@@ -100,10 +107,33 @@ class Page:
         self.sections.append(Section(title, lead))
         return self.sections[-1]
 
+    def trim(self) -> None:
+        """The tables share the page's cells. Small ones take what they need, and the largest are cut."""
+        places = [
+            (s.parts, at, part) for s in self.sections for at, part in enumerate(s.parts) if isinstance(part, Table)
+        ]
+        left = _MOST_CELLS
+        for waiting, (parts, at, table) in enumerate(
+            sorted(places, key=lambda place: place[2].frame.size), -len(places)
+        ):
+            rows = min(len(table.frame), max(1, left // -waiting // len(table.header)))
+            parts[at], left = replace(table, most_rows=rows), left - rows * len(table.header)
 
-def series_to_draw(result: Any, results_on_page: int) -> list[object]:
-    room = _MOST_FIGURES // (results_on_page * len(figures.available(result)))
-    return figures.drawable_series(result)[: min(max(room, 1), 2)]
+
+def add_overview(section: Section, result: Any, context: Context, results_on_page: int) -> list[object]:
+    """A view of all series, and a table of those most worth a look. It gives the series to draw."""
+    ranking, kinds = attention.ranking(result, context.proxy), figures.available(result)
+    if len(ranking) > 2 and "overview" in kinds and figures.drawable_series(result):
+        section.picture("All series", kinds["overview"], result, None, *[context.proxy] * (result._kind == "backtest"))
+        section.table(
+            "Worth a look", "Failures, red lights and the worst results. The first few are drawn.", ranking.iloc[:20]
+        )
+    if context.series:
+        if len(context.series) > _MOST_CHOSEN:
+            raise ValueError(f"a report draws at most {_MOST_CHOSEN} series, not {len(context.series)}")
+        return chosen_labels(context.series, ranking.index, all_known=False)
+    room = _MOST_FIGURES // (results_on_page * len(kinds))
+    return list(ranking.index[: min(max(room, 1), _MOST_DRAWN if "overview" in kinds else 2)])
 
 
 def plural(count: int, noun: str) -> str:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from torchvol.data import label
 from torchvol.errors import check_choice, list_some
-from torchvol.report import backtest_figures, fit_figures
+from torchvol.report import backtest_figures, fit_figures, overview_figures, portfolio_figures
 
 Draw = Callable[..., None]
 
@@ -32,11 +32,20 @@ _STYLE: dict[Any, Any] = {
 
 def available(result: Any) -> dict[str, Draw]:
     """The figures that suit a result, the default first."""
+    if result._kind == "portfolio":
+        return {name: getattr(portfolio_figures, name) for name in ("correlations", "average", "contributions")}
+    if result._kind == "backtest":
+        overview = {} if "random_walk" in result.forecasts else {"overview": overview_figures.scores}
+        return {**of_one_series(result), "advantage": backtest_figures.advantage, **overview}
+    of_all: dict[str, Draw] = {} if result.model.takes == "yields" else {"overview": overview_figures.volatilities}
+    return of_one_series(result) | of_all
+
+
+def of_one_series(result: Any) -> dict[str, Draw]:
     fits, backtests = fit_figures, backtest_figures
     if result._kind == "backtest":
         kinds: dict[str, Draw] = {
             "forecasts": backtests.forecasts,
-            "advantage": backtests.advantage,
             "parameters": backtests.parameters,
         }
         if result.options["horizon"] > 1 and "random_walk" not in result.forecasts:
@@ -64,19 +73,24 @@ def _styled() -> Iterator[None]:
 
 
 def show(result: Any, kind: str | None, series: object) -> Figure:
-    """A figure that pyplot knows, so that `plt.show()` and notebooks display it."""
+    """A figure that pyplot knows, so `plt.show()` and notebooks display it. A portfolio's `series` is weights."""
     from matplotlib import pyplot  # It chooses a window system, which a report must not need.
 
-    kinds, names = available(result), drawable_series(result)
+    kinds, title = available(result), "all series"
     kind = kind or next(iter(kinds))
     check_choice("kind", kind, kinds)
-    if not names or (series is not None and series not in names):
-        raise ValueError(f"there are no results to plot for {series!r}; the series with some are: {list_some(names)}")
-    series = names[0] if series is None and kind != "advantage" else series
+    if result._kind != "portfolio":
+        names = drawable_series(result)
+        if not names or (series is not None and series not in names):
+            raise ValueError(
+                f"there are no results to plot for {series!r}; the series with some are: {list_some(names)}"
+            )
+        series = names[0] if series is None and kind in of_one_series(result) else series
+        title = title if series is None or kind == "overview" else label(series)
     with _styled():
         figure = pyplot.figure(layout="constrained")
         kinds[kind](figure, result, series)
-        figure.suptitle("all series" if series is None else label(series), x=0.01, ha="left")
+        figure.suptitle(title, x=0.01, ha="left")
     return figure
 
 

@@ -35,6 +35,13 @@ def _by_lag(axes: Any, correlations: np.ndarray) -> None:
     axes.vlines(np.arange(len(correlations)) + 1, 0, correlations, color=MODEL, linewidth=2.5)
 
 
+def unfitted(figure: Figure, result: Any, series: object) -> None:
+    """The data, which could not be fitted."""
+    values = result._panel.frame(result._panel.rows.y)[series].dropna()
+    figure.set_size_inches(9, 2.2)
+    figure.subplots().plot(timeline(values.index), values, color=ALERT, linewidth=0.6)
+
+
 def volatility(figure: Figure, fit: Any, series: object) -> None:
     """Residuals within two conditional standard deviations."""
     variance = fit.variance[series].dropna()

@@ -8,8 +8,8 @@ import pandas as pd
 from torchvol.data import label
 from torchvol.errors import list_some
 from torchvol.evaluation.descriptive import describe
-from torchvol.report import figures
-from torchvol.report.content import Context, Page, Section, and_list, cell, plural, series_to_draw
+from torchvol.report import figures, fit_figures
+from torchvol.report.content import Context, Page, Section, add_overview, and_list, cell, plural
 
 _DESCRIBED = ["nobs", "mean", "variance", "skewness", "skewness_p", "kurtosis", "kurtosis_p", "anderson_darling"]
 _TESTED = ["ljung_box_15", "ljung_box_robust_15", "ljung_box_squares_15", "arch_lm_15"]
@@ -24,9 +24,7 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
         if len(fits) == 1:
             page.findings += _fit_findings(name, fit)
         page.warnings += [f"{name}: {note}." for note in fit._notes()]
-        section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
-        _add_estimates(section, fit)
-        _add_pictures(section, fit, results_on_page)
+        add_fit(page, name, fit, context, results_on_page)
     first = next(iter(fits.values()))
     if first.model.takes != "yields":
         data = first._panel.frame(first._panel.rows.y)
@@ -35,6 +33,13 @@ def add_fits(page: Page, fits: Mapping[str, Any], context: Context, results_on_p
         page.section("The data").table(
             "Moments and tests", note, describe(data, 15).reindex(columns=_DESCRIBED + _TESTED).rename_axis("series")
         )
+
+
+def add_fit(page: Page, name: str, fit: Any, context: Context, results_on_page: int) -> None:
+    section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
+    chosen = add_overview(section, fit, context, results_on_page)
+    _add_estimates(section, fit)
+    _add_pictures(section, fit, chosen)
 
 
 def _fit_findings(title: str, fit: Any) -> list[str]:
@@ -116,14 +121,18 @@ def _add_estimates(section: Section, fit: Any) -> None:
         )
 
 
-def _add_pictures(section: Section, result: Any, results_on_page: int) -> None:
-    for series in series_to_draw(result, results_on_page):
-        subject = "The panel" if result.model.takes == "yields" and len(result.params) == 1 else label(series)
-        for draw in figures.available(result).values():
-            section.picture(subject, draw, result, series)
+def _add_pictures(section: Section, result: Any, chosen: list[object]) -> None:
+    drawable, of_yields = figures.drawable_series(result), result.model.takes == "yields"
+    for series in chosen:
+        subject = "The panel" if of_yields and len(result.params) == 1 else label(series)
+        if series in drawable:
+            for draw in figures.of_one_series(result).values():
+                section.picture(subject, draw, result, series)
+        elif not of_yields and result._panel.lengths[result.params.index.get_loc(series)] > 1:
+            section.picture(subject, fit_figures.unfitted, result, series)
 
 
-def add_posterior(page: Page, name: str, posterior: Any, results_on_page: int) -> None:
+def add_posterior(page: Page, name: str, posterior: Any, context: Context, results_on_page: int) -> None:
     agreeing, total = int(posterior.converged.sum()), len(posterior.converged)
     finding = f"The chains of {name} agree for {agreeing:,} of {plural(total, 'series')}."
     if total == 1:
@@ -135,6 +144,7 @@ def add_posterior(page: Page, name: str, posterior: Any, results_on_page: int) -
     page.findings.append(finding)
     page.warnings += [f"{name}: {trouble}." for trouble in [posterior._trouble()] if trouble]
     section = page.section(f"Posterior: {name}", f"{repr(posterior)[1:-1]}, from the seed {posterior.seed}.")
+    chosen = add_overview(section, posterior, context, results_on_page)
     section.table(
         "Parameters",
         "mc_error is the batch-means error of the mean. R-hat above 1.05 means the chains disagree.",
@@ -147,4 +157,4 @@ def add_posterior(page: Page, name: str, posterior: Any, results_on_page: int) -
         posterior.half_life.to_frame().rename_axis("series"),
         folded=True,
     )
-    _add_pictures(section, posterior, results_on_page)
+    _add_pictures(section, posterior, chosen)

@@ -29,7 +29,7 @@ def fingerprint(panel: Panel) -> str:
         )
     for lane, length in enumerate(panel.lengths.tolist()):
         digest.update(panel.positions[:length, lane].astype("<i8").tobytes())
-        for name in sorted(panel.rows):
+        for name in sorted(panel.rows.keys() - {"present"}):
             values = panel.rows[name][:length, lane].cpu().numpy()
             digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
     return digest.hexdigest()

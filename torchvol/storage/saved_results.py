@@ -58,8 +58,14 @@ def _tensor(values: pd.DataFrame | pd.Series, dtype: type = float) -> Tensor:
     return torch.from_numpy(values.to_numpy(dtype, copy=True))
 
 
-def save_fit(fitted: Fitted, folder: Path, identity: Manifest | None = None) -> None:
-    """`identity` replaces the usual one where the folder was claimed before the work began."""
+def fit_identity(fitted: Fitted) -> Manifest:
+    return _identity(fitted.model, fitted.panel, fitted.estimates.params)
+
+
+def save_fit(
+    fitted: Fitted, folder: Path, identity: Manifest | None = None, kind: str = "fit", more: Manifest | None = None
+) -> None:
+    """`identity` replaces the usual one where the folder was claimed before the work. `more` joins the manifest."""
     model, estimates = fitted.model, fitted.estimates
     counts = {
         "iterations": estimates.iterations,
@@ -73,7 +79,7 @@ def save_fit(fitted: Fitted, folder: Path, identity: Manifest | None = None) -> 
         ),
     }
     record = {"model": model_record(model.source), "options": fitted.options, "estimated": fitted.estimated}
-    _save(folder, "fit", identity or _identity(model, fitted.panel, estimates.params), record, fitted.panel, tables)
+    _save(folder, kind, identity or fit_identity(fitted), record | (more or {}), fitted.panel, tables)
 
 
 def load_fit(folder: Path, manifest: Manifest, model: Dynamics) -> Fitted:

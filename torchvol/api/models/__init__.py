@@ -8,6 +8,7 @@ from torchvol.api.models.figarch import FIGARCH
 from torchvol.api.models.garch import ARCH, EWMA, GARCH, GJR, IGARCH, Constant
 from torchvol.api.models.grs import CKLS, GRS
 from torchvol.api.models.level_garch import LevelGARCH
+from torchvol.api.models.portfolio import CCC, DCC
 from torchvol.api.models.realized import HAR, RealizedGARCH
 from torchvol.api.models.sv import SV, LevelSV
 from torchvol.api.models.switching import MSGARCH, MarkovSwitching

@@ -1,7 +1,5 @@
 """The calls that every model has."""
 
-import math
-import numbers
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Self
 
@@ -18,6 +16,7 @@ from torchvol.fitting.fitted import Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.search import Effort
 from torchvol.models.core import Description, Values
+from torchvol.models.core.description import with_held
 from torchvol.progress import progress_bar
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
@@ -48,13 +47,8 @@ class Model(Description):
 
         They stay in `params`, have no standard error, and don't count in AIC or BIC.
         """
-        for name, value in values.items():
-            if name not in self.param_names:
-                raise ValueError(f"{self!r} has no parameter {name!r} to hold, only {', '.join(self.param_names)}")
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-                raise ValueError(f"{name} must be held at a finite number, not {value!r}")
-        held = dict(self._held) | {name: float(value) for name, value in values.items()}
-        model = self._with(_held=tuple(sorted(held.items()))) if held else self
+        held = with_held(self, self.param_names, self._held, values)
+        model = self._with(_held=held) if held else self
         model._check_held()
         return model
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary, summarize_fit
 from torchvol.data import Data, admit_more, label
-from torchvol.data.regressors import after_origin, on_new_rows
+from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.descriptive import describe
 from torchvol.fitting.binding import bound
@@ -27,6 +27,13 @@ from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from
 from torchvol.forecasting.paths import simulate_data
 from torchvol.models.core import Values
 from torchvol.storage.saved_results import save_fit
+
+
+def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.DataFrame:
+    """A row for each series and step of (horizon, series) columns."""
+    lane, step = np.indices(columns.mean.T.shape).reshape(2, -1)
+    labels = {"series": series[lane], "origin": origins[lane], "horizon": step + 1}
+    return pd.DataFrame(labels | {name: values.T.flatten().cpu().numpy() for name, values in columns.items()})
 
 
 class Fit(Presentable):
@@ -235,14 +242,13 @@ class Fit(Presentable):
                 f"forecasts for {list_some(names)} are NaN, because the model's were absurd beside the data",
                 EstimationWarning,
             )
-        lane = np.repeat(np.arange(len(self._panel.series)), horizon)
-        labels = {"series": self._panel.series[lane], "origin": self._panel.last_dates()[lane]}
-        steps = {"horizon": np.tile(np.arange(1, horizon + 1), len(self._panel.series))}
-        return pd.DataFrame(labels | steps | {name: v.T.flatten().cpu().numpy() for name, v in columns.items()})
+        return forecast_table(self._panel.series, self._panel.last_dates(), columns)
 
     def _future_rows(self, horizon: int, **tables: Data) -> Values:
+        if unknown := tables.keys() - set(REGRESSORS):
+            raise TypeError(f"there is no argument {min(unknown)!r}")
         panel, seen = self._panel, self._panel.index[: self._panel.last_row + 1]
-        given = {name: after_origin(table, name, seen, horizon) for name, table in tables.items()}
+        given = {name: after_origin(tables.get(name), name, seen, horizon) for name in REGRESSORS}
         rows = on_new_rows(self.model._needs, panel.series, horizon, **given)
         return Values(
             {n: panel.rows.y.new_tensor(array).expand(-1, len(panel.series), -1) for n, array in rows.items()}

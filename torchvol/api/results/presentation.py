@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchvol.api.results.summary import Summary
 
 
@@ -34,7 +36,15 @@ class Presentable(ABC):
         """A Matplotlib figure of one series, by default the first. A wrong `kind` lists those there are."""
         return report_module("figures").show(self, kind, series)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write one self-contained HTML page about this result, and give its path."""
-        report_module("page").write_report({self._name: self}, Path(path))
+    def report(self, path: str | os.PathLike[str], *, series: object = None) -> Path:
+        """Write one self-contained HTML page about this result, and give its path.
+
+        `series` is one to draw, or a list. By default they are those most worth a look.
+        """
+        return self._report(path, series)
+
+    def _report(self, path: str | os.PathLike[str], series: object, **shown: Any) -> Path:
+        chosen = None if series is None else list(series) if isinstance(series, list | pd.Index) else [series]
+        context = report_module("content").Context(series=chosen, **shown)
+        report_module("page").write_report({self._name: self}, Path(path), context)
         return Path(path)

@@ -44,6 +44,11 @@ class Sample:
         """Of future rows, which have a column for each lane."""
         return Values({name: rows[0] for name, rows in self.rows.items()})
 
+    def of_lanes(self, lanes: Tensor) -> "Sample":
+        """Of future rows, which must keep a column for each lane."""
+        rows = Values({name: rows[:, lanes] for name, rows in self.rows.items()})
+        return Sample(rows, self.windows[lanes].of_own_columns(), self.backend)
+
     def over(self, windows: Windows) -> "Sample":
         return self if windows is self.windows else Sample(self.rows, windows, self.backend)
 

@@ -2,13 +2,17 @@
 
 import copy
 import functools
+import math
+import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 from torchvol.data import Needs
 from torchvol.models.core.contract import Dynamics
+
+Held = tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,7 +21,7 @@ class Description(ABC):
 
     takes: ClassVar[str]
 
-    _held: tuple[tuple[str, float], ...] = field(default=(), init=False)
+    _held: Held = field(default=(), init=False)
 
     @abstractmethod
     def _assemble(self) -> Dynamics:
@@ -65,10 +69,25 @@ class Description(ABC):
         return self._settings
 
     def __repr__(self) -> str:
-        options = sorted((option for option in fields(self) if option.init), key=lambda option: bool(option.kw_only))
-        shown = (f"{o.name}={_shown(getattr(self, o.name))}" for o in options if getattr(self, o.name) != o.default)
-        held = ", ".join(f"{name}={_shown(value)}" for name, value in self._held)
-        return f"{type(self).__name__}({', '.join(shown)}){f'.hold({held})' if held else ''}"
+        return as_call(self, self._held)
+
+
+def as_call(model: Any, held: Held) -> str:
+    """The call that makes a dataclass, without its defaults."""
+    options = sorted((o for o in fields(model) if o.init and o.name[0] != "_"), key=lambda option: bool(option.kw_only))
+    shown = (f"{o.name}={_shown(getattr(model, o.name))}" for o in options if getattr(model, o.name) != o.default)
+    values = ", ".join(f"{name}={_shown(value)}" for name, value in held)
+    return f"{type(model).__name__}({', '.join(shown)}){f'.hold({values})' if values else ''}"
+
+
+def with_held(model: object, names: Sequence[str], held: Held, values: Mapping[str, float]) -> Held:
+    """Those held already and these, which must be among the names."""
+    for name, value in values.items():
+        if name not in names:
+            raise ValueError(f"{model!r} has no parameter {name!r} to hold, only {', '.join(names) or 'none'}")
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ValueError(f"{name} must be held at a finite number, not {value!r}")
+    return tuple(sorted((dict(held) | {name: float(value) for name, value in values.items()}).items()))
 
 
 def dynamics_of(model: Description | Dynamics) -> Dynamics:

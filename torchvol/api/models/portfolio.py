@@ -1,0 +1,108 @@
+"""Models of many assets together."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import torch
+
+from torchvol.api.models.garch import GARCH
+from torchvol.api.models.series import SeriesModel
+from torchvol.api.results.portfolio_fit import PortfolioFit
+from torchvol.data import Data, Needs
+from torchvol.errors import EstimationWarning, check_choice, held_warnings, warn
+from torchvol.models.core.description import Held, as_call, with_held
+from torchvol.models.correlation.recursion import Correlated
+
+
+@dataclass(frozen=True, repr=False)
+class PortfolioModel:
+    """An immutable description of the margins and of the correlations between their standardized residuals."""
+
+    takes: ClassVar[str] = "returns"
+
+    margins: SeriesModel = GARCH()  # noqa: RUF009
+    dist: str = "normal"
+    _held: Held = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.margins, SeriesModel) or self.margins.takes != "returns":
+            raise TypeError(f"margins must be a model of returns, such as tv.GARCH(), not {self.margins!r}")
+        check_choice(f"the dist of {type(self).__name__}", self.dist, ("normal", "t"))
+
+    def __repr__(self) -> str:
+        return as_call(self, self._held)
+
+    @property
+    def _correlated(self) -> Correlated:
+        return Correlated(self.margins._dynamics, self.dist, "auto", {"a": 0.0, "b": 0.0} | dict(self._held))
+
+    @property
+    def _needs(self) -> Needs:
+        return self.margins._needs
+
+    @property
+    def param_names(self) -> list[str]:
+        """Those of the correlations. The margins have their own."""
+        return list(self._correlated.space.names)
+
+    def hold(self, **values: float) -> Self:
+        """The same model with `a`, `b` or `nu` held. To hold a margin's parameter, hold it on `margins`."""
+        free = [name for name in self.param_names if name not in replace(self, _held=())._correlated.held]
+        held = with_held(self, free, self._held, values)
+        model = replace(self, _held=held)
+        model._correlated.space.check_pinned()
+        if sum(value for name, value in held if name != "nu") >= 1:
+            raise ValueError("a + b must be below 1")
+        return model
+
+    def fit(
+        self,
+        data: Data,
+        x: Data = None,
+        variance_x: Data = None,
+        device: str | torch.device | None = None,
+        backend: str = "auto",
+        progress: bool | None = None,
+        **options: Any,
+    ) -> PortfolioFit:
+        """Fit the margins, and then the correlations of those that converged. The arguments are the margins' own."""
+        with held_warnings() as said:
+            margins = self.margins.fit(data, x, variance_x, device, backend, progress, **options)
+        if len(margins.status) < 2:
+            raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
+        fit = PortfolioFit._estimated(replace(self, margins=margins.model), margins)
+        for message, category in said:
+            if category is not EstimationWarning:
+                warn(message, category)
+        for note in fit._notes():
+            warn(f"{self!r}: {note}", EstimationWarning)
+        return fit
+
+
+@dataclass(frozen=True, repr=False)
+class CCC(PortfolioModel):
+    """Bollerslev's constant conditional correlation: `DCC` with a = b = 0."""
+
+
+@dataclass(frozen=True, repr=False)
+class DCC(PortfolioModel):
+    """Q_t = (1 - a - b) S + a z_(t-1) z_(t-1)ᵀ + b Q_(t-1), whose correlations are those of the margins' z_t.
+
+    Options:
+        margins: Any model of returns.
+        dist: The joint law of z, "normal" or "t". Portfolio risk uses it, and not the margins' densities.
+        method: The "full" likelihood, the "composite" one of pairs, or "auto", which is full for up to six series.
+    """
+
+    method: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("method", self.method, ("auto", "full", "composite"))
+
+    @property
+    def _correlated(self) -> Correlated:
+        return Correlated(self.margins._dynamics, self.dist, self.method, dict(self._held))
+
+
+PORTFOLIO_MODELS: dict[str, type[PortfolioModel]] = {"ccc": CCC, "dcc": DCC}

@@ -1,0 +1,287 @@
+"""The result of fitting correlations on top of margins."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchvol.api.results.fit import Fit, forecast_table
+from torchvol.api.results.portfolio_notes import PortfolioNotes
+from torchvol.api.results.presentation import Presentable, report_module
+from torchvol.api.results.summary import Summary
+from torchvol.data import Data, label, rows_of
+from torchvol.data.weights import admit_weights
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
+from torchvol.fitting.standard_errors import KINDS
+from torchvol.forecasting.empirical import SHOCKS
+from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
+from torchvol.forecasting.paths import MOST_CELLS
+from torchvol.models.core import Values
+from torchvol.models.correlation.recursion import unit_diagonal
+from torchvol.portfolios.estimation import method_for
+from torchvol.portfolios.fitted import Joined, window_of
+from torchvol.portfolios.risk import forecast_portfolios, unit_tail, unpriced, weighted
+from torchvol.storage.saved_portfolios import save_portfolio
+
+# Beyond this many series, the joint likelihood takes too long to be worked out unasked.
+_MOST_FOR_LOGLIK = 60
+
+
+class PortfolioFit(Presentable):
+    """The margins' `Fit`, the correlations between them, and the risk of any portfolio of them.
+
+    `weights` is a Series or dict by asset, or a table with a column for each portfolio. By default they are equal.
+    A portfolio that holds an asset with no forecast gets NaN, and a warning that names the asset.
+    """
+
+    _kind = "portfolio"
+
+    def __init__(self, model: Any, margins: Fit, joined: Joined) -> None:
+        self.model, self.margins, self._joined = model, margins, joined
+        self._series, self._said = margins._panel.series, PortfolioNotes(joined, margins)
+
+    @classmethod
+    def _estimated(cls, model: Any, margins: Fit) -> "PortfolioFit":
+        return cls(model, margins, Joined.estimated(model._correlated, margins._fitted))
+
+    @classmethod
+    def _at(cls, model: Any, margins: Fit, params: Tensor, status: int) -> "PortfolioFit":
+        return cls(
+            model, margins, Joined(model._correlated, margins._fitted, *window_of(margins._fitted), params, status)
+        )
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.model!r} to {len(self._series)} series: {self.status}>"
+
+    @property
+    def params(self) -> pd.Series:
+        """`a`, `b`, and under t errors `nu`."""
+        return pd.Series(self._joined.params.cpu().numpy(), self.model.param_names, name="estimate", copy=True)
+
+    @property
+    def status(self) -> str:
+        """Of the correlations: converged, boundary, max_iterations or failed. The margins have their own."""
+        return STATUSES[self._joined.status]
+
+    @property
+    def converged(self) -> bool:
+        return self.status in GOOD_STATUSES
+
+    @property
+    def method(self) -> str:
+        """The likelihood that was maximized: "full" or "composite"."""
+        return method_for(self._joined.model, self._joined.window)
+
+    @property
+    def reasons(self) -> pd.Series:
+        """Why each series has no forecast, or has no part in the estimates. Empty for the others."""
+        return pd.Series(self._said.reasons, self._series, name="reason")
+
+    @property
+    def loglik(self) -> float:
+        """The joint log-likelihood of the returns, whichever was maximized. For hundreds of series it takes seconds."""
+        return self._joined.loglik
+
+    def std_errors(self, kind: str = "robust") -> pd.Series:
+        """They take the margins and S as known, so they are somewhat too small. A composite has only "robust" ones."""
+        check_choice("kind", kind, KINDS if self.method == "full" else KINDS[:1])
+        errors = self.params.rename("std error") * np.nan
+        if self._joined.is_usable and self._joined.model.held.keys() != set(errors.index):
+            errors[:] = self._joined.information.covariance(kind)[0].diagonal().sqrt().cpu().numpy()
+        return errors
+
+    def _row_of(self, at: object) -> int:
+        """Its number among the rows that have a return."""
+        dates = self.margins._panel.index[self._joined.calendar]
+        if at is None:
+            return len(dates)
+        if (row := int(rows_of(pd.Index([at]), dates, "the data")[0])) < 0:
+            raise ValueError(
+                f"no series has a return at {label(at)}; they run from {label(dates[0])} to {label(dates[-1])}"
+            )
+        return row
+
+    def _spread(self, values: Tensor, axes: Sequence[int]) -> Tensor:
+        """Along these axes, from the series that have correlations to all, with NaN for the others."""
+        for axis in axes:
+            blank = values.new_full((*values.shape[:axis], len(self._series), *values.shape[axis + 1 :]), torch.nan)
+            values = blank.index_copy(axis, self._joined.window.members, values)
+        return values
+
+    def correlation(self, at: object = None) -> pd.DataFrame:
+        """(series, series) for the row dated `at`, given the data before it. By default, for the next row.
+
+        A series that failed, or is not trading then, is NaN.
+        """
+        joined, row = self._joined, self._row_of(at)
+        if not joined.is_usable:
+            return pd.DataFrame(np.nan, self._series, self._series)
+        q = joined.next_q if at is None else joined.path.before(row)
+        matrix = self._spread(unit_diagonal(q), (0, 1)).cpu().numpy()
+        return pd.DataFrame(np.where(np.outer(*[joined.trading[row]] * 2), matrix, np.nan), self._series, self._series)
+
+    def covariance_matrix(self, at: object = None, **regressors: Data) -> pd.DataFrame:
+        """As `correlation`, in the data's units squared. The next row needs the margins' next `regressors`, if any."""
+        variance = pd.Series(np.nan, self._series)
+        if at is None or not self.margins._panel.rows.keys() - {"y", "realized"}:
+            variance[:] = self._assets(1, regressors).variance[0].cpu().numpy()
+        if at is not None:
+            # A closed asset's next return is forecast from the same data.
+            later = self.margins.variance.iloc[self._joined.calendar[self._row_of(at)] :]
+            variance = later.bfill().iloc[0].fillna(variance)
+        return self.correlation(at) * np.outer(*[np.sqrt(variance.to_numpy())] * 2)
+
+    def pair(self, first: object, second: object) -> pd.Series:
+        """The correlation of two series at each row, given the data before it."""
+        if unknown := [label(name) for name in (first, second) if name not in self._series]:
+            raise ValueError(f"the fit has no series {unknown[0]}, only {list_some(self._series)}")
+        joined, columns = self._joined, [self._series.get_loc(name) for name in (first, second)]
+        members, values = joined.window.members.tolist(), np.full(len(self.margins._panel.index), np.nan)
+        if joined.is_usable and set(columns) <= set(members):
+            path, chosen = joined.path, joined.window.members.new_tensor([members.index(column) for column in columns])
+            target = path.among(chosen).target
+            along = unit_diagonal(path.along(target, path.products(0, len(path.z), chosen), target)[1])[:, 0, 1]
+            values[joined.calendar] = np.where(joined.trading[:-1, columns].all(-1), along.cpu().numpy(), np.nan)
+        return pd.Series(values, self.margins._panel.index, name="correlation")
+
+    def _assets(self, horizon: int, regressors: dict[str, Data]) -> Values:
+        """Each series' (horizon, N) `mean` and `variance`, NaN where it has no forecast."""
+        rows = self.margins._future_rows(horizon, **regressors)
+        columns = forecast_from_fit(self.margins._fitted, Outlook(horizon), rows)[0]
+        is_out = columns.mean.new_tensor(self._said.has_no_forecast) > 0
+        return Values({name: columns[name].masked_fill(is_out, torch.nan) for name in ("mean", "variance")})
+
+    def _held(self, weights: Data, assets: Values) -> tuple[pd.DataFrame, Tensor]:
+        """The weights as a table and as a tensor. It warns of the portfolios that can't be priced."""
+        table = admit_weights(weights, self._series)
+        for note in self._said.unpriced(table, assets.variance.isnan().any(0).cpu().numpy()):
+            warn(note, EstimationWarning)
+        return table, assets.mean.new_tensor(table.to_numpy())
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        levels: Sequence[float] = (),
+        *,
+        weights: Data = None,
+        paths: int | None = None,
+        seed: int | None = 0,
+        shocks: str = "model",
+        **regressors: Data,
+    ) -> pd.DataFrame:
+        """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact."""
+        outlook, joined = Outlook.checked(horizon, levels, paths, seed, shocks), self._joined
+        table, held = self._held(weights, assets := self._assets(horizon, regressors))
+        columns = unpriced(weighted(assets.variance, held), outlook)
+        if joined.is_usable:
+            members, future = joined.window.members, self._future(horizon, regressors)
+            own = Values({name: values[:, None, members] for name, values in assets.items()})
+            how = held[members], outlook, lambda _: joined.scenarios(future, shocks)
+            found = forecast_portfolios(joined.path, joined.next_q[None], own, *how)
+            columns = Values({name: values[:, 0] + columns[name] for name, values in found.items()})
+        if outlook.levels and shocks == "model" and (thin := joined.model.thin_tails):
+            warn(thin, EstimationWarning)
+        origin = self.margins._panel.index[[self.margins._panel.last_row] * table.shape[1]]
+        return forecast_table(table.columns, origin, columns)
+
+    def _future(self, horizon: int, regressors: dict[str, Data]) -> Any:
+        return self.margins._fitted.future(horizon, self.margins._future_rows(horizon, **regressors))
+
+    def risk_contributions(
+        self, weights: Data = None, levels: Sequence[float] = (), **regressors: Data
+    ) -> pd.DataFrame:
+        """Each asset's part in the next row's risk: its weight times the risk's slope in that weight.
+
+        `volatility`, and `var_0.01` and `es_0.01` for each level, add up to the portfolio's, and `share` to 1. Rows are
+        the series, or for a table of weights (portfolio, series).
+        """
+        outlook = Outlook.checked(1, levels, None, 0)
+        table, held = self._held(weights, assets := self._assets(1, regressors))
+        covariance = held.new_tensor(self.covariance_matrix(**regressors).fillna(0.0).to_numpy())
+        parts = held * (covariance @ held) + 0 * weighted(assets.variance[0], held)
+        columns = {"weight": held, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
+        for level in outlook.levels:
+            units = unit_tail(self._joined.model.space.named(self._joined.params), level)
+            for name, unit in zip(("var", "es"), units, strict=True):
+                columns[f"{name}_{level:g}"] = held * assets.mean.nan_to_num().T + unit * columns["volatility"]
+        rows = pd.MultiIndex.from_product([table.columns, self._series], names=["portfolio", "series"])
+        result = pd.DataFrame({name: values.T.flatten().cpu().numpy() for name, values in columns.items()}, rows)
+        return result if table.shape[1] > 1 or np.ndim(weights) == 2 else result.droplevel(0)
+
+    def simulate(
+        self,
+        horizon: int,
+        paths: int = 1000,
+        seed: int | None = None,
+        *,
+        weights: Data = None,
+        shocks: str = "model",
+        what: str = "returns",
+        **regressors: Data,
+    ) -> pd.DataFrame:
+        """Joint scenarios: rows are horizons, columns (series, path). With `weights`, the series are portfolios."""
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        check_choice("shocks", shocks, SHOCKS)
+        check_choice("with weights, what", what if weights is not None else "returns", ("returns",))
+        assets, names, held = self._assets(horizon, regressors), self._series, None
+        if weights is not None:
+            table, held = self._held(weights, assets)
+            names = table.columns
+        check_count("paths", paths, 1, max(1, MOST_CELLS // (horizon * len(names))))
+        drawn = assets.mean.new_full((horizon, len(names), paths), torch.nan)
+        if self._joined.is_usable:
+            parts = self._joined.scenarios(self._future(horizon, regressors), shocks).draw(paths, seed, what)
+            parts = (self._spread(part, (1,)) + 0 * assets.variance[0, :, None] for part in parts)
+            drawn = torch.cat([part if held is None else weighted(part.mT, held).mT for part in parts], -1)
+        columns = pd.MultiIndex.from_product([names, range(paths)], names=["series", "path"])
+        return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
+
+    def update(self, data: Data, x: Data = None, variance_x: Data = None, **given: Data) -> "PortfolioFit":
+        """A new fit with the same estimates and S, whose filters have run on through newly arrived rows."""
+        margins = self.margins.update(data, x, variance_x, **given)
+        return self._at(self.model, margins, self._joined.params, self._joined.status)
+
+    def plot(self, kind: str | None = None, series: object = None, *, weights: Data = None) -> Any:
+        """The "correlations", their "average" over time or the "contributions". With a `series`, its margin's plot."""
+        if series is not None:
+            return self.margins.plot(kind, series)
+        if not self._joined.is_usable:
+            raise ValueError(f"there is nothing to plot: {self._notes()[0]}")
+        return report_module("figures").show(self, kind, weights)
+
+    def report(
+        self, path: str | os.PathLike[str], *, series: object = None, weights: Data = None, levels: Sequence[float] = ()
+    ) -> Path:
+        """As `Fit.report`, leading with these portfolios' value at risk, by default at 1%."""
+        return self._report(path, series, weights=weights, levels=Outlook.checked(1, levels, None, 0).levels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save to a new or empty folder, with the data, for `tv.load`."""
+        self._save(Path(path), None)
+
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        save_portfolio(self.model, self._joined, folder, identity)
+
+    def _notes(self) -> list[str]:
+        return self._said.notes
+
+    def _overview(self) -> Summary:
+        return self.summary()
+
+    def summary(self, kind: str = "robust") -> Summary:
+        """The correlations' estimates and standard errors. `margins.summary()` has those of the margins."""
+        joined, errors = self._joined, self.std_errors(kind)
+        table = pd.DataFrame(
+            {"estimate": self.params, f"std error ({kind})": errors, "t": (self.params / errors).round(2)}
+        )
+        facts = {"status": self.status, "likelihood": self.method, "rows": f"{len(joined.calendar):,}"}
+        facts["margins converged"] = f"{len(joined.window.members):,} of {len(self._series):,}"
+        facts |= {"loglik": f"{self.loglik:.3f}"} if len(self._series) <= _MOST_FOR_LOGLIK else {}
+        notes = [f"Note: {note}." for note in (*self._notes(), *self._said.remarks)]
+        return Summary.of(repr(self.model), "   ".join(map(" ".join, facts.items())), "", table, "", *notes)

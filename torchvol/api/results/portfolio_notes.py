@@ -1,0 +1,97 @@
+"""What a portfolio fit has to say: which series it can't use and why, and what its numbers leave out."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchvol.api.results.fit import Fit
+from torchvol.data import label
+from torchvol.errors import list_some
+from torchvol.optim.solution import Status
+from torchvol.portfolios.estimation import FAILURES
+from torchvol.portfolios.fitted import Joined
+
+# Beyond this many series, the full likelihood's b is known to be far too low.
+_MOST_UNBIASED = 50
+
+
+@dataclass(frozen=True)
+class PortfolioNotes:
+    joined: Joined
+    margins: Fit
+
+    @functools.cached_property
+    def _absences(self) -> dict[int, str]:
+        """By column, why a series has no forecast."""
+        status, found = self.margins.status, {}
+        for column in np.flatnonzero(~self.joined.trading[-1]):
+            found[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
+        for column in np.flatnonzero(~self.margins.converged):
+            why = self.margins.reasons.iloc[column].removesuffix(".")
+            found[int(column)] = f"Its margin has the status {status.iloc[column]}. {why}"
+        return found
+
+    @functools.cached_property
+    def _twins(self) -> dict[int, str]:
+        members, series = self.joined.window.members.tolist(), self.margins._panel.series
+        places = self.joined.window.is_twin.nonzero()[:, 0].tolist()
+        return {
+            members[at]: f"It repeats {label(series[members[at - 1]])}, so the likelihood leaves it out"
+            for at in places
+        }
+
+    @property
+    def has_no_forecast(self) -> list[bool]:
+        return [column in self._absences or not self.joined.is_usable for column in range(len(self.margins.status))]
+
+    @property
+    def reasons(self) -> list[str]:
+        found = self._twins | self._absences
+        return [f"{found[column]}." if column in found else "" for column in range(len(self.margins.status))]
+
+    def _listed(self, found: dict[int, str]) -> str:
+        names = [label(self.margins._panel.series[column]) for column in found]
+        return f"{list_some(names)}. {names[0]}: {next(iter(found.values()))}"
+
+    @property
+    def notes(self) -> list[str]:
+        """Those that deserve a warning."""
+        notes = [FAILURES[self.joined.status]] if self.joined.status > Status.BOUNDARY else []
+        notes += [f"there is no forecast for {self._listed(self._absences)}"] if self._absences else []
+        notes += [f"some series are identical to others: {self._listed(self._twins)}"] if self._twins else []
+        if self.joined.model.method == "full" and len(self.joined.window.members) > _MOST_UNBIASED:
+            notes.append("in this many series the full likelihood puts a and b far too low; use method='composite'")
+        return notes
+
+    @property
+    def remarks(self) -> list[str]:
+        joined = self.joined
+        if not joined.is_usable:
+            return []
+        remarks = ["the standard errors leave out the error in the margins and in S"] * (
+            len(joined.model.held) < len(joined.params)
+        )
+        if joined.status == Status.BOUNDARY:
+            is_flat = joined.params[0] == 0 and "a" not in joined.model.held
+            remarks.append(
+                "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
+            )
+        if shrinkage := joined.window.target[1]:
+            remarks.append(
+                f"with so many series for the rows, S was shrunk {shrinkage:.0%} of the way to equal correlations"
+            )
+        return [*remarks, *filter(None, [joined.model.thin_tails])]
+
+    def unpriced(self, weights: pd.DataFrame, has_none: np.ndarray) -> list[str]:
+        """A line for the portfolios that hold any asset with no forecast."""
+        if not self.joined.is_usable:
+            return [f"the forecasts are NaN: {FAILURES[self.joined.status]}"]
+        holds = (weights.to_numpy() != 0) & has_none[:, None]
+        if not holds.any():
+            return []
+        withheld = "Its forecast was absurd beside the data"
+        why = {column: self._absences.get(column, withheld) for column in np.flatnonzero(holds.any(1)).tolist()}
+        names = list_some([label(name) for name in weights.columns[holds.any(0)]])
+        return [f"the portfolio {names} gets NaN, since there is no forecast for {self._listed(why)}"]

@@ -1,0 +1,133 @@
+"""The work of one chunk of a portfolio backtest: fit all margins, then their correlations, and price each portfolio."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
+from torchvol.backtesting.origins import joined_over_origins
+from torchvol.backtesting.portfolio_origins import PortfolioOrigins, counts_before
+from torchvol.backtesting.schedule import Chunk, Schedule, ragged_range
+from torchvol.data import label
+from torchvol.engine.modes import plain_autograd
+from torchvol.errors import list_some
+from torchvol.fitting.estimates import STATUSES, estimate
+from torchvol.fitting.panel import Panel
+from torchvol.forecasting.sanity import is_finite
+from torchvol.models.core import Values
+from torchvol.models.correlation.recursion import Correlated
+from torchvol.optim.solution import Status
+from torchvol.portfolios.estimation import FAILURES, estimate_windows
+
+
+def with_calendar(assets: Panel) -> Panel:
+    """The panel, with `present` (rows, N) among its rows, on the rows where any series has a return."""
+    present = assets.present
+    return replace(assets, rows=Values(assets.rows, present=assets.rows.y.new_tensor(present[present.any(1)])))
+
+
+def portfolio_chunks(
+    schedule: Schedule, assets: Panel, portfolios: Panel, starts: int, horizon: int, room: int
+) -> Iterator[tuple[Chunk, np.ndarray]]:
+    """Portfolios that have returns on the same rows share their fits. Each chunk comes with those rows."""
+    has_return = portfolios.present[assets.present.any(1)]
+    patterns, group = np.unique(has_return, axis=1, return_inverse=True)
+    for number in dict.fromkeys(group.ravel().tolist()):
+        pattern = patterns[:, number]
+        for chunk in schedule.chunks(pattern.sum(keepdims=True), starts, horizon, room, len(assets.series)):
+            copies = (replace(chunk, column=chunk.column + column) for column in np.flatnonzero(group == number))
+            yield Chunk.joined(copies), np.flatnonzero(pattern)
+
+
+@dataclass(frozen=True)
+class PortfolioJob(Job):
+    """`model` is the margins. The chunk repeats one list of windows for each of its columns, which are portfolios.
+
+    Its rows are counted along `calendar`, which gives their places in `present`. `weights` is (N, all portfolios).
+    """
+
+    correlated: Correlated
+    calendar: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return self.correlated.space.names
+
+    def data(self, panel: Panel) -> Values:
+        return panel.rows
+
+    def _origins(
+        self, rows: Values, windows: Chunk, fit: np.ndarray, beyond: np.ndarray, columns: np.ndarray
+    ) -> PortfolioOrigins:
+        """As yet with no estimates of the margins."""
+        first, stop = self.calendar[windows.start], self.calendar[windows.stop - 1] + 1
+        before, own = (
+            counts_before(rows.present).cpu().numpy(),
+            Values({n: x for n, x in rows.items() if n != "present"}),
+        )
+        series = np.arange(before.shape[1]).repeat(len(windows))
+        likelihood = self._likelihood(own, series, before[first].T.ravel(), before[stop].T.ravel())
+        reach, weights = self.calendar[windows.stop[fit] - 1 + beyond] + 1, rows.y.new_tensor(self.weights[:, columns])
+        return PortfolioOrigins(likelihood, weights[:0], rows.present, first, stop, fit, reach, weights, self.outlook)
+
+    @plain_autograd()
+    def run(self, rows: Values) -> tuple[Arrays, Arrays]:
+        columns, series = np.unique(self.chunk.column), rows.y.shape[1]
+        windows = self.chunk[self.chunk.column == columns[0]]
+        fit, number = ragged_range(windows.origins)
+        likelihood = (origins := self._origins(rows, windows, fit, number * self.step, columns)).likelihood
+        found = estimate(likelihood, self.effort, (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel())
+        is_good = found.status <= Status.BOUNDARY
+        margins = found.params.masked_fill(~is_good[:, None], torch.nan)
+        params, status, forecasts = self._price(replace(origins, params=margins))
+
+        def by_window(values: Tensor) -> Tensor:
+            return values.unflatten(0, (series, len(windows))).transpose(0, 1)
+
+        lacking = by_window(~is_good).double() @ origins.weights.abs() > 0
+        status = torch.where(lacking, Status.FAILED.value, status[:, None])
+        shared = {"params": params, "margins": by_window(margins), "margin_status": by_window(found.status)}
+        shared |= {"loglik": params[:, 0] * torch.nan, "remarks": by_window(likelihood.remarked(margins)).any(1)}
+        fits = {name: torch.cat([values] * len(columns)) for name, values in shared.items()}
+        flat = Values({name: values.mT.flatten(1) for name, values in forecasts.items()})
+        return to_numpy(fits | {"status": status.T.flatten()}), judged(flat, is_finite(flat), status[fit].T.flatten())
+
+    def run_on(self, rows: Values, old: Chunk, fits: Arrays, fit: np.ndarray, beyond: np.ndarray) -> Arrays:
+        (params, margins), order = on_device(rows, fits["params"], fits["margins"]), fit.argsort(kind="stable")
+        columns, which = np.unique(old.column[fit], return_inverse=True)
+        origins = self._origins(rows, old, fit[order], beyond[order], columns)
+        found = self._price(replace(origins, params=margins.transpose(0, 1).flatten(0, 1)), params)[2]
+        own = Values({name: values[:, order.argsort(), which] for name, values in found.items()})
+        return judged(own, is_finite(own), torch.zeros_like(own.mean[0], dtype=torch.long))
+
+    def _price(self, origins: PortfolioOrigins, given: Tensor | None = None) -> tuple[Tensor, Tensor, Values]:
+        """The correlations' (W, P) parameters, unless those are given, their (W,) statuses, and the forecasts."""
+        estimates, forecasts = [], list[Values]()
+        for windows in origins.batches():
+            if given is None:
+                params, status = estimate_windows(self.correlated, windows, self.backend)
+            else:
+                params = given[len(forecasts) :][: len(windows)]
+                status = torch.zeros_like(params[:, 0], dtype=torch.long)
+            for window, its, is_usable in zip(windows, params, (status <= Status.MAX_ITERATIONS).tolist(), strict=True):
+                path = window.path(self.correlated.space.named(its), self.backend) if is_usable else None
+                forecasts.append(origins.forecast(len(forecasts), window, path))
+            estimates.append((params, status))
+        params, status = map(torch.cat, zip(*estimates, strict=True))
+        return params, status, joined_over_origins(forecasts)
+
+    def reasons(self, bad: Chunk, fits: Arrays, panel: Panel) -> list[str]:
+        def reason(column: int, status: int, of_margins: np.ndarray) -> str:
+            failed = np.flatnonzero((self.weights[:, column] != 0) & (of_margins > Status.BOUNDARY))
+            named = [f"{label(panel.series[at])} ({STATUSES[of_margins[at]]})" for at in failed]
+            return (
+                f"It holds assets whose margins did not converge: {list_some(named)}."
+                if named
+                else f"{FAILURES[status].capitalize()}."
+            )
+
+        return list(map(reason, bad.column, fits["status"], fits["margin_status"]))

@@ -1,0 +1,1 @@
+"""Engle's dynamic conditional correlation of standardized residuals."""

@@ -1,0 +1,106 @@
+"""Fitted margins with the parameters of their correlations, and the tensors that follow from them."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.data.weights import is_trading
+from torchvol.engine import tree
+from torchvol.engine.modes import plain_autograd
+from torchvol.fitting.fitted import Fitted
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.standard_errors import Information
+from torchvol.models.core import LOG_2PI, Sample
+from torchvol.models.correlation.recursion import Correlated
+from torchvol.optim.solution import Status
+from torchvol.portfolios.estimation import estimate_windows, information_at
+from torchvol.portfolios.path import Path
+from torchvol.portfolios.risk import complete_rows
+from torchvol.portfolios.scenarios import Scenarios
+from torchvol.portfolios.window import Window
+
+
+def on_calendar(likelihood: Likelihood, params: Tensor, present: Tensor) -> Tensor:
+    """(lanes, rows) standardized residuals. `present` has that shape, and marks the rows of each lane's window."""
+    z, lags = likelihood.standardized_residuals(params).T, likelihood.model.recursion.lags
+    if not lags and z.shape == present.shape and present.all():
+        return z.contiguous()
+    z = torch.nn.functional.pad(z, (lags + 1, 0), value=torch.nan)
+    return z.gather(1, present.cumsum(1) * present)
+
+
+def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, Window]:
+    """The panel's rows on which any series has a return, (rows, N) which have, and their residuals."""
+    panel, lengths = margins.panel, margins.fitted_lengths.cpu().numpy()
+    present = panel.present
+    calendar = np.flatnonzero(present.any(1))
+    present = present[calendar]
+    z = on_calendar(margins.likelihood, margins.estimates.params, torch.from_numpy(present.T).to(panel.lengths.device))
+    last = panel.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0)
+    usable = margins.estimates.status <= Status.BOUNDARY
+    return calendar, present, Window.of(z, usable, int(calendar.searchsorted(last, "right")))
+
+
+@dataclass(frozen=True)
+class Joined:
+    """`params` is (P,). The other fields are those of `window_of`."""
+
+    model: Correlated
+    margins: Fitted
+    calendar: np.ndarray
+    present: np.ndarray
+    window: Window
+    params: Tensor
+    status: int
+
+    @classmethod
+    @plain_autograd()
+    def estimated(cls, model: Correlated, margins: Fitted) -> "Joined":
+        calendar, present, window = window_of(margins)
+        params, status = estimate_windows(model, [window], margins.backend)
+        return cls(model, margins, calendar, present, window, params[0], int(status[0]))
+
+    @property
+    def is_usable(self) -> bool:
+        return self.status <= Status.MAX_ITERATIONS
+
+    @functools.cached_property
+    def path(self) -> Path:
+        return self.window.path(self.model.space.named(self.params), self.margins.backend)
+
+    @functools.cached_property
+    def trading(self) -> np.ndarray:
+        """(rows + 1, N), the last row being the one after the data."""
+        trading = is_trading(self.present)
+        return np.concatenate([trading, trading[-1:]])
+
+    @functools.cached_property
+    def next_q(self) -> Tensor:
+        return self.path.before(len(self.calendar))
+
+    @functools.cached_property
+    def loglik(self) -> float:
+        """Of the distinct series. Under t, the joint density takes the place of the margins' own."""
+        if not self.is_usable:
+            return np.nan
+        path, columns = self.path.among(self.window.distinct), self.window.members[self.window.distinct]
+        total = sum(path.terms(*block).sum() for block in path.blocks(0, len(path.z)))
+        if self.model.dist == "normal" and self.model.margins.recursion.scores == "the data":
+            return float(total + self.margins.loglik[columns].sum())
+        variance = self.margins.filtered.variance[:, columns]
+        return float(total - (LOG_2PI + path.z**2).nansum() / 2 - variance[variance > 0].log().sum() / 2)
+
+    @functools.cached_property
+    @plain_autograd()
+    def information(self) -> Information:
+        return information_at(self.model, self.window, self.params, self.margins.backend)
+
+    def scenarios(self, future: Sample, shocks: str) -> Scenarios:
+        members, pool = self.window.members, None
+        if shocks == "empirical" and (pool := complete_rows(self.path.uncorrelated())) is None:
+            raise ValueError("shocks='empirical' needs more rows on which every series has a return")
+        state, c = tree.take(self.margins.state_and_constants, members)
+        return Scenarios(self.model.margins, state, c, future.of_lanes(members), self.path, self.next_q, pool)

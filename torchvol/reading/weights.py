@@ -1,0 +1,65 @@
+"""A file of portfolio weights: a row for each asset, with its name first and then a column for each portfolio."""
+
+import unicodedata
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchvol.reading import containers
+from torchvol.reading.formats import rows_in
+from torchvol.reading.numbers import looks_like_number, parse_numbers, without_missing
+from torchvol.reading.request import Request
+from torchvol.reading.text_files import Row
+
+_TOTALS = ("total", "sum")
+
+
+def read_weights(path: str, assets: Collection[object], request: Request) -> pd.DataFrame:
+    """(asset, portfolio), with NaN for blanks. Names are matched to the `assets` as text, and 25% is 0.25."""
+    try:
+        (file,) = containers.files_in(path)
+        rows, delimiter, _ = rows_in(next(containers.contents(Path(file)))[1], request)
+        return _weights(list(rows), {_tidy(str(name)): name for name in assets}, request, delimiter == ";")
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip()
+
+
+def _weights(rows: list[Row], assets: dict[str, object], request: Request, commas_likely: bool) -> pd.DataFrame:
+    rows = [(line, list(map(_tidy, cells))) for line, cells in rows if any(map(str.strip, cells))]
+    margin = min((next(at for at, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    rows = [(line, cells[margin:]) for line, cells in rows]
+    # Titles and notes have one cell. A header has no number, unless it leaves the corner blank.
+    rows = [row for row in rows if row[1][0] in assets or (any(row[1][1:]) and not row[1][0].startswith("#"))]
+    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, assets)), len(rows))
+    body = [row for row in rows[first:] if row[1][0] in assets or row[1][0].lower() not in _TOTALS]
+    width = max((at for _, cells in body for at, cell in enumerate(cells) if cell), default=0)
+    if not width:
+        raise ValueError("there are no weights; write a row for each asset, such as AAPL,0.25")
+    header = rows[first - 1][1][1:] if first else []
+    if first and len(header := header[: max(at + 1 for at, name in enumerate(header) if name)]) < width:
+        raise ValueError(
+            f"row {next(line for line, cells in body if any(cells[len(header) + 1 :]))} has more cells than the header"
+        )
+    if not first and any(len(cells) <= width for _, cells in body):
+        raise ValueError("its rows differ in length, so it needs a header")
+    texts = [[cells[at] if at < len(cells) else "" for _, cells in body] for at in range(1, width + 1)]
+
+    def place(row: int, column: int) -> str:
+        return f"row {body[row][0]}, column {column + 2}"
+
+    columns = [without_missing(pa.array([text.removesuffix("%") for text in column], pa.string())) for column in texts]
+    values = parse_numbers(columns, request.decimal, place, commas_likely=commas_likely)
+    values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
+    names = header[:width] or (["portfolio"] if width == 1 else [f"portfolio {at + 1}" for at in range(width)])
+    return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], names)
+
+
+def _is_data(cells: list[str], assets: Collection[str]) -> bool:
+    return cells[0] in assets or (bool(cells[0]) and any(map(looks_like_number, cells[1:])))
