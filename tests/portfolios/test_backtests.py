@@ -138,6 +138,7 @@ def test_the_command_line_takes_margins_and_weights(tmp_path, capsys):
         b"My book\n\nasset;portfolio\n AAPL ;0,25\n7203;-0,5\nTotal;-0,25\n",
         "ticker\tportfolio\r\nAAPL\t25%\r\n7203\t-50%\r\n".encode("utf-16"),
         b",,portfolio,\n,AAPL,0.25,\n,7203,-0.5,\n",
+        b"portfolio,sector,ticker\n0.25,Tech,AAPL\n-0.5,Cars,7203\n",
     ],
 )
 def test_weights_are_read_as_people_write_them(content, tmp_path):
@@ -150,7 +151,9 @@ def test_weights_are_read_as_people_write_them(content, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("AAPL,much\nKO,0.5", "row 1, column 2"),
+        ("AAPL,much\nKO,0.5", "row 1, weight 1: 'much' is not a number"),
+        ("AAPL,n/a\nKO,0.5", "row 1, weight 1: the weight is missing"),
+        ("AAPL,0,25\nKO,0,75", "need a header"),
         ("asset,w\nAAPL,0,25\nKO,0,75", "row 2 has more cells than the header"),
         ("asset,w\n", "there are no weights"),
     ],

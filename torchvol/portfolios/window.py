@@ -11,7 +11,7 @@ from torchvol.portfolios.path import Path
 from torchvol.portfolios.target import target_of
 
 # Up to this many pairs are all used. Beyond it each series has this many partners after it, so the work is linear.
-_ALL_PAIRS, _PARTNERS = 500, 3
+_ALL_PAIRS, _PARTNERS = 500, 2
 # Residuals whose squared correlation is this close to 1 are those of one series.
 _TWINS = 1e-8
 
@@ -28,8 +28,10 @@ class Window:
     def of(cls, z: Tensor, usable: Tensor, rows: int) -> "Window":
         """From (N, T) residuals. Series go by how heavy their tails are."""
         members = usable.nonzero()[:, 0]
-        fitted = z[members, :rows]
-        members = members[(fitted.abs().nanmean(-1) ** 2 / (fitted**2).nanmean(-1)).argsort(stable=True)]
+        sizes = z[:, :rows].abs()
+        count = (sizes >= 0).sum(-1)
+        lightness = sizes.nan_to_num_().sum(-1) ** 2 / (count * sizes.square_().sum(-1))
+        members = members[lightness[members].argsort(stable=True)]
         return cls(z[members], members, rows)
 
     @functools.cached_property

@@ -1,5 +1,6 @@
-"""A file of portfolio weights: a row for each asset, with its name first and then a column for each portfolio."""
+"""A file of portfolio weights: a row for each asset, with its name and a column for each portfolio."""
 
+import collections
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from torchvol.reading import containers
 from torchvol.reading.formats import rows_in
-from torchvol.reading.numbers import looks_like_number, parse_numbers, without_missing
+from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
 from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
 
@@ -33,8 +34,7 @@ def _tidy(text: str) -> str:
 
 def _weights(rows: list[Row], assets: dict[str, object], request: Request, commas_likely: bool) -> pd.DataFrame:
     rows = [(line, list(map(_tidy, cells))) for line, cells in rows if any(map(str.strip, cells))]
-    margin = min((next(at for at, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
-    rows = [(line, cells[margin:]) for line, cells in rows]
+    rows = _names_first(rows, assets)
     # Titles and notes have one cell. A header has no number, unless it leaves the corner blank.
     rows = [row for row in rows if row[1][0] in assets or (any(row[1][1:]) and not row[1][0].startswith("#"))]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, assets)), len(rows))
@@ -47,18 +47,32 @@ def _weights(rows: list[Row], assets: dict[str, object], request: Request, comma
         raise ValueError(
             f"row {next(line for line, cells in body if any(cells[len(header) + 1 :]))} has more cells than the header"
         )
-    if not first and any(len(cells) <= width for _, cells in body):
-        raise ValueError("its rows differ in length, so it needs a header")
-    texts = [[cells[at] if at < len(cells) else "" for _, cells in body] for at in range(1, width + 1)]
+    if not first and width > 1:
+        raise ValueError("several columns of weights need a header that names the portfolios")
+    texts = [[cells[at] for _, cells in body] for at in range(1, width + 1)]
 
     def place(row: int, column: int) -> str:
-        return f"row {body[row][0]}, column {column + 2}"
+        return f"row {body[row][0]}, weight {column + 1}"
 
-    columns = [without_missing(pa.array([text.removesuffix("%") for text in column], pa.string())) for column in texts]
+    for row, column in np.ndindex(len(body), width):
+        # In a table of several portfolios, a blank is an asset that one does not hold.
+        if is_missing(text := texts[column][row]) and (text not in ("", "-") or width == 1):
+            raise ValueError(f"{place(row, column)}: the weight is missing; write 0 for an asset that is not held")
+    columns = [
+        pa.array([None if is_missing(text) else text.removesuffix("%") for text in column], pa.string())
+        for column in texts
+    ]
     values = parse_numbers(columns, request.decimal, place, commas_likely=commas_likely)
     values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
-    names = header[:width] or (["portfolio"] if width == 1 else [f"portfolio {at + 1}" for at in range(width)])
-    return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], names)
+    return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], header[:width] or ["portfolio"])
+
+
+def _names_first(rows: list[Row], assets: Collection[str]) -> list[Row]:
+    """With the assets' column in front, and without columns that hold no number, such as sectors or notes."""
+    known = collections.Counter(at for _, cells in rows for at, cell in enumerate(cells) if cell in assets)
+    names = max(known, key=known.__getitem__, default=0)
+    numeric = {at for _, cells in rows for at, cell in enumerate(cells) if looks_like_number(cell)} - {names}
+    return [(line, [cells[at] if at < len(cells) else "" for at in (names, *sorted(numeric))]) for line, cells in rows]
 
 
 def _is_data(cells: list[str], assets: Collection[str]) -> bool:

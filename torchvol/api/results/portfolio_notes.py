@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchvol.api.results.fit import Fit
 from torchvol.data import label
+from torchvol.data.weights import LONGEST_CLOSURE
 from torchvol.errors import list_some
 from torchvol.optim.solution import Status
 from torchvol.portfolios.estimation import FAILURES
@@ -26,7 +27,7 @@ class PortfolioNotes:
     def _absences(self) -> dict[int, str]:
         """By column, why a series has no forecast."""
         status, found = self.margins.status, {}
-        for column in np.flatnonzero(~self.joined.trading[-1]):
+        for column in np.flatnonzero(~self.joined.present[-LONGEST_CLOSURE - 1 :].any(0)):
             found[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
         for column in np.flatnonzero(~self.margins.converged):
             why = self.margins.reasons.iloc[column].removesuffix(".")
