@@ -80,7 +80,7 @@ def make(name, **options):
 
 def beside(model, y):
     """The arguments that a model needs beside the data: a stand-in for a realized variance, from each row alone."""
-    if not model._needs.realized:
+    if not getattr(model, "_takes_realized", False):
         return {}
     squares = y.detach() ** 2 if isinstance(y, torch.Tensor) else y**2
     return {"realized": 0.3 + 0.7 * squares}

@@ -87,6 +87,11 @@ def test_special_functions_and_ragged_reverse_scans(programs):
     assert len(programs[0]) == 2
 
 
+def test_a_step_may_ignore_all_that_wants_a_gradient(programs):
+    x, unused = torch.ones(3, 2).double(), torch.ones(2).double().requires_grad_()
+    close(tv.scan(lambda carry, x, _: (carry + x, carry), 0.0, x, unused, backend="compiled")[0], [3, 3])
+
+
 @pytest.mark.slow
 def test_a_whole_fit_and_the_sampler_run_on_triton(programs, monkeypatch, tmp_path):
     data = simulated("constant", 12)

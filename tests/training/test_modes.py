@@ -74,7 +74,8 @@ def test_every_mode_gives_the_values_of_eager(name):
         def through_a_network(raw, backend):
             how = {"backend": backend, **beside(model, y)}
             paths = model.filter(model.constrain(raw, y, **how), y, **how)
-            return (paths.loglik[3:] + paths["variance"][3:].log()).sum(0)
+            # HAR has no variance where its equation turns negative.
+            return (paths.loglik[3:] + paths["variance"][3:].nan_to_num(1.0).log()).sum(0)
 
         check_modes(through_a_network, 0.2 * torch.arange(12 * params.numel()).double().sin().view(12, *params.shape))
 

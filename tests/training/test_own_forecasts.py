@@ -28,7 +28,10 @@ def table(result, model, column):
 def test_a_copy_of_a_model_scores_as_that_model_everywhere(plain, tmp_path):
     both = plain.add("mine", table(plain, "garch", "variance"), table(plain, "garch", "mean"))
     assert "mine" not in plain.evaluate().index
-    for scores in (both.evaluate(by="year"), both.mincer_zarnowitz(), both.confidence_set()):
+    of_tails = both.evaluate(by="year").filter(regex="^(quantile|fz)_")
+    assert of_tails.loc["mine"].isna().all(axis=None)
+    assert of_tails.loc["garch"].notna().all(axis=None)
+    for scores in (both.evaluate(by="year").drop(columns=of_tails), both.mincer_zarnowitz(), both.confidence_set()):
         close(scores.loc["mine"], scores.loc["garch"], 1e-12)
     assert both.risk_tests().equals(plain.risk_tests())
     assert both.failures().empty

@@ -103,10 +103,12 @@ class Runner:
         small = [*inputs[: len(self.step.carry)], *streams, *inputs[len(self.step.carry) :]]
         small = [tensor.detach().requires_grad_(want) for tensor, want in zip(small, wanted, strict=True)]
         results = self._run(kernels if compiled else None, small, dataclasses.replace(how, windows=windows))
+        leaves = [tensor for tensor in small if tensor.requires_grad]
+        # A kernel gives zeros for a leaf that the step ignores, and so must eager.
         if not any(result.requires_grad for result in results):
-            return results
+            return [*results, *map(torch.zeros_like, leaves)]
         total = torch.stack([result.square().sum() for result in results]).sum()
-        return [*results, *torch.autograd.grad(total, [t for t in small if t.requires_grad], materialize_grads=True)]
+        return [*results, *torch.autograd.grad(total, leaves, materialize_grads=True)]
 
     def _kernel(self, how: Pass, wanted: tuple[bool, ...] | None) -> Kernel:
         lanes = 3 if self._check_batch and len(how.windows) == 2 else 2

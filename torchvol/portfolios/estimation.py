@@ -21,8 +21,8 @@ _MOST_FOR_FULL = 6
 # Values of (a, b): usual, slow, all but constant, and quick.
 _STARTS = ((0.02, 0.95), (0.006, 0.988), (0.001, 0.997), (0.025, 0.7))
 # In units of log-likelihood.
-_TOLERANCE, _KINK_TOLERANCE, _MOST_ITERATIONS = 1e-7, 0.05, 400
-_ROUGH_TOLERANCE, _FEW_PAIRS, _STEP = 1e-2, 25, 1e-6
+_TOLERANCE, _KINK_TOLERANCE, _MOST_ITERATIONS = 1e-10, 0.05, 400
+_ROUGH_TOLERANCE, _MANY_PAIRS_TOLERANCE, _FEW_PAIRS, _STEP = 1e-2, 1e-7, 25, 1e-6
 FAILURES = {
     Status.MAX_ITERATIONS.value: "the search for the correlations ran out of iterations",
     Status.FAILED.value: "the correlations failed: no sound margins share enough rows, or the search stalled",
@@ -102,10 +102,11 @@ def _search(
         rough = replace(descent, objective=objective.thinned(_FEW_PAIRS), tolerance=_ROUGH_TOLERANCE)
         guide = started(rough, many).winners().solution
         rough.finish(guide, many, _MOST_ITERATIONS)
-        found.append(field := Field.of(descent.start(guide.point, many), many))
+        fine = replace(descent, tolerance=_MANY_PAIRS_TOLERANCE)
+        found.append(field := Field.of(fine.start(guide.point, many), many))
         field.solution.hessian.copy_(guide.hessian)
-        descent.run_round(field.solution, many, np.arange(len(many)), max_iterations=_MOST_ITERATIONS, measure=False)
-        descent.finish(field.solution, many, _MOST_ITERATIONS)
+        fine.run_round(field.solution, many, np.arange(len(many)), max_iterations=_MOST_ITERATIONS, measure=False)
+        fine.finish(field.solution, many, _MOST_ITERATIONS)
         windows = np.setdiff1d(windows, many[field.status == Status.CONVERGED])
     if len(windows):
         found.append(field := started(descent, windows))

@@ -45,7 +45,9 @@ class Exponentials(OneRegime):
 
     def constants(self, p: Values, like: Tensor) -> Values:
         c, polynomials = super().constants(p, like), like.new_tensor(_expansion(self.truncation)[1])
-        return Values(c, shares=torch.linalg.vander(2 * p.d - 1, N=_DEGREE + 1) @ polynomials, weights=0 * c.d)
+        # Not a matrix product, whose rounding in one lane hangs on the size of the batch.
+        powers = torch.linalg.vander(2 * p.d - 1, N=_DEGREE + 1)
+        return Values(c, shares=dot(powers[:, None], polynomials.T), weights=0 * c.d)
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         c, state = self.constants(p, summary.scale), Values(self.feedback.at_rest(summary.scale), past=summary.past)

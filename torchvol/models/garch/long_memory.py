@@ -105,7 +105,9 @@ class LongMemory(OneRegime):
         if sample.windows.steps > self.truncation + self.lags:
             if self.mean_parameters > self.regression.intercept or self.feedback.in_mean:
                 return None
-            sample = replace(sample, rows=Values(sample.rows, expiring=sample.rows.y.roll(self.truncation, 0)))
+            # Padding rolls round to rows where nothing expires yet, and NaN there would still reach the gradient.
+            expiring = sample.rows.y.roll(self.truncation, 0).nan_to_num(0.0)
+            sample = replace(sample, rows=Values(sample.rows, expiring=expiring))
         return replace(Exponentials(**vars(self)), key=(self.key, "search")), sample
 
     def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
