@@ -296,6 +296,7 @@ def test_merged_factors_are_named():
         fit = tv.Vasicek(2, maturities=x / 0.6, dt=1 / 12).fit(nudged(panel))
     assert fit.status[0] == "boundary"
     assert "factors have merged" in fit.reasons[0]
+    assert "NelsonSiegel(arbitrage_free=True)" in fit.reasons[0]
 
 
 def test_yields_in_basis_points_are_noticed(yields):

@@ -22,7 +22,9 @@ _MOST_FOR_FULL = 6
 _STARTS = ((0.02, 0.95), (0.006, 0.988), (0.001, 0.997), (0.025, 0.7))
 # In units of log-likelihood.
 _TOLERANCE, _KINK_TOLERANCE, _MOST_ITERATIONS = 1e-10, 0.05, 400
-_ROUGH_TOLERANCE, _MANY_PAIRS_TOLERANCE, _FEW_PAIRS, _STEP = 1e-2, 1e-7, 25, 1e-6
+# The last is a 200th of a standard error.
+_ROUGH_TOLERANCE, _MANY_PAIRS_TOLERANCE = 1e-2, 1e-5
+_FEW_PAIRS, _STEP = 25, 1e-6
 FAILURES = {
     Status.MAX_ITERATIONS.value: "the search for the correlations ran out of iterations",
     Status.FAILED.value: "the correlations failed: no sound margins share enough rows, or the search stalled",
