@@ -33,7 +33,8 @@ def searched_by_scipy(model, y, completed, start, constraint):
     ],
 )
 def test_holding_an_estimate_gives_the_same_fit_back(name):
-    model, data = make(name), simulated(name, 500)
+    # On 500 rows APARCH's power can fall below 1, where every observation makes an optimum of its own.
+    model, data = make(name), simulated(name, 3000 if name == "aparch" else 500)
     free = fitted(model, data)
     for chosen in {*model.param_names[:1], *model.param_names[-2:]}:
         held = fitted(model.hold(**{chosen: free.params[chosen].iloc[0]}), data)

@@ -176,7 +176,7 @@ def test_heavy_tailed_margins_under_a_joint_normal_are_pointed_out():
     [
         ({"s0": 0.5, "IBM": 0.5}, "name IBM, which the data lack"),
         (WEIGHTS.T, "a row for each asset"),
-        (pd.Series([0.5, np.nan], ["s0", "s1"]), "weight of s1 must be a finite number"),
+        (pd.Series([0.5, np.nan], ["s0", "s1"]), "weight of s1 must be a finite number, not nan; give 0"),
         ({"s0": "half"}, "weight of s0 must be a finite number, not 'half'"),
         (pd.Series([0.5, 0.5], ["s0", "s0"]), "asset s0 more than once"),
         ([0.5, 0.5], "a row for each of the 3 series"),

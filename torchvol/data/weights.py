@@ -38,9 +38,9 @@ def admit_weights(given: Data, series: pd.Index) -> pd.DataFrame:
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
     if len(places := np.argwhere(~np.isfinite(numbers.to_numpy()) & (table.notna().to_numpy() | is_one))):
         row, column = places[0]
-        raise ValueError(
-            f"the weight of {label(table.index[row])} must be a finite number, not {table.iloc[row, column]!r}"
-        )
+        asset, value = label(table.index[row]), table.astype(object).iloc[row, column]
+        hint = "; give 0 if it is not held" if pd.isna(value) else ""
+        raise ValueError(f"the weight of {asset} must be a finite number, not {value!r}{hint}")
     numbers = numbers.reindex(series).fillna(0.0)
     if numbers.empty or len(empty := numbers.columns[(numbers == 0).all()]):
         raise ValueError(f"the portfolio {'' if numbers.empty else label(empty[0]) + ' '}holds nothing")
