@@ -20,7 +20,9 @@ LAYERS += ["training", "fitting", "models", "optim", "engine", "reading", "data"
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow, id=page.name) for page in PAGES]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)

@@ -41,6 +41,7 @@ def run_together(count, client):
     return sorted(place for _, place in run_tasks(tasks, client, torch.device("cpu")))
 
 
+@pytest.mark.slow
 def test_every_thread_of_a_worker_gets_a_task(stocks):
     with LocalCluster(n_workers=1, threads_per_worker=8, **LOCAL) as cluster, Client(cluster) as client:
         assert run_together(8, client) == list(range(8))
@@ -104,6 +105,7 @@ time.sleep(300)
 """
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_one_line_and_the_run_goes_on_without_it(stocks, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(schedule, "_MOST_FITS", 50)
     stocks.iloc[:900, :6].to_csv(tmp_path / "returns.csv")
@@ -140,6 +142,7 @@ sys.exit(child.exitcode != 0 or not tv.Constant().fit(y).loglik.equals(before))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
 def test_a_child_forked_after_a_fit_can_fit():
     environment = os.environ | {"OMP_NUM_THREADS": "2"}

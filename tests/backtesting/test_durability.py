@@ -37,6 +37,7 @@ def assert_same(one, other):
     pd.testing.assert_frame_equal(one.fits, other.fits, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeypatch):
     with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path], stderr=subprocess.DEVNULL) as process:
@@ -101,6 +102,7 @@ def test_a_full_disk_is_named_and_loses_nothing(run, tmp_path, monkeypatch):
     assert_same(run(out=tmp_path), run())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(run, stocks, tmp_path):
     from distributed import Client, LocalCluster

@@ -40,6 +40,7 @@ def test_a_fit_takes_a_realized_variance_and_lagged_regressors(file, tmp_path, c
     close(pd.read_csv(tmp_path / "out/tables/fit-garch-scenarios.csv")["1"], [wanted["variance"].iloc[0]] * 7)
 
 
+@pytest.mark.slow
 def test_a_backtest_and_a_study_agree(file, tmp_path, capsys):
     models = ["-m", "log-har", "-m", "garch", "--x", "garch=fear", "--realized", "rv"]
     how = ["--window", 300, "--refit-every", 50, "--level", 0.05, "--shocks", "empirical", "--loss", "fz"]

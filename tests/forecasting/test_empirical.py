@@ -32,10 +32,7 @@ def test_one_step_is_an_order_statistic_of_each_series_own_residuals():
     assert found.loc["empty"].iloc[2:].isna().all()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n in ("gjr", "sv") else pytest.mark.slow) for n in names_taking("returns")],
-)
+@pytest.mark.parametrize("name", names_taking("returns"))
 def test_paths_are_the_filter_run_on_drawn_residuals(name):
     fit = fixed(name, simulated(name, 60))
     returns, variance = (fit.simulate(3, 20, 1, shocks="empirical", what=what)[0] for what in ("returns", "variance"))

@@ -192,6 +192,7 @@ def test_several_factors_are_recovered(make_model, p):
     assert (((fit.params - pd.Series(p)) / fit.std_errors()).abs() < 4).all(axis=None)
 
 
+@pytest.mark.slow
 def test_richer_noise_is_recovered_and_nests_the_simpler():
     links = {"noise_2_1": 0.8, "noise_3_1": 0.0, "noise_3_2": -0.5}
     p = (
@@ -264,6 +265,7 @@ def test_the_status_of_a_panel_without_noise_does_not_hang_on_rounding(name):
     assert np.ptp(fit.loglik.to_numpy().reshape(3, 6), axis=1).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.hard
 @pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
 @pytest.mark.parametrize("model", [tv.Vasicek(), tv.CIR(), tv.Vasicek(2)], ids=repr)

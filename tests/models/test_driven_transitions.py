@@ -57,6 +57,7 @@ def test_forecasts_follow_the_future_regressors(y):
     close(fit.simulate(3, 40_000, 0, transition_x=ahead).var(axis=1), forecast["variance"], 0.05)
 
 
+@pytest.mark.slow
 def test_a_constant_column_is_the_intercept_and_a_prior_tames_the_slopes(y):
     plain, padded = (tv.MarkovSwitching().fit(y, transition_x=x) for x in (FEAR, FEAR.assign(one=1.0)))
     close(padded.aic, plain.aic)

@@ -136,6 +136,7 @@ def test_the_command_line_holds_and_starts(capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_targeting_is_the_best_fit_with_the_samples_variance():
     y = simulated("gjr", 800)[0]
 

@@ -25,6 +25,7 @@ REFERENCES = {
 TERMS = {"ar1": 0.3, "ma1": 0.4, "ma2": 0.3, "kappa": 0.3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", REFERENCES)
 def test_reference_values_hold_and_are_reached(key):
     (entry, y), model = more_models(key), REFERENCES[key]

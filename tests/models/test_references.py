@@ -16,6 +16,7 @@ ENTRIES = [
 LIKE_R = {"kind": "haas", "mean": "zero", "startup": "unconditional"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ENTRIES)
 @pytest.mark.filterwarnings("ignore:.*A regime lasts under two rows")
 def test_independent_likelihoods_and_optima(key):

@@ -34,6 +34,7 @@ def documented_prior(p, s, mean):
     return total
 
 
+@pytest.mark.slow
 def test_the_estimates_are_the_mode_under_the_documented_prior(stocks):
     y, model = stocks["JPM"].iloc[-1000:], tv.MSGARCH(dist="t")
     fit = tv.MSGARCH(dist="t", regularize=True).fit(y)

@@ -31,6 +31,7 @@ def grid_loglik(e, level, log_vars, phi, sigma, matrix):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regimes", [1, 2])
 def test_the_filter_is_close_to_an_exact_grid_filter(regimes, stocks):
     rates = tv.datasets.load("rates")["rate"].to_numpy()
@@ -123,6 +124,7 @@ def test_geweke(regimes, prior):
     assert np.min(geweke_p_values(regimes, prior)) > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("regimes", "conditional"), [(1, "draw_phi"), (2, "draw_transitions")])
 def test_geweke_fails_when_a_conditional_is_broken(regimes, conditional, monkeypatch):
     sound = getattr(parameter_draws, conditional)
@@ -174,6 +176,7 @@ def test_published_posteriors():
     assert euro.ess.loc["USD", "sigma"] / 4 > 100
 
 
+@pytest.mark.exhaustive
 @short_run
 @pytest.mark.slow
 def test_the_simulation_study_has_nominal_coverage():
@@ -196,6 +199,7 @@ def test_zeros_gaps_and_scale_leave_the_posterior_finite_and_equivalent():
     assert mixed.forecast()["variance"].notna().tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 @short_run
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_posterior_agrees_with_the_filter_and_its_diagnostics_with_arviz():
@@ -298,11 +302,13 @@ def richer_geweke_p_values(key, **how):
     return [stats.ks_2samp(old, new).pvalue for old, new in zip(before, after, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", RICHER)
 def test_geweke_with_t_errors_and_leverage(key):
     assert np.min(richer_geweke_p_values(key)) > 0.001
 
 
+@pytest.mark.slow
 def test_the_correction_under_leverage_mends_even_a_wrong_mixture(monkeypatch):
     monkeypatch.setattr(leverage_draws, "MIXTURE_MEANS", tuple(mean + 0.1 for mean in latent_draws.MIXTURE_MEANS))
     monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())

@@ -64,6 +64,7 @@ def test_the_normal_likelihood_is_scivols_under_its_start_up():
     close(path.terms(0, block).sum(), theirs.log_likelihood, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("series", "method", "dist"), [(3, "auto", "t"), (8, "full", "normal"), (4, "composite", "t")])
 def test_estimates_and_errors_are_those_of_a_plain_loop(series, method, dist, monkeypatch):
     monkeypatch.setattr(paths, "_CELLS_AT_ONCE", 4000)
