@@ -90,6 +90,7 @@ def test_backtest_and_sample(command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_local_workers(tmp_path):
     arguments = [sys.executable, "-m", "torchvol", "fit", *FEW_STOCKS, "-m", "garch"]
     spread, alone = (

@@ -158,6 +158,7 @@ def test_the_mixture_is_that_of_a_log_chi_square():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_published_posteriors():
     sterling = (
         tv.SV()
