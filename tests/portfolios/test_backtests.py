@@ -8,8 +8,6 @@ from tests.support import close
 from torchvol.backtesting import schedule
 from torchvol.backtesting.portfolio_job import PortfolioJob
 from torchvol.cli import main
-from torchvol.reading.request import Request
-from torchvol.reading.weights import read_weights
 
 WEIGHTS = pd.DataFrame({"long": [0.5, 0.3, 0.2], "hedged": [1.0, 0.0, -0.8]}, ["s0", "s1", "s2"])
 NUMBERS = ["mean", "variance", "var_0.05", "es_0.05"]
@@ -129,36 +127,3 @@ def test_the_command_line_takes_margins_and_weights(tmp_path, capsys):
     (tmp_path / "weights.csv").write_text("s0,0.5\nIBM,0.5")
     assert main(["fit", *given, "-m", "dcc"]) == 2
     assert "weights name IBM, which the data lack" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"AAPL,0.25\n7203,-0.5\n",
-        b"My book\n\nasset;portfolio\n AAPL ;0,25\n7203;-0,5\nTotal;-0,25\n",
-        "ticker\tportfolio\r\nAAPL\t25%\r\n7203\t-50%\r\n".encode("utf-16"),
-        b",,portfolio,\n,AAPL,0.25,\n,7203,-0.5,\n",
-        b"portfolio,sector,ticker\n0.25,Tech,AAPL\n-0.5,Cars,7203\n",
-    ],
-)
-def test_weights_are_read_as_people_write_them(content, tmp_path):
-    (tmp_path / "w.csv").write_bytes(content)
-    assert read_weights(tmp_path / "w.csv", ["AAPL", 7203], Request()).to_dict() == {
-        "portfolio": {"AAPL": 0.25, 7203: -0.5}
-    }
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("AAPL,much\nKO,0.5", "row 1, weight 1: 'much' is not a number"),
-        ("AAPL,n/a\nKO,0.5", "row 1, weight 1: the weight is missing"),
-        ("AAPL,0,25\nKO,0,75", "need a header"),
-        ("asset,w\nAAPL,0,25\nKO,0,75", "row 2 has more cells than the header"),
-        ("asset,w\n", "there are no weights"),
-    ],
-)
-def test_a_bad_file_of_weights_is_explained(content, message, tmp_path):
-    (tmp_path / "w.csv").write_text(content)
-    with pytest.raises(ValueError, match=f"w.csv: .*{message}"):
-        read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())

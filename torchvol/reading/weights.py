@@ -1,6 +1,7 @@
 """A file of portfolio weights: a row for each asset, with its name and a column for each portfolio."""
 
 import collections
+import re
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchvol.errors import DataWarning, warn
 from torchvol.reading import containers
 from torchvol.reading.formats import rows_in
 from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
@@ -16,6 +18,10 @@ from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
 
 _TOTALS = ("total", "sum")
+_UNIT = re.compile(r"|-|%|per ?cent|pct|[(\[].*[)\]]", re.IGNORECASE)
+_PERCENT = re.compile(r"%\W*$|^\W*%|(?<![a-z])(per ?cent(age)?|pct)(?![a-z])", re.IGNORECASE)
+# Absolute weights add up to about 1 as fractions, and to about 100 as percentages.
+_LARGEST_LEVERAGE = 10
 
 
 def read_weights(path: str, assets: Collection[object], request: Request) -> pd.DataFrame:
@@ -42,7 +48,8 @@ def _weights(rows: list[Row], assets: dict[str, object], request: Request, comma
     width = max((at for _, cells in body for at, cell in enumerate(cells) if cell), default=0)
     if not width:
         raise ValueError("there are no weights; write a row for each asset, such as AAPL,0.25")
-    header = rows[first - 1][1][1:] if first else []
+    has_units = first > 1 and all(map(_UNIT.fullmatch, rows[first - 1][1][1:]))
+    header = rows[first - 1 - has_units][1][1:] if first else []
     if first and len(header := header[: max(at + 1 for at, name in enumerate(header) if name)]) < width:
         raise ValueError(
             f"row {next(line for line, cells in body if any(cells[len(header) + 1 :]))} has more cells than the header"
@@ -64,7 +71,23 @@ def _weights(rows: list[Row], assets: dict[str, object], request: Request, comma
     ]
     values = parse_numbers(columns, request.decimal, place, commas_likely=commas_likely)
     values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
+    for column, name in enumerate(header[:width]):
+        says_percent = _PERCENT.search(name) or _PERCENT.search(rows[first - 1][1][column + 1])
+        if says_percent and not any("%" in text for text in texts[column]):
+            values[:, column] = _as_fractions(values[:, column], name)
     return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], header[:width] or ["portfolio"])
+
+
+def _as_fractions(weights: np.ndarray, name: str) -> np.ndarray:
+    """Of a column headed as percent. Workbooks store a cell shown as 25% as 0.25, so the heading alone can't tell."""
+    if (gross := np.nansum(np.abs(weights))) > _LARGEST_LEVERAGE:
+        return weights / 100
+    warn(
+        f"the weights {name!r} are headed as percent but add up to only {gross:g}, so they are read as fractions; "
+        "write % after each if they are percentages",
+        DataWarning,
+    )
+    return weights
 
 
 def _names_first(rows: list[Row], assets: Collection[str]) -> list[Row]:
