@@ -14,6 +14,7 @@ from torchvol.reading.weights import read_weights
         b",,portfolio,\n,AAPL,0.25,\n,7203,-0.5,\n",
         b"asset,portfolio\n,-\nAAPL,0.25\n7203,-0.5\n",
         b"asset,portfolio\n,[%]\nAAPL,25\n7203,-50\n",
+        b"asset,portfolio\n,bp\nAAPL,2500\n7203,-5000\n",
         b"portfolio,sector,ticker\n0.25,Tech,AAPL\n-0.5,Cars,7203\n",
     ],
 )
@@ -41,12 +42,39 @@ def test_a_bad_file_of_weights_is_explained(content, message, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("heading", "scale"), [("Weight (%)", 1), ("weight_pct", 1), ("% of fund", 1), ("Top 5% book", 100)]
+    ("heading", "scale"),
+    [
+        ("Weight (%)", 1),
+        ("weight_pct", 1),
+        ("% of fund", 1),
+        ("Top 5% book", 100),
+        ("Weight (% of NAV)", 1),
+        ("Weight % NAV", 1),
+        ("WeightPct", 1),
+        ("pctWeight", 1),
+        ("Top 5 % book", 100),
+        ("Upper Central", 100),
+    ],
 )
 def test_a_heading_in_percent_scales_its_column(heading, scale, tmp_path):
     (tmp_path / "w.csv").write_text(f"asset,{heading},dollars\nAAPL,25,250\nKO,75,750")
     table = read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())
     assert table.to_numpy().tolist() == [[0.25 * scale, 250], [0.75 * scale, 750]]
+
+
+@pytest.mark.parametrize(
+    ("heading", "weight"),
+    [
+        ("Weight (bps)", 0.25),
+        ("WeightBps", 0.25),
+        ("in basis points", 0.25),
+        ("BP pension", 2500),
+        ("10 bps fee", 2500),
+    ],
+)
+def test_a_heading_in_basis_points_scales_its_column(heading, weight, tmp_path):
+    (tmp_path / "w.csv").write_text(f"asset,{heading}\nAAPL,2500")
+    assert read_weights(tmp_path / "w.csv", ["AAPL"], Request())[heading].tolist() == [weight]
 
 
 def test_fractions_under_a_heading_in_percent_are_kept_with_a_warning(tmp_path):

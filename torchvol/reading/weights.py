@@ -18,8 +18,11 @@ from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
 
 _TOTALS = ("total", "sum")
-_UNIT = re.compile(r"|-|%|per ?cent|pct|[(\[].*[)\]]", re.IGNORECASE)
-_PERCENT = re.compile(r"%\W*$|^\W*%|(?<![a-z])(per ?cent(age)?|pct)(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(r"|-|%|per ?cent|pct|bps?|[(\[].*[)\]]", re.IGNORECASE)
+# A unit after a number is part of a name, as in "Top 5% book", and BP in capitals is a company.
+_PERCENT = re.compile(r"%\W*$|(?<!\d)(?<!\d )%|(?<![a-z])(per ?cent(age)?|pct)(?![a-z])", re.IGNORECASE)
+_BASIS_POINTS = re.compile(r"(?<![a-z\d])(?<!\d )(bps|(?-i:bp)|basis points?)(?![a-z])", re.IGNORECASE)
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 # Absolute weights add up to about 1 as fractions, and to about 100 as percentages.
 _LARGEST_LEVERAGE = 10
 
@@ -72,14 +75,18 @@ def _weights(rows: list[Row], assets: dict[str, object], request: Request, comma
     values = parse_numbers(columns, request.decimal, place, commas_likely=commas_likely)
     values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
     for column, name in enumerate(header[:width]):
-        says_percent = _PERCENT.search(name) or _PERCENT.search(rows[first - 1][1][column + 1])
-        if says_percent and not any("%" in text for text in texts[column]):
-            values[:, column] = _as_fractions(values[:, column], name)
+        if not any("%" in text for text in texts[column]):
+            unit = rows[first - 1][1][column + 1] if has_units else ""
+            values[:, column] = _as_fractions(values[:, column], name, unit)
     return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], header[:width] or ["portfolio"])
 
 
-def _as_fractions(weights: np.ndarray, name: str) -> np.ndarray:
-    """Of a column headed as percent. Workbooks store a cell shown as 25% as 0.25, so the heading alone can't tell."""
+def _as_fractions(weights: np.ndarray, name: str, unit: str) -> np.ndarray:
+    """A column whose heading or unit may say percent or basis points."""
+    labels = [_CAMEL_CASE.sub(" ", label) for label in (name, unit)]
+    if not any(map(_PERCENT.search, labels)):
+        return weights / 10_000 if any(map(_BASIS_POINTS.search, labels)) else weights
+    # Workbooks store a cell shown as 25% as 0.25, so the heading alone can't tell.
     if (gross := np.nansum(np.abs(weights))) > _LARGEST_LEVERAGE:
         return weights / 100
     warn(
