@@ -7,8 +7,10 @@ import pytest
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, close, fixed, simulated
+from torchvol.backtesting.job import Job
 
 FORMAT_1 = Path(__file__).with_name("format_1")
+WITH_PORTFOLIOS = Path(__file__).with_name("format_1_portfolios")
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
 
@@ -129,3 +131,50 @@ def test_a_record_that_spells_out_a_default_opens_with_a_users_class(tmp_path, m
     assert tv.load(tmp_path / "fit", Own()).params.equals(fit.params)
     with pytest.raises(ValueError, match="ma=0"):
         tv.load(tmp_path / "fit", Own(ma=1))
+
+
+# The next variance that the release which wrote each folder gave.
+NEXT_VARIANCES = {
+    "dcc": 0.8170917759923728,
+    "ccc": 0.7740589390033702,
+    "held": 2.487327211069031,
+    "mean_terms": 2.3450972486779382,
+    "figarch": 1.5133069578297602,
+    "component": 2.1504708676659168,
+    "realized_garch": 1.649650206943063,
+    "har": 2.7662364817227174,
+    "driven": 2.7523999503149557,
+    "nelson_siegel": 0.23748878312363844,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sample", NEXT_VARIANCES)
+def test_fits_with_later_options_still_forecast_what_they_did(sample):
+    """These folders too were written once, and must never be written again."""
+    regressors = {"transition_x": [0.5]} if sample == "driven" else {}
+    close(tv.load(WITH_PORTFOLIOS / sample).forecast(1, **regressors)["variance"].iloc[0], NEXT_VARIANCES[sample])
+
+
+def test_posteriors_and_backtests_with_later_options_still_open():
+    posterior = tv.load(WITH_PORTFOLIOS / "posterior")
+    close(posterior.params["nu"], pd.read_parquet(WITH_PORTFOLIOS / "posterior" / "draws.parquet")["nu"].mean())
+    assert tv.load(WITH_PORTFOLIOS / "portfolio_backtest").evaluate()["count"].tolist() == [10, 10]
+    assert tv.load(WITH_PORTFOLIOS / "realized_backtest").forecasts["realized_variance"].notna().all()
+
+
+def test_a_half_finished_backtest_of_an_earlier_release_goes_on(tmp_path, monkeypatch):
+    def wave(number):
+        return [((row * row * (7 + 2 * number) + 3 * row) % 23 - 11) / 8 * (1 + row // 20 % 2) for row in range(100)]
+
+    data = pd.DataFrame({name: wave(number) for number, name in enumerate("abc")})
+    data = data.add(data["a"] / 2, axis=0).set_axis(pd.bdate_range("2020-01-01", periods=100))
+    models = {"garch": tv.GARCH(), "gjr": tv.GJR()}
+    afresh = tv.backtest(models, data, 95)
+    folder = shutil.copytree(WITH_PORTFOLIOS / "unfinished_backtest", tmp_path / "run")
+    ran = []
+    run = Job.run
+    monkeypatch.setattr(Job, "run", lambda job, rows: ran.append(job.model.source) or run(job, rows))
+    resumed = tv.backtest(models, data, 95, out=folder)
+    assert ran == [tv.GJR()]
+    close(resumed.fits["loglik"], afresh.fits["loglik"], atol=1e-4)
