@@ -60,16 +60,16 @@ def test_a_run_resumed_with_less_free_memory_repeats_nothing(run, tmp_path, monk
     done, original, module = [], job.Job.run, sys.modules["torchvol.api.backtest"]
 
     def counted(self, rows):
-        if len(done) == 2 and module.batch_multiple(None) == 3:
+        if len(done) == 2 and module.chunk_multiplier(None, None) == 3:
             raise KeyboardInterrupt
         done.append(len(self.chunk))
         return original(self, rows)
 
     monkeypatch.setattr(job.Job, "run", counted)
-    monkeypatch.setattr(module, "batch_multiple", lambda device: 3)
+    monkeypatch.setattr(module, "chunk_multiplier", lambda client, device: 3)
     with pytest.raises(KeyboardInterrupt):
         run(out=tmp_path)
-    monkeypatch.setattr(module, "batch_multiple", lambda device: 2)
+    monkeypatch.setattr(module, "chunk_multiplier", lambda client, device: 2)
     assert len(run(out=tmp_path).fits) == sum(done)
 
 

@@ -9,7 +9,7 @@ import torch
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, as_tensors, beside, close, fitted, make, simulated, tensor_sample
-from torchvol.engine import alternation, backend, planning
+from torchvol.engine import backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
@@ -33,8 +33,7 @@ def programs(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(cuda, "triton_function", interpreted)
     monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
-    for module in (dispatch, alternation):
-        monkeypatch.setattr(module, "uses_triton", lambda device: True)
+    monkeypatch.setattr(dispatch, "uses_triton", lambda device: True)
     return seen, build
 
 
@@ -124,7 +123,7 @@ def test_a_bad_kernel_is_caught_on_first_use(sabotage, reason, programs, monkeyp
 MISADDRESSED = {
     "starts": (r"tl.load\(starts \+ lane\)", "0"),
     "columns": (r"tl.load\(columns \+ lane\)", "0"),
-    "lanes": (r"(fetch\(input\d+ \+ lane \* )\d+", r"\g<1>0"),
+    "lanes": (r"(fetch\(input\d+ \+ lane \* )\w+", r"\g<1>0"),
     "blocks": (r"tl.program_id\(0\).to\(tl.int64\) \* \d+", "0"),
 }
 
@@ -153,7 +152,9 @@ def test_a_launch_passes_its_integers_in_64_bits():
         lanes=2,
     )
     declared = {parameter.name: parameter.annotation_type for parameter in cuda.triton_function(program).params}
-    assert {declared[name] for name in ("first", "stop", "lanes", "steps", "stream0_row", "stream0_element")} == {"i64"}
+    assert {declared[name] for name in ("first", "stop", "lanes", "input0_row", "stream0_row", "stream0_element")} == {
+        "i64"
+    }
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

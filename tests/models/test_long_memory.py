@@ -115,7 +115,7 @@ def test_bad_calls_are_explained(call, message):
 def test_the_searchs_likeness_of_figarch_has_the_exact_likelihood_and_gradient(model):
     y = torch.tensor(simulated("garch", 400, 12).to_numpy())
     likelihood = Likelihood.of(model, tensor_sample(model, y, "auto"))
-    point = model._dynamics.start_points(12).clamp(*likelihood.box())
+    point = model._dynamics.start_points(12, likelihood.sample.device).clamp(*likelihood.box())
     for found, wanted in zip(
         *(its.objective()(point, torch.arange(12)) for its in (likelihood.for_search(), likelihood)), strict=True
     ):

@@ -47,9 +47,9 @@ def test_composite_reference_values(key):
     z = torch.tensor(margins.fix(e / e.std(ddof=0), {"omega": 0.02}).standardized_residuals.to_numpy().T)
     members = list(itertools.combinations(range(30), 2) if "30" in key else itertools.pairwise(range(len(z))))
     model = tv.DCC()._correlated
-    groups = Groups.of(model, [z], [torch.tensor(members)], None, "auto")
+    groups = Groups.of(model, z[None], torch.tensor([z.shape[1]]), torch.tensor([members]), None, "auto")
     point = model.point_of(Values({name: z.new_tensor([value]) for name, value in entry["params"].items()}))
-    close(groups.terms(point).sum() / groups.weight, entry["loglik"], atol=1e-4)
+    close(groups.terms(point).sum() / groups.weight[0], entry["loglik"], atol=1e-4)
     if "30" in key:
         close(tv.DCC(margins).fit(e / e.std(ddof=0)).params, list(entry["params"].values()), 1e-4)
 
@@ -58,7 +58,7 @@ def test_the_normal_likelihood_is_scivols_under_its_start_up():
     z = tv.GARCH().fit(plain.panel(400, 4)).standardized_residuals.to_numpy(copy=True)
     theirs = scivol.DCC().fit_from_residuals(z)
     (a, b), data = np.asarray(theirs.theta), torch.tensor(z)
-    path = Path(data, data.T @ data / len(z), Values(a=data.new_tensor(a), b=data.new_tensor(b)), "auto")
+    path = Path(data, data.T @ data / len(z), Values(a=data.new_tensor(a), b=data.new_tensor(b)), False, "auto")
     # It starts from Q = S and z = 0 before the first row.
     block = path.along((1 - a) * path.target, path.products(0, len(z)), path.target)[1]
     close(path.terms(0, block).sum(), theirs.log_likelihood, 1e-10)
@@ -101,16 +101,21 @@ def test_missing_returns_follow_one_rule_in_pairs_and_in_full(dist):
     close(pairs.params[:2], full.params[:2], 0.05 if dist == "t" else 1e-4)
 
 
+def batch_of_one(z):
+    rows = torch.tensor([z.shape[1]])
+    return next(Window.batches(z[None], torch.ones(1, len(z), dtype=torch.bool), rows, rows))[1]
+
+
 def test_compiled_equals_eager():
     model, z = tv.DCC(dist="t")._correlated, torch.tensor(plain.panel(30, 3).to_numpy())
     z[4, 1] = torch.nan
-    window, point = Window.of(z.T, torch.ones(3, dtype=torch.bool), 30), z.new_tensor([[0.05, 0.9, 0.1]])
+    window, point = batch_of_one(z.T), z.new_tensor([[0.05, 0.9, 0.1]])
     results = [
         [
-            objective(point, torch.zeros(1, dtype=torch.long))
-            for objective in (
-                Groups.of(model, [window.z], [window.pairs()], None, backend),
-                Joint(model, [window.path(Values(), backend)]),
+            likelihood.objective(point, torch.zeros(1, dtype=torch.long))
+            for likelihood in (
+                Groups.of(model, window.z, window.rows, window.pairs(), None, backend),
+                Joint(model, [window[0].path(Values(), backend)]),
             )
         ]
         for backend in ("compiled", "eager")
@@ -140,9 +145,7 @@ def test_correlations_that_do_not_move_are_on_a_bound_with_b_at_zero():
     # The product of the two changes its sign at every row, so any response to it does harm.
     first = rng.standard_normal(400)
     z = torch.tensor(np.array([first, np.sign(first) * np.abs(rng.standard_normal(400)) * (-1) ** np.arange(400)]))
-    params, status = estimate_windows(
-        tv.DCC()._correlated, [Window.of(z, torch.ones(2, dtype=torch.bool), 400)], "auto"
-    )
+    params, status = estimate_windows(tv.DCC()._correlated, batch_of_one(z), "auto")
     assert (params.tolist(), status.tolist()) == ([[0, 0]], [1])
 
 

@@ -17,19 +17,19 @@ from torchvol.backtesting.portfolio_job import PortfolioJob, portfolio_chunks
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
 from torchvol.data import Data
-from torchvol.engine.backend import BACKENDS, batch_multiple
+from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
-from torchvol.fitting.cluster import placement
+from torchvol.fitting.cluster import chunk_multiplier, working_device
+from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
-from torchvol.fitting.search import Effort
 from torchvol.forecasting.outlook import Outlook
 from torchvol.models.core import Dynamics
 from torchvol.storage import folders
 from torchvol.storage.saved_portfolios import portfolio_record
 from torchvol.storage.saved_results import model_record
 
-# The log-likelihood a window may leave ungained. It moves an estimate by about 1e-4 standard errors.
-_ROLLING_TOLERANCE = 1e-8
+# A window takes its last step when that promises less log-likelihood than this, and is then about 1e-8 short.
+_ROLLING_TOLERANCE = 1e-6
 
 
 def backtest(
@@ -87,9 +87,9 @@ def backtest(
     models = _named(models)
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
-    effort = Effort(starts, tolerance=_ROLLING_TOLERANCE)
-    here, on_workers = placement(client, device)
-    bound = Bound.of(models, data, here, weights, realized, inputs or {})
+    optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
+    on_workers = working_device(client, data, device)
+    bound = Bound.of(models, data, weights, realized, inputs or {})
     if horizon > 1 and (driven := [name for name, tables in (inputs or {}).items() if tables]):
         raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
     panel = next(iter(bound.panels.values()))
@@ -103,19 +103,21 @@ def backtest(
         for name, model in bound.dynamics.items()
     ]
     identity = folders.plain_json({"data": bound.fingerprint, "models": records, "options": options})
-    folder, room = None if out is None else Path(out), batch_multiple(panel.lengths.device)
+    folder = None if out is None else Path(out)
+    multiplier = chunk_multiplier(client, on_workers)
     if folder is not None:
-        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=room)
+        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=multiplier)
         if manifest["complete"]:
             return _warned(Backtest._load(folder, manifest))
         # Finished chunks are only of use to a run that cuts the work as the first one did.
-        outlook, room = replace(outlook, seed=manifest["seed"]), manifest.get("room", room)
-        check_count(f"the room in {folder / folders.MANIFEST}", room)
+        outlook = replace(outlook, seed=manifest["seed"])
+        multiplier = manifest.get("room", multiplier)
+        check_count(f"the room in {folder / folders.MANIFEST}", multiplier)
 
     jobs = [
         (name, job)
         for name in models
-        for job in _jobs(name, models[name], bound, schedule, effort, outlook, backend, room)
+        for job in _jobs(name, models[name], bound, schedule, optimizer, outlook, backend, multiplier)
     ]
     checkpoints, carry = Checkpoints(folder), on_failure == "previous"
     outcome = run_jobs(
@@ -142,13 +144,14 @@ def _jobs(
     model: AnyModel,
     bound: Bound,
     schedule: Schedule,
-    effort: Effort,
+    optimizer: OptimizerOptions,
     outlook: Outlook,
     backend: str,
-    room: int,
+    multiplier: int,
 ) -> Iterator[Job]:
     dynamics, panel = bound.dynamics[name], bound.panels[name]
-    how, cut = (schedule.step, effort, outlook, backend), (effort.starts or dynamics.plan.count, outlook.horizon, room)
+    how = schedule.step, optimizer, outlook, backend
+    cut = optimizer.starts or dynamics.plan.count, outlook.horizon, multiplier
     if isinstance(model, Model):
         yield from (Job(dynamics, chunk, *how) for chunk in schedule.chunks(panel.lengths.cpu().numpy(), *cut))
         return

@@ -14,8 +14,8 @@ from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import admit_weights, portfolio_returns
 from torchvol.errors import check_choice, list_some
 from torchvol.fitting.binding import bind_all
-from torchvol.fitting.cluster import Device
-from torchvol.fitting.panel import Panel, choose_device
+from torchvol.fitting.devices import CPU
+from torchvol.fitting.panel import Panel
 from torchvol.models.core import Dynamics
 from torchvol.storage.saved_panels import fingerprint
 
@@ -37,14 +37,13 @@ class Bound:
     proxy: np.ndarray | None
 
     @classmethod
-    def of(
-        cls, models: Mapping[str, AnyModel], data: Data, device: Device, weights: Data, realized: Data, inputs: Inputs
-    ) -> "Bound":
+    def of(cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs) -> "Bound":
+        """The panels stay on the host, where the tables are made. Each chunk sends its own series to the device."""
         given, takes = _by_model(models, realized, inputs), next(iter(models.values())).takes
         margins = {name: model.margins for name, model in models.items() if isinstance(model, PortfolioModel)}
         single = {name: model for name, model in models.items() if isinstance(model, Model)}
-        device, table = choose_device(data, device), None
-        of_assets = bind_all(margins, data, device, given)
+        table = None
+        of_assets = bind_all(margins, data, CPU, given)
         if margins or weights is not None:
             if takes != "returns":
                 raise ValueError(f"weights are for returns, but these models take {takes}")
@@ -52,10 +51,10 @@ class Bound:
             if margins and len(table) < 2:
                 raise ValueError(f"{next(iter(margins))} needs two series or more, and the data have one")
             data = portfolio_returns(frame, table)
-        found = bind_all(single, data, device, given)
+        found = bind_all(single, data, CPU, given)
         if margins:
             sums = Admitted({"y": data.to_numpy()}, data.notna().to_numpy(), data.index, data.columns)
-            found |= {name: (dynamics, Panel.pack(sums, device)) for name, (dynamics, _) in of_assets.items()}
+            found |= {name: (dynamics, Panel.pack(sums, CPU)) for name, (dynamics, _) in of_assets.items()}
         # The realized variances of the assets don't judge a portfolio.
         is_proxy = realized is not None and not any(model._needs.realized for model in margins.values())
         return cls(

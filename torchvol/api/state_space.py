@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchvol.data.maturities import check_maturities
 from torchvol.engine.scan import scan_windows
+from torchvol.engine.tree import as_float64
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_count
 from torchvol.forecasting.outlook import LONGEST_HORIZON
@@ -100,7 +101,7 @@ class StateSpace:
         size, n = self.loadings.shape[-2:]
         if not isinstance(y, Tensor) or y.ndim not in (2, 3) or y.shape[-1] != size or not len(y) or y.isinf().any():
             raise ValueError(f"y must be a tensor (time, {size}) or (time, series, {size}) with no infinite value")
-        y = y.double() if y.ndim == 3 else y.double()[:, None]
+        y = as_float64(y if y.ndim == 3 else y[:, None])
         shapes = {
             **dict.fromkeys(("transition", "state_noise", "initial_covariance"), (n, n)),
             **{"initial_mean": (n,), "drift": (n,), "loadings": (size, n), "intercept": (size,)},
@@ -142,7 +143,7 @@ def affine_loadings(
     `drift` and `a` are (n,), and each may have a batch axis in front. The result is differentiable.
     """
     n = drift.shape[-1]
-    rate = rate if isinstance(rate, Tensor) else drift.double().new_tensor(rate)
+    rate = rate if isinstance(rate, Tensor) else as_float64(drift).new_tensor(rate)
     given = {"speed": speed, "drift": drift, "volatility": volatility, "a": a, "b": b, "rate": rate}
     shapes = {**dict.fromkeys(("speed", "volatility", "b"), (n, n)), "drift": (n,), "a": (n,), "rate": ()}
     years = check_maturities(maturities.tolist() if isinstance(maturities, Tensor) else maturities)
@@ -160,4 +161,4 @@ def _batched(tensors: dict[str, Tensor], shapes: dict[str, tuple[int, ...]], lan
         sizes.add(1 if tensor.shape == shapes[name] else len(tensor))
     if len(sizes - {1}) > 1:
         raise ValueError(f"the batch sizes {sorted(sizes - {1})} don't agree")
-    return Values({name: tensor.double().expand(max(sizes), *shapes[name]) for name, tensor in tensors.items()})
+    return Values({name: as_float64(tensor).expand(max(sizes), *shapes[name]) for name, tensor in tensors.items()})

@@ -18,11 +18,13 @@ class Checkpoints:
         self._folder = None if folder is None else folder / "chunks"
 
     def _path(self, name: str, job: Job) -> Path | None:
+        if self._folder is None:
+            return None
         # Named by content, so a file is never taken for a chunk that was cut differently.
         digest = hashlib.sha256(
             repr(name).encode() + b"".join(a.astype("<i8").tobytes() for a in vars(job.chunk).values())
         )
-        return None if self._folder is None else self._folder / f"{digest.hexdigest()[:32]}.npz"
+        return self._folder / f"{digest.hexdigest()[:32]}.npz"
 
     def read(self, name: str, job: Job) -> tuple[Arrays, Arrays] | None:
         """The chunk's results, or None if they are missing or damaged."""

@@ -13,9 +13,9 @@ from torchvol.engine.modes import plain_autograd
 from torchvol.engine.windows import Windows
 from torchvol.fitting.estimates import TOO_SHORT, Estimates, estimate
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
-from torchvol.fitting.search import Effort
 from torchvol.forecasting.outlook import Outlook
 from torchvol.models.core import Dynamics, Sample, Values
 from torchvol.optim.solution import Status
@@ -28,7 +28,7 @@ class Job:
     model: Dynamics
     chunk: Chunk
     step: int
-    effort: Effort
+    optimizer: OptimizerOptions
     outlook: Outlook
     backend: str
 
@@ -42,7 +42,7 @@ class Job:
         return panel[self.chunk.columns].rows
 
     def _likelihood(self, rows: Values, column: np.ndarray, start: np.ndarray, stop: np.ndarray) -> Likelihood:
-        windows = Windows.of(*on_device(rows, column, start, stop - start))
+        windows = Windows.from_numpy(column, start, stop - start, rows.y.device)
         return Likelihood.of(self.model, Sample(tree.outside_inference(rows), windows, self.backend))
 
     @plain_autograd()
@@ -50,25 +50,28 @@ class Job:
         """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         chunk = self.chunk
         likelihood = self._likelihood(rows, chunk.column - chunk.columns.start, chunk.start, chunk.stop)
-        estimates = estimate(likelihood, self.effort, chunk.anchor)
+        estimates = estimate(likelihood, self.optimizer, chunk.anchor)
         state, c, loglik = likelihood.end(estimates.params)
 
-        fit, number = on_device(rows, *ragged_range(chunk.origins))
-        origins = Origins(likelihood, estimates.params, (state, c), fit, number * self.step)
+        fit, number = ragged_range(chunk.origins)
+        places = torch.from_numpy(np.array([fit, number * self.step])).to(rows.y.device)
+        origins = Origins(likelihood, estimates.params, (state, c), places[0], places[1], len(fit) == len(chunk))
         columns, sane = origins.forecast(self.outlook)
-        loglik = torch.where(estimates.status < TOO_SHORT, loglik, torch.nan)
-        fits = {"status": estimates.status, "loglik": loglik, "params": estimates.params}
-        fits["remarks"] = likelihood.remarked(estimates.params) & estimates.usable[:, None]
-        return to_numpy(fits), judged(columns, sane, estimates.status[fit])
+        of_fits = Values(status=estimates.status, loglik=loglik, params=estimates.params)
+        of_fits["remarks"] = likelihood.remarked(estimates.params)
+        fits, forecasts, checks = to_numpy(of_fits, columns, Values(sane=sane))
+        fits["loglik"][fits["status"] >= TOO_SHORT] = np.nan
+        fits["remarks"] &= fits["status"][:, None] <= Status.MAX_ITERATIONS
+        return fits, judged(forecasts, checks["sane"], fits["status"][fit])
 
     def run_on(self, rows: Values, old: Chunk, fits: Arrays, fit: np.ndarray, beyond: np.ndarray) -> Arrays:
         """From all the data: forecasts from earlier fits, each origin `beyond` rows after the window of its `fit`."""
-        likelihood, (params, *where) = (
-            self._likelihood(rows, old.column, old.start, old.stop),
-            on_device(rows, fits["params"], fit, beyond),
-        )
-        columns, sane = Origins(likelihood, params, likelihood.end(params)[:2], *where).forecast(self.outlook)
-        return judged(columns, sane, torch.zeros_like(where[0]))
+        likelihood = self._likelihood(rows, old.column, old.start, old.stop)
+        params, fit_of_origin, rows_beyond = on_device(rows, fits["params"], fit, beyond)
+        origins = Origins(likelihood, params, likelihood.end(params)[:2], fit_of_origin, rows_beyond)
+        columns, sane = origins.forecast(self.outlook)
+        forecasts, checks = to_numpy(columns, Values(sane=sane))
+        return judged(forecasts, checks["sane"], np.zeros_like(fit))
 
     def reasons(self, bad: Chunk, fits: Arrays, panel: Panel) -> list[str]:
         """Why each of these fits is not good."""
@@ -80,13 +83,18 @@ def on_device(rows: Values, *arrays: np.ndarray) -> list[Tensor]:
     return [torch.tensor(array, device=rows.y.device) for array in arrays]
 
 
-def judged(columns: Values, sane: Tensor, of_fit: Tensor) -> Arrays:
+def judged(columns: Arrays, sane: np.ndarray, of_fit: np.ndarray) -> Arrays:
     """(horizon, origins, ...) columns as (origins, horizon, ...) arrays with a `status`, NaN where that is bad."""
-    status = torch.where((of_fit <= Status.MAX_ITERATIONS) & ~sane, Status.FAILED, of_fit)
+    status = np.where((of_fit <= Status.MAX_ITERATIONS) & ~sane, Status.FAILED.value, of_fit)
     for values in columns.values():
-        values[status > Status.MAX_ITERATIONS] = torch.nan
-    return to_numpy({name: values.transpose(0, 1) for name, values in Values(columns, status=status).items()})
+        values[status > Status.MAX_ITERATIONS] = np.nan
+    return {name: values.swapaxes(0, 1) for name, values in (columns | {"status": status}).items()}
 
 
-def to_numpy(tensors: dict[str, Tensor]) -> Arrays:
-    return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+def to_numpy(*groups: Values) -> list[Arrays]:
+    """Copies of the tensors. They leave the device together, since the host waits for each transfer."""
+    tensors = [tensor for group in groups for tensor in group.values()]
+    joined = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
+    parts = joined.split([tensor.numel() for tensor in tensors])
+    arrays = (part.view(tensor.shape).to(tensor.dtype).numpy() for part, tensor in zip(parts, tensors, strict=True))
+    return [{name: next(arrays) for name in group} for group in groups]

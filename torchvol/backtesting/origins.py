@@ -1,5 +1,6 @@
 """Forecasts from origins at or after the end of a fit's window. In between, its filter runs on."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchvol.data.regressors import REGRESSORS
 from torchvol.engine import tree
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.empirical import Residuals
@@ -28,7 +30,7 @@ def joined_over_origins(parts: Sequence[Values]) -> Values:
 class Origins:
     """Origin i lies `beyond[i]` rows after the window `fit[i]` of the likelihood, whose estimates are `params`.
 
-    `end` is the state and constants after each window.
+    `end` is the state and constants after each window. With `is_at_ends`, origin i is the end of window i.
     """
 
     likelihood: Likelihood
@@ -36,9 +38,12 @@ class Origins:
     end: tuple[Values, Values]
     fit: Tensor
     beyond: Tensor
+    is_at_ends: bool = False
 
-    @property
+    @functools.cached_property
     def _seen(self) -> Sample:
+        if self.is_at_ends:
+            return self.likelihood.sample
         windows = self.likelihood.sample.windows[self.fit]
         return self.likelihood.sample.over(Windows.of(windows.column, windows.start, windows.length + self.beyond))
 
@@ -50,6 +55,8 @@ class Origins:
     def states(self) -> tuple[Values, Values]:
         """The state and the constants at each origin."""
         model, sample, (state, c) = self.likelihood.model, self.likelihood.sample, self.end
+        if self.is_at_ends:
+            return self.end
         if not self.beyond.any():
             return tree.take(self.end, self.fit)
         if model.recursion.is_wide:
@@ -69,21 +76,27 @@ class Origins:
     def future(self, horizon: int) -> Sample:
         """Regressors are known one row ahead."""
         seen = self._seen
-        row, column = seen.windows.start + seen.windows.length, seen.windows.column
-        # An asset of a portfolio may have no later row.
-        row = row.clamp(max=len(seen.rows.y) - 1)
-        known = Values({name: seen.rows[name][row, column][None] for name in REGRESSORS if name in seen.rows})
-        return Sample(known, Windows.whole(horizon, len(row), row.device), seen.backend)
+        windows = seen.windows
+        known = Values()
+        for name in (name for name in REGRESSORS if name in seen.rows):
+            # An asset of a portfolio may have no later row.
+            row = (windows.start + windows.length).clamp(max=len(seen.rows.y) - 1)
+            known[name] = seen.rows[name][row, windows.column][None]
+        return Sample(known, Windows.whole(horizon, len(seen), seen.device), seen.backend)
 
     def forecast(self, outlook: Outlook) -> tuple[Values, Tensor]:
         """The (horizon, origins, ...) columns, and (horizon, origins) which of them are sane."""
-        model, seen = self.likelihood.model, self._seen
-        is_heavy = outlook.shocks == "empirical" or model.recursion.is_wide
-        size = max(1, _CELLS_AT_ONCE // max(1, seen.windows.steps)) if is_heavy else len(self.fit)
-        batches = zip(self.fit.split(size), self.beyond.split(size), strict=True)
-        parts = [replace(self, fit=fit, beyond=beyond)._columns(outlook) for fit, beyond in batches]
-        columns = joined_over_origins(parts)
-        return columns, is_sane(model, columns, seen, self.likelihood.summary.scale[self.fit])
+        model = self.likelihood.model
+        seen = self._seen
+        size = max(1, _CELLS_AT_ONCE * batch_multiple(seen.device) // max(1, seen.windows.extent.longest))
+        if size < len(seen) and (outlook.shocks == "empirical" or model.recursion.is_wide):
+            batches = zip(self.fit.split(size), self.beyond.split(size), strict=True)
+            parts = (replace(self, fit=fit, beyond=beyond, is_at_ends=False) for fit, beyond in batches)
+            columns = joined_over_origins([part._columns(outlook) for part in parts])
+        else:
+            columns = self._columns(outlook)
+        scale = self.likelihood.summary.scale
+        return columns, is_sane(model, columns, seen, scale if self.is_at_ends else scale[self.fit])
 
     def _columns(self, outlook: Outlook) -> Values:
         residuals = None

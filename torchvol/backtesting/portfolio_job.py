@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
-from torchvol.backtesting.origins import joined_over_origins
 from torchvol.backtesting.portfolio_origins import PortfolioOrigins, counts_before
 from torchvol.backtesting.schedule import Chunk, Schedule, ragged_range
 from torchvol.data import label
@@ -30,14 +29,14 @@ def with_calendar(assets: Panel) -> Panel:
 
 
 def portfolio_chunks(
-    schedule: Schedule, assets: Panel, portfolios: Panel, starts: int, horizon: int, room: int
+    schedule: Schedule, assets: Panel, portfolios: Panel, starts: int, horizon: int, multiplier: int
 ) -> Iterator[tuple[Chunk, np.ndarray]]:
     """Portfolios that have returns on the same rows share their fits. Each chunk comes with those rows."""
     has_return = portfolios.present[assets.present.any(1)]
     patterns, group = np.unique(has_return, axis=1, return_inverse=True)
     for number in dict.fromkeys(group.ravel().tolist()):
         pattern = patterns[:, number]
-        for chunk in schedule.chunks(pattern.sum(keepdims=True), starts, horizon, room, len(assets.series)):
+        for chunk in schedule.chunks(pattern.sum(keepdims=True), starts, horizon, multiplier, len(assets.series)):
             copies = (replace(chunk, column=chunk.column + column) for column in np.flatnonzero(group == number))
             yield Chunk.joined(copies), np.flatnonzero(pattern)
 
@@ -80,7 +79,9 @@ class PortfolioJob(Job):
         windows = self.chunk[self.chunk.column == columns[0]]
         fit, number = ragged_range(windows.origins)
         likelihood = (origins := self._origins(rows, windows, fit, number * self.step, columns)).likelihood
-        found = estimate(likelihood, self.effort, (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel())
+        found = estimate(
+            likelihood, self.optimizer, (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel()
+        )
         is_good = found.status <= Status.BOUNDARY
         margins = found.params.masked_fill(~is_good[:, None], torch.nan)
         params, status, forecasts = self._price(replace(origins, params=margins))
@@ -94,7 +95,9 @@ class PortfolioJob(Job):
         shared |= {"loglik": params[:, 0] * torch.nan, "remarks": by_window(likelihood.remarked(margins)).any(1)}
         fits = {name: torch.cat([values] * len(columns)) for name, values in shared.items()}
         flat = Values({name: values.mT.flatten(1) for name, values in forecasts.items()})
-        return to_numpy(fits | {"status": status.T.flatten()}), judged(flat, is_finite(flat), status[fit].T.flatten())
+        checks = Values(sane=is_finite(flat), status=status[fit].T.flatten())
+        of_fits, of_origins, checked = to_numpy(Values(fits, status=status.T.flatten()), flat, checks)
+        return of_fits, judged(of_origins, checked["sane"], checked["status"])
 
     def run_on(self, rows: Values, old: Chunk, fits: Arrays, fit: np.ndarray, beyond: np.ndarray) -> Arrays:
         (params, margins), order = on_device(rows, fits["params"], fits["margins"]), fit.argsort(kind="stable")
@@ -102,23 +105,26 @@ class PortfolioJob(Job):
         origins = self._origins(rows, old, fit[order], beyond[order], columns)
         found = self._price(replace(origins, params=margins.transpose(0, 1).flatten(0, 1)), params)[2]
         own = Values({name: values[:, order.argsort(), which] for name, values in found.items()})
-        return judged(own, is_finite(own), torch.zeros_like(own.mean[0], dtype=torch.long))
+        forecasts, checks = to_numpy(own, Values(sane=is_finite(own)))
+        return judged(forecasts, checks["sane"], np.zeros_like(fit))
 
     def _price(self, origins: PortfolioOrigins, given: Tensor | None = None) -> tuple[Tensor, Tensor, Values]:
         """The correlations' (W, P) parameters, unless those are given, their (W,) statuses, and the forecasts."""
-        estimates, forecasts = [], list[Values]()
-        for windows in origins.batches():
+        space = self.correlated.space
+        params = origins.weights.new_empty(len(origins.first), len(space)) if given is None else given
+        status = torch.zeros_like(params[:, 0], dtype=torch.long)
+        forecasts = Values({name: values * torch.nan for name, values in origins.unpriced.items()})
+        for numbers, windows in origins.batches():
+            own = torch.from_numpy(numbers).to(params.device)
             if given is None:
-                params, status = estimate_windows(self.correlated, windows, self.backend)
-            else:
-                params = given[len(forecasts) :][: len(windows)]
-                status = torch.zeros_like(params[:, 0], dtype=torch.long)
-            for window, its, is_usable in zip(windows, params, (status <= Status.MAX_ITERATIONS).tolist(), strict=True):
-                path = window.path(self.correlated.space.named(its), self.backend) if is_usable else None
-                forecasts.append(origins.forecast(len(forecasts), window, path))
-            estimates.append((params, status))
-        params, status = map(torch.cat, zip(*estimates, strict=True))
-        return params, status, joined_over_origins(forecasts)
+                params[own], status[own] = estimate_windows(self.correlated, windows, self.backend)
+            if not windows.members.shape[-1]:
+                continue
+            usable = params[own].masked_fill(status[own, None] > Status.MAX_ITERATIONS, torch.nan)
+            for its_origins, columns in origins.forecast(numbers, windows, space.named(usable), self.backend):
+                for name, values in columns.items():
+                    forecasts[name][:, its_origins] = values
+        return params, status, forecasts
 
     def reasons(self, bad: Chunk, fits: Arrays, panel: Panel) -> list[str]:
         def reason(column: int, status: int, of_margins: np.ndarray) -> str:

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.backtesting.origins import Origins, joined_over_origins
+from torchvol.backtesting.origins import Origins
 from torchvol.engine import tree
+from torchvol.engine.backend import batch_multiple
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.outlook import Outlook
-from torchvol.models.core import Values
+from torchvol.models.core import Sample, Values
 from torchvol.portfolios.fitted import on_calendar
 from torchvol.portfolios.path import Path
 from torchvol.portfolios.risk import complete_rows, forecast_portfolios, unpriced, weighted
@@ -65,46 +66,90 @@ class PortfolioOrigins:
         return Values({name: found[name].masked_fill(~sane, torch.nan).reshape(shape) for name in ("mean", "variance")})
 
     @functools.cached_property
-    def _unpriced(self) -> Values:
+    def unpriced(self) -> Values:
+        """Every column, (horizon, origins, K), as NaN where a portfolio holds an asset with no forecast, else 0."""
         return unpriced(weighted(self._assets.variance, self.weights), self.outlook)
 
-    def batches(self) -> Iterator[list[Window]]:
-        """Each window's residuals, on to its last origin."""
-        series, furthest, numbers = self.present.shape[1], self.stop.copy(), np.arange(len(self.first))
+    def margins_at(self, window: int) -> tuple[int, tuple[Values, Values], Sample]:
+        """A window's first origin, and at all of its origins, the margins' states, constants and future rows."""
+        first, stop = self.fit.searchsorted([window, window + 1])
+        margins = self._of_margins(self.fit[first:stop], self.reach[first:stop])
+        return first, margins.states(), margins.future(self.outlook.horizon)
+
+    def batches(self) -> Iterator[tuple[np.ndarray, Window]]:
+        """The numbers of windows that are alike, with the batch of their residuals, each on to its last origin."""
+        series = self.present.shape[1]
+        device = self.present.device
+        furthest = self.stop.copy()
         np.maximum.at(furthest, self.fit, self.reach)
-        size = max(1, _CELLS_AT_ONCE // (series * int((furthest - self.first).max())))
-        for batch in np.split(numbers, numbers[size::size]):
-            present = [self.present[self.first[at] : furthest[at]] > 0 for at in batch]
-            padded = torch.nn.utils.rnn.pad_sequence(present).permute(1, 2, 0).flatten(0, 1)
-            likelihood, params = self._of_margins(batch, furthest[batch]).running_on
-            zs = on_calendar(likelihood, params, padded).unflatten(0, (-1, series))
-            usable = params.isfinite().all(-1).view(-1, series) & ~zs.isnan().all(-1)
-            rows = (self.stop - self.first)[batch].tolist()
-            yield [Window.of(z[:, : len(its)], *rest) for z, its, *rest in zip(zs, present, usable, rows, strict=True)]
+        numbers = np.arange(len(self.first))
+        size = max(1, _CELLS_AT_ONCE * batch_multiple(device) // (series * int((furthest - self.first).max())))
+        for part in np.split(numbers, numbers[size::size]):
+            bounds = np.array([self.first, self.stop - self.first, furthest - self.first])[:, part]
+            first, rows, ends = torch.from_numpy(bounds).to(device)
+            time = torch.arange(int(bounds[2].max()), device=device)
+            present = self.present[(first[:, None] + time).clamp(max=len(self.present) - 1)].mT > 0
+            present &= time < ends[:, None, None]
+            likelihood, params = self._of_margins(part, furthest[part]).running_on
+            z = on_calendar(likelihood, params, present.flatten(0, 1)).unflatten(0, (-1, series))
+            usable = params.isfinite().all(-1).view(-1, series) & ~z.isnan().all(-1)
+            for alike, windows in Window.batches(z, usable, rows, ends):
+                yield part[alike], windows
 
-    def forecast(self, number: int, window: Window, path: Path | None) -> Values:
-        """(horizon, origins, K) from the origins of the window of this number. Without a path they are NaN."""
-        own = slice(*self.fit.searchsorted([number, number + 1]))
-        blank = Values({name: values[:, own] for name, values in self._unpriced.items()})
-        if path is None:
-            return Values({name: values * torch.nan for name, values in blank.items()})
-        rows, members, outlook = self.reach[own] - self.first[number], window.members, self.outlook
-        white = path.uncorrelated() if outlook.levels and outlook.shocks == "empirical" else None
+    def forecast(
+        self, numbers: np.ndarray, windows: Window, p: Values, backend: str
+    ) -> Iterator[tuple[Tensor, Values]]:
+        """For a batch of the windows so numbered: some origins' numbers, each time with their (horizon, origins, K).
 
-        @functools.cache
-        def at_origins() -> tuple[tuple[Values, Values], Origins]:
-            return (origins := self._of_margins(self.fit[own], self.reach[own])).states(), origins
+        The parameters are each (windows,), and NaN where there are none.
+        """
+        device = self.present.device
+        origins = np.flatnonzero(np.isin(self.fit, numbers))
+        window = numbers.searchsorted(self.fit[origins])
+        row = self.reach[origins] - self.first[self.fit[origins]]
+        first_row = np.full(len(numbers), row.max())
+        np.minimum.at(first_row, window, row)
+        offset = row - first_row[window]
 
-        def scenarios(inside: np.ndarray, q: Tensor, at: int) -> Scenarios:
-            (states, origins), lanes = at_origins(), int(inside[at]) * len(self.weights) + members
-            future, (state, c) = origins.future(outlook.horizon).of_lanes(lanes), tree.take(states, lanes)
-            pool = None if white is None else complete_rows(white[: rows[inside[at]]])
-            return Scenarios(self.likelihood.model, state, c, future, path, q[at], pool)
+        # Q is worked out directly at each window's first origin, and runs on from there.
+        path = windows.path(p, backend)
+        start = torch.from_numpy(first_row).to(device)
+        later_rows = (start[:, None] + torch.arange(int(offset.max()) + 1, device=device)).clamp(max=path.rows - 1)
+        onward = replace(path, z=path.z.take_along_dim(later_rows[..., None], 1))
+        scenarios = _ScenarioMaker(self, windows, path)
+        for first, block in onward.blocks(path.before(start)):
+            inside = np.flatnonzero((offset >= first) & (offset < first + len(block)))
+            if not len(inside):
+                continue
+            places = np.array([origins, window, offset - first, row])[:, inside]
+            its_origins, its_windows, its_offsets, _ = torch.from_numpy(places).to(device)
+            q = block[its_offsets, its_windows]
+            members, target, its_p = tree.take((windows.members, path.target, p), its_windows)
+            assets = tree.take(self._assets, (slice(None), its_origins[:, None], members))
+            drawn = functools.partial(scenarios.at, places, q)
+            found = forecast_portfolios(q, target, its_p, assets, self.weights[members], self.outlook, drawn, backend)
+            yield its_origins, Values({name: self.unpriced[name][:, its_origins] + found[name] for name in found})
 
-        parts, assets = [], Values({name: values[:, own][..., members] for name, values in self._assets.items()})
-        for first, block in path.blocks(int(rows.min()), int(rows.max()) + 1):
-            if len(inside := np.flatnonzero((rows >= first) & (rows < first + len(block)))):
-                q, its = block[rows[inside] - first], Values({name: part[:, inside] for name, part in assets.items()})
-                drawn = functools.partial(scenarios, inside, q)
-                parts.append(forecast_portfolios(path, q, its, self.weights[members], outlook, drawn))
-        return Values({name: blank[name] + values for name, values in joined_over_origins(parts).items()})
+
+class _ScenarioMaker:
+    """Joint paths from the origins of a batch. Each origin's are a large job of their own."""
+
+    def __init__(self, origins: PortfolioOrigins, windows: Window, path: Path) -> None:
+        self._origins = origins
+        self._windows = windows
+        self._path = path
+        self._margins_at = functools.lru_cache(1)(origins.margins_at)
+        self._uncorrelated = functools.cache(lambda window: path[window].uncorrelated())
+
+    def at(self, places: np.ndarray, q: Tensor, number: int) -> Scenarios | None:
+        """`places` has a column for each Q: its origin, its window, its place in a block, and its row."""
+        origin, window, _, row = places[:, number].tolist()
+        path = self._path[window]
+        if path.p.a.isnan():
+            return None
+        origins = self._origins
+        first_origin, states, future = self._margins_at(int(origins.fit[origin]))
+        lanes = (origin - first_origin) * len(origins.weights) + self._windows.members[window]
+        state, c = tree.take(states, lanes)
+        pool = complete_rows(self._uncorrelated(window)[:row]) if origins.outlook.shocks == "empirical" else None
+        return Scenarios(origins.likelihood.model, state, c, future.of_lanes(lanes), path, q[number], pool)

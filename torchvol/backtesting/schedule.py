@@ -60,10 +60,12 @@ class Schedule:
         rows = min(self.window // 10, max(50, self.window // 40))
         return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
 
-    def chunks(self, lengths: np.ndarray, starts: int, horizon: int, room: int = 1, width: int = 1) -> list[Chunk]:
+    def chunks(
+        self, lengths: np.ndarray, starts: int, horizon: int, multiplier: int = 1, width: int = 1
+    ) -> list[Chunk]:
         """Chunks of all the fits for series of these lengths. An origin needs a row after it.
 
-        `room` multiplies the size of a chunk, and `width` counts the series in each fit.
+        `multiplier` scales the size of a chunk, and `width` counts the series in each fit.
         """
         origin_count = np.maximum(0, -((self.window - lengths) // self.step))
         refit_every = self.refit_every or max(1, int(origin_count.max()))
@@ -75,7 +77,7 @@ class Schedule:
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
         size = min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
-        firsts = np.unique(anchor[:: max(1, size // width) * room])
+        firsts = np.unique(anchor[:: max(1, size // width) * multiplier])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]
 

@@ -14,14 +14,14 @@ _STATUS_NAMES = pd.Index(STATUSES)
 def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
     chunk = job.chunk
     columns = {
-        "model": name,
+        "model": _repeated(name, len(chunk)),
         "series": panel.series[chunk.column],
         "start": panel.dates(chunk.start, chunk.column),
         "origin": panel.dates(chunk.stop - 1, chunk.column),
         "status": _STATUS_NAMES[arrays["status"]],
         "loglik": arrays["loglik"],
     }
-    return pd.DataFrame(columns | dict(zip(job.names, arrays["params"].T, strict=True)))
+    return pd.DataFrame(columns | dict(zip(job.names, arrays["params"].T, strict=True)), copy=False)
 
 
 def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
         column, origin, target, ahead, realized = column[row], origin[row], target[row], ahead[row], realized.ravel()
         where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
     columns = {
-        "model": name,
+        "model": _repeated(name, len(origin)),
         **where,
         "origin": panel.dates(origin, column),
         "target": panel.dates(target, column),
@@ -64,7 +64,12 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
         "realized": realized,
         "status": _STATUS_NAMES[values.pop("status")],
     }
-    return pd.DataFrame(columns | values | extra)
+    return pd.DataFrame(columns | values | extra, copy=False)
+
+
+def _repeated(name: str, count: int) -> pd.Index:
+    """Three times as fast as pandas' own broadcast of a string."""
+    return pd.Index([name], tupleize_cols=False).take(np.zeros(count, np.intp))
 
 
 def _last_seen(yields: np.ndarray) -> np.ndarray:

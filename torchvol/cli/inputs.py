@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import torch
+import pandas as pd
 
 from torchvol.api.catalog import from_name
 from torchvol.api.models.base import Model
@@ -13,6 +13,7 @@ from torchvol.api.models.sv import SampledModel
 from torchvol.cli.data import Flags
 from torchvol.errors import check_count, list_some
 from torchvol.evaluation.losses import chosen_loss
+from torchvol.fitting.devices import best_device
 
 
 def named_models(names: Sequence[str]) -> dict[str, Model]:
@@ -51,14 +52,21 @@ def check_can_be_sampled(models: Mapping[str, Model]) -> None:
         raise ValueError(f"only sv and level-sv can be sampled, not {list_some(others)}")
 
 
-def chosen_device(flags: Flags) -> str:
-    return flags.get("device") or ("cuda" if torch.cuda.is_available() else "cpu")
+def chosen_device(flags: Flags, lanes: int) -> str:
+    """For a job of so many series, windows or chains."""
+    return flags.get("device") or best_device(lanes)
+
+
+def device_of_backtest(flags: Flags, data: pd.DataFrame, window: int, options: Mapping[str, Any]) -> str:
+    """`options` has its `step` and `refit_every`."""
+    spacing = max(1, options["step"] * (options["refit_every"] or len(data)))
+    return chosen_device(flags, data.shape[1] * max(1, (len(data) - window) // spacing))
 
 
 @contextlib.contextmanager
 def resources(flags: Flags) -> Iterator[dict[str, Any]]:
-    """The `device`, `progress` and `client` of a fit or backtest."""
-    where = {"device": chosen_device(flags), "progress": flags["progress"]}
+    """The `progress` and `client` of a fit or backtest."""
+    where = {"progress": flags["progress"]}
     address, workers = flags["scheduler"], flags["workers"]
     if address is None and workers is None:
         yield where

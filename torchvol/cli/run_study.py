@@ -72,8 +72,12 @@ def run(flags: Flags) -> int:
         if study.fit:
             for name in among(study.fit.models):
                 start = inputs.start_for(models[name], study.fit.start)
+                options: dict[str, Any] = {
+                    "starts": study.fit.starts,
+                    "device": inputs.chosen_device(flags, data.shape[1]),
+                }
                 fit = models[name].fit(
-                    extras.data_for(name, data), start=start, starts=study.fit.starts, **extras.for_fit(name), **where
+                    extras.data_for(name, data), start=start, **options, **extras.for_fit(name), **where
                 )
                 collection.add(name, fit)
                 if fit._kind == "portfolio":
@@ -84,7 +88,8 @@ def run(flags: Flags) -> int:
                 show("In sample", compare(fits).drop(columns="nobs"))
         for name in study.sample.models if study.sample else ():
             assert study.sample is not None
-            options = study.sample.model_dump(exclude={"models"}) | {"device": inputs.chosen_device(flags)}
+            options = study.sample.model_dump(exclude={"models"})
+            options["device"] = inputs.chosen_device(flags, data.shape[1] * study.sample.chains)
             collection.add(
                 f"{name} (Gibbs)",
                 posterior := models[name].sample(
@@ -102,6 +107,7 @@ def run(flags: Flags) -> int:
                 "seed": study.seed,
                 "out": collection.place_for(plan.name),
             }
+            options["device"] = inputs.device_of_backtest(flags, rows, window, options)
             result = backtest({name: models[name] for name in among(plan.models)}, rows, window, **options, **where)
             collection.add(plan.name, outputs.with_forecasts(result, forecasts))
             print(f"Out of sample: {plan.name}")

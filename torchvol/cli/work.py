@@ -74,15 +74,20 @@ def fit(flags: Flags) -> int:
     with inputs.resources(flags) as where:
 
         def estimate(model: Any, data: pd.DataFrame, **given: Any) -> Any:
-            return model.fit(data, start=inputs.start_for(model, start), starts=starts, **given, **where)
+            device = inputs.chosen_device(flags, data.shape[1])
+            return model.fit(data, start=inputs.start_for(model, start), starts=starts, device=device, **given, **where)
 
         return _estimate_each(flags, "fit", {"starts": starts} | ({"start": start} if start else {}), estimate)
 
 
 def sample(flags: Flags) -> int:
     options = {name: flags[name] for name in ("draws", "burn", "thin", "chains", "seed", "prior")}
-    where = {"device": inputs.chosen_device(flags), "progress": flags["progress"]}
-    return _estimate_each(flags, "posterior", options, lambda model, data: model.sample(data, **options, **where))
+
+    def estimate(model: Any, data: pd.DataFrame) -> Any:
+        device = inputs.chosen_device(flags, data.shape[1] * options["chains"])
+        return model.sample(data, **options, device=device, progress=flags["progress"])
+
+    return _estimate_each(flags, "posterior", options, estimate)
 
 
 def backtest(flags: Flags) -> int:
@@ -101,8 +106,9 @@ def backtest(flags: Flags) -> int:
     forecasts = load_forecasts(flags, models)
     resumed = flags["out"] and (Path(flags["out"]) / folders.MANIFEST).exists()
     with inputs.resources(flags) as where:
+        device = inputs.device_of_backtest(flags, data, options["window"], options)
         began = time.perf_counter()
-        result = backtesting.backtest(models, data, **options, **where)
+        result = backtesting.backtest(models, data, **options, device=device, **where)
         seconds = time.perf_counter() - began
     result = outputs.with_forecasts(result, forecasts)
     show_backtest(result, proxy, flags["loss"])

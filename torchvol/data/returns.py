@@ -26,7 +26,10 @@ def log_returns(prices: Data) -> Data:
         same_columns = isinstance(prices, pd.DataFrame) and prices.shape == frame.shape and prices.columns.nlevels > 1
         return returns.set_axis(prices.columns, axis=1) if same_columns else returns
     values = returns.to_numpy(copy=True) if np.ndim(prices) == 2 else returns.to_numpy(copy=True)[:, 0]
-    return prices.double().new_tensor(values) if hasattr(prices, "new_tensor") else values
+    if not hasattr(prices, "new_tensor"):
+        return values
+    # Apple's GPU has no float64.
+    return (prices.cpu() if prices.is_mps else prices).double().new_tensor(values)
 
 
 def check_positive_prices(prices: pd.DataFrame) -> None:

@@ -52,16 +52,14 @@ def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
         # A quiet series in percent looks much like a wild one in decimals, so a decimal split needs more evidence:
         # a usual size of the other returns, a fall unless it is very large, and a night before it.
         could_be = (typical[columns] < _WILDEST_DECIMAL) & ((moves < 0) | (moves > 1.3))
-        if (dates := as_dates(returns.index)) is not None:
+        if could_be.any() and (dates := as_dates(returns.index)) is not None:
             could_be &= ~dates.normalize().duplicated()[rows]
         likely |= could_be & _is_split(moves)
+    if not likely.any():
+        return
     named = zip(returns.columns[columns[likely]], returns.index[rows[likely]], strict=True)
     places = [f"{label(series)} at {label(date)}" for series, date in named]
-    if places:
-        warn(
-            f"a return looks like an unadjusted split: {list_some(places, 10)}. Use adjusted prices",
-            DataWarning,
-        )
+    warn(f"a return looks like an unadjusted split: {list_some(places, 10)}. Use adjusted prices", DataWarning)
 
 
 def moves_like_a_level(series: np.ndarray) -> bool:

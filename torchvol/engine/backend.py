@@ -1,5 +1,6 @@
 """Chooses between a kernel and the eager loop, and remembers the kernels already planned."""
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -35,6 +36,13 @@ def remember(key: Hashable, build: Callable[[], T]) -> T:
         if len(_remembered) > _MOST_REMEMBERED:
             _remembered.popitem(last=False)
     return value
+
+
+@functools.lru_cache(256)
+@torch.inference_mode(False)
+def constant_on(numbers: tuple, device: torch.device) -> torch.Tensor:
+    """Nested tuples as a float64 tensor that is sent to the device once. It is shared, and must not be changed."""
+    return torch.tensor(numbers, dtype=torch.float64, device=device)
 
 
 def compile_or_fall_back(build: Callable[[], T], backend: str, device: torch.device) -> T | None:

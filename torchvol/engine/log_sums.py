@@ -27,11 +27,12 @@ class LogSums:
         self._split_constant = functools.cache(self._find_constant)
         self._split = functools.cache(self._find_logs)
 
-    def total(self, term: Node) -> Node:
+    def total(self, term: Node, *, compensated: bool = False) -> Node:
         rest, weights = self._split(term, _DEEPEST_SEARCH)
         logs = (weight * self._sum_of_logs(argument) for argument, weight in weights.items())
         varying, constant = self._split_constant(rest, _DEEPEST_SEARCH)
-        return sum(logs, self._sweep.total(varying) + constant * self._steps(term.graph.constant(1.0)))
+        plain = self._sweep.compensated_total(varying) if compensated else self._sweep.total(varying)
+        return sum(logs, plain + constant * self._steps(term.graph.constant(1.0)))
 
     def _find_constant(self, term: Node, depth: int) -> tuple[Node, Node]:
         """(rest, c) such that term = rest + c, where c does not change with time."""

@@ -12,8 +12,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from torchvol.engine.step import pullback
-from torchvol.engine.trace import FlatFunction
+from torchvol.engine.step import FlatFunction, pullback
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from torchvol.engine.graph import LoweringError, Node
 from torchvol.engine.log_sums import LogSums
 from torchvol.engine.lowering import Nodes, elementwise
 from torchvol.engine.program import Program, Sweep, flat
-from torchvol.engine.step import FlatStep, Shape, pullback
-from torchvol.engine.trace import FlatFunction, trace
+from torchvol.engine.step import FlatFunction, FlatStep, Shape, pullback
+from torchvol.engine.trace import trace
 
 # Beyond this, time-independent work costs more to compile than fusing it saves.
 _LARGEST_FUSED_SETUP = 4000
@@ -17,20 +17,29 @@ _LARGEST_FUSED_SETUP = 4000
 
 def plan_function(function: FlatFunction, shapes: Sequence[Shape]) -> Program:
     program = Program()
-    return program.finish(trace(program.graph, function, [program.add_input(shape) for shape in shapes]))
+    return program.finish(trace(program, function, [program.add_input(shape) for shape in shapes]))
 
 
-class _Forward:
-    """The sweep that advances a step's carry. `lanes` is the batch size to trace with."""
+class ForwardSweep:
+    """Fills a sweep with a step that advances its carry. `lanes` is the batch size to trace with.
 
-    def __init__(self, program: Program, step: FlatStep, fixed: Sequence[Nodes], *, reverse: bool, lanes: int) -> None:
-        self.program, self.step, self.lanes = program, step, lanes
-        self.sweep = program.add_sweep(reverse=reverse)
-        self.carried = _carry(self.sweep, fixed[: len(step.carry)])
-        row = [program.add_stream(shape, windowed=True) for shape in step.row]
-        self.arguments = [*_read(self.carried, "current"), *row, *fixed[len(step.carry) :]]
-        results = trace(program.graph, step.function, self.arguments, lanes)
-        _advance(self.carried, results[: len(step.carry)])
+    The row is of the data, or in a sweep of a fixed count, the number of the step.
+    """
+
+    def __init__(self, program: Program, sweep: Sweep, step: FlatStep, fixed: Sequence[Nodes], lanes: int) -> None:
+        self.program = program
+        self.step = step
+        self.lanes = lanes
+        self.sweep = program.add_sweep(sweep)
+        carried = _carry(sweep, fixed[: len(step.carry)])
+        if sweep.count is None:
+            row = [program.add_stream(shape, windowed=True) for shape in step.row]
+        else:
+            row = [np.full((), program.graph.leaf("counter", varying=True))]
+        self.arguments = [*_read(carried, "current"), *row, *fixed[len(step.carry) :]]
+        results = trace(program, step.function, self.arguments, lanes)
+        _advance(carried, results[: len(step.carry)])
+        self.final_carry = _read(carried, "final")
         self.outputs = results[len(step.carry) :]
 
     def differentiate(
@@ -42,11 +51,11 @@ class _Forward:
         and of the constants.
         """
         count = len(self.step.carry)
-        backward = self.program.add_sweep(reverse=not self.sweep.reverse)
+        backward = self.program.add_sweep(Sweep(not self.sweep.reverse, self.sweep.count, replays=self.sweep))
         adjoint = _carry(backward, cotangents[:count])
         derivative = pullback(self.step.function, [True] * count + list(wanted[count:]))
         arguments = [*self.arguments, *_read(adjoint, "current"), *cotangents[count:]]
-        gradients = trace(self.program.graph, derivative, arguments, self.lanes)[len(cotangents) :]
+        gradients = trace(self.program, derivative, arguments, self.lanes)[len(cotangents) :]
         of_carry, of_row, of_constants = self.step.split(gradients)
         _advance(adjoint, of_carry)
         return backward, _read(adjoint, "final"), of_row, of_constants
@@ -56,11 +65,11 @@ def plan_scan(step: FlatStep, *, total: bool, reverse: bool, ragged: bool, lanes
     """Inputs (*carry, *constants) give the final carry, then the outputs summed or for each step."""
     program = Program(ragged)
     fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
-    forward = _Forward(program, step, fixed, reverse=reverse, lanes=lanes)
+    forward = ForwardSweep(program, Sweep(reverse), step, fixed, lanes)
     if not total:
         forward.sweep.outputs = forward.outputs
-    totals = _each(forward.sweep.total, forward.outputs) if total else []
-    return program.finish([*_read(forward.carried, "final"), *totals])
+    totals = each(forward.sweep.total, forward.outputs) if total else []
+    return program.finish([*forward.final_carry, *totals])
 
 
 def plan_pass(
@@ -79,14 +88,14 @@ def plan_pass(
     """
     program = Program(ragged)
     inputs = [program.add_input(shape) for shape in shapes]
-    forward = _Forward(program, step, _small_setup(program, setup, inputs), reverse=reverse, lanes=2)
-    sums = _each(LogSums(forward.sweep, forward.sweep).total, forward.outputs[:summed])
+    forward = ForwardSweep(program, Sweep(reverse), step, _small_setup(program, setup, inputs), lanes=2)
+    sums = each(LogSums(forward.sweep, forward.sweep).total, forward.outputs[:summed])
     forward.sweep.outputs = forward.outputs[summed:]
-    return program.finish(trace(program.graph, finish, [*inputs, *_read(forward.carried, "final"), *sums]))
+    return program.finish(trace(program, finish, [*inputs, *forward.final_carry, *sums]))
 
 
 def _small_setup(program: Program, setup: FlatFunction, inputs: Sequence[Nodes]) -> list[Nodes]:
-    fixed = trace(program.graph, setup, inputs)
+    fixed = trace(program, setup, inputs)
     if sum(bool(node.args) for node in program.graph.nodes) > _LARGEST_FUSED_SETUP:
         raise LoweringError("its set-up is too large to fuse")
     return fixed
@@ -101,7 +110,7 @@ def plan_gradient(
     """
     program = Program(ragged)
     fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
-    forward = _Forward(program, step, fixed, reverse=reverse, lanes=lanes)
+    forward = ForwardSweep(program, Sweep(reverse), step, fixed, lanes)
     cotangents = [program.add_input(shape) for shape in step.carry]
     for output in forward.outputs:
         shape = output.shape
@@ -109,7 +118,7 @@ def plan_gradient(
     backward, of_carry, of_row, of_constants = forward.differentiate(wanted, cotangents)
     want_carry, want_row, want_constants = step.split(wanted)
     backward.outputs = [nodes for nodes, want in zip(of_row, want_row, strict=True) if want]
-    gradients = zip([*of_carry, *_each(backward.total, of_constants)], want_carry + want_constants, strict=True)
+    gradients = zip([*of_carry, *each(backward.total, of_constants)], want_carry + want_constants, strict=True)
     return program.finish([nodes for nodes, want in gradients if want])
 
 
@@ -131,9 +140,10 @@ def plan_objective(
     graph, count = program.graph, len(step.carry)
     inputs = [program.add_input(shape) for shape in shapes]
     fixed = _small_setup(program, setup, inputs)
-    forward, one = _Forward(program, step, fixed, reverse=False, lanes=2), np.full((), graph.constant(1.0))
-    at_end = [*_read(forward.carried, "final"), *fixed[count:], one]
-    last, *of_end = trace(graph, pullback(finish, [True] * len(fixed)), at_end)
+    forward = ForwardSweep(program, Sweep(reverse=False), step, fixed, lanes=2)
+    one = np.full((), graph.constant(1.0))
+    at_end = [*forward.final_carry, *fixed[count:], one]
+    last, *of_end = trace(program, pullback(finish, [True] * len(fixed)), at_end)
     needed = [True] * count + [False] * len(step.row) + [True] * len(step.constants)
     backward, of_carry, _, of_constants = forward.differentiate(needed, [*of_end[:count], one])
     sums = LogSums(forward.sweep, backward)
@@ -142,12 +152,13 @@ def plan_objective(
         return elementwise(lambda term, more: sums.total(term) + more, terms, extra)
 
     cotangents = [*of_carry, *map(summed, of_constants, of_end[count:])]
-    gradients = trace(graph, pullback(setup, wanted), [*inputs, *cotangents])[len(fixed) :]
+    gradients = trace(program, pullback(setup, wanted), [*inputs, *cotangents])[len(fixed) :]
     chosen = [nodes for nodes, want in zip(gradients, wanted, strict=True) if want]
-    return program.finish([summed(forward.outputs[0], last), *chosen])
+    value = elementwise(lambda term, more: sums.total(term, compensated=True) + more, forward.outputs[0], last)
+    return program.finish([value, *chosen])
 
 
-def _each(function: Callable[[Node], Node], arrays: Sequence[Nodes]) -> list[Nodes]:
+def each(function: Callable[[Node], Node], arrays: Sequence[Nodes]) -> list[Nodes]:
     return [elementwise(function, nodes) for nodes in arrays]
 
 
@@ -156,7 +167,7 @@ def _carry(sweep: Sweep, initial: Sequence[Nodes]) -> list[np.ndarray]:
 
 
 def _read(variables: Sequence[np.ndarray], moment: str) -> list[Nodes]:
-    return _each(lambda variable: getattr(variable, moment), variables)
+    return each(lambda variable: getattr(variable, moment), variables)
 
 
 def _advance(variables: Sequence[np.ndarray], following: Sequence[Nodes]) -> None:

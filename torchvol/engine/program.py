@@ -1,5 +1,7 @@
 """A kernel as loops over a scalar graph. Every back end emits its code from this description."""
 
+import enum
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,6 +15,21 @@ from torchvol.engine.step import Shape
 
 # Reading one of these back from the tape is cheaper than computing it again.
 _WORTH_TAPING = {"variable", "stream", "exp", "log", "sqrt", "reciprocal", "erf", "erfc", "lgamma"}
+# A step's floors and ceilings, such as 1e-100, are brought within these so that float32 keeps their meaning.
+_SMALLEST_SINGLE = 1e-30
+_LARGEST_SINGLE = 1e30
+
+
+class Precision(enum.Enum):
+    """Which of a program's arithmetic is in float32. Its inputs and results are float64 in every case.
+
+    MIXED has only the loops over the data in float32. What is done once for a lane costs little, and often cancels,
+    as the log-gamma terms of a t density do.
+    """
+
+    DOUBLE = enum.auto()
+    MIXED = enum.auto()
+    SINGLE = enum.auto()
 
 
 class Arguments(NamedTuple):
@@ -37,11 +54,16 @@ class Variable:
         self.final = self.initial.graph.leaf("final", self)
 
 
-@dataclass
+@dataclass(eq=False)
 class Sweep:
-    """One pass over time. `saves` go on a tape at each step, for the next sweep's `restores`."""
+    """One loop: over each lane's window of the data, or `count` times for every lane.
+
+    A backward sweep `replays` a forward one. That one's `saves` go on a tape at each step, and are its `restores`.
+    """
 
     reverse: bool
+    count: int | None = None
+    replays: "Sweep | None" = None
     variables: list[Variable] = field(default_factory=list)
     outputs: list[Nodes] = field(default_factory=list)
     saves: list[Node] = field(default_factory=list)
@@ -59,6 +81,17 @@ class Sweep:
         running.following = running.current + term
         return running.final
 
+    def compensated_total(self, term: Node) -> Node:
+        """The same by Kahan's summation, whose rounding error does not grow with the number of steps."""
+        if term.equals(0):
+            return term
+        running = self.carry(term.graph.constant(0.0))
+        error = self.carry(term.graph.constant(0.0))
+        corrected = term - error.current
+        running.following = running.current + corrected
+        error.following = (running.following - running.current) - corrected
+        return running.final - error.final
+
     def needs(self) -> list[Node]:
         """What one step computes or reads, in order. Time-invariant operands are in it, unexpanded."""
         restored = set(self.restores)
@@ -68,11 +101,19 @@ class Sweep:
 
 @dataclass
 class Program:
-    """Per-lane inputs (B, ...) and streams (T, N, ...) in; results (B, ...) and sweep outputs out."""
+    """Per-lane inputs (B, ...) and streams (T, N, ...) in; results (B, ...) and sweep outputs out.
+
+    In a `grouped` program a lane stands for several members, and its results are the sums of theirs. The first input
+    has a row for each lane. The other inputs and the windows have a row for each member. One more argument follows
+    the inputs: an int64 (B, 2) with each lane's first member and its number of members.
+    """
 
     ragged: bool = False
+    precision: Precision = Precision.DOUBLE
+    grouped: bool = False
     graph: Graph = field(default_factory=Graph)
     inputs: list[Shape] = field(default_factory=list)
+    streams: list[Shape] = field(default_factory=list)
     # For each stream, whether lanes read it through their windows or by their own number.
     windowed: list[bool] = field(default_factory=list)
     sweeps: list[Sweep] = field(default_factory=list)
@@ -83,6 +124,7 @@ class Program:
         return self._leaves("input", len(self.inputs) - 1, shape)
 
     def add_stream(self, shape: Shape, *, windowed: bool) -> Nodes:
+        self.streams.append(shape)
         self.windowed.append(windowed)
         return self._leaves("stream", len(self.windowed) - 1, shape)
 
@@ -90,13 +132,43 @@ class Program:
         elements = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return elementwise(lambda at: self.graph.leaf(op, (argument, at), varying=op == "stream"), elements)
 
-    def add_sweep(self, *, reverse: bool) -> Sweep:
-        self.sweeps.append(Sweep(reverse))
-        return self.sweeps[-1]
+    def add_sweep(self, sweep: Sweep) -> Sweep:
+        self.sweeps.append(sweep)
+        return sweep
 
     @property
     def outputs(self) -> list[Nodes]:
         return [output for sweep in self.sweeps for output in sweep.outputs]
+
+    @property
+    def data_sweeps(self) -> list[Sweep]:
+        return [sweep for sweep in self.sweeps if sweep.count is None]
+
+    @functools.cached_property
+    def size(self) -> int:
+        """How many nodes a finished program computes."""
+        return len(ancestors(flat([*self.results, *self.outputs]), _inputs_through_loops))
+
+    def is_single(self, sweep: Sweep | None) -> bool:
+        """Whether this sweep is in float32, or for None, what lies outside the sweeps."""
+        if sweep is not None and sweep.count is None:
+            return self.precision is not Precision.DOUBLE
+        return self.precision is Precision.SINGLE
+
+    def tape_offset(self, sweep: Sweep | None = None) -> int:
+        """How many values of a lane's tape come before this sweep's. Those of the sweeps over the data come last."""
+        offset = 0
+        for other in self.sweeps:
+            if other.count is None:
+                continue
+            if sweep is not None and other in (sweep, sweep.replays):
+                break
+            offset += other.count * len(other.saves)
+        return offset
+
+    @property
+    def taped_per_row(self) -> int:
+        return sum(len(sweep.saves) for sweep in self.data_sweeps)
 
     def finish(self, results: Sequence[Nodes]) -> "Program":
         """Drop the variables that no result needs, and decide what goes on the tape."""
@@ -105,13 +177,14 @@ class Program:
         live = set(ancestors(flat([*results, *self.outputs]), _inputs_through_loops))
         for sweep in self.sweeps:
             sweep.variables = [variable for variable in sweep.variables if variable.current in live]
-        if len(self.sweeps) == 2:
-            forward, backward = self.sweeps
+        for backward in self.sweeps:
+            if (forward := backward.replays) is None:
+                continue
             known = {*forward.needs(), *(variable.current for variable in forward.variables)}
             backward.restores = [node for node in known if node.varying and node.op in _WORTH_TAPING]
-            backward.restores = forward.saves = sorted(
-                set(backward.restores) & set(backward.needs()), key=lambda node: node.index
-            )
+            needed = set(backward.restores) & set(backward.needs())
+            backward.restores = forward.saves = sorted(needed, key=lambda node: node.index)
+        self.sweeps = [sweep for sweep in self.sweeps if sweep.count is None or sweep.variables]
         return self
 
 
@@ -123,3 +196,11 @@ def _inputs_through_loops(node: Node) -> Iterable[Node]:
 
 def flat(arrays: Iterable[Nodes]) -> list[Node]:
     return [node for array in arrays for node in array.flat]
+
+
+def as_single(constant: float) -> float:
+    """The nearest float32. A finite constant stays finite, and one that is not 0 stays so."""
+    if constant == 0 or not np.isfinite(constant):
+        return constant
+    size = min(max(abs(constant), _SMALLEST_SINGLE), _LARGEST_SINGLE)
+    return float(np.float32(np.copysign(size, constant)))

@@ -55,8 +55,8 @@ class Runner:
 
         def plan() -> _Kernels:
             kernels = self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
-            small_case = functools.partial(self._small_case, kernels, streams, wanted, how)
-            (kernels[1] or kernels[0]).vouch([*carry, *constants], how.windows, small_case)
+            for kernel in filter(None, kernels):
+                kernel.check_on_first_use([*carry, *constants], streams, how.windows)
             return kernels
 
         return self._run(compile_or_fall_back(plan, how.backend, device), arguments, how)
@@ -88,27 +88,6 @@ class Runner:
             # Windows overlap. With a copy for each lane, no two threads add to one gradient.
             streams, how = _private_copies(streams, how)
         return list(_KernelFunction.apply(self, how, *kernels, *carry, *streams, *constants))
-
-    def _small_case(
-        self,
-        kernels: _Kernels,
-        streams: Sequence[Tensor],
-        wanted: Sequence[bool],
-        how: Pass,
-        inputs: list[Tensor],
-        windows: Windows,
-        compiled: bool,
-    ) -> list[Tensor]:
-        """Values, and the gradients of their squares, whose cotangents differ from lane to lane."""
-        small = [*inputs[: len(self.step.carry)], *streams, *inputs[len(self.step.carry) :]]
-        small = [tensor.detach().requires_grad_(want) for tensor, want in zip(small, wanted, strict=True)]
-        results = self._run(kernels if compiled else None, small, dataclasses.replace(how, windows=windows))
-        leaves = [tensor for tensor in small if tensor.requires_grad]
-        # A kernel gives zeros for a leaf that the step ignores, and so must eager.
-        if not any(result.requires_grad for result in results):
-            return [*results, *map(torch.zeros_like, leaves)]
-        total = torch.stack([result.square().sum() for result in results]).sum()
-        return [*results, *torch.autograd.grad(total, leaves, materialize_grads=True)]
 
     def _kernel(self, how: Pass, wanted: tuple[bool, ...] | None) -> Kernel:
         lanes = 3 if self._check_batch and len(how.windows) == 2 else 2

@@ -47,7 +47,9 @@ def scan(
         raise TypeError("xs must hold tensors of shape (time, series, ...)")
     if len({stream.shape[:2] for stream in streams}) > 1:
         raise ValueError(f"the tensors of xs differ in (time, series): {[tuple(s.shape) for s in streams]}")
-    (steps, lanes), device = streams[0].shape[:2], streams[0].device
+    xs, init, params = tree.map_leaves(_off_apples_gpu, (xs, init, params))
+    steps, lanes = streams[0].shape[:2]
+    device = _off_apples_gpu(streams[0]).device
     windows = Windows.whole(steps, lanes, device)
     if lengths is not None:
         lengths = torch.as_tensor(lengths, device=device)
@@ -70,6 +72,10 @@ def scan(
             lambda out: torch.cat([out, out.new_zeros(steps - len(out), *out.shape[1:])]), outputs
         )
     return carry, outputs
+
+
+def _off_apples_gpu(leaf: Any) -> Any:
+    return leaf.cpu() if isinstance(leaf, Tensor) and leaf.is_mps else leaf
 
 
 def scan_windows(

@@ -3,12 +3,13 @@
 import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import remember
+from torchvol.engine.fused import TreeKernel
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.modes import is_differentiated
@@ -40,21 +41,16 @@ class SinglePass:
             windows.check_inside(stream)
         key = (self.key, layout, shapes(leaves), row_layout, shapes(streams, 2), windows.ragged)
 
-        def planned() -> _Plan | None:
+        def planned() -> TreeKernel | None:
             with contextlib.suppress(LoweringError):
                 return self._plan(leaves, layout, xs, windows.ragged)
             return None
 
         plan = None if backend == "eager" or is_differentiated([*leaves, *streams]) else remember(key, planned)
 
-        def small_case(small: list[Tensor], windows: Windows, compiled: bool) -> list[Tensor]:
-            if compiled and plan:
-                return plan.kernel(small, streams, windows)
-            return tree.flatten(self.in_parts(tree.unflatten(small, layout), xs, windows, "eager"))[0]
-
         with contextlib.suppress(LoweringError):
             if plan is not None and windows.length.device.type in ("cpu", "cuda"):
-                plan.kernel.vouch(leaves, windows, small_case)
+                plan.kernel.check_on_first_use(leaves, streams, windows)
                 return tree.unflatten(plan.kernel(leaves, streams, windows), plan.layout)
         return self.in_parts(arguments, xs, windows, backend)
 
@@ -71,7 +67,7 @@ class SinglePass:
 
         return self.function(scan, *arguments), kept[-1]
 
-    def _plan(self, leaves: Sequence[Tensor], layout: tree.Layout, xs: Tree, ragged: bool) -> "_Plan":
+    def _plan(self, leaves: Sequence[Tensor], layout: tree.Layout, xs: Tree, ragged: bool) -> TreeKernel:
         """The function is traced twice: up to its scan, and then with stand-ins for what that gives."""
 
         def reached(*given: Tensor) -> tuple[Step, Tree, Tree]:
@@ -96,12 +92,7 @@ class SinglePass:
 
         flat, summed = TreeStep(step, carry, xs, constants).flat, len(tree.flatten(sums)[0])
         program = planning.plan_pass(setup, shapes(leaves), flat, summed, finish, reverse=self.reverse, ragged=ragged)
-        return _Plan(Kernel(program), tree.flatten((results[0], kept))[1])
-
-
-class _Plan(NamedTuple):
-    kernel: Kernel
-    layout: tree.Layout
+        return TreeKernel(Kernel(program), tree.flatten((results[0], kept))[1])
 
 
 class _ScanReached(Exception):

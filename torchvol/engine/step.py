@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.engine.trace import FlatFunction
-
+FlatFunction = Callable[..., Sequence[Tensor]]
 Shape = tuple[int, ...]
 
 

@@ -7,42 +7,64 @@ This is done with a dispatch mode because `make_fx` takes two seconds to import.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from torchvol.engine import lowering, tree
 from torchvol.engine.graph import Graph, LoweringError, Node
 from torchvol.engine.lowering import Nodes
 from torchvol.engine.modes import has_hidden_part, outside_all_modes
+from torchvol.engine.program import Program
+from torchvol.engine.step import FlatFunction
 
-FlatFunction = Callable[..., Sequence[Tensor]]
+_current: ContextVar["Tracing | None"] = ContextVar("tracing", default=None)
 
 
-def trace(graph: Graph, function: FlatFunction, inputs: Sequence[Nodes], lanes: int = 2) -> list[Nodes]:
+def trace(program: Program, function: FlatFunction, inputs: Sequence[Nodes], lanes: int = 2) -> list[Nodes]:
     """The nodes of `function(*inputs)` for one lane. Neither inputs nor results have a batch axis."""
-    return outside_all_modes(lambda: _trace(graph, function, inputs, lanes))
+    return outside_all_modes(lambda: Tracing(program, lanes).run(function, inputs))
 
 
-def _trace(graph: Graph, function: FlatFunction, inputs: Sequence[Nodes], lanes: int) -> list[Nodes]:
-    tracer = _Tracer(graph)
-    with np.errstate(all="ignore"):
-        tensors = [torch.ones((lanes, *nodes.shape), dtype=torch.float64, device="cpu") for nodes in inputs]
-        for tensor, nodes in zip(tensors, inputs, strict=True):
-            tracer.attach(tensor)[0, ...] = nodes
+def current_tracing() -> "Tracing | None":
+    """The trace that the caller is part of, if any."""
+    return _current.get()
+
+
+class Tracing:
+    """One run of a function, which adds its nodes to a program."""
+
+    def __init__(self, program: Program, lanes: int) -> None:
+        self.program = program
+        self._lanes = lanes
+        self._tracer = _Tracer(program.graph)
+
+    def tensor_of(self, nodes: Nodes) -> Tensor:
+        tensor = torch.ones((self._lanes, *nodes.shape), dtype=torch.float64, device="cpu")
+        self._tracer.attach(tensor)[0, ...] = nodes
+        return tensor
+
+    def nodes_of(self, tensor: Tensor) -> Nodes:
+        return _first_lane(self.program.graph, self._tracer.read(tensor), self._lanes)
+
+    @np.errstate(all="ignore")
+    def run(self, function: FlatFunction, inputs: Sequence[Nodes]) -> list[Nodes]:
+        _current.set(self)
+        tensors = list(map(self.tensor_of, inputs))
         try:
-            with torch.device("cpu"), _ForbidReadingValues(), tracer:
+            with torch.device("cpu"), _CallGuard(self._tracer), self._tracer:
                 results = function(*tensors)
         except (RuntimeError, IndexError) as error:
             raise LoweringError(f"it does not run on a batch of another size ({error})") from error
-        if any(tracer.is_written(tensor) for tensor in tensors):
+        if any(map(self._tracer.is_written, tensors)):
             raise LoweringError("it changes one of its arguments in place")
-        return [_first_lane(graph, tracer.read(result), lanes) for result in results]
+        return list(map(self.nodes_of, results))
 
 
 def _first_lane(graph: Graph, nodes: Nodes, lanes: int) -> Nodes:
@@ -56,16 +78,37 @@ def _first_lane(graph: Graph, nodes: Nodes, lanes: int) -> Nodes:
     return lowering.elementwise(graph.number, nodes[0, ...])
 
 
-class _ForbidReadingValues(TorchFunctionMode):
-    """These calls bypass the dispatcher, and would freeze a stand-in value into the kernel."""
+class _CallGuard(TorchFunctionMode):
+    """Refuses the calls that bypass the dispatcher, since they would freeze a stand-in value into the kernel.
+
+    A tensor that the function closes over may be on any device, so each call is given a copy on the host.
+    """
+
+    def __init__(self, tracer: "_Tracer") -> None:
+        super().__init__()
+        self._tracer = tracer
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in ("numpy", "tolist", "__array__"):
             raise LoweringError(f"it reads a tensor's values with {name}()")
-        if any(isinstance(leaf, Tensor) and has_hidden_part(leaf) for leaf in tree.flatten((args, kwargs))[0]):
+        leaves = tree.flatten((args, kwargs))[0]
+        if any(isinstance(leaf, Tensor) and has_hidden_part(leaf) for leaf in leaves):
             raise LoweringError("it closes over a tensor that is being transformed; pass that in as a parameter")
+        if name != "__get__" and any(map(self._is_captured, leaves)):
+            args, kwargs = tree.map_leaves(self._on_host, (args, kwargs))
         return func(*args, **(kwargs or {}))
+
+    def _is_captured(self, leaf: Any) -> bool:
+        return (
+            isinstance(leaf, Tensor) and _has_storage(leaf) and not (self._tracer.is_traced(leaf) or leaf.requires_grad)
+        )
+
+    def _on_host(self, leaf: Any) -> Any:
+        if not self._is_captured(leaf):
+            return leaf
+        with _disable_current_modes():
+            return torch.from_numpy(leaf.numpy(force=True).copy())
 
 
 class _Tracer(TorchDispatchMode):

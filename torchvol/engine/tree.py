@@ -65,9 +65,45 @@ def take(tree: Tree, rows: Any) -> Tree:
     return map_leaves(lambda leaf: rows_of(leaf, rows), tree)
 
 
+class Table:
+    """A tree of (B, ...) float64 tensors side by side, so that taking rows of them all is one operation."""
+
+    def __init__(self, tree: Tree) -> None:
+        leaves, self._layout = flatten(tree)
+        self._shapes = [leaf.shape[1:] for leaf in leaves]
+        self._widths = [shape.numel() for shape in self._shapes]
+        self._table = torch.cat(
+            [leaf.reshape(len(leaf), width) for leaf, width in zip(leaves, self._widths, strict=True)], 1
+        )
+
+    def take(self, rows: Tensor) -> Tree:
+        """The given rows of every leaf, as views of one new tensor."""
+        count = rows.shape[0]
+        parts = self._table.index_select(0, rows).split_with_sizes(self._widths, 1)
+        return unflatten(
+            [part.view(count, *shape) for part, shape in zip(parts, self._shapes, strict=True)], self._layout
+        )
+
+
 def where(lanes: Tensor, chosen: Tree, other: Tree) -> Tree:
     """The first tree's (B, ...) values for the lanes of a (B,) mask, and the second's for the rest."""
     return map_leaves(lambda one, two: torch.where(lanes.view(-1, *[1] * (one.ndim - 1)), one, two), chosen, other)
+
+
+def to_device(tree: Tree, device: torch.device) -> Tree:
+    """(T, N, ...) leaves that are sent elsewhere arrive with each series contiguous, as kernels read them."""
+
+    def moved(leaf: Tensor) -> Tensor:
+        if leaf.device.type == device.type and device.index in (None, leaf.device.index):
+            return leaf
+        return leaf.transpose(0, 1).contiguous().to(device).transpose(0, 1)
+
+    return map_leaves(moved, tree)
+
+
+def as_float64(tensor: Tensor) -> Tensor:
+    """Apple's GPU has no float64, so a tensor there comes to the CPU. Gradients go back to it."""
+    return (tensor.cpu() if tensor.is_mps else tensor).double()
 
 
 def outside_inference(tree: Tree) -> Tree:

@@ -2,29 +2,60 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.engine.modes import is_transformed
-from torchvol.engine.tree import rows_of
+
+
+class Extent(NamedTuple):
+    """Bounds on some windows that the host holds, since reading them from a GPU would make it wait."""
+
+    least: int  # of all columns, starts and lengths
+    rows: int
+    columns: int
+    shortest: int
+    longest: int
+
+    @classmethod
+    def of(cls, column: np.ndarray, start: np.ndarray, length: np.ndarray) -> "Extent":
+        if not len(length):
+            return cls(0, 0, 0, 0, 0)
+        shortest = int(length.min())
+        least = min(int(column.min()), int(start.min()), shortest)
+        return cls(least, int((start + length).max()), int(column.max()) + 1, shortest, int(length.max()))
+
+    def is_inside(self, data: Tensor) -> bool:
+        return self.least >= 0 and self.rows <= data.shape[0] and self.columns <= data.shape[1]
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Lane b reads rows start[b] to start[b] + length[b] - 1 of column[b]. Each is an int64 (B,)."""
+    """Lane b reads rows start[b] to start[b] + length[b] - 1 of column[b]. Each is an int64 (B,).
+
+    A subset inherits `ragged`, so that it keeps to one kernel, and the `extent`, which is then no longer exact.
+    """
 
     column: Tensor
     start: Tensor
     length: Tensor
-    # Subsets inherit this, so a shrinking batch keeps to one kernel.
     ragged: bool
+    extent: Extent
+    is_exact: bool = True
 
     @classmethod
     def of(cls, column: Tensor, start: Tensor, length: Tensor) -> "Windows":
-        ragged = bool((length != length[:1]).any())
-        return cls(column.contiguous(), start.contiguous(), length.contiguous(), ragged)
+        extent = _measured(column, start, length)
+        return cls(column.contiguous(), start.contiguous(), length.contiguous(), _is_ragged(extent), extent)
+
+    @classmethod
+    def from_numpy(cls, column: np.ndarray, start: np.ndarray, length: np.ndarray, device: torch.device) -> "Windows":
+        extent = Extent.of(column, start, length)
+        fields = torch.from_numpy(np.array([column, start, length], dtype=np.int64)).to(device)
+        return cls(fields[0], fields[1], fields[2], _is_ragged(extent), extent)
 
     @classmethod
     def leading(cls, length: Tensor) -> "Windows":
@@ -33,18 +64,41 @@ class Windows:
 
     @classmethod
     def whole(cls, steps: int, lanes: int, device: torch.device) -> "Windows":
-        return cls.leading(torch.full((lanes,), steps, device=device))
+        """The first `steps` rows of column b."""
+        return cls.of_columns(torch.arange(lanes, device=device), lanes, steps)
+
+    @classmethod
+    def of_columns(cls, column: Tensor, columns: int, steps: int) -> "Windows":
+        """The first `steps` rows of column[b], which is below `columns`."""
+        extent = Extent(0, steps, columns, steps, steps)
+        return cls(column, torch.zeros_like(column), torch.full_like(column, steps), False, extent)
 
     def __len__(self) -> int:
         return self.length.shape[0]
 
     def __getitem__(self, lanes: Tensor | slice) -> "Windows":
-        column, start, length = (rows_of(field, lanes) for field in self.contiguous)
-        return Windows(column, start, length, self.ragged)
+        if isinstance(lanes, Tensor) and lanes.dtype == torch.int64:
+            column, start, length = self._stacked.index_select(1, lanes).unbind()
+        else:
+            column, start, length = (field[lanes] for field in self.contiguous)
+        return Windows(column, start, length, self.ragged, self.extent, is_exact=False)
+
+    @functools.cached_property
+    def _stacked(self) -> Tensor:
+        return torch.stack([self.column, self.start, self.length])
 
     @functools.cached_property
     def steps(self) -> int:
-        return int(self._host(self.length).max()) if len(self) else 0
+        """The length of the longest."""
+        if not len(self):
+            return 0
+        if self.is_exact or not _is_ragged(self.extent):
+            return self.extent.longest
+        return int(self.length.max())
+
+    @functools.cached_property
+    def float_length(self) -> Tensor:
+        return self.length.double()
 
     @functools.cached_property
     def contiguous(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,15 +109,25 @@ class Windows:
         if not rows:
             return self
         dropped = self.length.clamp(max=rows)
-        return Windows(self.column, self.start + dropped, self.length - dropped, self.ragged)
+        old = self.extent
+        extent = old._replace(
+            least=old.least + rows if rows < 0 else min(old.least, 0),
+            shortest=max(0, old.shortest - rows),
+            longest=max(0, old.longest - rows),
+        )
+        return Windows(self.column, self.start + dropped, self.length - dropped, self.ragged, extent, self.is_exact)
 
     def of_own_columns(self) -> "Windows":
         """The same lengths, in data that `gather` gave."""
         lanes = torch.arange(len(self), device=self.length.device)
-        return Windows(lanes, torch.zeros_like(lanes), self.length, self.ragged)
+        extent = Extent(0, self.steps, len(self), min(self.extent.shortest, self.steps), self.steps)
+        return Windows(lanes, torch.zeros_like(lanes), self.length, self.ragged, extent)
 
     def head(self, rows: int) -> "Windows":
-        return Windows.of(self.column, self.start, self.length.clamp(max=rows))
+        """The first rows of each."""
+        old = self.extent
+        extent = old._replace(shortest=min(old.shortest, rows), longest=min(old.longest, rows))
+        return Windows(self.column, self.start, self.length.clamp(max=rows), _is_ragged(extent), extent, self.is_exact)
 
     @functools.cached_property
     def common_start(self) -> int | None:
@@ -79,23 +143,19 @@ class Windows:
         rows = self.start + torch.minimum(offset, self.length - 1)
         return data[rows.clamp(min=0), self.column]
 
-    @functools.cached_property
-    def _extent(self) -> tuple[int, int, int]:
-        """The least number in any field, and how many rows and columns the windows reach."""
-        column, start, length = map(self._host, self.contiguous)
-        return int(min(column.min(), start.min(), length.min())), int((start + length).max()), int(column.max()) + 1
-
-    @staticmethod
-    def _host(field: Tensor) -> Any:
-        """NumPy reduces a small array in a third of the time."""
-        return field.numpy() if field.is_cpu and not is_transformed([field]) else field
-
-    @property
-    def columns_reached(self) -> int:
-        return self._extent[2]
-
     def check_inside(self, data: Tensor) -> None:
         """Kernels read raw memory, so a window outside the data must never reach one."""
-        least, rows, columns = self._extent if len(self) else (0, 0, 0)
-        if least < 0 or rows > data.shape[0] or columns > data.shape[1]:
+        if not self.extent.is_inside(data) and not _measured(*self.contiguous).is_inside(data):
             raise ValueError(f"a window lies outside the data of {data.shape[0]} rows and {data.shape[1]} columns")
+
+
+def _is_ragged(extent: Extent) -> bool:
+    return extent.shortest != extent.longest
+
+
+def _measured(column: Tensor, start: Tensor, length: Tensor) -> Extent:
+    fields = torch.stack([column, start, length])
+    if is_transformed([fields]):
+        # Inside a transform a tensor has no memory of its own for NumPy to read.
+        return Extent.of(*np.array(fields.tolist(), dtype=np.int64))
+    return Extent.of(*fields.cpu().numpy())

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import torch
 
 from torchvol.data import Admitted, Data, admit, regressors
-from torchvol.fitting.cluster import Device
-from torchvol.fitting.panel import Panel, choose_device
+from torchvol.fitting.devices import Device, choose_device
+from torchvol.fitting.panel import Panel
 from torchvol.models.core import Description, Dynamics
 
 

@@ -2,14 +2,19 @@
 
 import asyncio
 import contextlib
+import os
+import socket
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 
 from torchvol.engine import tree
+from torchvol.engine.backend import batch_multiple
 from torchvol.errors import Said, held_warnings, warn
+from torchvol.fitting.devices import Device, choose_device, named_device
 from torchvol.models.core import Values
 
 K = TypeVar("K")
@@ -17,7 +22,6 @@ R = TypeVar("R")
 
 # A label, a function of rows of data, and those rows.
 Task = tuple[K, Callable[[Values], R], Values]
-Device = str | torch.device | None
 # One task runs while the next one travels.
 _TASKS_PER_THREAD = 2
 # Seconds between looks for workers that have joined.
@@ -25,23 +29,24 @@ _PATIENCE = 0.5
 
 
 def run_tasks(tasks: Iterable[Task[K, R]], client: Any, device: torch.device) -> Iterator[tuple[K, R]]:
-    """Each task's label and result, in the order they finish. `device` is the workers', if there are any."""
+    """Each task's label and result, in the order they finish. The rows are sent to the `device`, here or there."""
     if client is None:
-        yield from ((label, function(rows)) for label, function, rows in tasks)
+        yield from ((label, function(tree.to_device(rows, device))) for label, function, rows in tasks)
         return
     waiting, labels, heard = iter(tasks), dict[Any, K](), set[Said]()
+    ranks: dict[str, int] = {}
     try:
         upcoming = next(waiting, None)
         while upcoming is not None or labels:
             threads = _worker_threads(client)
-            # Workers on one host are neighbours in this order, so they take its GPUs in turn.
-            ranks = {address: rank for rank, address in enumerate(sorted(threads))}
+            if device.type == "cuda" and ranks.keys() != threads.keys():
+                ranks = _gpu_ranks(client)
             while upcoming is not None and len(labels) < _TASKS_PER_THREAD * sum(threads.values()):
                 (label, function, rows), upcoming = upcoming, next(waiting, None)
                 # The data travel inside the task, so the scheduler can give a lost worker's task to another.
                 arrays = {name: values.transpose(0, 1).contiguous().cpu().numpy() for name, values in rows.items()}
                 with _in_contact(client):
-                    labels[client.submit(_on_worker, function, arrays, device.type, ranks, pure=False)] = label
+                    labels[client.submit(_on_worker, function, arrays, device, ranks, pure=False)] = label
             for future in _finished(client, list(labels)):
                 with _in_contact(client):
                     result, said = future.result()
@@ -100,25 +105,60 @@ def _is_about_the_connection(error: BaseException) -> bool:
     return isinstance(error, CommClosedError) or getattr(error, "reason", None) == "scheduler-connection-lost"
 
 
+def _gpu_ranks(client: Any) -> dict[str, int]:
+    """Workers of one host that see the same list of GPUs take them in turn. dask-cuda gives each its own list."""
+    with _in_contact(client):
+        views = client.run(_gpus_in_view, on_error="ignore")
+    seen = Counter[tuple[str, str]]()
+    ranks = {}
+    for address, view in sorted(views.items()):
+        ranks[address] = seen[view]
+        seen[view] += 1
+    return ranks
+
+
+def _gpus_in_view() -> tuple[str, str]:
+    return socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES", "")
+
+
+def _own_device(device: torch.device, ranks: dict[str, int], address: str) -> torch.device:
+    if device.type != "cuda":
+        return device
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if (device.index or 0) >= count:
+        raise ValueError(f"device='{device}' was asked for, but the worker {address} has {count} CUDA devices")
+    return torch.device("cuda", ranks.get(address, 0) % count) if device.index is None else device
+
+
 def _on_worker(
-    function: Callable[[Values], R], arrays: dict[str, Any], kind: str, ranks: dict[str, int]
+    function: Callable[[Values], R], arrays: dict[str, Any], device: torch.device, ranks: dict[str, int]
 ) -> tuple[R, list[Said]]:
     from distributed import get_worker
 
-    device = torch.device("cpu")
-    if kind == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"device='cuda' was asked for, but the worker {get_worker().address} has no CUDA device")
-    if kind == "cuda":
-        device = torch.device("cuda", ranks.get(get_worker().address, 0) % torch.cuda.device_count())
+    device = _own_device(device, ranks, get_worker().address)
     rows = tree.map_leaves(lambda array: torch.tensor(array, device=device).transpose(0, 1), Values(arrays))
     with held_warnings() as said:
         return function(rows), said
 
 
-def placement(client: Any, device: Device) -> tuple[Device, torch.device]:
-    """The device for the data here, and the one for a cluster's workers. With a client, the data stay on the CPU."""
+def chunk_multiplier(client: Any, device: torch.device) -> int:
+    """How many times a CPU's chunk of work to give the device: this machine's, or the smallest of the workers'."""
+    if client is None or device.type != "cuda":
+        return batch_multiple(device)
+    _worker_threads(client)
+    ranks = _gpu_ranks(client)
+    with _in_contact(client):
+        return min(client.run(_multiple_on_worker, device, ranks).values(), default=1)
+
+
+def _multiple_on_worker(device: torch.device, ranks: dict[str, int], dask_worker: Any) -> int:
+    return batch_multiple(_own_device(device, ranks, dask_worker.address))
+
+
+def working_device(client: Any, data: Any, device: Device) -> torch.device:
+    """The device of this machine, or with a client, of its workers."""
     if client is None:
-        return device, torch.device("cpu")
+        return choose_device(data, device)
     if not all(hasattr(client, name) for name in ("submit", "nthreads")):
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
-    return "cpu", torch.device(device or "cpu")
+    return named_device(device or "cpu")

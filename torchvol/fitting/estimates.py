@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.engine import tree
+from torchvol.engine.fused import run_fused
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.search import Effort, Search
-from torchvol.fitting.seeding import follow
+from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.search import find_optima
+from torchvol.models.core import Values
 from torchvol.optim.solution import Status
 
 STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
@@ -29,6 +32,14 @@ class Estimates:
     def given(cls, params: Tensor, status: Tensor) -> "Estimates":
         return cls(params, status, torch.zeros_like(status), torch.zeros_like(status))
 
+    def __getitem__(self, rows: Tensor) -> "Estimates":
+        return Estimates(*(values[rows] for values in vars(self).values()))
+
+    def put(self, rows: Tensor, others: "Estimates") -> None:
+        """Replace the rows so numbered."""
+        for mine, theirs in zip(vars(self).values(), vars(others).values(), strict=True):
+            mine.index_copy_(0, rows, theirs)
+
     @property
     def usable(self) -> Tensor:
         """(B,) whether a forecast may be made from them."""
@@ -39,51 +50,67 @@ def status_names(status: Tensor) -> np.ndarray:
     return np.array(STATUSES, dtype=object)[status.cpu().numpy()]
 
 
-def screen(likelihood: Likelihood) -> Tensor:
+def screen(likelihood: Likelihood) -> np.ndarray:
     """(B,) statuses before any search: converged stands for a window that is fit to be tried."""
-    scale = likelihood.summary.scale
-    status = torch.where(scale == 0, CONSTANT, torch.where(scale.isfinite(), Status.CONVERGED, Status.FAILED))
-    observations = likelihood.summary.get("rows", likelihood.sample.windows.length)
-    return torch.where(observations < likelihood.model.fewest_observations, TOO_SHORT, status)
+    summary = likelihood.summary
+    observations = summary.rows if "rows" in summary else likelihood.sample.windows.length
+    scale, count = torch.stack([summary.scale, observations]).cpu().numpy()
+    status = np.where(scale == 0, CONSTANT, np.where(np.isfinite(scale), Status.CONVERGED, Status.FAILED))
+    return np.where(count < likelihood.model.fewest_observations, TOO_SHORT, status)
 
 
 def estimate(
-    likelihood: Likelihood, effort: Effort, anchor: np.ndarray | None = None, start: Tensor | None = None
+    likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray | None = None, start: Tensor | None = None
 ) -> Estimates:
-    """Maximize each window's likelihood. `anchor` (B,) names an earlier window to seed each one from.
+    """Maximize each window's likelihood. `anchor` (B,) names an earlier window whose optima each one starts from.
 
     `start` (B, P) are the user's own start values, with NaN for those not given.
     """
-    model, status = likelihood.model, screen(likelihood)
-    params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), torch.nan)
-    estimates = Estimates.given(params, status)
-    is_sound = status.cpu().numpy() == Status.CONVERGED
-    if not len(sound := is_sound.nonzero()[0]) or not model.space.parameters:
-        return estimates
+    status = screen(likelihood)
+    is_sound = status == Status.CONVERGED
+    anchor = np.arange(len(status)) if anchor is None else anchor
+    has_parameters = bool(likelihood.model.space.parameters)
+    if is_sound.all() and has_parameters:
+        return _estimate_sound(likelihood, options, anchor, start)
 
-    lanes = torch.from_numpy(sound).to(status.device)
-    likelihood = likelihood if is_sound.all() else likelihood[lanes]
-    if model.plan.is_solved and not model.space.pinned:
-        solved = likelihood.params_at(model.start_points(1).to(status.device).expand(len(lanes), -1))
-        estimates.params.index_copy_(0, lanes, solved)
-        estimates.starts_at_best.index_fill_(0, lanes, 1)
-        return estimates
-    anchor = sound if anchor is None else np.where(is_sound[anchor[sound]], anchor[sound], sound)
-    field = follow(Search(likelihood, effort, None if start is None else start[lanes]), sound.searchsorted(anchor))
-    best = field.winners().solution
-    found = model.space.from_box(best.point, likelihood.summary)
+    device = likelihood.sample.device
+    params = likelihood.summary.scale.new_full((len(likelihood), len(likelihood.model.space)), torch.nan)
+    estimates = Estimates.given(params, torch.from_numpy(status).to(device))
+    if is_sound.any() and has_parameters:
+        sound = np.flatnonzero(is_sound)
+        lanes = torch.from_numpy(sound).to(device)
+        anchor = sound.searchsorted(np.where(is_sound[anchor[sound]], anchor[sound], sound))
+        estimates.put(lanes, _estimate_sound(likelihood[lanes], options, anchor, tree.take(start, lanes)))
+    return estimates
+
+
+def _estimate_sound(
+    likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray, start: Tensor | None
+) -> Estimates:
+    model = likelihood.model
+    space = model.space
+    if model.plan.is_solved and not space.pinned:
+        solved = likelihood.params_at(model.start_points(1, likelihood.sample.device).expand(len(likelihood), -1))
+        zeros = torch.zeros_like(likelihood.sample.windows.length)
+        return Estimates(solved, zeros, zeros.clone(), zeros + 1)
+
+    def params_of(point: Tensor, value: Tensor, summary: Values) -> Tensor:
+        return torch.where(value[:, None] < torch.inf, space.stacked(space.from_box(point, summary)), torch.nan)
+
+    best, votes = find_optima(likelihood, options, anchor, start)
+    arguments = best.point, best.value, likelihood.summary
+    params = run_fused(params_of, (model.key, "params"), arguments, likelihood.sample.backend)
     # A value that is held for one regime or factor must stay with its number.
-    if not any(len(model.space.members(p.group)) > 1 for p in model.space.parameters if p.name in model.space.pinned):
-        found = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
-    params = model.space.stacked(found)
-    estimates.params.index_copy_(0, lanes, torch.where(best.value[:, None] < torch.inf, params, torch.nan))
-    at_edge = best.converged & likelihood.is_at_edge(params)
-    estimates.status.index_copy_(0, lanes, best.status.long().masked_fill_(at_edge, Status.BOUNDARY.value))
-    estimates.iterations.index_copy_(0, lanes, best.iterations.long())
-    estimates.starts_at_best.index_copy_(0, lanes, field.on_device(field.count_at_best()))
-    if model.plan.narrower and not best.converged.all():
-        again = estimate(replace(likelihood[~best.converged], model=model.narrowed()), effort)
-        mended = again.status <= Status.BOUNDARY
-        for mine, theirs in zip(vars(estimates).values(), vars(again).values(), strict=True):
-            mine[lanes[~best.converged][mended]] = theirs[mended]
+    if not any(len(space.members(p.group)) > 1 for p in space.parameters if p.name in space.pinned):
+        found = space.named(params)
+        ordered = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
+        params = params if ordered is found else space.stacked(ordered)
+    status = best.status.long()
+    if model.plan.has_edges:
+        status.masked_fill_(best.converged & likelihood.is_at_edge(params), Status.BOUNDARY.value)
+    estimates = Estimates(params, status, best.iterations.long(), votes.long())
+    if model.plan.narrower and len(failed := (~best.converged).nonzero()[:, 0]):
+        again = estimate(replace(likelihood[failed], model=model.narrowed()), options)
+        is_mended = again.status <= Status.BOUNDARY
+        estimates.put(failed[is_mended], again[is_mended])
     return estimates

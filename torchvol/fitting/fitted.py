@@ -9,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine.backend import batch_multiple
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
-from torchvol.fitting.cluster import run_tasks, task_slots
+from torchvol.fitting.cluster import chunk_multiplier, run_tasks, task_slots
 from torchvol.fitting.estimates import TOO_SHORT, Estimates, estimate, screen
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
-from torchvol.fitting.search import Effort
 from torchvol.fitting.standard_errors import Information
 from torchvol.models.core import Dynamics, Sample, Values
 from torchvol.optim.solution import Status
@@ -42,7 +41,7 @@ class Fitted:
     def at(cls, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> "Fitted":
         status = torch.where(panel.lengths > model.recursion.lags, Status.CONVERGED, TOO_SHORT)
         fitted = cls(model, panel, Estimates.given(params, status), backend, estimated=False)
-        screened = screen(fitted.likelihood)
+        screened = torch.from_numpy(screen(fitted.likelihood)).to(status.device)
         reason = torch.where(screened == Status.CONVERGED, Status.FAILED, screened)
         status.copy_(torch.where(fitted.loglik.isfinite(), status, reason))
         return fitted
@@ -104,7 +103,7 @@ class Fitted:
 def estimate_panel(
     model: Dynamics,
     panel: Panel,
-    effort: Effort,
+    optimizer: OptimizerOptions,
     backend: str,
     client: Any,
     device: torch.device,
@@ -112,14 +111,14 @@ def estimate_panel(
     start: np.ndarray | None = None,
 ) -> Estimates:
     """Search groups of series small enough to hold at once, here or on a cluster. `start` (N, P) joins the race."""
-    size = max(1, _LANES_AT_ONCE * batch_multiple(panel.lengths.device) // (effort.starts or model.plan.count))
+    size = max(1, _LANES_AT_ONCE * chunk_multiplier(client, device) // (optimizer.starts or model.plan.count))
     if client is not None:
         size = min(size, -(-len(panel.series) // task_slots(client)))
     groups = [slice(first, first + size) for first in range(0, len(panel.series), size)]
 
     def task(group: slice) -> tuple[Callable[..., list[Tensor]], Values]:
         part, own = panel[group], None if start is None else start[group]
-        return functools.partial(_estimate_group, model, effort, backend, part.lengths.tolist(), own), part.rows
+        return functools.partial(_estimate_group, model, optimizer, backend, part.lengths.tolist(), own), part.rows
 
     tasks = ((number, *task(group)) for number, group in enumerate(groups))
     parts = {}
@@ -132,8 +131,14 @@ def estimate_panel(
 
 @plain_autograd()
 def _estimate_group(
-    model: Dynamics, effort: Effort, backend: str, lengths: list[int], start: np.ndarray | None, rows: Values
+    model: Dynamics,
+    optimizer: OptimizerOptions,
+    backend: str,
+    lengths: list[int],
+    start: np.ndarray | None,
+    rows: Values,
 ) -> list[Tensor]:
-    sample = Sample(outside_inference(rows), Windows.leading(torch.tensor(lengths, device=rows.y.device)), backend)
+    windows = Windows.from_numpy(np.arange(len(lengths)), np.zeros(len(lengths)), np.array(lengths), rows.y.device)
+    sample = Sample(outside_inference(rows), windows, backend)
     own = None if start is None else rows.y.new_tensor(start)
-    return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), effort, start=own)).values()]
+    return [tensor.cpu() for tensor in vars(estimate(Likelihood.of(model, sample), optimizer, start=own)).values()]

@@ -1,5 +1,6 @@
 """A model joined to windows of data."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import tree
-from torchvol.engine.alternation import Objective
-from torchvol.engine.backend import batch_multiple
-from torchvol.engine.fused import SummedScan
+from torchvol.engine.backend import batch_multiple, constant_on
+from torchvol.engine.cycle import Objective
 from torchvol.engine.scan import Step
 from torchvol.engine.single_pass import Scan, SinglePass
+from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 from torchvol.models.core import Description, Dynamics, Sample, Values, dynamics_of
@@ -40,7 +41,17 @@ class Likelihood:
         return len(self.sample)
 
     def __getitem__(self, lanes: Tensor | slice) -> "Likelihood":
-        return Likelihood(self.model, self.sample[lanes], *tree.take((self.summary, self.estimation_windows), lanes))
+        windows = None if self.estimation_windows is None else self.estimation_windows[lanes]
+        return Likelihood(self.model, self.sample[lanes], self.summary_of(lanes), windows)
+
+    def summary_of(self, lanes: Tensor | slice) -> Values:
+        if isinstance(lanes, Tensor) and lanes.dtype == torch.int64:
+            return self._summary_table.take(lanes)
+        return tree.take(self.summary, lanes)
+
+    @functools.cached_property
+    def _summary_table(self) -> tree.Table:
+        return tree.Table(self.summary)
 
     def running_on(self, longer: Sample) -> "Likelihood":
         """Over longer windows, with the start-up of these."""
@@ -53,6 +64,11 @@ class Likelihood:
         return replace(self, model=replace(self.model, recursion=likeness[0]), sample=likeness[1])
 
     @property
+    def rows(self) -> Tensor:
+        """(B,) how many rows are scored, as floats."""
+        return self.scored.windows.float_length
+
+    @functools.cached_property
     def scored(self) -> Sample:
         """The windows without the observations that the model conditions on."""
         return self.sample.over(self.sample.windows.skip(self.model.recursion.lags))
@@ -117,7 +133,7 @@ class Likelihood:
                 scan, *model.recursion.prepare(p, summary, None if is_simple else self._seen), summary, rows
             )
 
-        single, arguments = SinglePass(whole, (model.key, name)), (given, self.summary, scored.windows.length.double())
+        single, arguments = SinglePass(whole, (model.key, name)), (given, self.summary, self.rows)
         return (single if is_simple else single.in_parts)(arguments, scored.rows, scored.windows, scored.backend)[0]
 
     def end(self, params: Tensor) -> tuple[Values, Values, Tensor]:
@@ -147,10 +163,9 @@ class Likelihood:
     def point_at(self, params: Tensor) -> Tensor:
         return self.model.space.to_box(self.model.space.named(params), self.summary) if params.shape[1] else params
 
-    def box(self) -> tuple[Tensor, Tensor]:
-        """The (P,) lower and upper bounds of a point."""
-        bounds = self.summary.scale.new_tensor(self.model.space.box).reshape(-1, 2)
-        return bounds[:, 0], bounds[:, 1]
+    def box(self) -> Tensor:
+        """(2, P) the lower and upper bounds of a point. The tensor is shared, and must not be changed."""
+        return constant_on(tuple(zip(*self.model.space.box, strict=True)) or ((), ()), self.sample.device)
 
     def on_bounds(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """(B, P) masks of the coordinates on a lower and on an upper bound, the narrowed model's included."""
@@ -221,8 +236,8 @@ class Likelihood:
             setup,
             self._watched_step,
             finish,
-            model.start_points(1).to(sample.device),
-            (self.summary, scored.length.double()),
+            model.start_points(1, sample.device),
+            (self.summary, self.rows),
             sample.rows,
             scored,
             fuse_setup=model.recursion.has_simple_setup,

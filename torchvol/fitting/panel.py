@@ -1,7 +1,6 @@
 """Labelled data as tensors, each series packed to the top so that it has no gaps, and the way back."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,20 +91,3 @@ class Panel:
         if inner is not None:
             columns = pd.MultiIndex.from_product([self.series, inner], names=["series", inner.name])
         return pd.DataFrame(self.unpack(values, first_row).reshape(len(self.index), -1), self.index, columns)
-
-
-def choose_device(data: Any, device: str | torch.device | None) -> torch.device:
-    """The device asked for, else the data's own."""
-    if device is None:
-        return data.device if isinstance(data, Tensor) else torch.device("cpu")
-    try:
-        chosen = torch.device(device)
-    except RuntimeError as error:
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}") from error
-    if chosen.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise ValueError(
-            f"device={str(device)!r} was asked for, but PyTorch finds {torch.cuda.device_count()} CUDA devices"
-        )
-    return chosen

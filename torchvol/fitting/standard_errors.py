@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.linalg import in_batches
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
@@ -35,7 +36,7 @@ class Information:
             (sample.windows.column, sample.windows.start, sample.windows.length, sample.rows, params)
         )
         likelihood = Likelihood.of(likelihood.model, Sample(rows, Windows.of(column, start, length), sample.backend))
-        size = max(1, _CELLS_AT_ONCE // max(1, likelihood.sample.windows.steps))
+        size = max(1, _CELLS_AT_ONCE * batch_multiple(params.device) // max(1, likelihood.sample.windows.steps))
         chunks = [slice(first, first + size) for first in range(0, len(likelihood), size)]
         with torch.enable_grad():
             parts = [_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks]

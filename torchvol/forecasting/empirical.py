@@ -12,7 +12,7 @@ SHOCKS = ("model", "empirical")
 
 @dataclass(frozen=True)
 class Residuals:
-    """Each lane's `count` (B,) residuals, in rising order at the front of `ordered` (B, n)."""
+    """Each lane's `count` (B,) residuals, in rising order at the front of `ordered` (B, n), with NaN after them."""
 
     ordered: Tensor
     count: Tensor
@@ -21,7 +21,12 @@ class Residuals:
     def of(cls, z: Tensor) -> "Residuals":
         """From (steps, B), in which NaN is none. A lane without any gives NaN."""
         z = torch.cat([z, z.new_full((1, z.shape[1]), torch.nan)]).T.contiguous()
-        return cls(z.sort().values, (~z.isnan()).sum(-1))
+        is_missing = z.isnan()
+        count = (~is_missing).sum(-1)
+        # A GPU sorts a NaN first or last by its sign, which nothing fixes.
+        ordered = z.masked_fill_(is_missing, torch.inf).sort().values
+        is_beyond = torch.arange(z.shape[1], device=z.device) >= count[:, None]
+        return cls(ordered.masked_fill_(is_beyond, torch.nan), count)
 
     def shocks(self, noise: Values, lanes: Tensor) -> Tensor:
         """(steps, lanes, paths). The noise's uniform `choice` picks a rank, so stratified noise stays stratified."""
@@ -36,6 +41,6 @@ class Residuals:
         share = level * self.count.double()[:, None]
         # A share that is a whole number but for rounding must not take one residual more.
         last = ((share * (1 - 1e-12)).ceil().long() - 1).clamp(min=0)
-        lowest = self.ordered[:, : int(last.max()) + 1]
+        lowest = self.ordered[:, : int(level * self.ordered.shape[1]) + 1]
         weights = (share - torch.arange(lowest.shape[1], device=share.device)).clamp(0, 1)
         return lowest.gather(1, last)[:, 0], (weights * lowest.nan_to_num()).sum(-1) / share[:, 0]

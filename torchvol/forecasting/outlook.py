@@ -96,7 +96,7 @@ def _tail_risk(
     columns = Values()
     for position, level in enumerate(outlook.levels):
         if residuals is None:
-            exact = list(simulator_of(model).tail(state, future.first_row, c, level))
+            exact = list(simulator_of(model).tail(state, future.first_row, c, level, future.backend))
         else:
             first = model.recursion.predict(state, future.first_row, c)
             exact = [first.mean + first.variance.sqrt() * z for z in residuals.tail(level)]

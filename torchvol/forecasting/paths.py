@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import tree
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_choice, check_count
 from torchvol.models.core import Dynamics, Sample, Simulator, Uniforms, Values
@@ -61,9 +62,9 @@ def stratified_uniforms(steps: int, paths: int, seed: int | None, device: torch.
         shape = (2, count, paths)
         draws = torch.stack(
             [torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu") for _ in range(steps)]
-        )
+        ).to(device)
         spread = (draws[:, 0].argsort(-1) + draws[:, 1]) / paths
-        return spread.mT.clamp(2.0**-54, 1 - 2.0**-53).to(device)
+        return spread.mT.clamp(2.0**-54, 1 - 2.0**-53)
 
     return uniforms
 
@@ -98,17 +99,21 @@ def over_paths(
     shared = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)
     is_first = (torch.arange(turns * steps, device=device) % steps == 0).double()[:, None]
     parts = []
-    for lanes in torch.arange(len(future), device=device).split(max(1, _CELLS_AT_ONCE // (steps * paths))):
+    for lanes in torch.arange(len(future), device=device).split(
+        max(1, _CELLS_AT_ONCE * batch_multiple(device) // (steps * paths))
+    ):
         owner, column = lanes.repeat_interleave(width), torch.arange(width, device=device).repeat(len(lanes))
-        rows, length = shared, torch.full_like(column, turns * steps)
+        rows = shared
+        columns = width
         if future.rows or shocks:
             known = tree.map_leaves(lambda values: torch.cat([values] * turns), future.rows)
             rows = Values(tree.take(shared, (slice(None), column)) | tree.take(known, (slice(None), owner)))
             if shocks:
                 rows["z"] = shocks(noise, lanes).unflatten(2, (turns, width)).movedim(2, 0).flatten(0, 1).flatten(1)
             column = torch.arange(len(owner), device=device)
+            columns = len(owner)
         rows = Values(rows, is_first=is_first.expand(-1, len(owner)))
-        sample = Sample(rows, Windows(column, torch.zeros_like(column), length, ragged=False), future.backend)
+        sample = Sample(rows, Windows.of_columns(column, columns, turns * steps), future.backend)
         first, constants = tree.take((state, c), owner)
         carry = first, torch.zeros_like(owner, dtype=torch.float64)
         _, kept = sample.scan(step, carry, (first, constants), key=(model.key, "paths", keep.__name__))

@@ -3,15 +3,22 @@
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Dynamics, Sample, Values
+from torchvol.engine.single_pass import Scan, SinglePass
+from torchvol.models.core import Dynamics, Guard, Sample, Values
 
 _RECENT_ROWS = 20
+# A variance is absurdly high above both these multiples: of the window's variance, and of its largest square.
+_TIMES_THE_VARIANCE = 20
+_TIMES_THE_LARGEST = 5
+# Beyond this horizon, the second grows in proportion.
+_STEADY_HORIZON = 10
 
 
 def is_finite(columns: Values) -> Tensor:
     """(horizon, B): whether every mean is finite, and every variance finite and positive."""
-    finite = columns.mean.isfinite() & columns.variance.isfinite() & (columns.variance > 0)
-    return finite.reshape(*finite.shape[:2], -1).all(-1)
+    variance = torch.add(columns.variance, columns.mean, alpha=0)
+    is_sound = (variance > 0) & (variance < torch.inf)
+    return is_sound.flatten(2).all(-1) if is_sound.ndim > 2 else is_sound
 
 
 def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Tensor:
@@ -20,23 +27,53 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
     Absurd is above five times the largest squared deviation seen (more beyond ten steps), or
     far below both the window's variance and the median squared deviation of the last 20 rows.
     """
-    variance, sane = columns.variance, is_finite(columns)
-    if model.guard is None:
+    sane = is_finite(columns)
+    if (guard := model.guard) is None:
         return sane
-    ratio = variance / scale**2
-    (of_window, of_recent), differenced = model.guard, model.takes == "rates"
-    unusual = ((ratio > 20) | (ratio < of_window)).any(0).nonzero()[:, 0]
-    growth = (torch.arange(1, len(variance) + 1, device=variance.device)[:, None] / 10).clamp(min=1)
-    for lanes in unusual.split(1024) if len(unusual) else ():
-        windows = seen.windows[lanes]
-        data = windows.gather(seen.rows.y)
-        observations = data.diff(dim=0) if differenced else data
-        length = windows.length - int(differenced)
-        row = torch.arange(len(observations), device=data.device)[:, None]
-        observations = torch.where(row < length, observations, torch.nan)
-        squares = (observations - observations.nanmean(0)) ** 2
-        recent = torch.where(row >= length - _RECENT_ROWS, squares, torch.nan).nanmedian(0).values
-        absurd = (variance[:, lanes] > 5 * growth * squares.nan_to_num().amax(0)) & (ratio[:, lanes] > 20)
-        absurd |= (variance[:, lanes] < of_recent * recent) & (ratio[:, lanes] < of_window)
-        sane[:, lanes] &= ~absurd
+    ratio = columns.variance / scale**2
+    lanes = (ratio.clamp(guard.of_window, _TIMES_THE_VARIANCE) != ratio).any(0).nonzero()[:, 0]
+    if not len(lanes):
+        return sane
+    windows = seen.windows[lanes]
+    is_differenced = model.takes == "rates"
+
+    def limits(scan: Scan, scale: Tensor) -> Values:
+        return _limits(scan, scale, guard, is_differenced)
+
+    single = SinglePass(limits, (_limits, guard, is_differenced))
+    limit = single((scale[lanes],), seen.rows.y, windows, seen.backend)[0]
+    highest = limit.of_largest
+    if len(ratio) > _STEADY_HORIZON:
+        horizon = torch.arange(1, len(ratio) + 1, device=ratio.device)[:, None]
+        highest = highest * (horizon / _STEADY_HORIZON).clamp(min=1)
+    unusual = ratio[:, lanes]
+    sane[:, lanes] &= unusual.clamp(limit.lowest, highest.clamp(min=_TIMES_THE_VARIANCE)) == unusual
     return sane
+
+
+def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Values:
+    """(B,) the lowest sane variance, and the highest that the largest square allows, each over scale²."""
+
+    def step(seen: Values, y: Tensor, _: None) -> tuple[Values, tuple]:
+        observation = y - seen.last if is_differenced else y
+        is_there = ~observation.isnan()
+        recent = torch.cat([observation[:, None], seen.recent[:, :-1]], -1)
+        lowest = torch.where(observation < seen.lowest, observation, seen.lowest)
+        highest = torch.where(observation > seen.highest, observation, seen.highest)
+        sums = torch.where(is_there, observation, 0.0), is_there.double()
+        return Values(last=y, recent=recent, lowest=lowest, highest=highest), (sums, None)
+
+    none = torch.full_like(scale, torch.nan)
+    far = torch.full_like(scale, torch.inf)
+    start = Values(last=none, recent=torch.stack([none] * _RECENT_ROWS, -1), lowest=far, highest=-far)
+    seen, (total, count) = scan(step, start, None)
+    mean = total / count
+    largest = torch.maximum(seen.highest - mean, mean - seen.lowest) ** 2
+    squares = (seen.recent - mean[:, None]) ** 2
+    # The lower median, by counting, since a kernel can't sort.
+    at_or_below = (squares[:, None] <= squares[:, :, None]).double().sum(-1)
+    median = torch.where(2 * at_or_below >= count.clamp(max=_RECENT_ROWS)[:, None], squares, torch.inf).amin(-1)
+    lowest = (guard.of_recent * median / scale**2).clamp(max=guard.of_window)
+    return Values(
+        lowest=lowest.nan_to_num(0.0), of_largest=(_TIMES_THE_LARGEST * largest / scale**2).nan_to_num(torch.inf)
+    )

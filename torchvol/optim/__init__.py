@@ -1,1 +1,1 @@
-"""Batched L-BFGS within bounds, and races between starts. Knows no model."""
+"""Batched L-BFGS within bounds. Knows no model."""

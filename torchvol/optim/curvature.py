@@ -1,59 +1,74 @@
-"""A positive definite stand-in for each problem's Hessian, to precondition L-BFGS."""
+"""Each problem's Hessian, from differences of gradients, and a positive definite form of it to precondition L-BFGS."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvol.engine.alternation import Objective
-from torchvol.engine.fused import run_fused
-from torchvol.engine.linalg import cholesky, in_batches
-from torchvol.optim.lbfgs import pressed_against_bound
+from torchvol.engine.linalg import solve_lower, solve_transposed
 
-_RELATIVE_STEP = 1e-6
-_SMALLEST_EIGENVALUE = 1e-8
-# With no pivot below this, a matrix of unit diagonal is used as it is.
-_SOUND_PIVOT = 1e-3
+# A coordinate's step is in proportion to its distance from a bound, but to no less than this.
+_SMALLEST_DISTANCE = 0.01
 
 
-def measure_hessian(
-    objective: Objective, point: Tensor, gradient: Tensor | None, problems: Tensor, box: Tensor, backend: str
-) -> Tensor:
-    """(B, P, P), from one difference of gradients for each coordinate, all in one call. `box` is (B, 2, P)."""
-    size = point.shape[1]
-    gradient = objective(point, problems)[1] if gradient is None else gradient
-    step, nudged = run_fused(_nudged, [point, box], backend)
-    _, gradients = objective(nudged.view(-1, size), problems.repeat_interleave(size))
-    arguments = [gradients.view(-1, size, size), step, point, gradient, box]
-    hessian, scale, is_doubtful = run_fused(_differenced, arguments, backend)
-    if len(rows := is_doubtful.nonzero()[:, 0]):
-        scale = scale.index_select(0, rows)
-        scales = scale[:, None] * scale[:, :, None]
-        values, vectors = in_batches(torch.linalg.eigh, hessian.index_select(0, rows) / scales)
-        mended = (vectors * values.abs().clamp(min=_SMALLEST_EIGENVALUE)[:, None]) @ vectors.mT * scales
-        hessian.index_copy_(0, rows, mended)
-    return hessian
+def nudged(point: Tensor, is_chosen: Tensor, lower: Tensor, upper: Tensor, relative_step: Tensor) -> Tensor:
+    """The (B, P) points, with a small step away from the nearer bound in the coordinates of a (B, P) mask."""
+    below = point - lower
+    above = upper - point
+    distance = torch.minimum(torch.minimum(below, above), point.abs().clamp(min=1))
+    step = relative_step[:, None] * distance.clamp(min=_SMALLEST_DISTANCE)
+    moved = torch.where(above < below, point - step, point + step).clamp(lower, upper)
+    return torch.where(is_chosen, moved, point)
 
 
-def _nudged(point: Tensor, box: Tensor) -> list[Tensor]:
-    """The (B, P) steps, and the (B, P, P) points that each take one of them."""
-    step = _RELATIVE_STEP * point.abs().clamp(min=0.01)
-    step = torch.where(point + step > box[:, 1], -step, step)
-    return [step, (point[:, None] + torch.diag_embed(step)).clamp(box[:, :1], box[:, 1:])]
+def with_measured_row(hessian: Tensor, is_chosen: Tensor, move: Tensor, change: Tensor) -> Tensor:
+    """The (B, P, P) Hessian with the row of the nudged coordinate, from the (B, P) change in the gradient."""
+    row = change / move.sum(-1, keepdim=True)
+    row = torch.where(row.abs() < torch.inf, row, 0.0)
+    return torch.where(is_chosen[:, :, None], row[:, None], hessian)
 
 
-def _differenced(gradients: Tensor, step: Tensor, point: Tensor, gradient: Tensor, box: Tensor) -> list[Tensor]:
-    """The Hessian, the (B, P) sizes that take it to a unit diagonal, and whether its eigenvalues need mending.
+class Preconditioner(NamedTuple):
+    """The matrix D L Lᵀ D, for the diagonal D = 1 / `inverse_scale` (B, P) and the lower `factor` L (B, P, P)."""
 
-    They are mended at unit diagonal, so that a coordinate's units don't matter.
+    inverse_scale: Tensor
+    factor: Tensor
+
+    @classmethod
+    def of(
+        cls, hessian: Tensor, free: Tensor, point: Tensor, gradient: Tensor, least_pivot: Tensor
+    ) -> "Preconditioner":
+        """From a measured Hessian, on the `free` (B, P) coordinates.
+
+        It is made positive definite at unit diagonal, so that a coordinate's units don't matter.
+        """
+        diagonal = hessian.diagonal(dim1=1, dim2=2).abs()
+        floor = 1e-3 * gradient.abs() / point.abs().clamp(min=1) + 1e-12 * diagonal.amax(-1, keepdim=True)
+        inverse_scale = torch.maximum(diagonal, floor).clamp(min=1e-150).rsqrt()
+        weight = torch.where(free, inverse_scale, 0.0)
+        correlation = (hessian + hessian.mT) * (weight[:, None] * weight[:, :, None]) / 2
+        is_diagonal = torch.eye(point.shape[1], device=point.device) > 0
+        # Where the diagonal would have to be raised, the rest is lowered in its place, which leaves no direction flat.
+        raised = (_modified_cholesky(torch.where(is_diagonal, 1.0, correlation), least_pivot) ** 2).sum(-1).amax(-1)
+        shrunk = torch.where(is_diagonal, 1.0, correlation / raised[:, None, None])
+        return cls(inverse_scale, _modified_cholesky(shrunk, least_pivot))
+
+    def solve(self, vector: Tensor) -> Tensor:
+        inner = solve_lower(self.factor, vector * self.inverse_scale)
+        return solve_transposed(self.factor, inner) * self.inverse_scale
+
+
+def _modified_cholesky(matrix: Tensor, least_pivot: Tensor) -> Tensor:
+    """Gill, Murray and Wright's factor of (B, P, P) matrices of unit diagonal.
+
+    A pivot is raised until no element of the factor exceeds 1, which leaves a positive definite matrix as it is.
     """
-    hessian = (gradients - gradient[:, None]) / step[:, :, None]
-    hessian = ((hessian + hessian.mT) / 2).nan_to_num(0.0, 0.0, 0.0)
-    diagonal = hessian.diagonal(dim1=1, dim2=2)
-    floor = 1e-3 * gradient.abs() / point.abs().clamp(min=1) + 1e-12 * diagonal.abs().amax(-1, keepdim=True)
-    scale = torch.maximum(diagonal.abs(), floor).clamp(min=1e-150).sqrt()
-    scales = scale[:, None] * scale[:, :, None]
-    free = ~pressed_against_bound(point, gradient, *box.unbind(1))
-    is_off_diagonal = torch.eye(point.shape[1], device=point.device) == 0
-    signs = torch.diag_embed(torch.where(free & (diagonal < 0), -torch.ones_like(diagonal), 1.0))
-    unit = torch.where(free[:, None] & free[:, :, None] & is_off_diagonal, (hessian / scales).clamp(-1e3, 1e3), signs)
-    is_sound = (cholesky(unit).diagonal(dim1=1, dim2=2) > _SOUND_PIVOT).all(-1)
-    return [unit * scales, scale, ~is_sound]
+    columns = []
+    for done in range(matrix.shape[-1]):
+        below = matrix[:, 1:, 0]
+        candidates = torch.cat([matrix[:, :1, 0].abs(), below**2, least_pivot[:, None]], -1)
+        root = candidates.amax(-1, keepdim=True).sqrt()
+        below = below / root
+        matrix = matrix[:, 1:, 1:] - below[:, :, None] * below[:, None]
+        columns.append(torch.nn.functional.pad(torch.cat([root, below], -1), (done, 0)))
+    return torch.stack(columns, -1)

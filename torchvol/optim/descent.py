@@ -1,164 +1,163 @@
-"""Drives L-BFGS to a verdict for each problem.
+"""Drives L-BFGS from given points to a verdict for each problem, in one launch where the objective allows."""
 
-The work goes in rounds. A round measures the Hessian and then iterates. A problem has converged when it ends
-flat, close to where its Hessian was measured, so a history that has gone stale can't end a search early.
-"""
-
-import functools
+import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine.alternation import Objective, alternate
+from torchvol.engine.backend import constant_on
+from torchvol.engine.cycle import Objective, fits_one_launch, run_cycle
 from torchvol.engine.fused import run_fused
-from torchvol.optim import lbfgs
-from torchvol.optim.curvature import measure_hessian
+from torchvol.optim.rounds import Rounds, Rules, rounds_of
 from torchvol.optim.solution import Solution, Status
 
 # Beyond this many coordinates, compiling the iteration takes longer than it saves.
 _LARGEST_FUSED = 24
-_PLAIN_ROUND = 500
-_SHORTEST_STEP = 1e-13
+_ROUND_WITHOUT_HESSIAN = 500
+# More evaluations than any descent takes, and few enough for a float32 to count down.
+_ENDLESS = float(1 << 24)
+# The relative rounding error of a value in float32.
+FLOAT32_NOISE = 4e-7
+_FLOAT32_SPACING = 2.0**-24
 
 
 @dataclass(frozen=True)
 class Descent:
-    """An objective with its box, (problems, 2, P), and its stopping rule.
+    """An objective with its box, and how to go down it. `Rules` has the meaning of the tolerances and the leads.
 
     Attributes:
-        tolerance: Stop when the predicted decrease in value is below this.
-        kink_tolerance: At a kink the gradient stays large though no step helps. Such a point
-            counts as converged if its predicted decrease is below this, and as failed if not.
+        box: (2, P) for all problems, or (problems, 2, P).
         backend: Of the iteration itself, which can be a kernel too.
+        in_float32: Needs `can_use_float32`. A descent that stalls is then left without a verdict.
+        absolute_noise: The rounding error of a value that is near 0.
         largest_dense: With more coordinates than this, no Hessian is measured.
-        dense_round: The iterations between two Hessians.
-        sketch: A cheap likeness of the objective, on which to measure Hessians.
     """
 
     objective: Objective
     box: Tensor
     tolerance: float
     kink_tolerance: float
+    max_iterations: int
     backend: str
+    first_tolerance: float = 0.0
+    takes_last_step: bool = False
+    in_float32: bool = False
+    absolute_noise: float = 0.0
+    least_lead: float = math.inf
+    extra_lead: float = 0.0
     largest_dense: int = 32
-    dense_round: int = 20
-    sketch: Objective | None = None
+    round_length: int = 20
 
-    @functools.cached_property
-    def _round(self) -> "_Round":
-        return _round_of(self.box.shape[2], self.box.shape[2] <= self.largest_dense)
+    @property
+    def _rounds(self) -> Rounds:
+        size = self.box.shape[-1]
+        return rounds_of(size, size <= self.largest_dense)
 
-    @functools.cached_property
-    def _backend(self) -> str:
-        return self.backend if self._round.is_dense and self._round.size <= _LARGEST_FUSED else "eager"
+    @property
+    def _step_backend(self) -> str:
+        rounds = self._rounds
+        return self.backend if rounds.is_dense and rounds.size <= _LARGEST_FUSED else "eager"
 
-    def start(self, point: Tensor, problems: np.ndarray) -> Solution:
-        """Evaluate the points (B, P). `problems` (B,) says which problem each belongs to."""
-        lanes = torch.from_numpy(problems).to(point.device)
-        point = point.clamp(*self.box.index_select(0, lanes).unbind(1))
-        (table,) = run_fused(self._round.start, [point, *self.objective(point, lanes)], self._backend)
-        return Solution(table, point.shape[1])
+    @property
+    def can_use_float32(self) -> bool:
+        return self._step_backend != "eager" and fits_one_launch(self.objective, self.box.device)
 
-    def finish(self, solution: Solution, problems: np.ndarray, max_iterations: int) -> None:
-        """Improve the solution in place until each row has a verdict or has used its iterations."""
-        while len(rows := solution.unfinished(max_iterations)):
-            self.run_round(solution, problems, rows, max_iterations=max_iterations)
+    def from_points(
+        self, points: Tensor, problems: Tensor, *, known: Tensor | None = None, last_round: float = math.inf
+    ) -> Solution:
+        """Descend from fresh points (B, P). `problems` (B,) says which problem each belongs to.
 
-    def run_round(
-        self, solution: Solution, problems: np.ndarray, rows: np.ndarray, *, max_iterations: int, measure: bool = True
-    ) -> None:
-        """One round on the given rows, in place. Without `measure` it trusts the Hessian they hold."""
-        if not len(rows):
-            return
-        chosen, lanes = (torch.from_numpy(array).to(self.box.device) for array in (rows, problems[rows]))
-        part, box, round_, backend = solution[chosen], self.box.index_select(0, lanes), self._round, self._backend
-        if round_.is_dense and measure:
-            gradient = part.gradient if self.sketch is None else None
-            objective = self.sketch or self.objective
-            part.hessian.copy_(measure_hessian(objective, part.point, gradient, lanes, box, backend))
-        longest = max(self.dense_round, round_.size) if round_.is_dense else _PLAIN_ROUND
-        rules = np.array([(self.tolerance, self.kink_tolerance, max_iterations, measure, longest)]).repeat(len(rows), 0)
-        given = [part.table, torch.from_numpy(rules).to(box.device)]
-        value, gradient, *state, tolerance, hessian = run_fused(round_.begin, given, backend)
-        evaluated, constants = (value, gradient), [tolerance, box, hessian]
-        _, left, standing, _ = alternate(self.objective, round_.step, lanes, evaluated, state, constants, backend)
-        (table,) = run_fused(round_.verdict, [*given, box, left, standing], backend)
-        solution.table.index_copy_(0, chosen, table)
+        `known` (B, 2 + P) has a minimum that is known already: its value, how far behind it a point may begin, and
+        its point. A descent that falls behind it, or is on its way to it, is left without a verdict.
+        """
+        state = points.new_zeros(len(points), self._rounds.state_width)
+        return self._run(state, points, problems, known, self._rules(True, last_round))
 
+    def from_solution(
+        self,
+        start: Solution,
+        problems: Tensor,
+        *,
+        points: Tensor | None = None,
+        measure: bool = False,
+        known: Tensor | None = None,
+        last_round: float = math.inf,
+    ) -> Solution:
+        """Go on from a solution, with its Hessians unless told to `measure` them again.
 
-@dataclass(frozen=True)
-class _Round:
-    """The parts of a round, as functions that compile. Few wide tensors cost less to pass than many.
+        With `points` it only lends those Hessians to fresh descents.
+        """
+        rules = self._rules(measure, last_round)
+        if points is None:
+            return self._run(self._state_from(start, 0), start.point, problems, known, rules)
+        return self._run(self._state_from(start, start.without_hessian.shape[1]), points, problems, known, rules)
 
-    `standing` holds the outlook, the value, the point and the gradient, and `memory` the rest of the search.
-    """
+    def _state_from(self, start: Solution, first_column: int) -> Tensor:
+        """With the solution's table from this column on, and zeros elsewhere."""
+        after = self._rounds.state_width - start.table.shape[1]
+        return torch.nn.functional.pad(start.table[:, first_column:], (first_column, after))
 
-    size: int
-    is_dense: bool
+    def refined(self, rough: Solution) -> Solution:
+        """Go on from a float32 solution that has a row for each problem."""
+        problems = torch.arange(len(rough), device=rough.table.device)
+        box = self.box.expand(len(rough), -1, -1)
+        arguments = rough.point, box, rough.point
+        points = run_fused(snapped_to_bounds, snapped_to_bounds, arguments, self.backend)
+        return self._run(self._state_from(rough, 0), points, problems, None, self._rules(False, math.inf))
 
-    def start(self, point: Tensor, value: Tensor, gradient: Tensor) -> list[Tensor]:
-        is_usable, none = (value.abs() + gradient.abs().sum(-1)) < torch.inf, torch.zeros_like(value)
-        status = torch.where(is_usable, none + Status.MAX_ITERATIONS.value, Status.FAILED.value)
-        hessian = point.new_zeros(len(point), self.size * self.is_dense, self.size * self.is_dense)
-        return [Solution.of(torch.where(is_usable, value, torch.inf), status, none, point, gradient, hessian).table]
-
-    def _allowance(self, before: Solution, rules: Tensor) -> tuple[Tensor, Tensor]:
-        """The tolerance, and the iterations that this round may take."""
-        tolerance = rules[:, 0] + lbfgs.NOISE * 0.01 * before.value.abs()
-        return tolerance, torch.minimum(rules[:, 2] - before.iterations, rules[:, 4])
-
-    def begin(self, table: Tensor, rules: Tensor) -> list[Tensor]:
-        before = Solution(table, self.size)
-        tolerance, budget = self._allowance(before, rules)
-        search = lbfgs.begin(before.point, before.value, before.gradient)
-        state = [search.trial.clone(), budget, *_packed(search, lbfgs.Outlook(tolerance, tolerance))]
-        return [before.value, before.gradient, *state, tolerance, before.hessian]
-
-    def step(self, value: Tensor, gradient: Tensor, *given: Tensor) -> list[Tensor]:
-        """`lbfgs.iterate` and the stopping test."""
-        trial, left, standing, memory, tolerance, box, hessian = given
-        moves, changes = memory[:, 2:].unflatten(1, (2, lbfgs.HISTORY, self.size)).unbind(1)
-        search = lbfgs.Search(*self._best(standing), trial, memory[:, 0], memory[:, 1], moves, changes)
-        search, outlook = lbfgs.iterate(
-            search, value, gradient, box[:, 0], box[:, 1], hessian if self.is_dense else None
+    def _rules(self, measure: bool, last_round: float) -> Rules[float]:
+        rounds = self._rounds
+        single = self.in_float32
+        return Rules(
+            tolerance=self.tolerance,
+            first_tolerance=self.first_tolerance if measure else 0.0,
+            kink_tolerance=self.kink_tolerance,
+            stalled_status=float(Status.MAX_ITERATIONS if single else Status.FAILED),
+            max_iterations=float(self.max_iterations),
+            round_length=float(max(self.round_length, rounds.size) if rounds.is_dense else _ROUND_WITHOUT_HESSIAN),
+            last_round=last_round,
+            measures_first=float(measure),
+            takes_last_step=float(self.takes_last_step),
+            least_lead=self.least_lead,
+            extra_lead=self.extra_lead,
+            relative_noise=FLOAT32_NOISE if single else 1e-14,
+            absolute_noise=self.absolute_noise,
+            relative_step=1e-3 if single else 1e-6,
+            shortest_step=1e-7 if single else 1e-13,
+            least_pivot=1e-4 if single else 1e-8,
         )
-        room = search.radius > _SHORTEST_STEP * search.point.abs().amax(-1)
-        going = (outlook.by_history > tolerance) & room & (left > 0)
-        return [going, search.trial, left - 1, *_packed(search, outlook)]
 
-    def _best(self, standing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return standing[:, 3 : 3 + self.size], standing[:, 2], standing[:, 3 + self.size :]
-
-    def verdict(self, table: Tensor, rules: Tensor, box: Tensor, left: Tensor, standing: Tensor) -> list[Tensor]:
-        before, (_, kink_tolerance, max_iterations, measured, _) = Solution(table, self.size), rules.unbind(-1)
-        (tolerance, budget), (point, value, gradient) = self._allowance(before, rules), self._best(standing)
-        by_history, by_preconditioner = standing[:, 0], standing[:, 1]
-        iterations = before.iterations + (budget - left - 1).clamp(min=1)
-
-        # Steps within rounding error are accepted, so they might add up to a loss.
-        worse = value > before.value + lbfgs.NOISE * before.value.abs() * (before.iterations > 0)
-        point = torch.where(worse[:, None], before.point, point)
-        gradient = torch.where(worse[:, None], before.gradient, gradient)
-        value = torch.where(worse, before.value, value)
-
-        gain, flat = before.value - value, by_preconditioner <= 100 * tolerance
-        cut_short = (iterations >= max_iterations) & (by_history > tolerance)
-        still = (measured > 0) & ~cut_short & (gain <= torch.maximum(100 * tolerance, 1e-5 * kink_tolerance))
-        settled = flat & (by_history <= tolerance) & ((measured == 0) | (gain <= 10 * kink_tolerance))
-        converged = settled | (still & (flat | (by_preconditioner <= kink_tolerance)))
-        on_bound = ((point <= box[:, 0]) | (point >= box[:, 1])).any(-1)
-        status = torch.where(still, Status.FAILED.value, before.status)
-        status = torch.where(converged, torch.where(on_bound, Status.BOUNDARY.value, 0 * status), status)
-        return [Solution.of(value, status, iterations, point, gradient, before.hessian).table]
+    def _run(
+        self, state: Tensor, points: Tensor, problems: Tensor, known: Tensor | None, rules: Rules[float]
+    ) -> Solution:
+        rounds = self._rounds
+        lanes, size = points.shape
+        box = self.box.expand(lanes, -1, -1) if self.box.ndim == 2 else self.box.index_select(0, problems)
+        torch.clamp(points, *box.unbind(1), out=state[:, -size:])
+        going = state.new_full((lanes,), _ENDLESS)
+        if known is None:
+            known = constant_on((math.inf, math.inf, *[math.inf] * size), state.device).expand(lanes, -1)
+        constants = [constant_on(rules, state.device).expand(lanes, -1), box, known]
+        state = run_cycle(
+            self.objective,
+            rounds.step,
+            problems,
+            size,
+            going,
+            state,
+            constants,
+            backend=self._step_backend,
+            in_float32=self.in_float32,
+        )
+        return Solution(state[:, : rounds.solution_width], size)
 
 
-# Methods are the keys of their kernels, and are equal only for one and the same object.
-_round_of = functools.cache(_Round)
-
-
-def _packed(search: lbfgs.Search, outlook: lbfgs.Outlook) -> list[Tensor]:
-    standing = [torch.stack([*outlook, search.value], -1), search.point, search.gradient]
-    history = [search.moves.flatten(1), search.gradient_changes.flatten(1)]
-    return [torch.cat(standing, -1), torch.cat([torch.stack([search.radius, search.stretch], -1), *history], -1)]
+def snapped_to_bounds(point: Tensor, box: Tensor, elsewhere: Tensor) -> Tensor:
+    """The exact bound where a (B, P) point is on one as float32 has it, and the other values elsewhere."""
+    lower, upper = box.unbind(-2)
+    # An infinite bound gives NaN here, which no point is beyond.
+    lower_margin, upper_margin = (box.abs() * _FLOAT32_SPACING).unbind(-2)
+    is_on_lower = point <= lower + lower_margin
+    is_on_upper = point >= upper - upper_margin
+    return torch.where(is_on_lower, lower, torch.where(is_on_upper, upper, elsewhere))

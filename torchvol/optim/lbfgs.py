@@ -4,138 +4,128 @@ Nothing here branches on a value: each problem accepts or rejects its trial poin
 whole iteration can be fused into one kernel.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import cholesky, cholesky_solve, dot
+from torchvol.engine.linalg import dot
 
-HISTORY = 8
-FIRST_RADIUS = 0.25
+HISTORY = 6
+_FIRST_RADIUS = 0.25
 _SUFFICIENT_DECREASE = 1e-4
-# Relative differences in value below this are rounding error.
-NOISE = 1e-14
 
 
-class Search(NamedTuple):
-    """Where each problem stands. `point` is its best so far, and `trial` is to be evaluated next."""
+class LBFGSState(NamedTuple):
+    """Where each problem stands. `point` is its best so far."""
 
     point: Tensor  # (B, P)
     value: Tensor  # (B,)
     gradient: Tensor  # (B, P)
-    trial: Tensor  # (B, P)
     radius: Tensor  # (B,) the longest move allowed in any coordinate
     stretch: Tensor  # (B,) lengthens the step where the function curves downward
     moves: Tensor  # (B, HISTORY, P), newest first
     gradient_changes: Tensor  # (B, HISTORY, P)
 
 
-class Outlook(NamedTuple):
-    """The decrease that is still to be had, each (B,)."""
+class PredictedDecrease(NamedTuple):
+    """How far the value is above the minimum of a quadratic model, each (B,)."""
 
     by_history: Tensor
     by_preconditioner: Tensor
 
 
-def begin(point: Tensor, value: Tensor, gradient: Tensor) -> Search:
+def begin(point: Tensor, value: Tensor, gradient: Tensor) -> LBFGSState:
+    """With no history."""
     history = point.new_zeros(len(point), HISTORY, point.shape[1])
-    radius = FIRST_RADIUS * point.abs().amax(-1).clamp(min=1)
-    return Search(point, value, gradient, point, radius, torch.ones_like(value), history, history)
-
-
-def iterate(
-    search: Search,
-    value: Tensor,
-    gradient: Tensor,
-    lower: Tensor,
-    upper: Tensor,
-    hessian: Tensor | None = None,
-) -> tuple[Search, Outlook]:
-    """Take in the value and gradient at the trial point, and propose the next trial."""
-    search = _judge_trial(search, value, gradient)
-    free = ~pressed_against_bound(search.point, search.gradient, lower, upper)
-    direction, outlook = _direction(search, free, hessian)
-    return search._replace(trial=_step_within_box(search, direction, lower, upper)), outlook
+    radius = _FIRST_RADIUS * point.abs().amax(-1).clamp(min=1)
+    return LBFGSState(point, value, gradient, radius, torch.ones_like(value), history, history)
 
 
 def pressed_against_bound(point: Tensor, gradient: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
 
 
-def _judge_trial(search: Search, value: Tensor, gradient: Tensor) -> Search:
-    """The line search: Armijo's test, with the next step's length from a parabola on rejection."""
-    move, change = search.trial - search.point, gradient - search.gradient
-    slope, rise = dot(search.gradient, move), value - search.value
-    finite = (value.abs() + dot(change, change)) < torch.inf
-    accepted = finite & (rise <= _SUFFICIENT_DECREASE * slope + NOISE * search.value.abs())
+def judge_trial(state: LBFGSState, trial: Tensor, value: Tensor, gradient: Tensor, noise: Tensor) -> LBFGSState:
+    """The line search: Armijo's test, with the next step's length from a parabola on rejection.
+
+    Values that differ by less than their (B,) rounding `noise` say nothing, so there the slopes at both ends decide.
+    """
+    move = trial - state.point
+    change = gradient - state.gradient
+    slope = dot(state.gradient, move)
+    curvature = dot(move, change)
+    rise = value - state.value
+    rise_by_slopes = slope + curvature / 2
+    rise = torch.where((rise - rise_by_slopes).abs() <= noise, rise_by_slopes, rise)
+    is_finite = (value.abs() + dot(change, change)) < torch.inf
+    is_accepted = is_finite & (rise <= _SUFFICIENT_DECREASE * slope)
 
     length = move.abs().amax(-1)
-    shrink = torch.where(finite & (rise > slope), (slope / (slope - rise) / 2).clamp(0.1, 0.5), 0.25)
-    radius = torch.where(accepted, torch.maximum(search.radius, 3 * length), shrink * length)
+    shrink = torch.where(is_finite & (rise > slope), (slope / (slope - rise) / 2).clamp(0.1, 0.5), 0.25)
+    radius = torch.where(is_accepted, torch.maximum(state.radius, 3 * length), shrink * length)
 
     # A near miss teaches curvature too, which is what lets the search follow a kink.
-    curved = dot(move, change) > -1e-3 * slope
-    learn = (curved & (accepted | (finite & (rise < -10 * slope))))[:, None, None]
-    stretch = torch.where(accepted & ~curved & (length > 0), 4 * search.stretch, 1.0)
+    is_curved = curvature > -1e-3 * slope
+    is_learnt = is_curved & (is_accepted | (is_finite & (rise < -10 * slope)))
+    stretch = torch.where(is_accepted & ~is_curved & (length > 0), 4 * state.stretch, 1.0)
 
     def pushed(newest: Tensor, history: Tensor) -> Tensor:
-        return torch.where(learn, torch.cat([newest[:, None], history[:, :-1]], 1), history)
+        return torch.where(is_learnt[:, None, None], torch.cat([newest[:, None], history[:, :-1]], 1), history)
 
-    return Search(
-        point=torch.where(accepted[:, None], search.trial, search.point),
-        value=torch.where(accepted, value, search.value),
-        gradient=torch.where(accepted[:, None], gradient, search.gradient),
-        trial=search.trial,
+    return LBFGSState(
+        point=torch.where(is_accepted[:, None], trial, state.point),
+        value=torch.where(is_accepted, value, state.value),
+        gradient=torch.where(is_accepted[:, None], gradient, state.gradient),
         radius=radius,
         stretch=stretch,
-        moves=pushed(move, search.moves),
-        gradient_changes=pushed(change, search.gradient_changes),
+        moves=pushed(move, state.moves),
+        gradient_changes=pushed(change, state.gradient_changes),
     )
 
 
-def _direction(search: Search, free: Tensor, hessian: Tensor | None) -> tuple[Tensor, Outlook]:
-    """The two-loop recursion on the free coordinates."""
-    mask = free.to(search.point.dtype)
-    gradient = search.gradient * mask
-    moves, changes = search.moves * mask[:, None], search.gradient_changes * mask[:, None]
-    curvature = dot(moves, changes)
+def search_direction(
+    state: LBFGSState, free: Tensor, precondition: Callable[[Tensor], Tensor] | None
+) -> tuple[Tensor, PredictedDecrease]:
+    """The two-loop recursion on the `free` (B, P) coordinates. With no preconditioner, the newest pair scales it."""
+    mask = free.to(state.point.dtype)
+    gradient = state.gradient * mask
+    moves = state.moves
+    changes = state.gradient_changes
+    curvature = dot(moves * changes, mask[:, None])
     # A pair that mostly moved a coordinate now held at its bound says little about the others.
-    held = dot(search.moves, search.gradient_changes) - curvature
-    weight = torch.where(curvature > 2 * held.abs(), 1 / curvature, 0.0)
+    of_pressed = dot(moves, changes) - curvature
+    weight = torch.where(curvature > 2 * of_pressed.abs(), 1 / curvature, 0.0)
 
-    if hessian is None:
-        newest = torch.where(weight[:, 0] > 0, curvature[:, 0] / dot(changes[:, 0], changes[:, 0]), 1.0)
+    def by_newest_pair(vector: Tensor) -> Tensor:
+        scale = torch.where(weight[:, 0] > 0, curvature[:, 0] / dot(changes[:, 0] ** 2, mask), 1.0)
+        return scale[:, None] * vector
 
-        def precondition(vector: Tensor) -> Tensor:
-            return newest[:, None] * vector
-    else:
-        factor = cholesky(hessian * mask[:, None] * mask[:, :, None] + torch.diag_embed(1 - mask))
-
-        def precondition(vector: Tensor) -> Tensor:
-            return cholesky_solve(factor, vector)
-
-    vector, shares = gradient, []
+    precondition = precondition or by_newest_pair
+    vector = gradient
+    shares = []
     for age in range(HISTORY):
         shares.append(weight[:, age] * dot(moves[:, age], vector))
-        vector = vector - shares[age][:, None] * changes[:, age]
+        vector = (vector - shares[age][:, None] * changes[:, age]) * mask
     vector = precondition(vector)
     for age in reversed(range(HISTORY)):
-        vector = vector + (shares[age] - weight[:, age] * dot(changes[:, age], vector))[:, None] * moves[:, age]
-    return -vector, Outlook(dot(gradient, vector) / 2, dot(gradient, precondition(gradient)) / 2)
+        correction = shares[age] - weight[:, age] * dot(changes[:, age], vector)
+        vector = (vector + correction[:, None] * moves[:, age]) * mask
+    return -vector, PredictedDecrease(dot(gradient, vector) / 2, dot(gradient, precondition(gradient)) / 2)
 
 
-def _step_within_box(search: Search, direction: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def step_within_box(state: LBFGSState, direction: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Step along the direction as far as the radius allows, landing exactly on any bound in the way."""
-    point = search.point
-    wall = torch.where(direction < 0, lower, upper)
-    direction = torch.where(point == wall, 0.0, direction)
-    length = torch.minimum(search.stretch, search.radius / direction.abs().amax(-1))[:, None]
-    reach = torch.where(direction != 0, (wall - point) / direction, torch.inf)
+    point = state.point
+    bound = torch.where(direction < 0, lower, upper)
+    direction = torch.where(point == bound, 0.0, direction)
+    length = torch.minimum(state.stretch, state.radius / direction.abs().amax(-1))[:, None]
+    reach = torch.where(direction != 0, (bound - point) / direction, torch.inf)
 
     # Clipping reaches many bounds at once but bends the step. Where it bends it much, stop at the first.
-    planned = dot(search.gradient, length * direction)
-    clipped = dot(search.gradient, torch.minimum(length, reach) * direction)
-    bent = ((clipped - planned).abs() > -0.5 * planned)[:, None]
-    length = torch.where(bent, torch.minimum(length, reach.amin(-1, keepdim=True)), length)
-    return torch.where(reach <= length, wall, (point + length * direction).clamp(lower, upper))
+    planned = dot(state.gradient, length * direction)
+    clipped = dot(state.gradient, torch.minimum(length, reach) * direction)
+    is_bent = ((clipped - planned).abs() > -0.5 * planned)[:, None]
+    length = torch.where(is_bent, torch.minimum(length, reach.amin(-1, keepdim=True)), length)
+    return torch.where(reach <= length, bound, (point + length * direction).clamp(lower, upper))

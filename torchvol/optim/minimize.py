@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine.alternation import Objective
+from torchvol.engine.cycle import Objective
 from torchvol.engine.modes import plain_autograd
-from torchvol.engine.tree import outside_inference
+from torchvol.engine.tree import as_float64, outside_inference
 from torchvol.errors import check_count
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Status
@@ -61,7 +61,7 @@ def minimize(
             below this, in the units of the function.
         max_iterations: The most trial points for one problem.
     """
-    x0 = torch.as_tensor(x0, dtype=torch.float64).detach()
+    x0 = (as_float64(x0) if isinstance(x0, Tensor) else torch.as_tensor(x0, dtype=torch.float64)).detach()
     if x0.ndim != 2 or not x0.numel():
         raise ValueError(f"x0 must have the shape (problems, coordinates), not {tuple(x0.shape)}")
     if any(not isinstance(arg, Tensor) or arg.shape[:1] != x0.shape[:1] for arg in args):
@@ -75,10 +75,8 @@ def minimize(
         raise ValueError("lower must not exceed upper")
 
     objective = _on_subsets(function, args) if args else _on_whole_batch(function, x0.clamp(low, high))
-    descent = Descent(objective, torch.stack([low, high], 1), tolerance, math.sqrt(tolerance), "eager")
-    problems = np.arange(len(x0))
-    solution = descent.start(x0, problems)
-    descent.finish(solution, problems, max_iterations)
+    descent = Descent(objective, torch.stack([low, high], 1), tolerance, math.sqrt(tolerance), max_iterations, "eager")
+    solution = descent.from_points(x0, torch.arange(len(x0), device=x0.device))
     status = np.array([status.name.lower() for status in Status])[solution.status.long().cpu().numpy()]
     return Minimum(
         solution.point.clone(), solution.value.clone(), status, solution.converged, solution.iterations.long()
@@ -100,11 +98,7 @@ def _on_subsets(function: Callable[..., Tensor], args: Sequence[Tensor]) -> Obje
 
 def _on_whole_batch(function: Callable[..., Tensor], idle: Tensor) -> Objective:
     def objective(points: Tensor, problems: Tensor) -> tuple[Tensor, Tensor]:
-        # Measuring a Hessian asks for each problem several times in a row.
-        rows = problems.unique_consecutive()
-        copies = points.unflatten(0, (len(rows), -1)).unbind(1)
-        results = [_value_and_gradient(function, idle.index_put((rows,), copy)) for copy in copies]
-        value, gradient = (torch.stack(part, 1)[rows].flatten(0, 1) for part in zip(*results, strict=True))
-        return value, gradient
+        value, gradient = _value_and_gradient(function, idle.index_put((problems,), points))
+        return value[problems], gradient[problems]
 
     return objective

@@ -3,8 +3,6 @@
 import enum
 from dataclasses import dataclass
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchvol.engine.tree import rows_of
@@ -17,22 +15,22 @@ class Status(enum.IntEnum):
     FAILED = 3
 
 
+# The first columns of a solution's table. The point and the Hessian follow.
+SCALARS = ("value", "status", "iterations", "rounds", "first_value")
+
+
 @dataclass(frozen=True)
 class Solution:
     """Each problem's best point, as a row of one table, which costs less to pass about than its parts.
 
-    The properties are views of it. `hessian` is the preconditioner of the last round, and (B, 0, 0) for a large P.
+    The properties are views of the table. A problem that has no verdict yet has the status MAX_ITERATIONS.
     """
 
     table: Tensor
     size: int  # P
 
-    @classmethod
-    def of(
-        cls, value: Tensor, status: Tensor, iterations: Tensor, point: Tensor, gradient: Tensor, hessian: Tensor
-    ) -> "Solution":
-        columns = [torch.stack([value, status, iterations], -1), point, gradient, hessian.flatten(1)]
-        return cls(torch.cat(columns, -1), point.shape[1])
+    def __len__(self) -> int:
+        return self.table.shape[0]
 
     @property
     def value(self) -> Tensor:
@@ -47,36 +45,25 @@ class Solution:
         return self.table.select(1, 2)
 
     @property
+    def first_value(self) -> Tensor:
+        """The value where the last descent began."""
+        return self.table.select(1, 4)
+
+    @property
     def point(self) -> Tensor:
-        return self.table.narrow(1, 3, self.size)
+        return self.table.narrow(1, len(SCALARS), self.size)
 
     @property
-    def gradient(self) -> Tensor:
-        return self.table.narrow(1, 3 + self.size, self.size)
+    def scalars(self) -> Tensor:
+        return self.table[:, : len(SCALARS)]
 
     @property
-    def is_dense(self) -> bool:
-        return self.table.shape[1] > 3 + 2 * self.size
-
-    @property
-    def hessian(self) -> Tensor:
-        return self.table[:, 3 + 2 * self.size :].unflatten(1, (self.size * self.is_dense,) * 2)
+    def without_hessian(self) -> Tensor:
+        return self.table[:, : len(SCALARS) + self.size]
 
     @property
     def converged(self) -> Tensor:
         return self.status <= Status.BOUNDARY.value
 
-    def on_host(self) -> np.ndarray:
-        """(3, B): the values, statuses and iterations."""
-        return (self.table if self.table.is_cpu else self.table[:, :3].cpu()).numpy()[:, :3].T
-
-    def unfinished(self, max_iterations: int) -> np.ndarray:
-        """The numbers of the rows that have no verdict, and have iterations left."""
-        _, status, iterations = self.on_host()
-        return ((status == Status.MAX_ITERATIONS) & (iterations < max_iterations)).nonzero()[0]
-
-    def __getitem__(self, rows: Tensor) -> "Solution":
+    def __getitem__(self, rows: Tensor | slice) -> "Solution":
         return Solution(rows_of(self.table, rows), self.size)
-
-    def __add__(self, other: "Solution") -> "Solution":
-        return Solution(torch.cat([self.table, other.table]), self.size)

@@ -41,7 +41,9 @@ def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, Window]:
     z = on_calendar(margins.likelihood, margins.estimates.params, torch.from_numpy(present.T).to(panel.lengths.device))
     last = panel.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0)
     usable = margins.estimates.status <= Status.BOUNDARY
-    return calendar, present, Window.of(z, usable, int(calendar.searchsorted(last, "right")))
+    rows, ends = panel.lengths.new_tensor([[calendar.searchsorted(last, "right")], [len(calendar)]])
+    _, batch = next(Window.batches(z[None], usable[None], rows, ends))
+    return calendar, present, batch[0]
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Joined:
     @plain_autograd()
     def estimated(cls, model: Correlated, margins: Fitted) -> "Joined":
         calendar, present, window = window_of(margins)
-        params, status = estimate_windows(model, [window], margins.backend)
+        params, status = estimate_windows(model, window[None], margins.backend)
         return cls(model, margins, calendar, present, window, params[0], int(status[0]))
 
     @property
@@ -87,7 +89,7 @@ class Joined:
         if not self.is_usable:
             return np.nan
         path, columns = self.path.among(self.window.distinct), self.window.members[self.window.distinct]
-        total = sum(path.terms(*block).sum() for block in path.blocks(0, len(path.z)))
+        total = sum(path.terms(*block).sum() for block in path.blocks())
         if self.model.dist == "normal" and self.model.margins.recursion.scores == "the data":
             return float(total + self.margins.loglik[columns].sum())
         variance = self.margins.filtered.variance[:, columns]

@@ -1,8 +1,7 @@
-"""The moments and tails of portfolios, from their assets' forecasts. Weights are (n, K)."""
+"""The moments and tails of portfolios, from their assets' forecasts."""
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,6 @@ from torchvol.forecasting.outlook import PATHS_FOR_TAILS, Outlook, tails_of_sums
 from torchvol.models.core import DENSITIES, Values
 from torchvol.models.core.tails import mixture_tail
 from torchvol.models.correlation.recursion import diagonal, unit_diagonal
-from torchvol.portfolios.path import Path
 from torchvol.portfolios.scenarios import Scenarios
 
 # Empirical shocks need this many rows on which every series has a return.
@@ -19,7 +17,7 @@ FEWEST_COMPLETE = 50
 
 
 def weighted(values: Tensor, weights: Tensor) -> Tensor:
-    """(..., n) to (..., K). An asset's NaN spoils only the portfolios that hold it."""
+    """Values (..., n) and weights (n, K) give (..., K). An asset's NaN spoils only the portfolios that hold it."""
     is_bad = ~values.isfinite()
     return (values.masked_fill(is_bad, 0.0) @ weights).masked_fill(is_bad.double() @ weights.abs() > 0, torch.nan)
 
@@ -30,27 +28,30 @@ def unpriced(variance: Tensor, outlook: Outlook) -> Values:
     return Values(dict.fromkeys(names, 0 * variance))
 
 
-def moments(path: Path, q: Tensor, assets: Values, weights: Tensor) -> Values:
-    """(horizon, origins, K) from the first Q (origins, n, n), and the assets' (horizon, origins, n) moments.
+def moments(q: Tensor, target: Tensor, p: Values, assets: Values, weights: Tensor) -> Values:
+    """(horizon, origins, K). Beyond one step, Q is taken to close its gap to S by a + b a row.
 
-    Beyond one step, Q is taken to close its gap to S by a + b a row.
+    Args:
+        q, target: (origins, n, n) the first Q, and S.
+        p: The parameters, each (origins,).
+        assets: Their (horizon, origins, n) `mean` and `variance`.
+        weights: (origins, n, K).
     """
-    left = (path.p.a + path.p.b) ** torch.arange(len(assets.variance), device=q.device)[:, None, None]
-    sizes = torch.lerp(diagonal(path.target), diagonal(q), left)
+    left = ((p.a + p.b) ** torch.arange(len(assets.variance), device=q.device)[:, None])[..., None]
+    sizes = torch.lerp(diagonal(target), diagonal(q), left)
     exposure = (assets.variance.nan_to_num() / sizes).sqrt()[..., None] * weights
-    far, near = (
-        (exposure * torch.einsum("oij,hojk->hoik", matrix, exposure)).sum(-2) for matrix in (path.target[None], q)
-    )
-    mean = weighted(assets.mean + 0 * assets.variance, weights)
+    far, near = ((exposure * torch.einsum("oij,hojk->hoik", matrix, exposure)).sum(-2) for matrix in (target, q))
+    mean = weighted((assets.mean + 0 * assets.variance).transpose(0, 1), weights).transpose(0, 1)
     return Values(mean=mean, variance=torch.lerp(far, near, left) + 0 * mean)
 
 
-def unit_tail(p: Values, level: float) -> tuple[float, float]:
-    """The quantile and shortfall of a portfolio's standardized return."""
-    dist, one = "t" if "nu" in p else "normal", np.ones((1, 1))
-    shape = {name: value.cpu().numpy() for name, value in (p | DENSITIES[dist].constants(p)).items()}
-    var, es = mixture_tail(dist, shape, one, 0 * one, one, level)
-    return float(var[0]), float(es[0])
+def unit_tail(p: Values, level: float, backend: str) -> Tensor:
+    """(..., 2) the quantile and shortfall of a portfolio's standardized return, for parameters that are each (...)."""
+    density = DENSITIES["t" if "nu" in p else "normal"]
+    c = Values({name: values.reshape(-1, 1) for name, values in p.items()})
+    one = torch.ones_like(c.a)
+    tails = mixture_tail(density.name, Values(c | density.constants(c)), one, 0 * one, one, level, backend)
+    return torch.stack(tails, -1).view(*p.a.shape, 2)
 
 
 def complete_rows(uncorrelated: Tensor) -> Tensor | None:
@@ -59,28 +60,38 @@ def complete_rows(uncorrelated: Tensor) -> Tensor | None:
 
 
 def forecast_portfolios(
-    path: Path, q: Tensor, assets: Values, weights: Tensor, outlook: Outlook, scenarios_from: Callable[[int], Scenarios]
+    q: Tensor,
+    target: Tensor,
+    p: Values,
+    assets: Values,
+    weights: Tensor,
+    outlook: Outlook,
+    scenarios_from: Callable[[int], Scenarios | None],
+    backend: str,
 ) -> Values:
     """As `moments`, with the columns for each level. `scenarios_from` takes the number of an origin."""
-    columns, is_empirical = moments(path, q, assets, weights), outlook.shocks == "empirical"
+    columns = moments(q, target, p, assets, weights)
+    is_empirical = outlook.shocks == "empirical"
     if not outlook.levels:
         return columns
     tails = columns.mean.new_full((*columns.mean.shape, len(outlook.levels), 2), torch.nan)
     if not is_empirical:
-        units = q.new_tensor([unit_tail(path.p, level) for level in outlook.levels])
+        units = torch.stack([unit_tail(p, level, backend) for level in outlook.levels], 1)[:, None]
         tails[0] = columns.mean[0, ..., None, None] + columns.variance[0, ..., None, None].sqrt() * units
     for origin in range(len(q)) if is_empirical or outlook.horizon > 1 else ():
         scenarios = scenarios_from(origin)
-        if is_empirical and scenarios.pool is None:
+        if scenarios is None or (is_empirical and scenarios.pool is None):
             columns.mean[:, origin] = torch.nan
             continue
         if scenarios.pool is not None:
             z = scenarios.pool @ torch.linalg.cholesky(unit_diagonal(q[origin])).T
-            outcomes = Residuals.of(weighted(assets.mean[0, origin] + assets.variance[0, origin].sqrt() * z, weights))
+            outcomes = Residuals.of(
+                weighted(assets.mean[0, origin] + assets.variance[0, origin].sqrt() * z, weights[origin])
+            )
             tails[0, origin] = torch.stack([torch.stack(outcomes.tail(level), -1) for level in outlook.levels], -2)
         if outlook.horizon > 1:
             drawn = scenarios.draw(outlook.paths or PATHS_FOR_TAILS, outlook.seed)
-            sums = torch.cat([weighted(returns.mT, weights).mT for returns in drawn], -1).cumsum(0)
+            sums = torch.cat([weighted(returns.mT, weights[origin]).mT for returns in drawn], -1).cumsum(0)
             tails[1:, origin] = tails_of_sums(sums[1:, :, None], outlook.levels)
     for position, level in enumerate(outlook.levels):
         for measure, name in enumerate(("var", "es")):

@@ -35,7 +35,7 @@ def correlations(figure: Figure, fit: Any, weights: Data = None) -> None:
 def average(figure: Figure, fit: Any, weights: Data = None) -> None:
     """The mean correlation over all pairs, given the data before each row."""
     path, dates = fit._joined.path, fit.margins._panel.index[fit._joined.calendar]
-    sums = torch.cat([unit_diagonal(block).sum((1, 2)) for _, block in path.blocks(0, len(path.z))]).cpu().numpy()
+    sums = torch.cat([unit_diagonal(block).sum((1, 2)) for _, block in path.blocks()]).cpu().numpy()
     series = len(path.target)
     figure.set_size_inches(9, 2.6)
     axes = figure.subplots()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import tree
+from torchvol.engine.backend import batch_multiple
 from torchvol.engine.random import Stream, seed_states
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_count
@@ -52,7 +53,7 @@ class Plan:
             raise ValueError(
                 f"these draws would keep {kept:,} numbers, over the limit of {_MOST_KEPT:,}; ask for fewer"
             )
-        size = max(1, _CELLS_AT_ONCE // (rows * self.chains))
+        size = max(1, _CELLS_AT_ONCE * batch_multiple(panel.lengths.device) // (rows * self.chains))
         return [range(first, min(first + size, series)) for first in range(0, series, size)]
 
 
@@ -71,7 +72,8 @@ def sample_group(
     `variance`, `volatility` (N, rows) and `regimes` (N, rows, regimes) are posterior means.
     """
     likelihood = Likelihood.of(model, panel[group.start : group.stop].sample(backend))
-    status, rows = screen(likelihood), max(0, len(panel.index) - model.recursion.lags)
+    status = torch.from_numpy(screen(likelihood)).to(panel.lengths.device)
+    rows = max(0, len(panel.index) - model.recursion.lags)
     shapes = {
         "params": (plan.chains, plan.draws, len(model.space)),
         "last": (plan.chains, plan.draws, 1 + model.recursion.regimes),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.backend import remember
+from torchvol.engine.tree import as_float64
 from torchvol.engine.windows import Windows
 from torchvol.models.core import Description, Sample, Values
 
@@ -22,9 +23,10 @@ def aligned(
         )
     if not isinstance(y, Tensor) or y.is_complex():
         raise TypeError(f"y must be a tensor of real numbers, not {type(y).__name__}")
+    params = as_float64(params)
+    y = as_float64(y)
     if params.device != y.device:
         raise ValueError(f"{what} is on {params.device}, but y is on {y.device}")
-    params, y = params.double(), y.double()
     params, y = params[None] if params.ndim == 1 else params, y[:, None] if y.ndim == 1 + len(row) else y
     lanes = params.shape[-2]
     if y.ndim < 2 or y.shape[2:] != row or not y.numel() or not lanes or (lanes > 1 and y.shape[1] not in (1, lanes)):
@@ -36,7 +38,7 @@ def aligned(
             raise ValueError(
                 f"{name} must be ({len(y)}, regressors) or ({len(y)}, {lanes}, regressors), not {tuple(values.shape)}"
             )
-        rows.append((values[:, None] if values.ndim == 2 else values).double())
+        rows.append(as_float64(values[:, None] if values.ndim == 2 else values))
     params = params if params.shape[-2] == lanes else params.expand(*params.shape[:-2], lanes, -1)
     return [params, *[x if x.shape[1] == lanes else x.expand(-1, lanes, *x.shape[2:]) for x in rows]]
 

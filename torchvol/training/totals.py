@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.engine.fused import SummedScan
+from torchvol.engine.summed_scan import SummedScan
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.models.core import Values
 

@@ -12,7 +12,7 @@ _LARGEST_RAW = 1e30
 def first_start(likelihood: Likelihood) -> Tensor:
     """(P,) the raw values of the model's first start."""
     lower, upper = likelihood.box()
-    return _from_interval(likelihood.model.start_points(1)[0].to(lower.device), lower, upper) if len(lower) else lower
+    return _from_interval(likelihood.model.start_points(1, lower.device)[0], lower, upper) if len(lower) else lower
 
 
 def constrained(likelihood: Likelihood, raw: Tensor) -> Tensor:

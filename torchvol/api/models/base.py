@@ -11,10 +11,11 @@ from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
-from torchvol.fitting.cluster import placement
+from torchvol.fitting.cluster import working_device
+from torchvol.fitting.devices import CPU
 from torchvol.fitting.fitted import Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
-from torchvol.fitting.search import Effort
+from torchvol.fitting.options import OptimizerOptions
 from torchvol.models.core import Description, Values
 from torchvol.models.core.description import with_held
 from torchvol.progress import progress_bar
@@ -88,13 +89,14 @@ class Model(Description):
             client: A Dask client, whose workers then share the series.
         """
         check_choice("backend", backend, BACKENDS)
-        effort = Effort(starts, max_iterations)
-        here, on_workers = placement(client, device)
+        optimizer = OptimizerOptions(starts, max_iterations)
+        on_workers = working_device(client, data, device)
+        here = on_workers if client is None else CPU
         model, panel = bind(self, data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized)
         own = None if start is None else parameter_table(model, start, panel.series, "start")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            estimates = estimate_panel(model, panel, effort, backend, client, on_workers, advance, own)
-        fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(effort)))
+            estimates = estimate_panel(model, panel, optimizer, backend, client, on_workers, advance, own)
+        fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(optimizer)))
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit

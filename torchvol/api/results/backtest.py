@@ -143,7 +143,8 @@ class Backtest(Presentable):
             ("fits did not converge", self.fits, GOOD_STATUSES),
             ("forecasts are flagged", self.forecasts, SCORED_STATUSES),
         ):
-            if len(bad := table[~table["status"].isin(good)]):
+            if not set(table["status"].unique()) <= set(good):
+                bad = table[~table["status"].isin(good)]
                 counts = bad.groupby(["model", "series", "status"], sort=False).size()
                 places = [
                     f"{model} on {label(series)} ({n:,} {status})" for (model, series, status), n in counts.items()

@@ -16,6 +16,7 @@ from torchvol.api.results.presentation import Presentable, report_module
 from torchvol.api.results.summary import Summary
 from torchvol.data import Data, label, rows_of
 from torchvol.data.weights import admit_weights
+from torchvol.engine import tree
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
@@ -182,8 +183,10 @@ class PortfolioFit(Presentable):
         if joined.is_usable:
             members, future = joined.window.members, self._future(horizon, regressors)
             own = Values({name: values[:, None, members] for name, values in assets.items()})
-            how = held[members], outlook, lambda _: joined.scenarios(future, shocks)
-            found = forecast_portfolios(joined.path, joined.next_q[None], own, *how)
+            path = joined.path
+            q, target, p = tree.map_leaves(lambda values: values[None], (joined.next_q, path.target, path.p))
+            how = held[None, members], outlook, lambda _: joined.scenarios(future, shocks), path.backend
+            found = forecast_portfolios(q, target, p, own, *how)
             columns = Values({name: values[:, 0] + columns[name] for name, values in found.items()})
         if outlook.levels and shocks == "model" and (thin := joined.model.thin_tails):
             warn(thin, EstimationWarning)
@@ -207,7 +210,7 @@ class PortfolioFit(Presentable):
         parts = held * (covariance @ held) + 0 * weighted(assets.variance[0], held)
         columns = {"weight": held, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
         for level in outlook.levels:
-            units = unit_tail(self._joined.model.space.named(self._joined.params), level)
+            units = unit_tail(self._joined.model.space.named(self._joined.params), level, self._joined.margins.backend)
             for name, unit in zip(("var", "es"), units, strict=True):
                 columns[f"{name}_{level:g}"] = held * assets.mean.nan_to_num().T + unit * columns["volatility"]
         rows = pd.MultiIndex.from_product([table.columns, self._series], names=["portfolio", "series"])

@@ -79,7 +79,7 @@ class PortfolioNotes:
             remarks.append(
                 "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
             )
-        if shrinkage := joined.window.target[1]:
+        if shrinkage := float(joined.window.target[1]):
             remarks.append(
                 f"with so many series for the rows, S was shrunk {shrinkage:.0%} of the way to equal correlations"
             )

@@ -3,41 +3,76 @@
 import contextlib
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchvol.engine.program import as_single
+
+
+class Format(NamedTuple):
+    """A floating-point type: its name in LLVM, its size, and the layout of its bits."""
+
+    name: str
+    bits: int
+    fraction_bits: int
+    bias: int
+
+
+DOUBLE = Format("double", 64, 52, 1023)
+SINGLE = Format("float", 32, 23, 127)
+
+
+@dataclass
+class Text:
+    """The function so far."""
+
+    lines: list[str] = field(default_factory=list)
+    declarations: dict[str, None] = field(default_factory=dict)
+    block: str = "entry"
+    names: int = 0
 
 
 class Assembler:
-    def __init__(self, width: int) -> None:
+    """Its arithmetic is in one format. Assemblers of both formats can write to one text."""
+
+    def __init__(self, text: Text, width: int, format: Format) -> None:
+        self.text = text
         self.width = width
-        self.floats, self.integers, self.masks = (f"<{width} x {kind}>" for kind in ("double", "i64", "i1"))
-        self.lines: list[str] = []
-        self.declarations: dict[str, None] = {}
-        self.block = "entry"
-        self._names = 0
+        self.format = format
+        self.floats = f"<{width} x {format.name}>"
+        self.integers = f"<{width} x i{format.bits}>"
+        self.masks = f"<{width} x i1>"
+        self.vector_bytes = width * format.bits // 8
 
     def name(self) -> str:
-        self._names += 1
-        return f"v{self._names}"
+        self.text.names += 1
+        return f"v{self.text.names}"
 
     def do(self, instruction: str) -> None:
-        self.lines.append(f"  {instruction}")
+        self.text.lines.append(instruction)
 
     def let(self, instruction: str) -> str:
         register = f"%{self.name()}"
-        self.do(f"{register} = {instruction}")
+        self.text.lines.append(f"{register} = {instruction}")
         return register
 
+    def declare(self, function: str) -> None:
+        self.text.declarations[f"declare {function}"] = None
+
     def begin(self, block: str) -> None:
-        self.lines.append(f"{block}:")
-        self.block = block
+        self.text.lines.append(f"{block}:")
+        self.text.block = block
 
     def _repeated(self, element: str) -> str:
         return f"<{', '.join([element] * self.width)}>"
 
     def number(self, value: float) -> str:
-        return self._repeated(f"double 0x{struct.pack('>d', value).hex()}")
+        # LLVM spells a float too by the bits of the equal double.
+        value = as_single(value) if self.format is SINGLE else value
+        return self._repeated(f"{self.format.name} 0x{struct.pack('>d', value).hex()}")
 
     def integer(self, value: int) -> str:
-        return self._repeated(f"i64 {value}")
+        return self._repeated(f"i{self.format.bits} {value}")
 
     def truth(self, value: bool) -> str:
         return self._repeated(f"i1 {int(value)}")
@@ -61,12 +96,22 @@ class Assembler:
     def from_bits(self, bits: str) -> str:
         return self.let(f"bitcast {self.integers} {bits} to {self.floats}")
 
+    def converted(self, value: str, source: "Assembler") -> str:
+        """A vector of the source's format, in this one."""
+        if source.format is self.format:
+            return value
+        return self.let(f"{'fptrunc' if self.format is SINGLE else 'fpext'} {source.floats} {value} to {self.floats}")
+
     def call(self, function: str, kind: str, *arguments: str) -> str:
         """Call a function whose arguments and result all have the type `kind`."""
-        self.declarations[f"declare {kind} @{function}({', '.join([kind] * len(arguments))})"] = None
+        self.declare(f"{kind} @{function}({', '.join([kind] * len(arguments))})")
         return self.let(f"call {kind} @{function}({', '.join(f'{kind} {value}' for value in arguments)})")
 
-    def pack(self, scalars: list[str], kind: str = "double") -> str:
+    def intrinsic(self, name: str, value: str) -> str:
+        return self.call(f"llvm.{name}.v{self.width}f{self.format.bits}", self.floats, value)
+
+    def pack(self, scalars: list[str], kind: str = "") -> str:
+        kind = kind or self.format.name
         vector = "poison"
         for lane, scalar in enumerate(scalars):
             vector = self.let(f"insertelement <{self.width} x {kind}> {vector}, {kind} {scalar}, i32 {lane}")
@@ -75,20 +120,29 @@ class Assembler:
     def unpack(self, vector: str) -> list[str]:
         return [self.let(f"extractelement {self.floats} {vector}, i32 {lane}") for lane in range(self.width)]
 
+    def from_indices(self, indices: list[str]) -> str:
+        """A vector of floats from a 64-bit integer for each lane."""
+        return self.let(f"sitofp <{self.width} x i64> {self.pack(indices, 'i64')} to {self.floats}")
+
+    def repeated_index(self, index: str) -> str:
+        """A 64-bit integer as a float in every lane."""
+        return self.pack([self.let(f"sitofp i64 {index} to {self.format.name}")] * self.width)
+
     def index(self, op: str, left: str | int, right: str | int) -> str:
         """Arithmetic on single 64-bit integers."""
         if op in ("smin", "smax"):
             return self.call(f"llvm.{op}.i64", "i64", str(left), str(right))
         return self.let(f"{op} i64 {left}, {right}")
 
-    def address(self, base: str, words: str | int) -> str:
-        return self.let(f"getelementptr double, ptr {base}, i64 {words}")
+    def address(self, kind: str, base: str, count: str | int) -> str:
+        """So many values of this type on from the base."""
+        return self.let(f"getelementptr {kind}, ptr {base}, i64 {count}")
 
-    def load(self, kind: str, base: str, words: str | int) -> str:
-        return self.let(f"load {kind}, ptr {self.address(base, words)}, align 8")
+    def load(self, kind: str, base: str, count: str | int) -> str:
+        return self.let(f"load {kind}, ptr {self.address(kind, base, count)}, align 4")
 
-    def store(self, kind: str, value: str, base: str, words: str | int) -> None:
-        self.do(f"store {kind} {value}, ptr {self.address(base, words)}, align 8")
+    def store(self, kind: str, value: str, base: str, count: str | int) -> None:
+        self.do(f"store {kind} {value}, ptr {self.address(kind, base, count)}, align 4")
 
     @contextlib.contextmanager
     def loop(self, count: str | int, carried: list[str] | None = None) -> Iterator[tuple[str, list[str]]]:
@@ -97,19 +151,22 @@ class Assembler:
         The body puts the next values into `carried`, and the loop leaves the last ones there.
         """
         carried = [] if carried is None else carried
-        before, initial = self.block, list(carried)
+        text = self.text
+        before = text.block
+        initial = list(carried)
         head, body, done = self.name(), self.name(), self.name()
-        counter, current = f"%{self.name()}", [f"%{self.name()}" for _ in carried]
+        counter = f"%{self.name()}"
+        current = [f"%{self.name()}" for _ in carried]
         self.do(f"br label %{head}")
         self.begin(head)
-        place_of_phis = len(self.lines)
+        place_of_phis = len(text.lines)
         self.do(f"br i1 {self.let(f'icmp slt i64 {counter}, {count}')}, label %{body}, label %{done}")
         self.begin(body)
         yield counter, current
         phis = [(counter, "i64", "0", self.index("add", counter, 1))]
         phis += zip(current, [self.floats] * len(current), initial, carried, strict=True)
-        self.lines[place_of_phis:place_of_phis] = [
-            f"  {now} = phi {kind} [{first}, %{before}], [{later}, %{self.block}]" for now, kind, first, later in phis
+        text.lines[place_of_phis:place_of_phis] = [
+            f"{now} = phi {kind} [{first}, %{before}], [{later}, %{text.block}]" for now, kind, first, later in phis
         ]
         self.do(f"br label %{head}")
         self.begin(done)

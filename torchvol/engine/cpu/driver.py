@@ -27,6 +27,7 @@ _JOB = (
     "lanes",
     "run",
     "slots",
+    "widest",
     "trips",
     "going",
     "seats",
@@ -91,7 +92,7 @@ fill:
   %next = load i64, ptr %next.at
   %stop = load i64, ptr %stop.at
   %has_room = icmp slt i64 %active, %slots
-  br i1 %has_room, label %find, label %work
+  br i1 %has_room, label %find, label %filled
 find:
   %has_claimed = icmp slt i64 %next, %stop
   br i1 %has_claimed, label %admit, label %claim
@@ -111,16 +112,19 @@ claim:
   br i1 %has_more, label %fill, label %drained
 drained:
   %is_idle = icmp eq i64 %active, 0
-  br i1 %is_idle, label %take_seat, label %pad
+  br i1 %is_idle, label %take_seat, label %filled
+filled:
+  %is_full = icmp eq i64 %active, %widest
+  br i1 %is_full, label %work, label %pad
 ; Spare slots repeat a lane, so that every element of a vector is a real problem.
 pad:
-  %spare = phi i64 [%active, %drained], [%next_spare, %pad]
+  %spare = phi i64 [%active, %filled], [%next_spare, %pad]
   %spare.at = getelementptr i64, ptr %slot, i64 %spare
   %before.at = getelementptr i64, ptr %spare.at, i64 -1
   %before = load i64, ptr %before.at
   store i64 %before, ptr %spare.at
   %next_spare = add i64 %spare, 1
-  %has_spare = icmp slt i64 %next_spare, %slots
+  %has_spare = icmp slt i64 %next_spare, %widest
   br i1 %has_spare, label %pad, label %work
 
 work:
@@ -166,7 +170,13 @@ leave:
 
 
 class Stage(NamedTuple):
-    """A block's kernel with its arguments. `scratch` counts words, and `work` the node evaluations of one lane."""
+    """A block's kernel with its arguments.
+
+    Attributes:
+        width: The lanes in a block.
+        scratch: The words of memory that a block needs.
+        work: The node evaluations of one lane.
+    """
 
     address: int
     arguments: array
@@ -205,17 +215,24 @@ _memory = _Memory()
 
 def drive(stages: Sequence[Stage], lanes: int, threads: int, going: int = 0) -> None:
     """Run the stages on every lane: once, or for as long as the (lanes,) floats at the address `going` say."""
-    slots, scratch, work, table = 0, 0, 1, list[int]()
-    for stage in stages:
-        slots, scratch, work = max(slots, stage.width), max(scratch, stage.scratch), work + stage.work
-        table += (stage.address, stage.arguments.buffer_info()[0], stage.width)
+    widest = max([stage.width for stage in stages])
+    # A kernel that takes its lanes one at a time gains nothing from a seat that holds more.
+    slots = widest if stages[0].width > 1 else 1
+    work = 1 + sum([stage.work for stage in stages])
     seats = max(1, min(threads, -(-lanes // slots), lanes * work * (8 if going else 1) // _WORK_FOR_A_THREAD))
     # Runs of lanes keep two threads from writing to one cache line.
-    run, trips = slots * max(1, min(16, lanes // (32 * slots * seats))), max(1, _WORK_FOR_A_LAUNCH // (slots * work))
-    scratch, seating = scratch + -scratch % 8, array("q", bytes(8 * _SEAT_WORDS * seats))
+    run = slots * max(1, min(16, lanes // (32 * slots * seats)))
+    trips = max(1, _WORK_FOR_A_LAUNCH // (slots * work))
+    scratch = max([stage.scratch for stage in stages])
+    scratch += -scratch % 8
+    seating = array("q", bytes(8 * _SEAT_WORDS * seats))
     _held, memory = _memory.at_least(seats * scratch)
-    job = array("q", [0, 0, 0, lanes, run, slots, trips, going, seats, seating.buffer_info()[0], memory, scratch])
-    job.extend([len(stages), *table])
+    first_seat = seating.buffer_info()[0]
+    job = array(
+        "q", [0, 0, 0, lanes, run, slots, widest, trips, going, seats, first_seat, memory, scratch, len(stages)]
+    )
+    for stage in stages:
+        job.extend((stage.address, stage.arguments.buffer_info()[0], stage.width))
     while True:
         run_on_threads(_driver().address, job.buffer_info()[0], seats)
         if not job[_JOB.index("unfinished")]:

@@ -18,7 +18,7 @@ from torchvol.progress import explained_if_long
 _lock = threading.Lock()
 # Files kept on disk: in all, and of kernels that differ only in their constants.
 _MOST_FILES, _MOST_VARIANTS = 2_000, 32
-_CONSTANT, _FAMILY_DIGITS = re.compile(r"double 0x[0-9a-f]{16}"), 16
+_CONSTANT, _FAMILY_DIGITS = re.compile(r" 0x[0-9a-f]{16}"), 16
 
 
 class MachineCode(NamedTuple):
@@ -59,6 +59,10 @@ def _host() -> tuple[str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def is_x86() -> bool:
+    return _host()[0].startswith("x86_64")
 
 
 def _target_machine() -> Any:

@@ -8,38 +8,52 @@ from torch import Tensor
 
 from torchvol.engine.cpu import emit, jit
 from torchvol.engine.cpu.driver import Stage, drive
-from torchvol.engine.program import Arguments, Program
+from torchvol.engine.program import Arguments, Precision, Program
 from torchvol.engine.windows import Windows
 
 # Two AVX2 registers to a value hide the wait for a slow operation. Without one, they only crowd the others out.
-_WIDE, _NARROW, _TOO_MANY_TO_BE_WIDE = 8, 4, 600
+_DOUBLES_IN_A_REGISTER = 4
+_TOO_MANY_TO_BE_WIDE = 600
 _SLOW = {"exp", "log", "sqrt", "reciprocal"}
 # Node evaluations of one lane, beyond which a few lanes get a kernel that repeats fewer of them.
 _WORTH_A_NARROW_TWIN = 150_000
-_address = Tensor.data_ptr
 
 
 class CpuKernel:
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._in_loops = sum(node.varying for sweep in program.sweeps for node in sweep.needs())
-        self._staged, self._taped = emit.staged_count(program), sum(len(sweep.saves) for sweep in program.sweeps)
-        waits = any(node.varying and node.op in _SLOW for sweep in program.sweeps[:1] for node in sweep.needs())
-        self._width = _WIDE if waits and self._in_loops < _TOO_MANY_TO_BE_WIDE else _NARROW
+        sizes = {sweep: sum(node.varying for node in sweep.needs()) for sweep in program.sweeps}
+        self._work_per_row = sum(sizes[sweep] for sweep in program.data_sweeps)
+        self._fixed_work = len(program.graph.nodes) + sum(size * (sweep.count or 0) for sweep, size in sizes.items())
+        self._fixed_words = emit.staged_count(program) + program.tape_offset()
+        self._taped = program.taped_per_row
+        self._narrow = _DOUBLES_IN_A_REGISTER * (1 if program.precision is Precision.DOUBLE else 2)
+        waits = any(node.varying and node.op in _SLOW for sweep in program.data_sweeps[:1] for node in sweep.needs())
+        self._width = self._narrow * (2 if waits and self._work_per_row < _TOO_MANY_TO_BE_WIDE else 1)
         self._code: dict[int, jit.MachineCode] = {}
 
     def stage(self, given: Arguments, lanes: int, windows: Windows | None) -> Stage:
-        steps, bounds = (0, (0, 0, 0)) if windows is None else (windows.steps, map(_address, windows.contiguous))
-        words = array("q", [lanes, *bounds, *map(_address, given.inputs)])
+        program = self.program
+        steps = 0 if windows is None else windows.extent.longest
+        words = [lanes, 0, 0, 0] if windows is None else [lanes, *map(Tensor.data_ptr, windows.contiguous)]
+        for tensor in given.inputs:
+            words += (tensor.data_ptr(), tensor.stride(0))
         for stream in given.streams:
-            words.extend((stream.data_ptr(), *stream.stride(), 0)[:4])
-        words.extend(map(_address, given.results))
-        work = len(self.program.graph.nodes) + steps * self._in_loops
-        is_uneven = 0 < lanes % _WIDE <= _NARROW and lanes < 3 * _WIDE
-        width = _NARROW if is_uneven and work > _WORTH_A_NARROW_TWIN else self._width
+            words += (stream.data_ptr(), *stream.stride(), 0)[:4]
+        for tensor in given.results[: len(program.results)]:
+            words += (tensor.data_ptr(), tensor.stride(0))
+        words += map(Tensor.data_ptr, given.results[len(program.results) :])
+
+        work = self._fixed_work + steps * self._work_per_row
+        width = self._width
+        if program.grouped:
+            work *= int(given.inputs[-1][:, 1].max())
+        elif 0 < lanes % width <= self._narrow and lanes < 3 * width and work > _WORTH_A_NARROW_TWIN:
+            width = self._narrow
         if width not in self._code:
-            self._code[width] = jit.load_kernel(emit.emit_module(self.program, width))
-        return Stage(self._code[width].address, words, width, width * (self._staged + steps * self._taped), work)
+            self._code[width] = jit.load_kernel(emit.emit_module(program, width, is_x86=jit.is_x86()))
+        scratch = width * (self._fixed_words + steps * self._taped)
+        return Stage(self._code[width].address, array("q", words), 1 if program.grouped else width, scratch, work)
 
 
 def launch(

@@ -1,20 +1,16 @@
 """Vector code for each primitive of the scalar graph. LLVM has no vector log or exp, so they are here."""
 
 import math
-import sys
 from collections.abc import Sequence
 
 import numpy as np
 
-from torchvol.engine.cpu.assembler import Assembler
+from torchvol.engine.cpu.assembler import DOUBLE, SINGLE, Assembler
 
-_FRACTION_BITS = (1 << 52) - 1
-_BITS_OF_ONE = 1023 << 52
-# ln 2 in two parts. The first has 32 bits, so its product with any exponent is exact.
-_LN2_HIGH = 2977044471 / 2**32
-_LN2_LOW = 1.9082149292705877e-10
-# Adding this rounds to a whole number, and leaves that number in the low bits.
-_ROUNDER = 1.5 * 2**52
+# ln 2 in two parts. The first is short, so its product with any exponent is exact.
+_LN2_PARTS = {DOUBLE: (2977044471 / 2**32, 1.9082149292705877e-10), SINGLE: (355 / 512, math.log(2) - 355 / 512)}
+# Beyond these, e^x is 0 or infinite. In float32, which only guides a search, it stays at its value there.
+_EXP_RANGE = {DOUBLE: (-746, 710), SINGLE: (-87, 88)}
 
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
@@ -28,9 +24,11 @@ def emit(asm: Assembler, op: str, args: Sequence[str]) -> str:
     if op in _COMPARISONS:
         return asm.compare(_COMPARISONS[op], *args)
     if op in _INTRINSICS:
-        return asm.call(f"llvm.{_INTRINSICS[op]}.v{asm.width}f64", asm.floats, *args)
+        return asm.intrinsic(_INTRINSICS[op], args[0])
     if op in _C_LIBRARY:
-        return asm.pack([asm.call(op, "double", lane) for lane in asm.unpack(args[0])])
+        double = Assembler(asm.text, asm.width, DOUBLE)
+        lanes = double.unpack(double.converted(args[0], asm))
+        return asm.converted(double.pack([asm.call(op, "double", lane) for lane in lanes]), double)
     match op:
         case "neg":
             return asm.let(f"fneg {asm.floats} {args[0]}")
@@ -71,41 +69,61 @@ def _economized(taylor: Sequence[float], low: float, high: float, terms: int) ->
 
 
 # (e^r - 1 - r) / r² for |r| ≤ ln(2)/2, and (2 atanh(s) - 2s) / s³ in powers of s² for |s| ≤ 0.172.
-_EXP_TAIL = _economized([1 / math.factorial(order) for order in range(2, 15)], -0.347, 0.347, 10)
-_LOG_TAIL = _economized([2 / order for order in range(3, 25, 2)], 0.0, 0.0295, 7)
+_EXP_SERIES = [1 / math.factorial(order) for order in range(2, 15)]
+_LOG_SERIES = [2 / order for order in range(3, 25, 2)]
+_EXP_TAIL = {DOUBLE: _economized(_EXP_SERIES, -0.347, 0.347, 10), SINGLE: _economized(_EXP_SERIES, -0.347, 0.347, 5)}
+_LOG_TAIL = {DOUBLE: _economized(_LOG_SERIES, 0.0, 0.0295, 7), SINGLE: _economized(_LOG_SERIES, 0.0, 0.0295, 3)}
 
 
 def _exp(asm: Assembler, x: str) -> str:
-    """e^x = 2^n e^r with n = round(x / ln 2). 2^n is applied in two halves, to reach subnormals and infinity."""
-    x = asm.select(asm.compare("ogt", x, asm.number(710)), asm.number(710), x)
-    x = asm.select(asm.compare("olt", x, asm.number(-746)), asm.number(-746), x)
-    shifted = _multiply_add(asm, x, asm.number(1 / math.log(2)), asm.number(_ROUNDER))
-    n = asm.arithmetic("sub", shifted, asm.number(_ROUNDER))
-    r = _multiply_add(asm, n, asm.number(-_LN2_LOW), _multiply_add(asm, n, asm.number(-_LN2_HIGH), x))
-    tail = _multiply_add(asm, asm.arithmetic("mul", r, r), _polynomial(asm, r, _EXP_TAIL), r)
-    both = asm.bitwise("add", asm.bits_of(shifted), 2 * 1023)
+    """e^x = 2^n e^r with n = round(x / ln 2)."""
+    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    lowest, highest = map(asm.number, _EXP_RANGE[asm.format])
+    x = asm.select(asm.compare("ogt", x, highest), highest, x)
+    x = asm.select(asm.compare("olt", x, lowest), lowest, x)
+    # Adding this rounds to a whole number, and leaves that number in the low bits.
+    rounder = asm.number(1.5 * 2**fraction_bits)
+    shifted = _multiply_add(asm, x, asm.number(1 / math.log(2)), rounder)
+    n = asm.arithmetic("sub", shifted, rounder)
+    high, low = _LN2_PARTS[asm.format]
+    r = _multiply_add(asm, n, asm.number(-low), _multiply_add(asm, n, asm.number(-high), x))
+    tail = _multiply_add(asm, asm.arithmetic("mul", r, r), _polynomial(asm, r, _EXP_TAIL[asm.format]), r)
+    if asm.format is SINGLE:
+        power = asm.from_bits(asm.bitwise("shl", asm.bitwise("add", asm.bits_of(shifted), bias), fraction_bits))
+        return _multiply_add(asm, tail, power, power)
+    # 2^n is applied in two halves, to reach subnormals and infinity.
+    both = asm.bitwise("add", asm.bits_of(shifted), 2 * bias)
     half = asm.bitwise("lshr", both, 1)
     other_half = asm.let(f"sub {asm.integers} {both}, {half}")
-    first, second = (asm.from_bits(asm.bitwise("shl", part, 52)) for part in (half, other_half))
+    first, second = (asm.from_bits(asm.bitwise("shl", part, fraction_bits)) for part in (half, other_half))
     return asm.arithmetic("mul", _multiply_add(asm, tail, first, first), second)
 
 
 def _unbiased_exponent(asm: Assembler, bits: str) -> str:
-    as_fraction = asm.bitwise("or", asm.bitwise("lshr", bits, 52), (1023 + 52) << 52)
-    return asm.arithmetic("sub", asm.from_bits(as_fraction), asm.number(2**52 + 1023))
+    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    as_fraction = asm.bitwise("or", asm.bitwise("lshr", bits, fraction_bits), (bias + fraction_bits) << fraction_bits)
+    return asm.arithmetic("sub", asm.from_bits(as_fraction), asm.number(2**fraction_bits + bias))
 
 
 def _log(asm: Assembler, x: str) -> str:
     """ln x = n ln 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^n m and √½ ≤ m < √2."""
-    bits_of_root_half = int(np.float64(math.sqrt(0.5)).view(np.int64))
-    subnormal = asm.compare("olt", x, asm.number(sys.float_info.min))
-    normal = asm.select(subnormal, asm.arithmetic("mul", x, asm.number(2.0**54)), x)
-    bits = asm.bitwise("add", asm.bits_of(normal), _BITS_OF_ONE - bits_of_root_half)
-    n = asm.arithmetic("sub", _unbiased_exponent(asm, bits), asm.select(subnormal, asm.number(54), asm.number(0)))
-    m = asm.from_bits(asm.bitwise("add", asm.bitwise("and", bits, _FRACTION_BITS), bits_of_root_half))
+    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    bits_of_one = bias << fraction_bits
+    bits_of_root_half = ((bias - 1) << fraction_bits) + round((math.sqrt(2) - 1) * 2**fraction_bits)
+    normal = x
+    raised_by = None
+    if asm.format is DOUBLE:
+        is_subnormal = asm.compare("olt", x, asm.number(2.0 ** (1 - bias)))
+        normal = asm.select(is_subnormal, asm.arithmetic("mul", x, asm.number(2.0**54)), x)
+        raised_by = asm.select(is_subnormal, asm.number(54), asm.number(0))
+    bits = asm.bitwise("add", asm.bits_of(normal), bits_of_one - bits_of_root_half)
+    n = _unbiased_exponent(asm, bits)
+    if raised_by is not None:
+        n = asm.arithmetic("sub", n, raised_by)
+    m = asm.from_bits(asm.bitwise("add", asm.bitwise("and", bits, (1 << fraction_bits) - 1), bits_of_root_half))
     s = asm.arithmetic("div", asm.arithmetic("sub", m, asm.number(1)), asm.arithmetic("add", m, asm.number(1)))
     square = asm.arithmetic("mul", s, s)
-    series = _multiply_add(asm, square, _polynomial(asm, square, _LOG_TAIL), asm.number(2))
+    series = _multiply_add(asm, square, _polynomial(asm, square, _LOG_TAIL[asm.format]), asm.number(2))
     result = _multiply_add(asm, s, series, asm.arithmetic("mul", n, asm.number(math.log(2))))
     not_positive = asm.select(asm.compare("oeq", x, asm.number(0)), asm.number(-math.inf), asm.number(math.nan))
     result = asm.select(asm.compare("olt", x, asm.number(math.inf)), result, x)
@@ -114,13 +132,14 @@ def _log(asm: Assembler, x: str) -> str:
 
 def _mantissa(asm: Assembler, x: str) -> str:
     """m in x = 2^n m with 1 ≤ m < 2."""
-    return asm.from_bits(asm.bitwise("or", asm.bitwise("and", asm.bits_of(x), _FRACTION_BITS), _BITS_OF_ONE))
+    fraction = asm.bitwise("and", asm.bits_of(x), (1 << asm.format.fraction_bits) - 1)
+    return asm.from_bits(asm.bitwise("or", fraction, asm.format.bias << asm.format.fraction_bits))
 
 
 def _exponent(asm: Assembler, x: str) -> str:
     """n in x = 2^n m, or NaN unless x is a positive normal number."""
     n = _unbiased_exponent(asm, asm.bits_of(x))
-    # Zero gives -1023. Infinity, NaN and the sign bit give 1024 or more.
-    size = asm.call(f"llvm.fabs.v{asm.width}f64", asm.floats, n)
-    invalid = asm.let(f"sext {asm.masks} {asm.compare('ogt', size, asm.number(1022))} to {asm.integers}")
-    return asm.from_bits(asm.let(f"or {asm.integers} {asm.bits_of(n)}, {invalid}"))
+    # Zero gives -bias. Infinity, NaN and the sign bit give more than the bias.
+    is_invalid = asm.compare("ogt", asm.intrinsic("fabs", n), asm.number(asm.format.bias - 1))
+    all_ones = asm.let(f"sext {asm.masks} {is_invalid} to {asm.integers}")
+    return asm.from_bits(asm.let(f"or {asm.integers} {asm.bits_of(n)}, {all_ones}"))

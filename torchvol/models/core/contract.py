@@ -173,7 +173,7 @@ class Simulator(Protocol):
     def path_terms(self, drawn: Values) -> Values:
         """What `project` needs averaged over simulated paths."""
 
-    def tail(self, state: Values, row: Values, c: Values, level: float) -> tuple[Tensor, Tensor]:
+    def tail(self, state: Values, row: Values, c: Values, level: float, backend: str) -> tuple[Tensor, Tensor]:
         """The exact (B,) quantile of one row, and the mean beyond it."""
 
 
@@ -213,14 +213,14 @@ class Dynamics(Generic[R]):
     def fewest_observations(self) -> int:
         return self.recursion.lags + max(10, 2 * len(self.space) // self.recursion.values_per_row)
 
-    def start_points(self, count: int) -> Tensor:
+    def start_points(self, count: int, device: torch.device) -> Tensor:
         """(count, P): the plan's starts in the optimizer's box. The tensor is shared, and must not be changed."""
 
         @torch.inference_mode(False)
         def make() -> Tensor:
-            return self.space.to_box(self.plan.starts(count), None)
+            return self.space.to_box(self.plan.starts(count), None).to(device)
 
-        return remember((self.key, "starts", count), make)
+        return remember((self.key, "starts", count, device), make)
 
     def narrowed(self) -> "Dynamics[R]":
         """Within the plan's narrower bounds. No kernel depends on a bound, so the key stays."""

@@ -95,7 +95,7 @@ class Regression:
         scored = sample.over(windows.skip(self.lags))
         single = SinglePass(self._fitted, (self, "least squares"))
         run = single if len(self.names) < _MOST_FUSED_TERMS else single.in_parts
-        summary = run((past, scored.windows.length.double()), sample.rows, scored.windows, sample.backend)[0]
+        summary = run((past, scored.windows.float_length), sample.rows, scored.windows, sample.backend)[0]
         if backcast:
             early = scored.over(scored.windows.head(_BACKCAST_ROWS))
             init = (past, torch.ones_like(summary.scale))

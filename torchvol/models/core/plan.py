@@ -63,6 +63,7 @@ class SearchPlan:
         ruggedness: Widens the lead at which a race drops a start, where the slow ones can still win.
         log_prior: Added to the log-likelihood in the search.
         remedy: What to try when an estimate is on a bound.
+        allows_float32: False where a search in float32 would go astray too often to save time.
         is_solved: Whether the first start is the optimum itself, as long as nothing is held.
     """
 
@@ -78,4 +79,10 @@ class SearchPlan:
     fence: Fence | None = None
     remarks: Sequence[Remark] = ()
     remedy: str = ""
+    allows_float32: bool = True
     is_solved: bool = False
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether the model has limits that are no bounds of the box."""
+        return self.fence is not None or any(remark.is_edge for remark in self.remarks)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvol.engine.fused import run_fused
 from torchvol.engine.linalg import dot
 from torchvol.engine.single_pass import Scan
 from torchvol.models.core.contract import Recursion, Sample, Uniforms
@@ -123,11 +124,9 @@ class SeriesRecursion(Recursion):
         """The prediction as a `mixture` of the model's density, for exact quantiles."""
         return self.predict(state, row, c)
 
-    def tail(self, state: Values, row: Values, c: Values, level: float) -> tuple[Tensor, Tensor]:
-        parts, shape = self.components(state, row, c), {name: value.cpu().numpy() for name, value in c.items()}
-        weights, means, variances = (parts[name].cpu().numpy() for name in ("weights", "means", "variances"))
-        var, es = mixture_tail(self.density.name, shape, weights, means, variances, level)
-        return parts.mean.new_tensor(var), parts.mean.new_tensor(es)
+    def tail(self, state: Values, row: Values, c: Values, level: float, backend: str) -> tuple[Tensor, Tensor]:
+        parts = self.components(state, row, c)
+        return mixture_tail(self.density.name, c, parts.weights, parts.means, parts.variances, level, backend)
 
     def noise(self, uniforms: Uniforms) -> Values:
         return Values(noise=self.density.noise(uniforms), choice=uniforms(1))
@@ -165,10 +164,15 @@ class SeriesRecursion(Recursion):
 
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
         if future.windows.steps == 1:
-            prediction = self.predict(state, future.first_row, c)
-            return Values({name: prediction[name][None] for name in ("mean", "variance", "weights")})
+            arguments = state, future.first_row, c
+            prediction = run_fused(self._next_moments, (self.key, "next"), arguments, future.backend)
+            return Values({name: values[None] for name, values in prediction.items()})
         shocks = self.expected_shocks(state, c, future)
         return self.moments(state, c, simulate().shocks if shocks is None else shocks, future)
+
+    def _next_moments(self, state: Values, row: Values, c: Values) -> Values:
+        prediction = self.predict(state, row, c)
+        return Values({name: prediction[name] for name in ("mean", "variance", "weights")})
 
     def moments(self, state: Values, c: Values, shocks: Tensor, future: Sample) -> Values:
         """Of future observations, given their `expected_shocks`."""

@@ -1,12 +1,18 @@
-"""Exact value at risk and expected shortfall of a one-step prediction. PyTorch has no t or gamma quantile."""
+"""Exact value at risk and expected shortfall of a one-step prediction."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Protocol
 
-import numpy as np
-from scipy import special
+import torch
+from torch import Tensor
 
-Array = np.ndarray
+from torchvol.models.core import student
+from torchvol.models.core.densities import DENSITIES
+from torchvol.models.core.parameters import Values
+
+_BISECTIONS = 20
+_NEWTON_STEPS = 3
 
 
 def is_upper(level: float) -> bool:
@@ -14,95 +20,141 @@ def is_upper(level: float) -> bool:
     return level >= 0.9
 
 
-class _Tail(Protocol):
-    def quantile(self, level: Array) -> Array: ...
+class _Tail(ABC):
+    """Of a density whose constants are `c`."""
 
-    def cdf(self, z: Array) -> Array: ...
+    def __init__(self, dist: str, c: Values, backend: str) -> None:
+        self.dist = dist
+        self.c = c
+        self.backend = backend
 
-    def mean_below(self, z: Array) -> Array:
+    def density(self, z: Tensor) -> Tensor:
+        return DENSITIES[self.dist].log_density(z, torch.ones_like(z), self.c).exp()
+
+    @abstractmethod
+    def quantile(self, level: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def cdf(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def mean_below(self, z: Tensor) -> Tensor:
         """E[Z; Z ≤ z]."""
 
 
-class _Normal:
-    def __init__(self, c: dict[str, Array]) -> None: ...
+class _Normal(_Tail):
+    def quantile(self, level: Tensor) -> Tensor:
+        return torch.special.ndtri(level)
 
-    def quantile(self, level: Array) -> Array:
-        return special.ndtri(level)
+    def cdf(self, z: Tensor) -> Tensor:
+        return torch.erfc(-z / math.sqrt(2)) / 2
 
-    def cdf(self, z: Array) -> Array:
-        return special.ndtr(z)
-
-    def mean_below(self, z: Array) -> Array:
-        return -np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    def mean_below(self, z: Tensor) -> Tensor:
+        return -self.density(z)
 
 
-class _SkewT:
+class _SkewT(_Tail):
     """w = a + b z is a unit-variance t, stretched on each side of 0. With no skew it is the plain t."""
 
-    def __init__(self, c: dict[str, Array]) -> None:
-        self.nu, self.skew = c["nu"], c.get("skew", 0.0)
-        self.a, self.b = c.get("skew_shift", 0.0), c.get("skew_scale", 1.0)
-        self.peak = np.exp(c["log_peak"]) / self.b
-        self.to_unit = np.sqrt((self.nu - 2) / self.nu)
+    def __init__(self, dist: str, c: Values, backend: str) -> None:
+        super().__init__(dist, c, backend)
+        self.nu = c.nu
+        self.skew = c.get("skew", torch.zeros_like(c.nu))
+        self.a = c.get("skew_shift", 0.0)
+        self.b = c.get("skew_scale", 1.0)
+        self.to_unit = ((c.nu - 2) / c.nu).sqrt()
 
-    def _side(self, above: Array) -> Array:
-        return 1 + np.where(above, self.skew, -self.skew)
+    def _stretch(self, is_above: Tensor) -> Tensor:
+        return 1 + torch.where(is_above, self.skew, -self.skew)
 
-    def quantile(self, level: Array) -> Array:
-        beyond_mode = level - (1 - self.skew) / 2
-        stretch = self._side(beyond_mode > 0)
-        return (stretch * self.to_unit * special.stdtrit(self.nu, 0.5 + beyond_mode / stretch) - self.a) / self.b
+    def quantile(self, level: Tensor) -> Tensor:
+        is_above = level > (1 - self.skew) / 2
+        stretch = self._stretch(is_above)
+        tail = torch.where(is_above, 1 - level, level) / stretch
+        size = stretch * self.to_unit * student.upper_quantile(tail, self.nu, self.backend)
+        return (torch.where(is_above, size, -size) - self.a) / self.b
 
-    def cdf(self, z: Array) -> Array:
+    def cdf(self, z: Tensor) -> Tensor:
         w = self.a + self.b * z
-        stretch = self._side(w > 0)
-        tail = stretch * special.stdtr(self.nu, -np.abs(w) / stretch / self.to_unit)
-        return np.where(w > 0, 1 - tail, tail)
+        stretch = self._stretch(w > 0)
+        tail = stretch * student.upper_tail(w.abs() / stretch / self.to_unit, self.nu, self.backend)
+        return torch.where(w > 0, 1 - tail, tail)
 
-    def mean_below(self, z: Array) -> Array:
+    def mean_below(self, z: Tensor) -> Tensor:
         w = self.a + self.b * z
-        stretch, nu = self._side(w > 0), self.nu
-        tail = stretch**2 * self.peak * (nu - 2) / (nu - 1) * (1 + (w / stretch) ** 2 / (nu - 2)) ** ((1 - nu) / 2)
-        return (np.where(w > 0, self.a, 0.0) - tail - self.a * self.cdf(z)) / self.b
+        tail = self.density(z) / self.b * (self._stretch(w > 0) ** 2 * (self.nu - 2) + w**2) / (self.nu - 1)
+        if "skew" not in self.c:
+            return -tail
+        return (torch.where(w > 0, self.a, 0.0) - tail - self.a * self.cdf(z)) / self.b
 
 
-class _GED:
-    def __init__(self, c: dict[str, Array]) -> None:
-        self.nu, self.width = c["nu"], c["tail_rate"] ** -0.5
+class _GED(_Tail):
+    def quantile(self, level: Tensor) -> Tensor:
+        # No GED has a longer tail than the Laplace density, or a wider middle than the uniform.
+        tail = torch.minimum(level, 1 - level) + 0 * self.c.nu
+        lower = _solve(self.cdf, self.density, tail, tail.log() - 2, torch.zeros_like(tail))
+        return torch.where(level > 0.5, -lower, lower)
 
-    def quantile(self, level: Array) -> Array:
-        size = special.gammainccinv(1 / self.nu, 2 * np.minimum(level, 1 - level)) ** (1 / self.nu)
-        return np.sign(level - 0.5) * self.width * size
+    def _beyond(self, order: int, z: Tensor) -> Tensor:
+        """The upper incomplete gamma function at (order / nu, |z / s|^nu), also where that power underflows."""
+        shape = order / self.c.nu
+        size = z.abs() * self.c.tail_rate.sqrt()
+        power = size**self.c.nu
+        near_zero = 1 - size**order * torch.exp(-torch.lgamma(1 + shape))
+        return torch.where(power < 1e-17, near_zero, torch.special.gammaincc(shape, power))
 
-    def cdf(self, z: Array) -> Array:
-        tail = special.gammaincc(1 / self.nu, np.abs(z / self.width) ** self.nu) / 2
-        return np.where(z > 0, 1 - tail, tail)
+    def cdf(self, z: Tensor) -> Tensor:
+        tail = self._beyond(1, z) / 2
+        return torch.where(z > 0, 1 - tail, tail)
 
-    def mean_below(self, z: Array) -> Array:
-        mean_size = self.width * np.exp(special.gammaln(2 / self.nu) - special.gammaln(1 / self.nu))
-        return -mean_size / 2 * special.gammaincc(2 / self.nu, np.abs(z / self.width) ** self.nu)
-
-
-_TAILS: dict[str, Callable[..., _Tail]] = {"normal": _Normal, "t": _SkewT, "skewt": _SkewT, "ged": _GED}
+    def mean_below(self, z: Tensor) -> Tensor:
+        mean_size = DENSITIES[self.dist].absolute_moment(torch.ones_like(z), self.c)
+        return -mean_size / 2 * self._beyond(2, z)
 
 
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+_TAILS: dict[str, type[_Tail]] = {"normal": _Normal, "t": _SkewT, "skewt": _SkewT, "ged": _GED}
+
+
+def _solve(
+    cdf: Callable[[Tensor], Tensor], density: Callable[[Tensor], Tensor], level: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
+    """The quantile, which lies between `low` and `high`. The steps are fixed, so that no device is waited for."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_below = cdf(middle) < level
+        low = torch.where(is_below, middle, low)
+        high = torch.where(is_below, high, middle)
+    x = (low + high) / 2
+    for _ in range(_NEWTON_STEPS):
+        x = (x - ((cdf(x) - level) / density(x)).nan_to_num()).clamp(low, high)
+    return x
+
+
 def mixture_tail(
-    dist: str, c: dict[str, Array], weights: Array, means: Array, variances: Array, level: float
-) -> tuple[Array, Array]:
+    dist: str, c: Values, weights: Tensor, means: Tensor, variances: Tensor, level: float, backend: str
+) -> tuple[Tensor, Tensor]:
     """The (B,) quantile at `level` of a mixture with (B, components) parts, and the mean beyond it.
 
     Beyond is below, or for an upper level, above. A variance that is not positive gives NaN.
     """
-    tail = _TAILS[dist](c)
-    spread = np.sqrt(variances)
-    separate = means + spread * tail.quantile(np.asarray(level))
-    # The mixture's quantile lies between those of its components.
-    low, high = separate.min(-1, keepdims=True), separate.max(-1, keepdims=True)
-    for _ in range(52 if weights.shape[1] > 1 else 0):
-        middle = (low + high) / 2
-        is_below = (weights * tail.cdf((middle - means) / spread)).sum(-1, keepdims=True) < level
-        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-    z = (high - means) / spread
-    below = (weights * (means * tail.cdf(z) + spread * tail.mean_below(z))).sum(-1)
-    return high[:, 0], ((weights * means).sum(-1) - below) / (1 - level) if is_upper(level) else below / level
+    tail = _TAILS[dist](dist, c, backend)
+    spread = variances.sqrt()
+    levels = torch.full_like(weights[:, :1], level)
+    quantile = means + spread * tail.quantile(levels)
+
+    def cdf(x: Tensor) -> Tensor:
+        return (weights * tail.cdf((x - means) / spread)).sum(-1, keepdim=True)
+
+    def density(x: Tensor) -> Tensor:
+        return (weights * tail.density((x - means) / spread) / spread).sum(-1, keepdim=True)
+
+    if weights.shape[1] == 1:
+        below = level * means + spread * tail.mean_below((quantile - means) / spread)
+    else:
+        # The mixture's quantile lies between those of its components.
+        quantile = _solve(cdf, density, levels, *quantile.aminmax(dim=-1, keepdim=True))
+        z = (quantile - means) / spread
+        below = weights * (means * tail.cdf(z) + spread * tail.mean_below(z))
+    if is_upper(level):
+        return quantile[:, 0], (weights * means - below).sum(-1) / (1 - level)
+    return quantile[:, 0], below.sum(-1) / level

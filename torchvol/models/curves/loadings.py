@@ -75,7 +75,7 @@ def riccati_loadings(maturities: Sequence[float], c: Values, backend: str) -> tu
     steps = c.drift.new_tensor(np.diff(times))[:, None]
     zeros = torch.zeros(len(c.drift), dtype=torch.long, device=c.drift.device)
     start = c.drift.new_zeros(len(c.drift), 1 + c.drift.shape[1])
-    windows = Windows.of(zeros, zeros, zeros + len(steps))
+    windows = Windows.of_columns(zeros, 1, len(steps))
     _, path = scan_windows(_runge_kutta_step, start, steps, c, windows, backend=backend, key=_runge_kutta_step)
     at_maturity = path[(np.searchsorted(times, maturities) - 1).tolist()].transpose(0, 1)
     return at_maturity[..., 0], at_maturity[..., 1:]

@@ -68,5 +68,12 @@ def curve_plan(
     remarks = [Remark(_HELD, is_held), *[merged] * (factors.count > 1)] if space.members("lambda") else []
     ruggedness = 30 if kinds_of_factor else 1
     return SearchPlan(
-        count, starts, nested, variations=variations, iterations=2000, ruggedness=ruggedness, remarks=remarks
+        count,
+        starts,
+        nested,
+        variations=variations,
+        iterations=2000,
+        ruggedness=ruggedness,
+        remarks=remarks,
+        allows_float32=False,
     )

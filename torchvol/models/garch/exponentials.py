@@ -5,6 +5,7 @@ That state is small enough for a kernel, which is ten times as fast as the convo
 """
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -39,14 +40,12 @@ class Exponentials(OneRegime):
 
     truncation: int = field(default=1000, kw_only=True)
 
-    @property
-    def has_simple_setup(self) -> bool:
-        return False
-
     def constants(self, p: Values, like: Tensor) -> Values:
         c, polynomials = super().constants(p, like), like.new_tensor(_expansion(self.truncation)[1])
         # Not a matrix product, whose rounding in one lane hangs on the size of the batch.
-        powers = torch.linalg.vander(2 * p.d - 1, N=_DEGREE + 1)
+        powers = torch.stack(
+            list(itertools.accumulate([2 * p.d - 1] * _DEGREE, torch.mul, initial=torch.ones_like(p.d))), -1
+        )
         return Values(c, shares=dot(powers[:, None], polynomials.T), weights=0 * c.d)
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:

@@ -1,4 +1,4 @@
-"""A round in one kernel call, against the same steps driven from Python."""
+"""A descent in one kernel call, against the same steps driven from Python."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,9 @@ import torch
 
 import torchvol as tv
 from tests.support import close, simulated
-from torchvol.engine import alternation, fused
+from torchvol.engine import cycle
 from torchvol.engine.cpu import driver
+from torchvol.optim.descent import Descent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
@@ -21,11 +22,12 @@ def ragged():
 
 
 def test_the_kernel_takes_the_steps_that_python_would(ragged, monkeypatch):
-    model, on_host = tv.GARCH(dist="t"), alternation._on_host
-    monkeypatch.setattr(alternation, "_on_host", None)
-    inside = model.fit(ragged)
-    monkeypatch.setattr(alternation, "_on_host", on_host)
-    monkeypatch.setattr(fused.SummedScan, "whole_kernel", None)
+    model = tv.GARCH(dist="t")
+    monkeypatch.setattr(Descent, "can_use_float32", False)
+    with monkeypatch.context() as patch:
+        patch.setattr(cycle, "_on_host", None)
+        inside = model.fit(ragged)
+    monkeypatch.setattr(cycle, "fits_one_launch", lambda *_: False)
     outside = model.fit(ragged)
     assert inside.params.equals(outside.params)
     assert inside.iterations.equals(outside.iterations)
@@ -48,7 +50,7 @@ def test_an_interrupted_launch_leaves_the_next_fit_sound(ragged, monkeypatch):
 
     def interrupted(*given):
         launch(*given)
-        if next(count) == 150:
+        if next(count) == 50:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(driver, "_WORK_FOR_A_LAUNCH", 1)

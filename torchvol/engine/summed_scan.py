@@ -1,0 +1,183 @@
+"""An optimizer's objective: the sum of a step's output over each window, with its gradient, from one kernel."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvol.engine import kernel as kernels
+from torchvol.engine import planning, tree
+from torchvol.engine.backend import compile_or_fall_back, remember
+from torchvol.engine.eager import run_eager
+from torchvol.engine.graph import LoweringError
+from torchvol.engine.kernel import Kernel
+from torchvol.engine.scan import Step, TreeStep
+from torchvol.engine.step import shapes
+from torchvol.engine.tree import Tree
+from torchvol.engine.windows import Windows
+
+Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
+
+
+class _Plan(NamedTuple):
+    kernel: Kernel | None
+    includes_setup: bool
+
+
+class Selection(NamedTuple):
+    """What the kernel takes beside the points, for some problems."""
+
+    fixed: list[Tensor]
+    windows: Windows
+
+
+class SummedScan:
+    """The sum of a step's (B,) output over each window, and its gradient at a point (B, P).
+
+    Args:
+        setup: `setup(point, fixed, windows)` gives the step's (carry, constants). With `fuse_setup` it gets no
+            windows, and is part of the kernel if it compiles. Otherwise autograd is chained through it.
+        finish: `finish(carry, constants)` gives a last (B,) term.
+        point: An example, (1, P).
+        fixed: A tree of (windows, ...) tensors.
+        members: Makes each problem the sum of a run of windows. It is an int64 (problems, 2), with the number of the
+            first window and how many there are. Without it, each window is a problem.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        step: Step,
+        finish: Callable[[Tree, Tree], Tensor] | None,
+        point: Tensor,
+        fixed: Tree,
+        xs: Tree,
+        windows: Windows,
+        *,
+        fuse_setup: bool,
+        backend: str,
+        key: Hashable,
+        members: Tensor | None = None,
+    ) -> None:
+        self.streams, row_layout = tree.flatten(xs)
+        for stream in self.streams:
+            windows.check_inside(stream)
+        self._windows = windows
+        self._members = members
+        self._fixed, layout = tree.flatten(fixed)
+        self._example = point
+        self._backend = backend
+
+        def flat_setup(point: Tensor, *leaves: Tensor, windows: Windows | None = None) -> list[Tensor]:
+            return tree.flatten(setup(point, tree.unflatten(leaves, layout), windows))[0]
+
+        def adapt() -> TreeStep:
+            carry, constants = setup(point[:1], tree.take(fixed, slice(1)), windows[:1])
+            return TreeStep(step, carry, xs, constants)
+
+        def flat_finish(*leaves: Tensor) -> list[Tensor]:
+            return [leaves[0].new_zeros(len(leaves[0])) if finish is None else finish(*adapter.without_row(leaves))]
+
+        def plan() -> _Plan:
+            how = functools.partial(planning.plan_objective, step=flat, finish=flat_finish, ragged=windows.ragged)
+            if fuse_setup:
+                with contextlib.suppress(LoweringError):
+                    program = how(flat_setup, inputs, [True] + [False] * len(self._fixed))
+                    program.grouped = members is not None
+                    return _Plan(Kernel(program), includes_setup=True)
+            given = (*flat.carry, *flat.constants)
+            return _Plan(Kernel(how(lambda *same: same, given, [True] * len(given))), includes_setup=False)
+
+        inputs = shapes([point, *self._fixed])
+        signature = (key, inputs, layout, row_layout, shapes(self.streams, 2))
+        adapter = remember(signature, adapt)
+        flat = adapter.flat
+        self._setup = flat_setup
+        self._step = flat
+        self._finish = flat_finish
+        planned = functools.partial(remember, (signature, windows.ragged, members is None), plan)
+        self._plan = compile_or_fall_back(planned, backend, point.device) or _Plan(None, includes_setup=False)
+
+    @property
+    def whole_kernel(self) -> Kernel | None:
+        """The kernel from (point, *fixed) to (value, gradient), if one does all of that."""
+        return self._plan.kernel if self._plan.includes_setup else None
+
+    @functools.cached_property
+    def float32_streams(self) -> list[Tensor]:
+        return list(map(_as_float32, self.streams))
+
+    @functools.cached_property
+    def _table(self) -> tree.Table:
+        return tree.Table(self._fixed)
+
+    def select(self, problems: Tensor | None) -> Selection:
+        """For the problems so numbered, or for all."""
+        if self._members is not None:
+            members = self._members if problems is None else self._members.index_select(0, problems)
+            return Selection([*self._fixed, members], self._windows)
+        if problems is None:
+            return Selection(self._fixed, self._windows)
+        return Selection(self._table.take(problems), self._windows[problems])
+
+    def __call__(self, point: Tensor, problems: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Value (n,) and gradient (n, P) at points (n, P), for the problems so numbered (n,), or for all."""
+        fixed, windows = self.select(problems)
+        kernel = self._checked_kernel
+        if kernel is not None and self._plan.includes_setup:
+            value, gradient = kernel([point, *fixed], self.streams, windows)
+            return value, gradient
+        if self._members is None:
+            return self._by_autograd(kernel, point, fixed, windows)
+        first, count = fixed.pop().unbind(-1)
+        owner = torch.repeat_interleave(count)
+        member = torch.arange(len(owner), device=owner.device) + (first - count.cumsum(0) + count)[owner]
+        terms = self._by_autograd(kernel, point[owner], [leaf[member] for leaf in fixed], windows[member])
+        value, gradient = (torch.segment_reduce(term, "sum", lengths=count) for term in terms)
+        return value, gradient
+
+    @functools.cached_property
+    def _checked_kernel(self) -> Kernel | None:
+        kernel = self._plan.kernel
+        if kernel is None or not kernels.uses_triton(self._example.device):
+            return kernel
+
+        def checked() -> Kernel:
+            inputs = [self._example[:1].expand(len(self._windows), -1), *self._fixed]
+            if not self._plan.includes_setup:
+                inputs = self._setup(*inputs, windows=self._windows)
+            kernel.check_on_first_use(inputs, self.streams, self._windows)
+            return kernel
+
+        return compile_or_fall_back(checked, self._backend, self._example.device)
+
+    def _by_autograd(
+        self, kernel: Kernel | None, point: Tensor, fixed: Sequence[Tensor], windows: Windows
+    ) -> tuple[Tensor, Tensor]:
+        """With the set-up outside the kernel, or with no kernel."""
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            given = self._setup(point, *fixed, windows=windows)
+            if kernel is None:
+                count = len(self._step.carry)
+                arguments = [*given[:count], *self.streams, *given[count:]]
+                *carry, value = run_eager(self._step, arguments, windows, total=True, reverse=False)
+                value = value + self._finish(*carry, *given[count:])[0]
+                linear = value.sum()
+            else:
+                value, *slopes = kernel(given, self.streams, windows)
+                linear = torch.stack([(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]).sum()
+            return value.detach(), torch.autograd.grad(linear, point)[0]
+
+
+def _as_float32(stream: Tensor) -> Tensor:
+    """With the same strides, so that data which several columns share are not copied for each."""
+    if not stream.numel():
+        return stream.float()
+    span = 1 + sum((size - 1) * stride for size, stride in zip(stream.shape, stream.stride(), strict=True))
+    if span > 2 * stream.numel():
+        return stream.float()
+    return stream.as_strided((span,), (1,)).float().as_strided(stream.shape, stream.stride())

@@ -1,0 +1,201 @@
+"""Finds each window's best proper optimum from many starts, which are the lanes of one launch."""
+
+import copy
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchvol.engine.backend import constant_on
+from torchvol.fitting.candidates import SAME_OPTIMUM, Candidates
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.options import OptimizerOptions
+from torchvol.models.core import Nested, dynamics_of
+from torchvol.optim.descent import FLOAT32_NOISE, Descent
+from torchvol.optim.solution import Solution, Status
+
+# In units of log-likelihood. A start's first round stops this short of an optimum, and measures the Hessian there.
+_FIRST_TOLERANCE = 1e-2
+_FLOAT32_TOLERANCE = 1e-4
+_KINK_TOLERANCE = 0.05
+# A start is never dropped while it is this close behind the leader. After r rounds it may be 60 / r² further.
+CONTENDING = 2.0
+_EARLY_LEAD = 60.0
+# A value is about this many times its number of rows, and has the rounding error of a sum of that size.
+_VALUE_PER_ROW = 2.5
+
+# With few starts there is little to drop between rounds, so one launch takes them to the end, in longer rounds.
+_FEW_STARTS = 8
+_ROUND_OF_FEW = 32
+# With many, these are the rounds after which laggards are dropped. The last launch is for any that are recalled.
+_PRUNED_AFTER = (1, 2, 3, 5, 9, math.inf, math.inf)
+_FEWEST_SURVIVORS = 4
+_LARGEST_DENSE = 256
+_CONFIRMATIONS = 3
+_MOST_GENERATIONS = 4
+
+
+class MultiStart:
+    """The search of one likelihood, whose windows are given by their numbers.
+
+    Args:
+        own_start: (B, P) the user's values, or NaN.
+        in_float32: Whether to search in float32, if the model's objective is one kernel that can.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, options: OptimizerOptions, own_start: Tensor | None, *, in_float32: bool
+    ) -> None:
+        plan = likelihood.model.plan
+        self.likelihood = likelihood.for_search()
+        self.options = options
+        self.count = options.starts or plan.count
+        self.has_few_optima = plan.count <= _FEW_STARTS and not likelihood.model.recursion.is_wide
+        self._own_start = own_start
+        self.exact = Descent(
+            self.likelihood.objective(),
+            likelihood.box(),
+            options.tolerance,
+            _KINK_TOLERANCE,
+            options.max_iterations or plan.iterations,
+            likelihood.sample.backend,
+            first_tolerance=_FIRST_TOLERANCE,
+            takes_last_step=True,
+            least_lead=CONTENDING,
+            extra_lead=_EARLY_LEAD * plan.ruggedness,
+            largest_dense=_LARGEST_DENSE,
+            round_length=_ROUND_OF_FEW if self.has_few_optima else Descent.round_length,
+        )
+        self.descent = self.exact
+        # (B,) the rounding error of each window's values.
+        self.noise = self.likelihood.rows * (FLOAT32_NOISE * _VALUE_PER_ROW)
+        if in_float32 and plan.allows_float32 and self.exact.can_use_float32:
+            self.descent = replace(self.exact, in_float32=True, tolerance=_FLOAT32_TOLERANCE, absolute_noise=1e-4)
+        else:
+            self.noise.zero_()
+
+    @property
+    def in_float32(self) -> bool:
+        return self.descent.in_float32
+
+    def in_float64(self) -> "MultiStart":
+        search = copy.copy(self)
+        search.descent = self.exact
+        search.noise = torch.zeros_like(self.noise)
+        return search
+
+    def no_candidates(self, windows: Tensor) -> Candidates:
+        return Candidates.none_yet(windows, self.noise.index_select(0, windows), self.likelihood.sample.backend)
+
+    def starts(self, count: int) -> Tensor:
+        return self.likelihood.model.start_points(count, self.likelihood.sample.device)
+
+    def multistart(self, windows: Tensor, known: dict[object, Tensor] | None = None) -> Candidates:
+        """Optimize from every start in every window. Where few starts confirm the winner, twice as many more are tried.
+
+        `known` holds the optima of nested models already found for these windows.
+        """
+        known = {} if known is None else known
+        starts = self.starts(3 * self.count)
+        points = starts[: self.count].expand(len(windows), -1, -1)
+        special = [self._embedded_optimum(simpler, windows, known) for simpler in self.likelihood.model.plan.nested]
+        if self._own_start is not None:
+            special.append(self._completed(self._own_start, windows))
+        if special:
+            points = torch.cat([torch.stack(special, 1), points], 1)
+        candidates = self.no_candidates(windows)
+        candidates = self._with_optima_from(candidates, candidates.positions, points)
+
+        # A start that an outlier throws onto a bound often stays there, so such a winner needs more votes.
+        # These are the most that are too few, for each status in turn.
+        too_few = min(self.count // 4, _CONFIRMATIONS), min(self.count - 1, _CONFIRMATIONS), -1, -1
+        by_status = constant_on(too_few, windows.device)
+        unsure = (candidates.votes <= by_status[candidates.winners.status.long()]).nonzero()[:, 0]
+        if len(unsure):
+            candidates = self._with_optima_from(candidates, unsure, starts[self.count :].expand(len(unsure), -1, -1))
+        return self._with_variations(candidates)
+
+    def _with_optima_from(self, candidates: Candidates, positions: Tensor, points: Tensor) -> Candidates:
+        """With the optima from (windows, starts, P) points, for the windows at these positions."""
+        n_starts = points.shape[1]
+        owner = positions[:, None].expand(-1, n_starts).flatten()
+        problems = candidates.windows.index_select(0, owner)
+        if self.has_few_optima:
+            solution = self.descent.from_points(points.flatten(0, 1), problems)
+            self.disqualify_artefacts(solution, problems)
+        else:
+            solution = self._optimize_and_prune(points.flatten(0, 1), problems, n_starts)
+        return candidates.with_entries(solution, owner, n_starts)
+
+    def _optimize_and_prune(self, points: Tensor, problems: Tensor, n_starts: int) -> Solution:
+        """Descend to a verdict, dropping the hopeless starts between launches.
+
+        A leader can turn out to be an artefact, and the starts that it left behind then go on.
+        """
+        descent = self.descent
+        solution = descent.from_points(points, problems, last_round=_PRUNED_AFTER[0])
+        rounds = 1.0
+        for last_round in _PRUNED_AFTER[1:]:
+            values = torch.where(solution.status == Status.FAILED.value, math.inf, solution.value).view(-1, n_starts)
+            best = values.amin(-1, keepdim=True)
+            max_survivors = min(n_starts, max(_FEWEST_SURVIVORS, int(n_starts / 2**rounds)))
+            max_loglik_gap = descent.least_lead + descent.extra_lead / rounds**2
+            gap = (values.kthvalue(max_survivors, keepdim=True).values - best).clamp(CONTENDING, max_loglik_gap)
+            is_running = (solution.status == Status.MAX_ITERATIONS.value) & (
+                solution.iterations < descent.max_iterations
+            )
+            rows = ((values - best <= gap).flatten() & is_running).nonzero()[:, 0]
+            if not len(rows):
+                break
+            known = points.new_full((len(rows), 2 + solution.size), math.inf)
+            known[:, 0] = best[rows // n_starts, 0]
+            survivors = problems.index_select(0, rows)
+            part = descent.from_solution(solution[rows], survivors, measure=True, known=known, last_round=last_round)
+            self.disqualify_artefacts(part, survivors)
+            solution.table.index_copy_(0, rows, part.table)
+            rounds = last_round if last_round < math.inf else rounds
+        return solution
+
+    def _with_variations(self, candidates: Candidates) -> Candidates:
+        """Go on from the model's variations of each winner, for as long as that finds a better one."""
+        variations = self.likelihood.model.plan.variations
+        if variations is None:
+            return candidates
+        is_improving = candidates.winners.value.isfinite()
+        for _ in range(_MOST_GENERATIONS):
+            positions = is_improving.nonzero()[:, 0]
+            if not len(positions):
+                break
+            before = candidates
+            candidates = self._with_optima_from(before, positions, variations(before.winners.point[positions]))
+            is_improving = candidates.merit < before.merit - SAME_OPTIMUM
+        return candidates
+
+    def disqualify_artefacts(self, solution: Solution, problems: Tensor | None) -> None:
+        """In place, fail the rows whose high likelihood is no estimate. None stands for a row for each window."""
+        is_proper = (self.likelihood if problems is None else self.likelihood[problems]).is_proper(solution.point)
+        solution.status.masked_fill_(~is_proper, Status.FAILED.value)
+
+    def _completed(self, params: Tensor, windows: Tensor) -> Tensor:
+        """The points of the user's start, with the model's first start for the values that it lacks."""
+        likelihood = self.likelihood[windows]
+        given = params[windows]
+        usual = likelihood.params_at(self.starts(1).expand(len(windows), -1))
+        return likelihood.point_at(torch.where(given.isnan(), usual, given))
+
+    def _embedded_optimum(self, nested: Nested, windows: Tensor, known: dict[object, Tensor]) -> Tensor:
+        """(windows, P) the optima of a simpler model, as points of this one."""
+        mine = self.likelihood[windows]
+        model = mine.model
+        simpler = dynamics_of(nested.model)
+        if simpler.key not in known:
+            theirs = Likelihood.of(simpler, mine.sample)
+            search = MultiStart(theirs, self.options, None, in_float32=self.in_float32)
+            found = search.multistart(torch.arange(len(windows), device=windows.device), known)
+            known[simpler.key] = theirs.params_at(found.winners.point)
+        params = simpler.space.named(known[simpler.key])
+        embedded = model.plan.embed(simpler.space, model.space, params, mine.summary.scale)
+        for group, value in nested.at.items():
+            embedded.update({name: torch.full_like(embedded[name], value) for name in model.space.members(group)})
+        return model.space.to_box(embedded, mine.summary)
