@@ -29,11 +29,13 @@ def main() -> None:
             latent.sampler,
             portfolios.portfolios,
             training.training,
+            garch.demo,
             garch.studies,
             quality.quality,
             quality.realized,
             quality.usable,
             quality.optima,
+            gpu.gpu_counts,
             gpu.gpu_kernels,
         )
     }

@@ -17,7 +17,7 @@ MODELS = {
     "gjr-t": tv.GJR(dist="t", mean="zero"),
     "egarch": tv.EGARCH(mean="zero"),
 }
-_TARGETS = {"garch-t": 100, "gjr-t": 90, "egarch": 45}
+_TARGETS = {"garch-t": 160, "gjr-t": 140, "egarch": 55}
 
 
 def stock_returns(days: int) -> pd.DataFrame:
@@ -80,7 +80,7 @@ def single(pool: Peers) -> None:
     series, in_process = list(returns.to_numpy().T.copy()), _fast_peers("garch-t", False)
     ours = timed(lambda: [MODELS["garch-t"].fit(values) for values in series], 8)[0] / 20
     theirs = {way: timed(partial(fit, series), 8)[0] / 20 for way, fit in in_process.items()}
-    ratio_row(f"one series of 1,000 against {min(theirs, key=theirs.get)}", ours, min(theirs.values()), 1)
+    ratio_row(f"one series of 1,000 against {min(theirs, key=theirs.get)}", ours, min(theirs.values()), 1.2)
     ratio_row("one series of 1,000 against arch", ours, timed(partial(peers.fit_arch, series, False))[0] / 20, 1)
     if not (path := SHARED / "sp500_452_stocks_close_2003_2007.csv").exists():
         row("452 stocks", "skipped: the file is not in ../shared/data")
@@ -89,7 +89,7 @@ def single(pool: Peers) -> None:
     seconds, fit = timed(partial(MODELS["garch-t"].fit, returns), 5)
     tasks = [list(group) for group in np.array_split(returns.to_numpy().T.copy(), 16)]
     way, theirs, fits = pool.run_best(in_process, tasks, tasks[:2])
-    ratio_row(f"452 stocks against {way}", seconds / 452, theirs, 12)
+    ratio_row(f"452 stocks against {way}", seconds / 452, theirs, 16)
     shortfall_row("that peer", fit.loglik.to_numpy(), _scored(MODELS["garch-t"], tasks, fits), 0.99)
 
 
@@ -99,7 +99,20 @@ def risk(pool: Peers) -> None:
     seconds, result = timed(partial(tv.backtest, MODELS["garch-t"], returns, 1000, horizon=10, levels=[0.01]))
     params = result.fits[MODELS["garch-t"].param_names].median().to_numpy()
     theirs = pool.run(partial(peers.simulate_arch, params=params, level=0.01), first_windows(returns, 1000, 5), 3)[0]
-    ratio_row("for each origin, against arch", seconds / 1000, theirs, 25)
+    ratio_row("for each origin, against arch", seconds / 1000, theirs, 35)
+
+
+def demo(pool: Peers) -> None:
+    """The command of scripts/demo, as a whole process with its kernels compiled already."""
+    script = (Path(__file__).parents[1] / "demo").read_text().replace("\\\n", " ")
+    command = script[script.index("backtest example") : script.index("--out")].split()
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [in_new_process("-m", "torchvol", *command, "--out", f"{folder}/{run}") for run in range(3)]
+    seconds, printed = min(runs)
+    imports = min(in_new_process("-c", "import torch, pandas")[0] for _ in range(3))
+    measured = f"{seconds / imports:.1f}x ({seconds:.1f} s against {imports:.1f} s)"
+    row("against importing torch and pandas", measured, "3.5x", seconds <= 3.5 * imports)
+    row("  of which", printed.splitlines()[-1])
 
 
 def studies(pool: Peers) -> None:

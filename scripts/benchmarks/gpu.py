@@ -7,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -16,14 +15,16 @@ import torch
 
 import torchvol as tv
 from benchmarks.harness import Peers, row, timed
+from tests.stand_in_device import stand_in
 from torchvol.api.catalog import from_name
-from torchvol.engine import alternation, kernel
-from torchvol.engine.cpu.kernel import CpuKernel
+from torchvol.engine import first_use
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda.kernel import OPTIONS, triton_function
-from torchvol.engine.program import Program
+from torchvol.engine.program import Precision, Program
 
-_COMPILED = ("garch-t", "aparch-skewt", "klaassen-t", "grs", "sv2", "vasicek3", "cir3")
+_WITHOUT_SPILLS = ("garch-t", "gjr-t", "egarch")
+_COMPILED = (*_WITHOUT_SPILLS, "egarch-t", "aparch-skewt", "figarch", "markov", "klaassen-t", "grs", "sv2")
+_COMPILED += ("vasicek3", "cir3")
 _MOST_SECONDS = 60
 
 
@@ -32,19 +33,10 @@ def _example(takes: str) -> pd.DataFrame:
 
 
 def _launches_of_a_fit(name: str) -> list[tuple[Program, ...]]:
-    model, launches, launch = from_name(name), {}, kernel.launch
-
-    def recorded(kernels: list[CpuKernel], *given: Any) -> None:
-        launches[tuple(kernels)] = tuple(its.program for its in kernels)
-        launch(kernels, *given)
-
-    # The search takes the course that it would on a GPU, with the CPU's kernels.
-    with (
-        mock.patch.object(kernel, "launch", recorded),
-        mock.patch.object(alternation, "uses_triton", return_value=True),
-    ):
-        model.fit(_example(model.takes).iloc[-200:], starts=2, max_iterations=2)
-    return list(launches.values())
+    model = from_name(name)
+    with mock.patch.object(first_use, "find_fault", return_value=None), stand_in() as gpu:
+        model.fit(_example(model.takes).iloc[-200:, : None if model.takes == "yields" else 1], starts=2, device="cuda")
+    return list({id(programs): programs for programs, _ in gpu.launches}.values())
 
 
 def _compiled(programs: tuple[Program, ...]) -> tuple[float, int, int]:
@@ -61,12 +53,43 @@ def _compiled(programs: tuple[Program, ...]) -> tuple[float, int, int]:
 
 
 def gpu_kernels(pool: Peers | None = None) -> None:
-    """A fit's largest kernel, compiled for sm_80: seconds, registers, and bytes spilled."""
+    """A fit's largest kernel of each precision, compiled for sm_80: seconds, registers, and bytes spilled."""
     for name in _COMPILED:
-        programs = max(_launches_of_a_fit(name), key=lambda its: sum(len(program.graph.nodes) for program in its))
-        seconds, registers, spilled = _compiled(programs)
-        what = f"{name}, {'a whole round' if len(programs) > 1 else 'one part of a round'}"
-        row(what, f"{seconds:4.1f} s  {registers:3}  {spilled:6,}", f"{_MOST_SECONDS} s", seconds < _MOST_SECONDS)
+        by_size = sorted(_launches_of_a_fit(name), key=lambda its: sum(program.size for program in its))
+        largest = {programs[0].precision is Precision.DOUBLE: programs for programs in by_size}
+        for is_double, programs in sorted(largest.items()):
+            seconds, registers, spilled = _compiled(programs)
+            what = f"{name}, float{64 if is_double else 32}, {'a whole descent' if programs[1:] else 'one part of one'}"
+            measured = f"{seconds:4.1f} s  {registers:3}  {spilled:6,}"
+            if name in _WITHOUT_SPILLS and not is_double:
+                row(what, measured, "no spills", not spilled)
+            else:
+                row(what, measured, f"{_MOST_SECONDS} s", seconds < _MOST_SECONDS)
+
+
+def gpu_counts(pool: Peers | None = None) -> None:
+    """On the tests' stand-in for a GPU: launches, other operators, waits of the host, and uploads."""
+    returns = _example("returns")
+    for name, rows, options in (
+        ("garch-t", 1100, {}),
+        ("garch-t", 3000, {}),
+        ("egarch", 3000, {}),
+        ("klaassen-t:regularize=true", 1100, {}),
+        ("figarch", 1100, {}),
+        ("dcc", 1100, {"refit_every": 10, "levels": [0.01]}),
+        ("dcc", 2000, {"refit_every": 10, "levels": [0.01]}),
+    ):
+        # The first run checks the kernels.
+        for _ in range(2):
+            with stand_in() as gpu:
+                fits = tv.backtest(from_name(name), returns.iloc[-rows:], 1000, device="cuda", **options).fits
+        counts = [len(gpu.launches), *(gpu.count(kind) for kind in ("operators", "waits", "uploads"))]
+        what = f"{name}, {len(fits):,} windows"
+        measured = "  ".join(f"{count:5,}" for count in counts)
+        if name == "garch-t":
+            row(what, measured, "25, 200, 10", counts[0] <= 25 and counts[1] <= 200 and counts[2] <= 10)
+        else:
+            row(what, measured)
 
 
 def check_and_time(device: str) -> None:

@@ -13,6 +13,8 @@ from benchmarks.harness import CORES, SHARED, Peers, ratio_row, row, timed
 from benchmarks.scaling import peak_gigabytes
 from torchvol.engine.cpu import driver
 
+_WEEKLY_TARGET = 14
+
 
 def markov(pool: Peers) -> None:
     """10,000 rolling MarkovSwitching fits of 1,000. statsmodels does the first 25 windows of 8 stocks."""
@@ -51,7 +53,7 @@ def msgarch(pool: Peers) -> None:
         tv.backtest(model, series.iloc[:4010], 4000)
         seconds, result = timed(partial(tv.backtest, model, series, 4000), 2)
         what = f"{'regularized ' * regularize}{kind}-t on {name}, against arch ({way})"
-        ratio_row(what, seconds / 2601, theirs, 12 if regularize else 6)
+        ratio_row(what, seconds / 2601, theirs, 14 if kind == "klaassen" else 6)
         thorough = model.fit(
             np.column_stack([values[start : start + 4000] for start in sampled]), starts=10 * model.default_starts
         )
@@ -64,16 +66,28 @@ def msgarch(pool: Peers) -> None:
             "98%",
             np.mean(gap < 0.1) >= 0.98,
         )
+    _weekly_refits(pool)
     launches, launch = [], driver.run_on_threads
     with mock.patch.object(
         driver, "run_on_threads", lambda *given: launches.append(timed(partial(launch, *given), 1)[0])
     ):
         tv.backtest(tv.MSGARCH(dist="t"), series.iloc[:5000], 4000)
-    row("longest kernel call, which a Ctrl-C waits for", f"{max(launches):.2f} s", "2 s", max(launches) < 2)
+    row("longest kernel call, which a Ctrl-C waits for", f"{max(launches):.2f} s", "1 s", max(launches) < 1)
     peak = peak_gigabytes(
         "tv.backtest(tv.MSGARCH(dist='t'), tv.log_returns(tv.datasets.load('stocks')['JPM'].iloc[-6602:]), 4000)"
     )
     row("peak memory of such a job (JPM)", f"{peak:.2f} GB", "2 GB", peak < 2)
+
+
+def _weekly_refits(pool: Peers) -> None:
+    """The demo's slowest job. arch fits GARCH-t to ten of the windows of each stock."""
+    returns = stock_returns(1510)
+    model = tv.MSGARCH(dist="t", regularize=True)
+    seconds, result = timed(partial(tv.backtest, model, returns, 1000, refit_every=5))
+    tasks = [windows[::5] for windows in first_windows(returns, 1000, 50)]
+    theirs = pool.run(partial(peers.fit_arch, warm=True, mean="Constant"), tasks, 3)[0]
+    what = "regularized klaassen-t, 1,000 rows, every 5, against arch"
+    ratio_row(what, seconds / len(result.fits), theirs, _WEEKLY_TARGET)
 
 
 def vasicek(pool: Peers) -> None:

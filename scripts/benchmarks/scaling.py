@@ -35,11 +35,11 @@ def growth(pool: Peers) -> None:
         driver, "run_on_threads", lambda *given: inside.append(timed(partial(launch, *given), 1)[0])
     ):
         whole = timed(lambda: [job() for _ in range(5)], 1)[0]
-    row("share of the wall time inside kernels", f"{sum(inside) / whole:.0%}", "80%", sum(inside) / whole >= 0.8)
+    row("share of the wall time inside kernels", f"{sum(inside) / whole:.0%}", "90%", sum(inside) / whole >= 0.9)
     torch.set_num_threads(1)
     alone = timed(job, 6)[0]
     torch.set_num_threads(CORES)
-    row(f"{CORES} cores against one", f"{alone / seconds:.2f}x", "1.7x", alone / seconds >= 1.7)
+    row(f"{CORES} cores against one", f"{alone / seconds:.2f}x", "1.8x", alone / seconds >= 1.8)
 
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
         try:
@@ -66,7 +66,7 @@ def growth(pool: Peers) -> None:
     peak = peak_gigabytes(
         "tv.backtest(tv.GARCH(dist='t'), tv.log_returns(tv.datasets.load('stocks').iloc[-6001:]), 1000)"
     )
-    row("peak memory of 100,000 windows", f"{peak:.2f} GB", "1.5 GB", peak < 1.5)
+    row("peak memory of 100,000 windows", f"{peak:.2f} GB", "0.7 GB", peak < 0.7)
 
 
 def evaluation(pool: Peers) -> None:

@@ -6,8 +6,8 @@ import torch
 
 import torchvol as tv
 from tests.support import TYPICAL, close, simulated
-from torchvol.forecasting.outlook import _extremes
 from torchvol.forecasting.paths import stratified_uniforms
+from torchvol.forecasting.simulated_tails import _extremes
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")

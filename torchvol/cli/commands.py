@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import time
 from collections.abc import Callable
 from inspect import Signature, signature
 from typing import Annotated, Any
@@ -85,7 +86,8 @@ def _command(module: str, *groups: Callable[..., None]) -> Callable[[Callable[..
 
     def add(own: Callable[..., None]) -> None:
         def run(**flags: Any) -> int:
-            return getattr(_work(module), own.__name__)(flags)
+            began = time.perf_counter()
+            return getattr(_work(module), own.__name__)(flags | {"began": began})
 
         flags = [flag for group in (own, *groups) for flag in signature(group).parameters.values()]
         run.__signature__ = Signature(flags)  # type: ignore[attr-defined]
@@ -102,6 +104,8 @@ def _work(module: str) -> Any:
         return importlib.import_module(f"torchvol.cli.{module}")
     finally:
         gc.freeze()
+        # Tracing too makes many objects that stay alive.
+        gc.set_threshold(100_000)
         gc.enable()
 
 

@@ -116,6 +116,8 @@ def backtest(flags: Flags) -> int:
     print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
     if flags["out"]:
         outputs.publish(Path(flags["out"]), {"backtest": result}, proxy, loss=flags["loss"], series=flags["series"])
+    reporting = time.perf_counter() - began - seconds
+    print(f"Time: {began - flags['began']:.1f} s starting, {seconds:.1f} s fitting, {reporting:.1f} s reporting.")
     return exit_status([result])
 
 

@@ -58,7 +58,7 @@ class Tracing:
         _current.set(self)
         tensors = list(map(self.tensor_of, inputs))
         try:
-            with torch.device("cpu"), _CallGuard(self._tracer), self._tracer:
+            with _CallGuard(self._tracer), self._tracer:
                 results = function(*tensors)
         except (RuntimeError, IndexError) as error:
             raise LoweringError(f"it does not run on a batch of another size ({error})") from error

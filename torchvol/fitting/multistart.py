@@ -1,7 +1,6 @@
 """Finds each window's best proper optimum from many starts, which are the lanes of one launch."""
 
 import copy
-import math
 from dataclasses import replace
 
 import torch
@@ -11,6 +10,7 @@ from torchvol.engine.backend import constant_on
 from torchvol.fitting.candidates import SAME_OPTIMUM, Candidates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.pruning import optimize_and_prune
 from torchvol.models.core import Nested, dynamics_of
 from torchvol.optim.descent import FLOAT32_NOISE, Descent
 from torchvol.optim.solution import Solution, Status
@@ -20,7 +20,7 @@ _FIRST_TOLERANCE = 1e-2
 _FLOAT32_TOLERANCE = 1e-4
 _KINK_TOLERANCE = 0.05
 # A start is never dropped while it is this close behind the leader. After r rounds it may be 60 / r² further.
-CONTENDING = 2.0
+_CONTENDING = 2.0
 _EARLY_LEAD = 60.0
 # A value is about this many times its number of rows, and has the rounding error of a sum of that size.
 _VALUE_PER_ROW = 2.5
@@ -28,9 +28,6 @@ _VALUE_PER_ROW = 2.5
 # With few starts there is little to drop between rounds, so one launch takes them to the end, in longer rounds.
 _FEW_STARTS = 8
 _ROUND_OF_FEW = 32
-# With many, these are the rounds after which laggards are dropped. The last launch is for any that are recalled.
-_PRUNED_AFTER = (1, 2, 3, 5, 9, math.inf, math.inf)
-_FEWEST_SURVIVORS = 4
 _LARGEST_DENSE = 256
 _CONFIRMATIONS = 3
 _MOST_GENERATIONS = 4
@@ -62,7 +59,7 @@ class MultiStart:
             likelihood.sample.backend,
             first_tolerance=_FIRST_TOLERANCE,
             takes_last_step=True,
-            least_lead=CONTENDING,
+            least_lead=_CONTENDING,
             extra_lead=_EARLY_LEAD * plan.ruggedness,
             largest_dense=_LARGEST_DENSE,
             round_length=_ROUND_OF_FEW if self.has_few_optima else Descent.round_length,
@@ -125,37 +122,8 @@ class MultiStart:
             solution = self.descent.from_points(points.flatten(0, 1), problems)
             self.disqualify_artefacts(solution, problems)
         else:
-            solution = self._optimize_and_prune(points.flatten(0, 1), problems, n_starts)
+            solution = optimize_and_prune(self.descent, points, problems, self.disqualify_artefacts)
         return candidates.with_entries(solution, owner, n_starts)
-
-    def _optimize_and_prune(self, points: Tensor, problems: Tensor, n_starts: int) -> Solution:
-        """Descend to a verdict, dropping the hopeless starts between launches.
-
-        A leader can turn out to be an artefact, and the starts that it left behind then go on.
-        """
-        descent = self.descent
-        solution = descent.from_points(points, problems, last_round=_PRUNED_AFTER[0])
-        rounds = 1.0
-        for last_round in _PRUNED_AFTER[1:]:
-            values = torch.where(solution.status == Status.FAILED.value, math.inf, solution.value).view(-1, n_starts)
-            best = values.amin(-1, keepdim=True)
-            max_survivors = min(n_starts, max(_FEWEST_SURVIVORS, int(n_starts / 2**rounds)))
-            max_loglik_gap = descent.least_lead + descent.extra_lead / rounds**2
-            gap = (values.kthvalue(max_survivors, keepdim=True).values - best).clamp(CONTENDING, max_loglik_gap)
-            is_running = (solution.status == Status.MAX_ITERATIONS.value) & (
-                solution.iterations < descent.max_iterations
-            )
-            rows = ((values - best <= gap).flatten() & is_running).nonzero()[:, 0]
-            if not len(rows):
-                break
-            known = points.new_full((len(rows), 2 + solution.size), math.inf)
-            known[:, 0] = best[rows // n_starts, 0]
-            survivors = problems.index_select(0, rows)
-            part = descent.from_solution(solution[rows], survivors, measure=True, known=known, last_round=last_round)
-            self.disqualify_artefacts(part, survivors)
-            solution.table.index_copy_(0, rows, part.table)
-            rounds = last_round if last_round < math.inf else rounds
-        return solution
 
     def _with_variations(self, candidates: Candidates) -> Candidates:
         """Go on from the model's variations of each winner, for as long as that finds a better one."""

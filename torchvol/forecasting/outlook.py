@@ -13,6 +13,7 @@ from torchvol.fitting.fitted import Fitted
 from torchvol.forecasting.empirical import SHOCKS, Residuals
 from torchvol.forecasting.paths import MOST_CELLS, over_paths, resolved_seed, simulator_of, stratified_uniforms
 from torchvol.forecasting.sanity import is_finite, is_sane
+from torchvol.forecasting.simulated_tails import tails_of_sums
 from torchvol.models.core import Dynamics, Sample, Values, is_upper
 
 LONGEST_HORIZON = 10_000
@@ -108,29 +109,6 @@ def _tail_risk(
 
 def _total(drawn: Values) -> Values:
     return Values(total=drawn.total)
-
-
-def _extremes(sums: Tensor, count: int, *, largest: bool) -> Tensor:
-    """The most extreme values over the last two axes, in order. They lie in the columns with the most extreme tips."""
-    if count < sums.shape[3]:
-        tips = sums.amax(2) if largest else sums.amin(2)
-        # A NaN must not hide the rest of its column.
-        tips = tips.nan_to_num(torch.inf if largest else -torch.inf)
-        columns = tips.topk(count, largest=largest, sorted=False).indices
-        sums = sums.gather(3, columns[:, :, None].expand(-1, -1, sums.shape[2], -1))
-    return sums.flatten(2).topk(count, largest=largest).values
-
-
-def tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:
-    """(steps, lanes, turns, paths / turns) to (steps, lanes, levels, 2)."""
-    paths, sides = sums.shape[2] * sums.shape[3], list(map(is_upper, levels))
-    counts = [min(max(1, round((1 - level if is_upper(level) else level) * paths)), paths - 1) for level in levels]
-    ends = {upper: _extremes(sums, max(counts) + 1, largest=upper) for upper in set(sides)}
-    pairs = [
-        torch.stack([ends[upper][..., n - 1 : n + 1].mean(-1), ends[upper][..., :n].mean(-1)], -1)
-        for n, upper in zip(counts, sides, strict=True)
-    ]
-    return torch.stack(pairs, -2)
 
 
 def residuals_of(fitted: Fitted, shocks: str) -> Residuals | None:

@@ -98,11 +98,12 @@ def over_paths(
 
     shared = tree.map_leaves(lambda draws: draws.unflatten(1, (turns, width)).transpose(0, 1).flatten(0, 1), noise)
     is_first = (torch.arange(turns * steps, device=device) % steps == 0).double()[:, None]
+    table = tree.Table((state, c))
     parts = []
-    for lanes in torch.arange(len(future), device=device).split(
-        max(1, _CELLS_AT_ONCE * batch_multiple(device) // (steps * paths))
-    ):
-        owner, column = lanes.repeat_interleave(width), torch.arange(width, device=device).repeat(len(lanes))
+    size = max(1, _CELLS_AT_ONCE * batch_multiple(device) // (steps * paths))
+    for lanes in torch.arange(len(future), device=device).split(size):
+        owner = lanes[:, None].expand(-1, width).flatten()
+        column = torch.arange(width, device=device).repeat(len(lanes))
         rows = shared
         columns = width
         if future.rows or shocks:
@@ -114,7 +115,7 @@ def over_paths(
             columns = len(owner)
         rows = Values(rows, is_first=is_first.expand(-1, len(owner)))
         sample = Sample(rows, Windows.of_columns(column, columns, turns * steps), future.backend)
-        first, constants = tree.take((state, c), owner)
+        first, constants = table.take(owner)
         carry = first, torch.zeros_like(owner, dtype=torch.float64)
         _, kept = sample.scan(step, carry, (first, constants), key=(model.key, "paths", keep.__name__))
         by_turn = tree.map_leaves(lambda values: values.unflatten(1, (-1, width)).unflatten(0, (turns, steps)), kept)

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchvol.engine.linalg import dot
 
-HISTORY = 6
 _FIRST_RADIUS = 0.25
 _SUFFICIENT_DECREASE = 1e-4
 
@@ -25,8 +24,8 @@ class LBFGSState(NamedTuple):
     gradient: Tensor  # (B, P)
     radius: Tensor  # (B,) the longest move allowed in any coordinate
     stretch: Tensor  # (B,) lengthens the step where the function curves downward
-    moves: Tensor  # (B, HISTORY, P), newest first
-    gradient_changes: Tensor  # (B, HISTORY, P)
+    moves: Tensor  # (B, pairs, P), newest first
+    gradient_changes: Tensor  # (B, pairs, P)
 
 
 class PredictedDecrease(NamedTuple):
@@ -36,9 +35,14 @@ class PredictedDecrease(NamedTuple):
     by_preconditioner: Tensor
 
 
+def history_length(size: int) -> int:
+    """How many pairs of a move and its change in the gradient to keep. Small problems must fit a GPU's registers."""
+    return 6 if size <= 6 else 8
+
+
 def begin(point: Tensor, value: Tensor, gradient: Tensor) -> LBFGSState:
     """With no history."""
-    history = point.new_zeros(len(point), HISTORY, point.shape[1])
+    history = point.new_zeros(len(point), history_length(point.shape[1]), point.shape[1])
     radius = _FIRST_RADIUS * point.abs().amax(-1).clamp(min=1)
     return LBFGSState(point, value, gradient, radius, torch.ones_like(value), history, history)
 
@@ -105,11 +109,11 @@ def search_direction(
     precondition = precondition or by_newest_pair
     vector = gradient
     shares = []
-    for age in range(HISTORY):
+    for age in range(moves.shape[1]):
         shares.append(weight[:, age] * dot(moves[:, age], vector))
         vector = (vector - shares[age][:, None] * changes[:, age]) * mask
     vector = precondition(vector)
-    for age in reversed(range(HISTORY)):
+    for age in reversed(range(moves.shape[1])):
         correction = shares[age] - weight[:, age] * dot(changes[:, age], vector)
         vector = (vector + correction[:, None] * moves[:, age]) * mask
     return -vector, PredictedDecrease(dot(gradient, vector) / 2, dot(gradient, precondition(gradient)) / 2)

@@ -23,8 +23,8 @@ Number = TypeVar("Number", float, Tensor)
 # A step that no evaluation confirms is no longer than this in any coordinate.
 _LONGEST_LAST_STEP = 0.01
 # A problem is on its way to a known minimum when it is this close to it, in value and in every coordinate.
-_NEAR_IN_VALUE = 0.25
-_NEAR_IN_POINT = 0.1
+NEAR_IN_VALUE = 0.25
+NEAR_IN_POINT = 0.1
 
 
 class Rules(NamedTuple, Generic[Number]):
@@ -107,7 +107,7 @@ class Rounds:
     @functools.cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
         vector = (self.size,)
-        history = (lbfgs.HISTORY, self.size)
+        history = (lbfgs.history_length(self.size), self.size)
         shapes = dict.fromkeys(("point", "gradient", "trial"), vector)
         others = {"hessian": (self.size * self.is_dense,) * 2, "moves": history, "gradient_changes": history}
         return [{**shapes, **others}.get(name, ()) for name in _State._fields]
@@ -244,4 +244,4 @@ def _is_approaching(search: LBFGSState, lead: Tensor, known_point: Tensor, noise
     away = search.point - known_point
     lead_by_slope = dot(search.gradient, away) / 2
     is_parabola = (lead - lead_by_slope).abs() <= lead / 4 + noise
-    return (lead < _NEAR_IN_VALUE) & (away.abs().amax(-1) < _NEAR_IN_POINT) & is_parabola
+    return (lead < NEAR_IN_VALUE) & (away.abs().amax(-1) < NEAR_IN_POINT) & is_parabola

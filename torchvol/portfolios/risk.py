@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvol.forecasting.empirical import Residuals
-from torchvol.forecasting.outlook import PATHS_FOR_TAILS, Outlook, tails_of_sums
+from torchvol.forecasting.outlook import PATHS_FOR_TAILS, Outlook
+from torchvol.forecasting.simulated_tails import tails_of_sums
 from torchvol.models.core import DENSITIES, Values
 from torchvol.models.core.tails import mixture_tail
 from torchvol.models.correlation.recursion import diagonal, unit_diagonal

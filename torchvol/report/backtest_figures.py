@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from torchvol.data import Data, in_time
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
 from torchvol.models.core import is_upper
+from torchvol.report import layout
 from torchvol.report.fit_figures import ALERT, DATA, MODEL, timeline
 
 _MOST_PARAMETERS, _MOST_PATHS = 15, 60
+# Of the axes, in inches.
+_HEIGHT = 2.4
+_SMALL_HEIGHT = 1.2
 _FIT_LABELS = ("model", "series", "start", "origin", "status", "loglik")
 
 
@@ -39,12 +44,11 @@ def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     excess = pd.DataFrame(
         (losses[:, usable] - losses[best, usable]).T, in_time(aligned.labels("origin"))[usable], aligned.models
     )
-    figure.set_size_inches(9, 3.2)
-    axes = figure.subplots()
+    axes = layout.grid(figure, 1, 1, _HEIGHT, list(aligned.models))[0, 0]
     for model, path in excess.groupby(level=0).mean().cumsum().items():
         axes.plot(timeline(path.index), path, linewidth=1.2, label=str(model))
     axes.set_ylabel(f"cumulative excess {'squared error' if aligned.of_yields else 'QLIKE'}")
-    figure.legend(loc="outside upper right", ncols=6)
+    layout.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -52,22 +56,21 @@ def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     aligned = Aligned.of(_of_series(backtest.forecasts, series).query("horizon == 1"))
     predicted, outcome = aligned.forecast_and_outcome(proxy)
     shown = (lambda values: values) if aligned.of_yields else np.sqrt
-    figure.set_size_inches(9, 3.2)
-    axes, time = figure.subplots(), timeline(aligned.labels("target"))
-    axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
     name = "yield" if aligned.of_yields else "realized volatility" if has_proxy(backtest, proxy) else "|residual|"
+    axes = layout.grid(figure, 1, 1, _HEIGHT, [name, *aligned.models])[0, 0]
+    axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
+    time = timeline(aligned.labels("target"))
     axes.plot(time, shown(outcome[0]), ".", color=DATA, markersize=2.5, label=name)
     for model, values in zip(aligned.models, predicted, strict=True):
         axes.plot(time, shown(values), linewidth=0.9, label=str(model))
-    figure.legend(loc="outside upper right", ncols=7)
+    layout.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Variance forecasts running on from their origins, and the stationary variance where a model has one."""
     rows, fits = _of_series(backtest.forecasts, series), _of_series(backtest.fits, series)
     classes = {record["name"]: record["class"] for record in backtest._identity["models"]}
-    figure.set_size_inches(9, 3.2)
-    axes = figure.subplots()
+    axes = layout.grid(figure, 1, 1, _HEIGHT, list(rows["model"].unique()))[0, 0]
     for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
         origins = own["origin"].unique()
         for count, (_, path) in enumerate(
@@ -93,7 +96,7 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
                 linewidth=1,
             )
     axes.set(yscale="log", ylabel="variance (dotted: stationary)")
-    figure.legend(loc="outside upper right", ncols=6)
+    layout.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -101,21 +104,23 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
     fits = backtest.fits
     fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
     names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
-    rows = max(1, -(-len(names) // 3))
-    figure.set_size_inches(9, 0.8 + 1.5 * rows)
-    grid, handles = figure.subplots(rows, 3, squeeze=False).ravel(), {}
+    by_model = [(model, _when(own, "origin"), own) for model, own in fits.groupby("model", sort=False)]
+    grid = layout.grid(figure, max(1, -(-len(names) // 3)), 3, _SMALL_HEIGHT, [model for model, *_ in by_model]).ravel()
+    handles = {}
     for name, axes in zip(names, grid, strict=False):
-        for number, (model, own) in enumerate(fits.groupby("model", sort=False)):
-            if own[name].notna().any():
+        for number, (model, time, own) in enumerate(by_model):
+            values = own[name].to_numpy()
+            if not np.isnan(values).all():
                 style = "o" if len(own) == 1 else "-"
-                (handles[str(model)],) = axes.plot(
-                    _when(own, "origin"), own[name], style, color=f"C{number}", linewidth=0.9
-                )
+                (handles[model],) = axes.plot(time, values, style, color=f"C{number}", linewidth=0.9)
         axes.set_title(name)
         axes.tick_params(labelsize=7)
+        layout.with_few_ticks(axes)
     for axes in grid[len(names) :]:
         axes.remove()
-    figure.legend(handles.values(), handles.keys(), loc="outside upper right", ncols=6)
+    for axes in grid[: len(names)][-3:]:
+        axes.tick_params(labelbottom=True)
+    layout.add_legend(figure, list(handles.values()), list(handles))
 
 
 def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -123,10 +128,8 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
     levels = risk_levels(backtest.forecasts)
     one_step = _of_series(backtest.forecasts, series).query("horizon == 1")
     by_model = list(one_step[one_step["model"].isin(backtest.fits["model"].unique())].groupby("model", sort=False))
-    figure.set_size_inches(9, 0.5 + 1.6 * len(by_model))
-    for (model, rows), axes in zip(
-        by_model, figure.subplots(len(by_model), squeeze=False, sharex=True)[:, 0], strict=True
-    ):
+    for (model, rows), axes in zip(by_model, layout.grid(figure, len(by_model), 1, _SMALL_HEIGHT)[:, 0], strict=True):
+        axes.yaxis.set_major_locator(MaxNLocator(3))
         limit, time = rows[f"var_{levels[0]}"], _when(rows, "target")
         level = float(levels[0])
         breached = (rows["realized"] > limit if is_upper(level) else rows["realized"] < limit).to_numpy()

@@ -100,5 +100,5 @@ def as_png(draw: Draw, *arguments: Any) -> bytes:
         canvas = FigureCanvasAgg(figure)
         draw(figure, *arguments)
         # `savefig` would lay the figure out and draw it twice.
-        canvas.print_png(image, metadata={"Software": None})
+        canvas.print_png(image, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return image.getvalue()
