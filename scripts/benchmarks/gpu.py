@@ -98,7 +98,7 @@ def check_and_time(device: str) -> None:
         if not torch.cuda.is_available():
             sys.exit("PyTorch sees no CUDA device. Install its CUDA build into .venv, over the CPU one.")
         print(f"\nChecks on {torch.cuda.get_device_name(device)}", flush=True)
-        tests = [sys.executable, "-m", "pytest", "-q", "tests/engine/test_cuda.py", "-k", "a_gpu"]
+        tests = [sys.executable, "-m", "pytest", "-q", "tests/gpu/test_triton.py", "-k", "a_gpu"]
         passed = subprocess.run(tests, check=False).returncode == 0
         row("the tests that need a GPU", "passed" if passed else "FAILED: the timings below mean little")
         print(f"\n{gpu_kernels.__doc__}")

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,6 +16,7 @@ import torchvol as tv
 from tests.support import close, simulated
 from torchvol.backtesting import schedule
 from torchvol.cli import main
+from torchvol.fitting import cluster as on_cluster
 from torchvol.fitting.cluster import run_tasks
 from torchvol.models.core import Values
 
@@ -147,3 +149,36 @@ sys.exit(child.exitcode != 0 or not tv.Constant().fit(y).loglik.equals(before))
 def test_a_child_forked_after_a_fit_can_fit():
     environment = os.environ | {"OMP_NUM_THREADS": "2"}
     assert subprocess.run([sys.executable, "-W", "ignore", "-c", FORK], env=environment, check=False).returncode == 0
+
+
+def test_a_device_is_checked_with_a_client_too(stocks):
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOCAL) as cluster, Client(cluster) as client:
+        with pytest.raises(ValueError, match="device must be"):
+            tv.GARCH().fit(stocks, device="mps", client=client)
+        with pytest.raises(ValueError, match=r"device='cuda:99' was asked for, but the worker"):
+            tv.backtest(tv.GARCH(), stocks, 1000, device="cuda:99", client=client)
+
+
+@pytest.mark.parametrize(
+    ("views", "device", "chosen"),
+    [
+        ([("a", ""), ("a", ""), ("b", "")], "cuda", [0, 1, 0]),
+        ([("a", "0,1"), ("a", "1,0")], "cuda", [0, 0]),
+        ([("a", ""), ("a", "")], "cuda:1", [1, 1]),
+    ],
+)
+def test_workers_share_out_their_gpus_and_size_the_chunks(views, device, chosen, monkeypatch):
+    """The second case is how dask-cuda starts its workers: each sees its own GPU first."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: ((16 << 30) >> device.index,) * 2)
+
+    def run(function, *arguments, **_):
+        if not arguments:
+            return dict(enumerate(views))
+        return {address: function(*arguments, SimpleNamespace(address=address)) for address in range(len(views))}
+
+    client = SimpleNamespace(run=run, nthreads=lambda: dict.fromkeys(range(len(views)), 1))
+    ranks = on_cluster._gpu_ranks(client)
+    assert [on_cluster._own_device(torch.device(device), ranks, address).index for address in ranks] == chosen
+    assert on_cluster.chunk_multiplier(client, torch.device(device)) == 8 >> max(chosen)

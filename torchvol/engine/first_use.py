@@ -49,7 +49,7 @@ class Case(NamedTuple):
 def find_fault(programs: Sequence[Program], case: Case, run: Run) -> str | None:
     """What is wrong with the GPU's kernel of these programs, if anything."""
     small = _small_case(programs[0], case)
-    expected = run(*_on_host(programs[0], small), False)
+    expected = [tensor.cpu() for tensor in run(*_on_host(programs[0], small), False)]
     try:
         with explained_if_long("compiling a large kernel for the GPU. It is then cached"):
             found = [tensor.cpu() for tensor in run(*small, True)]

@@ -37,7 +37,7 @@ class PredictedDecrease(NamedTuple):
 
 def history_length(size: int) -> int:
     """How many pairs of a move and its change in the gradient to keep. Small problems must fit a GPU's registers."""
-    return 6 if size <= 6 else 8
+    return 5 if size <= 6 else 8
 
 
 def begin(point: Tensor, value: Tensor, gradient: Tensor) -> LBFGSState:

@@ -32,7 +32,7 @@ def upper_quantile(tail: Tensor, nu: Tensor, backend: str) -> Tensor:
         for _ in range(_NEWTON_STEPS):
             found, slope = _tail_and_slope(size, nu, backend)
             size = size * ((found / tail).log() * found / slope).clamp(-1, 1).exp()
-        return torch.where(tail >= 0.5, 0 * nu, size)
+        return torch.where(tail >= 0.5, nu - nu, size)
 
     tail, nu = torch.broadcast_tensors(tail, nu)
     arguments = tail.flatten(), torch.special.ndtri(tail).flatten(), nu.flatten()

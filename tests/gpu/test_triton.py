@@ -1,20 +1,26 @@
 """The Triton kernels: in the interpreter, compiled to cubins, and on a GPU where there is one."""
 
 import re
+import subprocess
 import sys
+from dataclasses import replace
 from unittest import mock
 
 import pytest
 import torch
 
 import torchvol as tv
+from tests.stand_in_device import stand_in
 from tests.support import NAMES, TYPICAL, as_tensors, beside, close, fitted, make, simulated, tensor_sample
 from torchvol.engine import backend, planning
 from torchvol.engine import kernel as dispatch
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda import kernel as cuda
+from torchvol.engine.program import Precision
 from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.optim.descent import Descent
+from torchvol.portfolios.likelihoods import Groups
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -72,6 +78,52 @@ def test_every_model_matches_eager_and_compiles(name, programs, monkeypatch, tmp
     check_against_eager(make(name), *as_tensors(name, 7, 2))
     programs[0][:] = [cycle for cycle in programs[0] if len(cycle[0].sweeps) == 2][-2:]
     assert_compiles(programs, monkeypatch, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["egarch", pytest.param("figarch", marks=pytest.mark.slow)])
+def test_float32_kernels_match_float64(name, programs):
+    model = make(name)
+    params, y = (tensor.detach() for tensor in as_tensors(name, 9, 2))
+    likelihood = Likelihood.of(model, tensor_sample(model, y, "eager")).for_search()
+    point = likelihood.point_at(params)
+    objective = replace(likelihood, sample=replace(likelihood.sample, backend="compiled")).objective()
+    fixed, windows = objective.select(None)
+    found = objective.whole_kernel.in_float32([point, *fixed], objective.float32_streams, windows)
+    for mine, theirs in zip(found, likelihood.objective()(point, None), strict=True):
+        close(mine, theirs, 1e-4, 1e-4)
+    assert Precision.MIXED in [launch[0].precision for launch in programs[0]]
+
+
+@pytest.mark.slow
+def test_a_sum_over_the_pairs_of_a_dcc_runs_and_compiles(programs, monkeypatch, tmp_path):
+    z = torch.randn(2, 13, 25, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    pairs = torch.combinations(torch.arange(13)).expand(2, -1, -1)
+    results = []
+    for name in ("compiled", "eager"):
+        groups = Groups.of(tv.DCC()._correlated, z, torch.tensor([25, 22]), pairs, None, name)
+        descent = Descent(groups.objective, z.new_tensor([[0, 0], [1, 1]]), 1e-10, 0.05, 1, name)
+        results.append(descent.from_points(z.new_tensor([[0.05, 0.9], [0.1, 0.5]]), torch.tensor([1, 0])).table)
+    close(*results, 1e-4)
+    assert programs[0][-1][0].grouped
+    programs[0][:-1] = []
+    assert_compiles(programs, monkeypatch, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [tv.GARCH(dist="t"), tv.GJR(dist="t"), tv.EGARCH()])
+def test_the_float32_search_compiles_without_spills(model, monkeypatch, tmp_path):
+    from triton.backends.compiler import GPUTarget
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    with stand_in() as gpu:
+        model.fit(simulated("gjr", 300), device="cuda")
+    search = [programs for programs, _ in gpu.launches if programs[0].precision is Precision.MIXED][-1]
+    source = triton.compiler.ASTSource(cuda.triton_function(*search), emit.signature(*search))
+    (tmp_path / "search.cubin").write_bytes(
+        triton.compile(source, GPUTarget("cuda", 80, 32), cuda.OPTIONS).asm["cubin"]
+    )
+    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", tmp_path / "search.cubin"]
+    assert "STACK:0 " in subprocess.check_output(command, text=True)
 
 
 def test_special_functions_and_ragged_reverse_scans(programs):
@@ -145,7 +197,7 @@ def test_wrong_addresses_are_caught_even_if_the_first_use_is_one_series(ignored,
         evaluate(2 if ignored == "columns" else 1)
 
 
-def test_a_launch_passes_its_integers_in_64_bits():
+def test_a_launch_passes_its_integers_in_64_bits_and_has_no_variants():
     program = planning.plan_scan(
         TreeStep(lambda c, x, _: (c + x, c), torch.zeros(2), torch.zeros(3, 2), None).flat,
         **dict.fromkeys(("total", "reverse", "ragged"), False),
@@ -155,6 +207,7 @@ def test_a_launch_passes_its_integers_in_64_bits():
     assert {declared[name] for name in ("first", "stop", "lanes", "input0_row", "stream0_row", "stream0_element")} == {
         "i64"
     }
+    assert all(parameter.do_not_specialize_on_alignment for parameter in cuda.triton_function(program).params)
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

@@ -1,0 +1,165 @@
+"""Every public job on the stand-in for a GPU, against the CPU's results."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchvol as tv
+from tests.portfolios import plain
+from tests.stand_in_device import stand_in
+from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated
+from torchvol.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+
+
+def assert_same_on_both(job, rtol=1e-6):
+    """`job(device)` gives a list of tables, arrays or tensors."""
+    wanted = job("cpu")
+    with stand_in() as gpu:
+        found = [part.detach().cpu() if isinstance(part, torch.Tensor) else part for part in job("cuda")]
+    assert gpu.launches
+    for mine, theirs in zip(found, wanted, strict=True):
+        if isinstance(theirs, pd.DataFrame):
+            pd.testing.assert_frame_equal(mine, theirs, rtol=rtol, atol=1e-9)
+        else:
+            close(mine, theirs, rtol, 1e-9)
+
+
+def ragged_with_bad_series(name, rows):
+    """With a late listing, a constant series and a short one."""
+    data = simulated(name, rows, 4)
+    if isinstance(data, list):
+        return data[0]
+    data = data.copy()
+    data.iloc[:30, 1] = np.nan
+    data[2] = 1.0
+    data.iloc[:-4, 3] = np.nan
+    return data
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_a_fit_and_all_that_follows_from_it(name, tmp_path):
+    model = make(name)
+    data = ragged_with_bad_series(name, 200)
+    levels = [] if model.takes == "yields" else [0.05]
+
+    def job(device):
+        fit = fitted(model, data[:-3], starts=2, device=device, backend="compiled")
+        fit.save(tmp_path / device)
+        later = fit.update(data[-3:], **beside(model, data[-3:]))
+        paths = fit.simulate(2, 5, seed=1)
+        result = tv.backtest(
+            model, data, 190, refit_every=3, levels=levels, starts=2, device=device, **beside(model, data)
+        )
+        return [
+            fit.params,
+            fit.loglik,
+            fit.status.to_frame(),
+            fit.reasons.to_frame(),
+            fit.variance,
+            later.forecast(3, levels, paths=200) if levels else later.forecast(3),
+            paths[0] if isinstance(paths, list) else paths,
+            tv.load(tmp_path / device).params,
+            result.forecasts,
+            result.fits,
+        ]
+
+    assert_same_on_both(job)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["garch", "klaassen", "vasicek"])
+def test_standard_errors_and_what_a_fit_infers(name):
+    data = simulated(name, 300)
+
+    def job(device):
+        fit = make(name).fit(data, starts=2, device=device, backend="compiled")
+        inferred = fit.probabilities() if name == "klaassen" else fit.curve() if name == "vasicek" else fit.half_life
+        return [fit.std_errors("hessian"), inferred]
+
+    assert_same_on_both(job, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize("dist", ["skewt", "ged"])
+def test_both_tails_with_either_kind_of_shocks(dist):
+    """A GPU sorts a NaN with a minus sign first, which once gave the upper empirical tail a wrong value."""
+    data = simulated("garch", 300, 2).copy()
+    data.iloc[:20, 1] = np.nan
+
+    def job(device):
+        fit = tv.GARCH(dist=dist).fit(data, device=device)
+        return [fit.forecast(2, [0.01, 0.99], paths=500, shocks=shocks) for shocks in ("model", "empirical")]
+
+    assert_same_on_both(job)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize(("assets", "gaps"), [(3, False), (3, True), (12, False), (12, True)])
+def test_portfolios(assets, gaps):
+    data = plain.panel(245, assets, nu=8)
+    data.iloc[: 25 * gaps, 1] = np.nan
+
+    def job(device):
+        fit = tv.DCC(dist="t").fit(data, device=device, backend="compiled")
+        results = [
+            tv.backtest(tv.DCC(), data, 215, refit_every=10, levels=[0.05], device=device, **options).forecasts
+            for options in ({"on_failure": "previous"}, {"horizon": 2, "paths": 100, "shocks": "empirical"})
+        ]
+        views = fit.correlation(), fit.pair("s0", "s1"), fit.risk_contributions(levels=[0.05]), fit.simulate(2, 3, 1)
+        return [fit.params, fit.loglik, fit.std_errors(), fit.forecast(3, [0.05], paths=200), *views, *results]
+
+    assert_same_on_both(job, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "model", [tv.SV(), *(pytest.param(it, marks=pytest.mark.slow) for it in (tv.SV(2), tv.SV(dist="t", leverage=True)))]
+)
+def test_the_sampler_stays_compiled(model):
+    def job(device):
+        posterior = model.sample(simulated("sv", 100, 2), 4, 4, chains=2, seed=1, device=device, backend="compiled")
+        return [posterior.params, posterior.smoothed_variance, posterior.forecast(2)]
+
+    assert_same_on_both(job)
+
+
+def test_training_calls():
+    model = tv.GARCH()
+
+    def job(device):
+        params, y = (tensor.detach().to(device) for tensor in as_tensors("garch", 40, 3))
+        by_row = params.expand(40, -1, -1).clone().requires_grad_()
+        module = model.module(y)
+        module().sum().backward()
+        gradient = torch.autograd.grad(model.loglik(by_row, y).sum(), by_row)[0]
+        return [module.raw.grad, gradient, model.filter(params, y).variance, model.constrain(0 * params, y)]
+
+    assert_same_on_both(job)
+
+
+def test_a_step_that_closes_over_a_tensor_of_the_device_compiles():
+    def job(device):
+        x = torch.ones(20, 3, 2, dtype=torch.float64, device=device)
+        decay = torch.tensor([0.5, 0.9], device=device).double()
+        smoothed = tv.scan(lambda carry, row, _: (decay * carry + row, carry), 0 * x[0], x, backend="compiled")[0]
+        return [smoothed, tv.minimize(lambda point: ((point - smoothed) ** 2).sum(-1), 0 * smoothed).x]
+
+    assert_same_on_both(job)
+
+
+@pytest.mark.slow
+def test_the_command_line(tmp_path):
+    simulated("garch", 130, 2).set_axis(pd.bdate_range("2020", periods=130)).to_csv(tmp_path / "data.csv")
+
+    def job(device):
+        given = [str(tmp_path / "data.csv"), "--input", "returns", "-m", "garch", "--device", device]
+        assert main(["fit", *given, "--out", str(tmp_path / f"fit-{device}")]) == 0
+        assert main(["backtest", *given, "--window", "100", "--out", str(tmp_path / device)]) == 0
+        return [tv.load(tmp_path / device).forecasts, tv.load(tmp_path / f"fit-{device}").params]
+
+    assert_same_on_both(job)
