@@ -112,7 +112,7 @@ def test_bad_calls_are_explained(call, message):
 
 
 @pytest.mark.parametrize("model", [tv.FIGARCH(), tv.FIGARCH(100), tv.FIGARCH(in_mean="vol", ar=1)], ids=repr)
-def test_the_searchs_likeness_of_figarch_has_the_exact_likelihood_and_gradient(model):
+def test_the_searchs_surrogate_of_figarch_has_the_exact_likelihood_and_gradient(model):
     y = torch.tensor(simulated("garch", 400, 12).to_numpy())
     likelihood = Likelihood.of(model, tensor_sample(model, y, "auto"))
     point = model._dynamics.start_points(12, likelihood.sample.device).clamp(*likelihood.box())
@@ -122,7 +122,7 @@ def test_the_searchs_likeness_of_figarch_has_the_exact_likelihood_and_gradient(m
         close(found, wanted, 1e-4, 1e-4)
 
 
-def test_figarch_is_searched_by_its_convolution_where_it_has_no_likeness():
+def test_figarch_is_searched_by_its_convolution_where_it_has_no_surrogate():
     y = simulated("figarch", 300)
     plain, richer = (tv.FIGARCH(12, ar=ar).fit(y[1 - ar :]) for ar in (0, 1))
     assert richer.converged.all()

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchvol.errors import check_choice, check_count
 
-# Bounds on a chunk: its fits, the lanes of its races, and the rows it filters or forecasts.
+# Bounds on a chunk: its fits, the lanes of its full searches, and the rows it filters or forecasts.
 _MOST_FITS, _MOST_LANES, _MOST_ROWS = 12_288, 8_192, 500_000
 
 
@@ -19,7 +19,7 @@ class Chunk:
     start: np.ndarray  # the window's first packed row
     stop: np.ndarray  # one past its last, which is its first origin
     origins: np.ndarray  # how many origins use this fit
-    anchor: np.ndarray  # the fit of this chunk that seeds it
+    anchor: np.ndarray  # the fit of this chunk whose optima it starts from
 
     def __len__(self) -> int:
         return len(self.column)

@@ -18,7 +18,7 @@ _SOURCE = "[MODEL=]FILE|COLUMN"
 Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")]
 Models = Annotated[list[str], Option("--model", "-m", help="Such as garch-t or gjr:p=2. Repeat for more.")]
 Levels = Annotated[list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")]
-Starts = Annotated[int | None, Option(help="Starts to race for each fit.")]
+Starts = Annotated[int | None, Option(help="Starts to try for each fit.")]
 Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
 Proxy = Annotated[

@@ -110,7 +110,7 @@ def estimate_panel(
     advance: Callable[[int], None],
     start: np.ndarray | None = None,
 ) -> Estimates:
-    """Search groups of series small enough to hold at once, here or on a cluster. `start` (N, P) joins the race."""
+    """Search groups of series small enough to hold at once, here or on a cluster. `start` (N, P) is a further start."""
     size = max(1, _LANES_AT_ONCE * chunk_multiplier(client, device) // (optimizer.starts or model.plan.count))
     if client is not None:
         size = min(size, -(-len(panel.series) // task_slots(client)))

@@ -58,10 +58,10 @@ class Likelihood:
         return replace(self, sample=longer, estimation_windows=self.sample.windows)
 
     def for_search(self) -> "Likelihood":
-        """With the recursion's quicker likeness, if it has one."""
-        if (likeness := self.model.recursion.likeness(self.sample)) is None:
+        """With the recursion's quicker surrogate, if it has one."""
+        if (surrogate := self.model.recursion.surrogate(self.sample)) is None:
             return self
-        return replace(self, model=replace(self.model, recursion=likeness[0]), sample=likeness[1])
+        return replace(self, model=replace(self.model, recursion=surrogate[0]), sample=surrogate[1])
 
     @property
     def rows(self) -> Tensor:

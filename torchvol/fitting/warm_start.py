@@ -104,8 +104,8 @@ def _schedule(search: MultiStart, sources: np.ndarray, windows: np.ndarray, sour
 
 
 def _follow(search: MultiStart, known: Candidates, followers: _Followers, rivals: _Rivals) -> Candidates:
-    is_seed = known.is_contending(*rivals).index_select(0, followers.source_position)
-    found = _warm_start(search, search.no_candidates(followers.windows), known, followers.source_position, is_seed)
+    is_start = known.is_contending(*rivals).index_select(0, followers.source_position)
+    found = _warm_start(search, search.no_candidates(followers.windows), known, followers.source_position, is_start)
     before_probes = found.count
     found = _probe(search, found, followers)
 
@@ -131,19 +131,19 @@ def _defers_checks(search: MultiStart) -> bool:
 
 
 def _warm_start(
-    search: MultiStart, candidates: Candidates, known: Candidates, source: Tensor, is_seed: Tensor
+    search: MultiStart, candidates: Candidates, known: Candidates, source: Tensor, is_start: Tensor
 ) -> Candidates:
-    """With the optima reached from `known` ones: for window i, the places `is_seed[i]` of the window `source[i]`."""
-    owner, place = is_seed.nonzero().unbind(-1)
+    """With the optima reached from `known` ones: for window i, the places `is_start[i]` of the window `source[i]`."""
+    owner, place = is_start.nonzero().unbind(-1)
     if not len(owner):
         return candidates
     position = source.index_select(0, owner)
-    seed = known.at(position, place)
+    optimum = known.at(position, place)
     problems = candidates.windows.index_select(0, owner)
-    points = _carried_over(search, seed.point, known.windows.index_select(0, position), problems)
+    points = _carried_over(search, optimum.point, known.windows.index_select(0, position), problems)
     descent = replace(search.descent, max_iterations=max(1, search.descent.max_iterations // 4))
-    solution = descent.from_solution(seed, problems, points=points)
-    return _entered(search, candidates, solution, owner, problems, is_seed.shape[1])
+    solution = descent.from_solution(optimum, problems, points=points)
+    return _entered(search, candidates, solution, owner, problems, is_start.shape[1])
 
 
 def _entered(

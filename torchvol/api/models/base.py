@@ -36,7 +36,7 @@ class Model(Description):
 
     @property
     def default_starts(self) -> int:
-        """How many starts a fit races, unless told."""
+        """How many starts a fit tries, unless told."""
         return self._dynamics.plan.count
 
     def named(self, params: Tensor) -> Values:
@@ -83,8 +83,8 @@ class Model(Description):
             progress: Whether to show a bar. By default, for long work on a terminal.
             realized: For RealizedGARCH and HAR, the realized variance of each return, in the data's units squared.
             transition_x: For two regimes, regressors whose row t sets the chance of staying in a regime at row t.
-            start: Your own values, given as to `fix`, which join the race. They may be for only some parameters.
-            starts: How many starts to race for each series, in place of the model's own number.
+            start: Your own values, given as to `fix`, which are one more start. They may be for only some parameters.
+            starts: How many starts to try for each series, in place of the model's own number.
             max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
             client: A Dask client, whose workers then share the series.
         """

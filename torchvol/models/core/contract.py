@@ -131,7 +131,7 @@ class Recursion(ABC):
         """For a pass over future rows: as much of a wide state as bears on them."""
         return state, c, future
 
-    def likeness(self, sample: Sample) -> "tuple[Recursion, Sample] | None":
+    def surrogate(self, sample: Sample) -> "tuple[Recursion, Sample] | None":
         """A narrow recursion with all but the same likelihood on these rows, for the search."""
         return None
 

@@ -55,12 +55,12 @@ class SearchPlan:
     """Each field but the first two has a default that suits a plain model.
 
     Attributes:
-        count, starts: How many starts to race, and a function from any count to (count,) values for data of
+        count, starts: How many starts to try, and a function from any count to (count,) values for data of
             unit variance. A longer list begins with the shorter one.
         nested, embed: Simpler models whose optima join the starts, and how their values become this model's.
-        variations: From the (B, P) points that won a race, (B, n, P) further starts.
+        variations: From the (B, P) best points so far, (B, n, P) further starts.
         narrower: Higher lower bounds for some groups, for windows on which the search fails.
-        ruggedness: Widens the lead at which a race drops a start, where the slow ones can still win.
+        ruggedness: Widens the lead at which a start is dropped, where the slow ones can still win.
         log_prior: Added to the log-likelihood in the search.
         remedy: What to try when an estimate is on a bound.
         allows_float32: False where a search in float32 would go astray too often to save time.

@@ -1,4 +1,4 @@
-"""A likeness of FIGARCH for the search: its fractional weights as a sum of some twenty exponentials.
+"""A surrogate of FIGARCH for the search: its fractional weights as a sum of some twenty exponentials.
 
 That state is small enough for a kernel, which is ten times as fast as the convolution. The weights are off by about
 1e-7 in all, and everything that is reported comes from the exact ones.

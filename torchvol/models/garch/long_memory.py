@@ -100,7 +100,7 @@ class LongMemory(OneRegime):
         state, seen = self.filter(state, row, c)
         return state, seen.residual**2
 
-    def likeness(self, sample: Sample) -> tuple[Recursion, Sample] | None:
+    def surrogate(self, sample: Sample) -> tuple[Recursion, Sample] | None:
         """It has to work out again each residual that expires, which only a constant mean makes possible."""
         if sample.windows.steps > self.truncation + self.lags:
             if self.mean_parameters > self.regression.intercept or self.feedback.in_mean:
