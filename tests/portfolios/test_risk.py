@@ -114,7 +114,7 @@ def test_more_assets_than_days_give_positive_definite_forecasts():
     assert fit.converged
     assert is_positive_definite(fit.correlation().to_numpy())
     assert is_positive_definite(fit.covariance_matrix(data.index[0]).to_numpy())
-    assert "shrunk" in fit.summary()
+    assert "look safer than they are" in fit.summary()
     close(
         fit.correlation(data.index[0]).mean(axis=None), fit.margins.standardized_residuals.corr().mean(axis=None), 0.02
     )

@@ -12,11 +12,12 @@ from torchvol.backtesting.portfolio_job import with_calendar
 from torchvol.data import Admitted, Data, as_frame, realized_variances
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import admit_weights, portfolio_returns
-from torchvol.errors import check_choice, list_some
+from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
 from torchvol.models.core import Dynamics
+from torchvol.portfolios.overlap import unshared_rows
 from torchvol.storage.saved_panels import fingerprint
 
 AnyModel = Model | PortfolioModel
@@ -50,6 +51,8 @@ class Bound:
             table = admit_weights(weights, (frame := as_frame(data)).columns)
             if margins and len(table) < 2:
                 raise ValueError(f"{next(iter(margins))} needs two series or more, and the data have one")
+            for note in unshared_rows(frame.notna().to_numpy(), frame.columns) if margins else ():
+                warn(note, DataWarning)
             data = portfolio_returns(frame, table)
         found = bind_all(single, data, CPU, given)
         if margins:

@@ -14,6 +14,9 @@ from torchvol.models.core import Values
 from torchvol.models.correlation.recursion import by_cholesky, following, log_density, unit_diagonal, whitened
 
 _CELLS_AT_ONCE = 1 << 19
+# The least eigenvalue of S that a regression relies on grows with the number of series, up to a limit.
+_FLOOR_PER_SERIES = 0.002
+_MOST_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,9 @@ class Path:
 
     @functools.cached_property
     def _precision(self) -> Tensor:
-        return torch.cholesky_inverse(torch.linalg.cholesky(self.target.flatten(0, -2)))
+        """Of S, for the expectation of a missing z. Its smallest eigenvalues are mostly noise, and are raised."""
+        values, vectors = torch.linalg.eigh(self.target.flatten(0, -2))
+        return vectors / values.clamp(min=min(len(values) * _FLOOR_PER_SERIES, _MOST_FLOOR)) @ vectors.T
 
     def _gaps(self, filled: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each set of series missing together: the rows, the series, and their covariance given the others.
@@ -70,9 +75,10 @@ class Path:
         for number, pattern in enumerate(patterns):
             its, absent = rows[which == number], pattern.nonzero()[:, 0]
             precision = self._precision[absent]
-            doubt = torch.cholesky_inverse(torch.linalg.cholesky(precision[:, absent]))
-            filled[its[:, None], absent] = -filled[its] @ precision.T @ doubt
-            yield its, absent, doubt
+            # Each row is an absent series less its regression on the others.
+            error = torch.linalg.solve(precision[:, absent], precision)
+            filled[its[:, None], absent] = -filled[its] @ error.T
+            yield its, absent, error @ self.target.flatten(0, -2) @ error.T
 
     def products(self, first: int, stop: int, chosen: Tensor | None = None) -> Tensor:
         """(rows, ..., k, k) z zᵀ, of all series or of the chosen (k,)."""

@@ -1,4 +1,8 @@
-"""The matrix S that correlations revert to."""
+"""The matrix S that correlations revert to.
+
+An element of S comes from its own two series, so that a portfolio's risk does not depend on assets that it doesn't
+hold. That is why S is not shrunk, and why a series with gaps never changes the correlations of fuller ones.
+"""
 
 import torch
 from torch import Tensor
@@ -7,9 +11,11 @@ from torchvol.models.correlation.recursion import diagonal, unit_diagonal
 
 # Two series with fewer rows in common have no correlation of their own.
 FEWEST_SHARED = 20
-# With more series than this share of the rows, the sample's matrix is too noisy to use as it is.
-_CROWDED = 0.25
 _LEAST_EIGENVALUE = 1e-6
+# Where correlations contradict each other, no canonical correlation is left above this.
+_MOST_CANONICAL = 0.9995
+# A combination of series with less variance than this has its correlations with fuller series scaled down.
+_NEARLY_SINGULAR = 0.05
 
 
 def pairwise(products: Tensor, squares: Tensor, counts: Tensor) -> Tensor:
@@ -21,52 +27,103 @@ def pairwise(products: Tensor, squares: Tensor, counts: Tensor) -> Tensor:
     return products * (squares * squares.mT).rsqrt() * (size[..., None] * size[..., None, :])
 
 
-def target_of(z: Tensor, rows: Tensor, *, has_gaps: bool) -> tuple[Tensor, Tensor]:
-    """A positive definite (..., n, n) S, and (...) how far it was shrunk.
+def target_of(z: Tensor, rows: Tensor, *, has_gaps: bool) -> Tensor:
+    """A positive definite (..., n, n) S, from residuals (..., T, n) that are 0 beyond the first `rows` (...).
 
-    The residuals z (..., T, n) have NaN for those missing, and 0 beyond the first `rows` (...). S is shrunk toward
-    equal correlations, which leaves the risk of a broad long portfolio as it is.
+    With `has_gaps` there is one window, whose missing residuals are NaN.
     """
-    series = z.shape[-1]
-    if has_gaps:
+    if not has_gaps:
+        sample = z.mT @ z / rows[..., None, None]
+        correlation = _with_least_eigenvalue(unit_diagonal(sample).nan_to_num())
+    else:
         is_inside = torch.arange(z.shape[-2], device=z.device)[:, None] < rows[..., None, None]
         present = (is_inside & ~z.isnan()).double()
         z = z.nan_to_num()
         counts = present.mT @ present
         sample = pairwise(z.mT @ z, (z**2).mT @ present, counts)
-    else:
-        counts = rows.double()[..., None, None].expand(*rows.shape, series, series)
-        sample = z.mT @ z / counts
+        correlation = _with_average_for_unknown(unit_diagonal(sample), counts)
+        if not _is_positive_definite(correlation).all():
+            square = correlation.shape[-2:]
+            correlation = _reconciled(correlation.view(square), diagonal(counts).flatten()).view_as(correlation)
     size = diagonal(sample).sqrt()
-    correlation = unit_diagonal(sample)
-    identity = torch.eye(series, dtype=z.dtype, device=z.device)
-    is_known = (counts >= FEWEST_SHARED) & correlation.isfinite() & (identity == 0)
-
-    def total(values: Tensor) -> Tensor:
-        return torch.where(is_known, values, 0.0).sum((-2, -1), keepdim=True)
-
-    known = is_known.sum((-2, -1), keepdim=True)
-    equal = identity + (1 - identity) * total(correlation) / known.clamp(min=1)
-    correlation = torch.where(is_known, correlation, equal)
-    usual_rows = diagonal(counts).median(-1).values if has_gaps else rows
-    is_crowded = (series > _CROWDED * usual_rows[..., None, None]) & (known > 0)
-    shrinkage = torch.zeros_like(known, dtype=z.dtype)
-    if is_crowded.any():
-        # Ledoit and Wolf's weight: the noise in the correlations, over their distance from the equal ones.
-        squares = (z / size[..., None, :]) ** 2
-        noise = total((squares.mT @ squares / counts - correlation**2) / counts)
-        shrinkage = is_crowded * (noise / total((correlation - equal) ** 2)).nan_to_num(1.0).clamp(0, 1)
-        correlation = correlation + shrinkage * (equal - correlation)
-    return _positive_definite(correlation) * (size[..., :, None] * size[..., None, :]), shrinkage[..., 0, 0]
+    return correlation * (size[..., :, None] * size[..., None, :])
 
 
-def _positive_definite(correlation: Tensor) -> Tensor:
-    """Correlations from different rows can contradict each other. No eigenvalue is trusted below the size of that."""
+def _with_average_for_unknown(correlation: Tensor, counts: Tensor) -> Tensor:
+    is_diagonal = torch.eye(counts.shape[-1], dtype=torch.bool, device=counts.device)
+    is_known = (counts >= FEWEST_SHARED) & correlation.isfinite() & ~is_diagonal
+    average = torch.where(is_known, correlation, 0.0).sum() / is_known.sum().clamp(min=1)
+    return torch.where(is_known | is_diagonal, correlation, average)
+
+
+def _is_positive_definite(correlation: Tensor) -> Tensor:
     margin = torch.diag_embed(_LEAST_EIGENVALUE / 2 * diagonal(correlation))
-    is_indefinite = torch.linalg.cholesky_ex(correlation - margin).info > 0
-    if not is_indefinite.any():
+    return torch.linalg.cholesky_ex(correlation - margin).info == 0
+
+
+def _with_least_eigenvalue(correlation: Tensor) -> Tensor:
+    """The matrix is singular where a series repeats others, and with more series than rows."""
+    is_sound = _is_positive_definite(correlation)
+    if is_sound.all():
         return correlation
     values, vectors = torch.linalg.eigh(correlation)
-    floor = (-values[..., :1]).clamp(min=_LEAST_EIGENVALUE)
-    mended = vectors * torch.maximum(values, floor)[..., None, :] @ vectors.mT
-    return torch.where(is_indefinite[..., None, None], unit_diagonal((mended + mended.mT) / 2), correlation)
+    raised = vectors * values.clamp(min=_LEAST_EIGENVALUE)[..., None, :] @ vectors.mT
+    return torch.where(is_sound[..., None, None], correlation, unit_diagonal((raised + raised.mT) / 2))
+
+
+def _reconciled(correlation: Tensor, rows: Tensor) -> Tensor:
+    """A positive definite (n, n) matrix near one whose elements come from different rows. `rows` is each series' count.
+
+    Series join in groups of like completeness, the fullest first. Only a group's correlations with the series before it
+    give way, so those among fuller series stay as they are, and so does a hedge inside the group.
+    """
+    missing = rows.max() - rows
+    group = (missing / rows).log2().floor().nan_to_num(neginf=-64.0)
+    order = group.argsort(stable=True)
+    rows = rows[order]
+    matrix = correlation[order][:, order]
+    first = 0
+    for size in group[order].unique_consecutive(return_counts=True)[1].tolist():
+        before = slice(first)
+        own = slice(first, first + size)
+        matrix[own, own] = _with_least_eigenvalue(matrix[own, own])
+        if first:
+            # The share of a series' variance that so many others would seem to explain by chance.
+            chance = first * (1 / rows[own] - 1 / rows[0])
+            cross = _feasible_cross(matrix[before, before], matrix[before, own], matrix[own, own], chance)
+            matrix[before, own] = cross
+            matrix[own, before] = cross.T
+        first += size
+    back = order.argsort()
+    return _with_least_eigenvalue(matrix[back][:, back])
+
+
+def _feasible_cross(fuller: Tensor, cross: Tensor, own: Tensor, chance: Tensor) -> Tensor:
+    """The (m, k) correlations between two groups, changed if they contradict those inside, (m, m) and (k, k)."""
+    values, vectors = torch.linalg.eigh(fuller)
+    own_values, own_vectors = torch.linalg.eigh(own)
+    values = values.clamp(min=_LEAST_EIGENVALUE)[:, None]
+    own_values = own_values.clamp(min=_LEAST_EIGENVALUE)
+    # Each series' correlation with each principal component of the fuller ones.
+    loadings = vectors.T @ cross * values.rsqrt()
+    if torch.linalg.matrix_norm(loadings @ own_vectors * own_values.rsqrt(), 2) < 1:
+        return cross
+
+    # A ridge takes most from the small components, where the noise is, and leaves the market and its sectors.
+    def with_ridge(ridge: Tensor) -> Tensor:
+        return loadings * (values / (values + ridge))
+
+    most_explained = (1 + with_ridge(chance).square().sum(0).clamp(max=1)) / 2
+    low = torch.full_like(chance, 1e-4)
+    high = torch.full_like(chance, 1e4)
+    for _ in range(16):
+        middle = (low * high).sqrt()
+        is_enough = with_ridge(middle).square().sum(0) <= most_explained
+        low = torch.where(is_enough, low, middle)
+        high = torch.where(is_enough, middle, high)
+
+    trust = (own_values / _NEARLY_SINGULAR).clamp(max=1)
+    whitened = with_ridge(high) @ own_vectors * (trust * own_values.rsqrt())
+    left, canonical, right = torch.linalg.svd(whitened, full_matrices=False)
+    whitened = left * canonical.clamp(max=_MOST_CANONICAL) @ right
+    return vectors @ (values.sqrt() * whitened * own_values.sqrt()) @ own_vectors.T

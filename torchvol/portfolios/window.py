@@ -92,12 +92,12 @@ class Window:
         )
 
     @functools.cached_property
-    def target(self) -> tuple[Tensor, Tensor]:
-        """S (..., n, n), and (...) how far it was shrunk."""
+    def target(self) -> Tensor:
+        """S, (..., n, n)."""
         return target_of(self.fitted_z.mT, self.rows, has_gaps=self.has_gaps)
 
     def path(self, p: Values, backend: str) -> Path:
-        return Path(self.z.mT, self.target[0], p, self.has_gaps, backend)
+        return Path(self.z.mT, self.target, p, self.has_gaps, backend)
 
     def pairs(self) -> Tensor:
         """(..., pairs, 2) distinct series. Partners lie at even distances round the order."""

@@ -13,9 +13,12 @@ from torchvol.errors import list_some
 from torchvol.optim.solution import Status
 from torchvol.portfolios.estimation import FAILURES
 from torchvol.portfolios.fitted import Joined
+from torchvol.portfolios.overlap import unshared_rows
 
 # Beyond this many series, the full likelihood's b is known to be far too low.
 _MOST_UNBIASED = 50
+# Series for each row, from which the smallest eigenvalues of S are far too low.
+_CROWDED = 0.25
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class PortfolioNotes:
         notes = [FAILURES[self.joined.status]] if self.joined.status > Status.BOUNDARY else []
         notes += [f"there is no forecast for {self._listed(self._absences)}"] if self._absences else []
         notes += [f"some series are identical to others: {self._listed(self._twins)}"] if self._twins else []
+        has_forecast = [column not in self._absences for column in range(len(self.margins.status))]
+        notes += unshared_rows(self.joined.present[:, has_forecast], self.margins._panel.series[has_forecast])
         if self.joined.model.method == "full" and len(self.joined.window.members) > _MOST_UNBIASED:
             notes.append("in this many series the full likelihood puts a and b far too low; use method='composite'")
         return notes
@@ -79,9 +84,10 @@ class PortfolioNotes:
             remarks.append(
                 "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
             )
-        if shrinkage := float(joined.window.target[1]):
+        if len(joined.window.members) > _CROWDED * int(joined.window.rows):
             remarks.append(
-                f"with so many series for the rows, S was shrunk {shrinkage:.0%} of the way to equal correlations"
+                "with so many series for the rows, weights that are optimized on these correlations look safer than "
+                "they are"
             )
         return [*remarks, *filter(None, [joined.model.thin_tails])]
 
