@@ -254,3 +254,13 @@ def test_log_gamma_and_its_derivative_in_a_time_loop_equal_scipy():
     close(torch.autograd.grad(found.sum(), xs)[0][:, 0], special.digamma(x), 1e-12, 1e-14)
     poles = torch.tensor([[0.0], [-3.0], [torch.inf]])
     assert tv.scan(lambda carry, x, _: (carry, x.lgamma()), 0.0, poles, backend="compiled")[1].isposinf().all()
+
+
+def test_a_kernel_that_cannot_be_written_leaves_nothing_in_the_cache(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
+    monkeypatch.setattr(jit.os, "replace", full_disk)
+    close(apply(lambda x: x + 0.7531, randn(3)), randn(3) + 0.7531)
+    assert not list(tmp_path.iterdir())

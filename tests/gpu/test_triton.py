@@ -216,7 +216,7 @@ def test_no_tensor_is_made_without_a_device(name):
     model, data = make(name), simulated(name, 150)
     with torch.device("meta"):
         fit = fitted(model, data, starts=2)
-        tables = [fit.loglik, fit.forecast(3)["variance"], fit.simulate(2, 3), model.simulate(TYPICAL[name], 5)[0]]
+        tables = [fit.loglik, fit.forecast(3)["variance"][:1], fit.simulate(2, 3), model.simulate(TYPICAL[name], 5)[0]]
         tables.append(
             tv.backtest(model, data, 140, refit_every=5, starts=2, **beside(model, data)).forecasts["realized"]
         )

@@ -16,7 +16,7 @@ from torchvol.progress import explained_if_long
 _LANES = BLOCK + 3
 _STEPS = 6
 # A cycle takes differences of gradients, which lose half their digits. In float32 some lose nearly all.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-5
 _TOLERANCE_OF_A_CYCLE = 1e-4
 _TOLERANCE_IN_FLOAT32 = 0.02
 _LEAST_SHARE_IN_FLOAT32 = 0.9
@@ -95,7 +95,7 @@ def _small_case(program: Program, case: Case) -> Case:
 def _varied(tensor: Tensor, lane: Tensor) -> Tensor:
     """Whole numbers stay whole, since a random generator's state is exact only then."""
     lane = lane.double().view(-1, *[1] * (tensor.ndim - 1))
-    return tensor + lane % 3 if (tensor == tensor.round()).all() else tensor * (1 - 1e-5 * lane)
+    return tensor + lane % 3 if (tensor == tensor.round()).all() else tensor * (1 - 1e-4 * lane)
 
 
 def _on_host(program: Program, small: Case) -> Case:

@@ -13,6 +13,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
+    "div": np.divide,
     "neg": np.negative,
     "abs": np.abs,
     "reciprocal": np.reciprocal,
@@ -70,6 +71,8 @@ class Node:
         return self.apply("mul", other)
 
     def __truediv__(self, other: "Operand") -> "Node":
+        if self.graph.is_exact:
+            return self.apply("div", other)
         # Division is the slow instruction: all quotients with one divisor share its reciprocal.
         return self * self.graph.apply("reciprocal", other)
 
@@ -111,9 +114,13 @@ Operand = Node | float
 
 
 class Graph:
-    """Makes nodes. A node's arguments come before it in `nodes`, and node 0 is the constant zero."""
+    """Makes nodes. A node's arguments come before it in `nodes`, and node 0 is the constant zero.
 
-    def __init__(self) -> None:
+    A graph that `is_exact` takes no short cut that changes a rounding or hides a NaN.
+    """
+
+    def __init__(self, *, is_exact: bool = False) -> None:
+        self.is_exact = is_exact
         self.nodes: list[Node] = []
         self._shared: dict[Hashable, Node] = {}
         self._calls: dict[Hashable, Node] = {}
@@ -177,6 +184,8 @@ def _simplify(op: str, first: Node, *rest: Node) -> Node | None:
     match op:
         case "add" if first.equals(0):
             return last
+        case "div" if last.equals(1):
+            return first
         case "add" if last.op == "neg":
             return first - last.args[0]
         case "add" if first.op == "neg":
@@ -191,7 +200,7 @@ def _simplify(op: str, first: Node, *rest: Node) -> Node | None:
             return _simplify_product(first, last)
         case "neg" | "not" if first.op == op:
             return first.args[0]
-        case "log" if first.op == "exp":
+        case "log" if first.op == "exp" and not first.graph.is_exact:
             return first.args[0]
         case "select" if first.op == "constant":
             return rest[0] if first.value else last
@@ -203,7 +212,8 @@ def _simplify(op: str, first: Node, *rest: Node) -> Node | None:
 
 
 def _simplify_product(left: Node, right: Node) -> Node | None:
-    if left.equals(0):
+    is_exact = left.graph.is_exact
+    if left.equals(0) and not is_exact:
         return left
     if left.equals(1):
         return right
@@ -212,7 +222,7 @@ def _simplify_product(left: Node, right: Node) -> Node | None:
     for factor, other in ((left, right), (right, left)):
         if factor.op == "neg" and factor.varying:
             return -(factor.args[0] * other)
-    if left.op == "constant" and right.op == "mul" and right.args[0].op == "constant":
+    if left.op == "constant" and right.op == "mul" and right.args[0].op == "constant" and not is_exact:
         merged = left.value * right.args[0].value
         if math.isfinite(merged) and merged != 0:
             return right.args[1] * merged

@@ -72,6 +72,20 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "logaddexp": sm.logaddexp,
     "digamma": sm.digamma,
     "lgamma": lambda x: sm.lgamma(x) if x.varying else x.apply("lgamma"),
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "log10": lambda x: x.apply("log") / math.log(10),
+    "exp2": lambda x: (x * math.log(2)).apply("exp"),
+    "ceil": lambda x: -(-x).apply("floor"),
+    "trunc": lambda x: (x < 0).where(-abs(x).apply("floor"), x.apply("floor")),
+    "atan": sm.atan,
+    "asin": lambda x: sm.atan(x / ((1 - x) * (1 + x)).apply("sqrt")),
+    "acos": lambda x: 2 * sm.atan(((1 - x) / (1 + x)).apply("sqrt")),
+    "sinh": lambda x: (sm.expm1(x) - sm.expm1(-x)) / 2,
+    "cosh": lambda x: (x.apply("exp") + (-x).apply("exp")) / 2,
+    "asinh": sm.asinh,
+    "acosh": lambda x: sm.asinh((x - 1).apply("sqrt") * (x + 1).apply("sqrt")),
+    "atanh": lambda x: (sm.log1p(x) - sm.log1p(-x)) / 2,
+    "special_log_ndtr": sm.log_ndtr,
     "tanh": sm.tanh,
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "sigmoid": sm.sigmoid,
@@ -117,7 +131,7 @@ _largest = _reduce(sm.maximum)
 
 def _mean(x: Nodes, dim: Dims = None, keepdim: bool = False, dtype: object = None) -> Nodes:
     total = _sum(x, dim)
-    return total * (total.size / x.size)
+    return total / (x.size / total.size)
 
 
 def _logsumexp(x: Nodes, dim: Dims, keepdim: bool = False) -> Nodes:

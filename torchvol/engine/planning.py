@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torchvol.engine.graph import LoweringError, Node
+from torchvol.engine.graph import Graph, LoweringError, Node
 from torchvol.engine.log_sums import LogSums
 from torchvol.engine.lowering import Nodes, elementwise
 from torchvol.engine.program import Program, Sweep, flat
@@ -63,7 +63,7 @@ class ForwardSweep:
 
 def plan_scan(step: FlatStep, *, total: bool, reverse: bool, ragged: bool, lanes: int) -> Program:
     """Inputs (*carry, *constants) give the final carry, then the outputs summed or for each step."""
-    program = Program(ragged)
+    program = Program(ragged, graph=Graph(is_exact=step.is_exact))
     fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
     forward = ForwardSweep(program, Sweep(reverse), step, fixed, lanes)
     if not total:
@@ -108,7 +108,7 @@ def plan_gradient(
 
     Gives the gradients of the wanted carry and constants, then those of the wanted rows.
     """
-    program = Program(ragged)
+    program = Program(ragged, graph=Graph(is_exact=step.is_exact))
     fixed = [program.add_input(shape) for shape in (*step.carry, *step.constants)]
     forward = ForwardSweep(program, Sweep(reverse), step, fixed, lanes)
     cotangents = [program.add_input(shape) for shape in step.carry]

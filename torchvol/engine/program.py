@@ -14,7 +14,7 @@ from torchvol.engine.lowering import Nodes, elementwise
 from torchvol.engine.step import Shape
 
 # Reading one of these back from the tape is cheaper than computing it again.
-_WORTH_TAPING = {"variable", "stream", "exp", "log", "sqrt", "reciprocal", "erf", "erfc", "lgamma"}
+_WORTH_TAPING = {"variable", "stream", "exp", "log", "sqrt", "reciprocal", "div", "erf", "erfc", "lgamma"}
 # A step's floors and ceilings, such as 1e-100, are brought within these so that float32 keeps their meaning.
 _SMALLEST_SINGLE = 1e-30
 _LARGEST_SINGLE = 1e30

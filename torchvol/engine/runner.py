@@ -128,7 +128,9 @@ class Runner:
         carry = [*cotangents[:count], *map(torch.zeros_like, constants)]
         rows = [*history, *streams, *of_outputs]
         if wanted not in self._adjoints:
-            adjoint = FlatStep(_adjoint_step(step, wanted), shapes(carry), shapes(rows, 2), step.constants)
+            adjoint = FlatStep(
+                _adjoint_step(step, wanted), shapes(carry), shapes(rows, 2), step.constants, step.is_exact
+            )
             self._adjoints[wanted] = Runner(adjoint)
         results = self._adjoints[wanted](
             [*carry, *rows, *constants], Pass(how.windows, False, not how.reverse, how.backend)

@@ -46,6 +46,25 @@ def tanh(x: Node) -> Node:
     return -sign(x) * decay / (2 + decay)
 
 
+def asinh(x: Node) -> Node:
+    size = abs(x)
+    moderate = log1p(size + size * size / (1 + (1 + size * size).apply("sqrt")))
+    return sign(x) * (size > 1e100).where(size.apply("log") + math.log(2), moderate)
+
+
+def atan(x: Node) -> Node:
+    """Invert a large argument, halve the angle twice, and use the series there."""
+    is_large = abs(x) > 1
+    reduced = is_large.where(1 / x, x)
+    for _ in range(2):
+        reduced = reduced / (1 + (1 + reduced * reduced).apply("sqrt"))
+    series: Operand = 0.0
+    for order in range(23, 0, -2):
+        series = 1 / order - reduced * reduced * series
+    angle = 4 * reduced * series
+    return is_large.where(sign(x) * (math.pi / 2) - angle, angle)
+
+
 def sigmoid(x: Node) -> Node:
     return 1 / (1 + (-x).apply("exp"))
 
@@ -116,9 +135,22 @@ def lgamma(x: Node) -> Node:
     return (abs(x) < math.inf).where((x < 0).where(-result, result), abs(x))
 
 
-def erfc(x: Node) -> Node:
-    """1 - erf, and Laplace's continued fraction where that would cancel. For back ends that have no C library."""
+def _erfc_fraction(x: Node) -> Node:
+    """exp(-x²) / (√π erfc x), by Laplace's continued fraction. It has all its digits from x = 2.5."""
     fraction = x
     for order in range(30, 0, -1):
         fraction = x + order / 2 / fraction
-    return (x < 2.5).where(1 - x.apply("erf"), (-x * x).apply("exp") / fraction / math.sqrt(math.pi))
+    return fraction
+
+
+def erfc(x: Node) -> Node:
+    """1 - erf, or the continued fraction where that would cancel. For back ends that have no C library."""
+    return (x < 2.5).where(1 - x.apply("erf"), (-x * x).apply("exp") / _erfc_fraction(x) / math.sqrt(math.pi))
+
+
+def log_ndtr(x: Node) -> Node:
+    """The logarithm of the normal distribution function, also where the function itself underflows."""
+    size = abs(x) * math.sqrt(0.5)
+    tail = size.apply("erfc") / 2
+    far_left = -size * size - (2 * math.sqrt(math.pi) * _erfc_fraction(size)).apply("log")
+    return (x > 0).where(log1p(-tail), (size < 5).where(tail.apply("log"), far_left))

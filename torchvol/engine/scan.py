@@ -1,5 +1,6 @@
 """`scan`: run a step function over time for a batch of series."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -99,7 +100,7 @@ def scan_windows(
 
     def build() -> tuple[TreeStep, Runner]:
         adapter = TreeStep(step, init, xs, params)
-        return adapter, Runner(adapter.flat, check_batch=key is None)
+        return adapter, Runner(dataclasses.replace(adapter.flat, is_exact=key is None), check_batch=key is None)
 
     signature = [(layout, shapes(part, leading)) for (part, layout), leading in zip(parts, (1, 2, 1), strict=True)]
     adapter, runner = build() if key is None else remember((key, *signature), build)

@@ -13,12 +13,16 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class FlatStep:
-    """function(*carry, *row, *constants) gives (*carry, *outputs). Shapes leave out time and batch."""
+    """function(*carry, *row, *constants) gives (*carry, *outputs). Shapes leave out time and batch.
+
+    A user's step `is_exact`: its kernel must round as PyTorch does, since nothing is known of what it branches on.
+    """
 
     function: FlatFunction
     carry: tuple[Shape, ...]
     row: tuple[Shape, ...]
     constants: tuple[Shape, ...]
+    is_exact: bool = False
 
     def split(self, arguments: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         """Anything ordered as the function's arguments, as (carry, row, constants)."""

@@ -30,6 +30,8 @@ class Text:
     declarations: dict[str, None] = field(default_factory=dict)
     block: str = "entry"
     names: int = 0
+    # `contract` allows fused multiply-add and nothing else, so NaN and infinity keep their meaning.
+    flags: str = "contract"
 
 
 class Assembler:
@@ -78,8 +80,7 @@ class Assembler:
         return self._repeated(f"i1 {int(value)}")
 
     def arithmetic(self, op: str, left: str, right: str) -> str:
-        # `contract` allows fused multiply-add and nothing else, so NaN and infinity keep their meaning.
-        return self.let(f"f{op} contract {self.floats} {left}, {right}")
+        return self.let(f"f{op} {self.text.flags} {self.floats} {left}, {right}")
 
     def bitwise(self, op: str, left: str, right: int) -> str:
         return self.let(f"{op} {self.integers} {left}, {self.integer(right)}")

@@ -40,7 +40,7 @@ def emit_module(program: Program, width: int, *, is_x86: bool) -> str:
 class _Emitter:
     def __init__(self, program: Program, width: int) -> None:
         self.program = program
-        self.text = Text()
+        self.text = Text(flags="") if program.graph.is_exact else Text()
         self.double = Assembler(self.text, width, DOUBLE)
         self.single = Assembler(self.text, width, SINGLE)
         self.asm = self._assembler(None)

@@ -107,9 +107,13 @@ def _write_cached(key: str, code: bytes) -> None:
     with contextlib.suppress(OSError, RuntimeError):
         folder = _cache_folder()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, folder / key)
+        handle, partial = tempfile.mkstemp(dir=folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(hashlib.sha256(code).digest() + code)
+            os.replace(partial, folder / key)
+        finally:
+            Path(partial).unlink(missing_ok=True)
         _prune(folder, key[:_FAMILY_DIGITS])
 
 

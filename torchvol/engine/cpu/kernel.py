@@ -14,7 +14,7 @@ from torchvol.engine.windows import Windows
 # Two AVX2 registers to a value hide the wait for a slow operation. Without one, they only crowd the others out.
 _DOUBLES_IN_A_REGISTER = 4
 _TOO_MANY_TO_BE_WIDE = 600
-_SLOW = {"exp", "log", "sqrt", "reciprocal"}
+_SLOW = {"exp", "log", "sqrt", "reciprocal", "div"}
 # Node evaluations of one lane, beyond which a few lanes get a kernel that repeats fewer of them.
 _WORTH_A_NARROW_TWIN = 150_000
 

@@ -19,7 +19,7 @@ _C_LIBRARY = {"erf", "erfc", "lgamma", "sin", "cos", "tan"}
 
 
 def emit(asm: Assembler, op: str, args: Sequence[str]) -> str:
-    if op in ("add", "sub", "mul"):
+    if op in ("add", "sub", "mul", "div"):
         return asm.arithmetic(op, *args)
     if op in _COMPARISONS:
         return asm.compare(_COMPARISONS[op], *args)

@@ -23,6 +23,7 @@ _EXPRESSIONS = {
     **{op: f"{{0}} {sign} {{1}}" for op, sign in {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|"}.items()},
     **{op: f"{{0}} {sign} {{1}}" for op, sign in {"lt": "<", "le": "<=", "eq": "=="}.items()},
     **{op: f"tl.{op}({{0}})" for op in ("abs", "sqrt", "exp", "log", "floor", "erf", "sin", "cos")},
+    "div": "{0} / {1}",
     "neg": "-{0}",
     "not": "{0} == 0",
     "reciprocal": "1 / {0}",

@@ -57,7 +57,7 @@ class CudaKernel:
     @classmethod
     def of(cls, programs: Sequence[Program]) -> "CudaKernel":
         """A step that is traced again gives the same source, and so gets the kernel that was built and checked."""
-        key = (cls, emit.emit_source(*programs), *(program.ragged for program in programs))
+        key = (cls, emit.emit_source(*programs), programs[0].graph.is_exact, *(p.ragged for p in programs))
         return remember(key, lambda: cls(programs))
 
     @functools.cached_property
@@ -85,11 +85,12 @@ class CudaKernel:
         tape = torch.empty(doubles * blocks * emit.BLOCK, dtype=torch.float64, device=device)
         single_tape = torch.empty(singles * blocks * emit.BLOCK, dtype=torch.float32, device=device)
         flags = tape if going is None else going
+        options = OPTIONS | {"enable_fp_fusion": not self.programs[0].graph.is_exact}
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
             for first in range(0, lanes, blocks * lanes_in_a_block):
                 stop = min(first + blocks * lanes_in_a_block, lanes)
                 grid = (-((first - stop) // lanes_in_a_block),)
-                self._function[grid](first, stop, lanes, tape, single_tape, flags, *bounds, *data, **OPTIONS)
+                self._function[grid](first, stop, lanes, tape, single_tape, flags, *bounds, *data, **options)
 
     def _taped(self, steps: int) -> tuple[int, int]:
         """How many float64 and float32 values a thread keeps."""
