@@ -172,13 +172,23 @@ def _ticks_per_second(numbers: np.ndarray) -> np.ndarray:
     return np.select([(numbers >= 1e8 * ticks) & (numbers < 1e10 * ticks) for ticks in _TICKS], list(_TICKS), 0)
 
 
+def are_consecutive_months(numbers: np.ndarray) -> bool:
+    """Whether these are yyyymm, a month or a quarter apart, as no measurement would be."""
+    if len(numbers) < 3 or not _are_months(numbers):
+        return False
+    steps = set(np.diff(numbers // 100 * 12 + numbers % 100).tolist())
+    return len(steps) == 1 and abs(steps.pop()) in (1, 3)
+
+
 def is_numeric_date(numbers: np.ndarray) -> bool:
     """Whether these can only be yyyymm, yyyymmdd or Unix time, if they are dates at all."""
     return len(numbers) > 0 and (_are_months(numbers) or _are_days(numbers) or bool(_ticks_per_second(numbers).all()))
 
 
 def dates_from_numbers(numbers: np.ndarray) -> pd.Index:
-    """Numbers under a heading such as "date": yyyymm, Excel's day numbers, Unix time, or just counts."""
+    """Numbers under a heading such as "date": yyyymm, yyyy.mm, Excel's day numbers, Unix time, or just counts."""
+    if are_consecutive_months(hundredths := np.round(100 * numbers, 6)):
+        numbers = hundredths
     if (are_months := _are_months(numbers)) or _are_days(numbers):
         return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m" if are_months else "%Y%m%d").as_unit("us")
     ticks = _ticks_per_second(numbers)

@@ -18,10 +18,15 @@ DATE = _words(
     "日期 时间 時間 交易日期 날짜 일자 дата dlycaldt mthcaldt"
 )
 TIME_OF_DAY = _words("time hour hhmmss hhmm uhrzeit zeit czas hora heure 時刻 時間 时间 시간 время")
+# The parts of a date that has a column for each.
+YEAR = _words("year yr yyyy jahr annee ano anno 年 год")
+MONTH = _words("month mon mo mm monat mois mes mese 月 месяц")
+DAY = _words("day dd tag jour dia giorno 日 день")
+QUARTER = _words("quarter qtr quartal trimestre")
 ROW_NUMBER = _words("obs observation index idx row rownames unnamed0 no") | {""}
 KEY = _words(
     "ticker symbol tic code permno isin ric secid id name stock asset security series instrument variable "
-    "maturity tenor 銘柄 コード permco gvkey cusip tscode 代码 股票代码 证券代码 종목코드"
+    "maturity tenor 銘柄 コード permco stkcd gvkey cusip tscode 代码 股票代码 证券代码 종목코드"
 )
 
 ADJUSTED_CLOSE = _words("adjclose adjustedclose closeadj adjusted adjprice adjustedprice 調整後終値 수정종가")
@@ -37,7 +42,8 @@ OTHER_FIELDS = _words(
     "open high low volume vol bid ask change dividends stocksplits capitalgains openint turnover "
     "adjopen adjhigh adjlow "
     "adjvolume eroffnung erster hoch tief volumen 始値 高値 安値 出来高 "
-    "pxopen pxhigh pxlow pxvolume pxbid pxask retx shrout bidlo askhi openprc cfacpr cfacshr"
+    "pxopen pxhigh pxlow pxvolume pxbid pxask retx shrout bidlo askhi openprc cfacpr cfacshr "
+    "marketcap mktcap marketcaps totalvolume totalvolumes quotevolume basevolume vwap"
 )
 FIELDS = ADJUSTED_CLOSE | CLOSE | PRICE | OTHER_FIELDS | {"ret"}
 HEADINGS = DATE | KEY | FIELDS

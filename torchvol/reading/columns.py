@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchvol.data import vocabulary
 from torchvol.data.maturities import is_curve_code
 from torchvol.data.vocabulary import word
 from torchvol.errors import list_some
 from torchvol.reading import quotes
-from torchvol.reading.layout import Table, is_numeric, texts
+from torchvol.reading.layout import Table, is_numeric, sample, texts
 from torchvol.reading.numbers import rough_numbers
 from torchvol.reading.request import Request
 
@@ -19,8 +20,9 @@ from torchvol.reading.request import Request
 Labels = dict[int, tuple[str, str]]
 
 _SAMPLE_ROWS = 500
+_OF_QUOTES = ("prices", "rates")
 _BEST_FIRST = {"returns": (vocabulary.RETURN,)} | dict.fromkeys(
-    ("prices", "rates"), (vocabulary.ADJUSTED_CLOSE, vocabulary.CLOSE, vocabulary.PRICE)
+    _OF_QUOTES, (vocabulary.ADJUSTED_CLOSE, vocabulary.CLOSE, vocabulary.PRICE)
 )
 
 
@@ -34,11 +36,26 @@ def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | No
             if not cells.null_count and (is_one_code or not is_numeric(cells)):
                 return at
         return None
-    unnamed = [at for at in others if at not in named and not is_numeric(table.columns[at])]
+    unnamed = [at for at in others if at not in named and _could_be_names(table.columns[at])]
     candidates = [at for at in (*named, *unnamed) if at in named or not table.columns[at].null_count]
     repeats = [pd.MultiIndex.from_arrays([index, texts(table.columns[at])]).duplicated().sum() for at in candidates]
     is_long = candidates and (named or min(repeats) < index.duplicated().sum())
     return candidates[int(np.argmin(repeats))] if is_long else None
+
+
+def _could_be_names(cells: pa.Array) -> bool:
+    """Text, or codes of five digits or more that repeat and are no times of day."""
+    if not is_numeric(cells):
+        return True
+    some = sample(cells)
+    are_codes = all(re.fullmatch(r"\d{5,}", cell) for cell in some) and 3 * len(cells.unique()) <= len(cells)
+    return bool(some) and are_codes and not all(re.fullmatch(r"[0-2]?\d[0-5]\d00", cell) for cell in some)
+
+
+def names_series(table: Table, key: int) -> bool:
+    """One number all down a column headed "name" is a vendor's code for something else, such as the currency."""
+    cells = table.columns[key]
+    return not (word(table.names[key]) == "name" and is_numeric(cells) and len(cells.unique()) == 1)
 
 
 def value_columns(
@@ -56,9 +73,9 @@ def value_columns(
         coded = {at: name for at, name in names.items() if is_curve_code(name)}
         chosen, why = (coded if coded and request.maturities is None else names), "not of the yield curve"
     else:
-        best = _by_heading(_split_fields(numeric), request.kind, is_long=key is not None)
-        if best is None and request.kind in ("prices", "rates"):
-            best = _by_numbers(table, numeric, names, _rows_of_one_series(table, index, key))
+        best = _best_fields(table, numeric, names, index, key, request.kind)
+        if best is None and key is not None and len(table.columns[key].unique()) > 1:
+            best = {at: name for at, name in names.items() if len(table.columns[at].unique()) > 1}
         chosen, why = best or names, "another field of the quote"
     request.left_out.update(
         {names.get(at) or table.label(at): why if at in numeric else "not numbers" for at in labels if at not in chosen}
@@ -66,6 +83,23 @@ def value_columns(
     (at, name), *more = chosen.items()
     is_of_a_quote = len(names) > 1 and not request.column and request.kind != "yields" and name == names[at]
     return chosen, not more and (is_of_a_quote or not table.names[at] or word(name) in vocabulary.GENERIC)
+
+
+def _best_fields(
+    table: Table, labels: Labels, names: dict[int, str], index: pd.Index, key: int | None, kind: str | None
+) -> dict[int, str] | None:
+    """By the headings, and failing those by the numbers. None if the table is no quote."""
+    refusal = None
+    try:
+        if (best := _by_heading(_split_fields(labels), kind, is_long=key is not None)) is not None:
+            return best
+    except ValueError as unclear:
+        refusal = unclear
+    best = _by_numbers(table, labels, names, _rows_of_one_series(table, index, key)) if kind in _OF_QUOTES else None
+    # Where known headings are at odds, the numbers may only choose an unknown one.
+    if refusal and (best is None or any(word(labels[at][1]) in vocabulary.FIELDS for at in best)):
+        raise refusal
+    return best
 
 
 def _holds_numbers(table: Table, at: int) -> bool:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import itertools
 import lzma
 import os
 import zipfile
@@ -38,7 +39,8 @@ _STREAMS: dict[tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     (b"\xfd7zXZ",): lzma.open,
 }
 _DAMAGED = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-_BLOCK = 1 << 24
+_BLOCK = 1 << 20
+_BLOCKS_UNMEASURED = 128
 
 
 class Content(NamedTuple):
@@ -87,22 +89,29 @@ def contents(file: Path) -> Iterator[Content]:
     """The file unpacked. An archive of several tables gives each, as a folder does."""
     limits.check_limit("bytes", file.stat().st_size, limits.MOST_BYTES)
     with file.open("rb") as stream:
-        raw = stream.read() if file.is_file() else _read_within_limit(stream, "bytes")
+        raw = stream.read() if file.is_file() else b"".join(_blocks_within_limit(stream, "bytes"))
     try:
         if opener := next((opener for marks, opener in _STREAMS.items() if raw.startswith(marks)), None):
-            raw = _read_within_limit(opener(io.BytesIO(raw)), "bytes when unpacked")
+            raw = _unpacked(opener, raw)
         yield from _members(raw, file) if raw.startswith((b"PK\3\4", b"PK\5\6")) else [Content("", raw)]
     except _DAMAGED as error:
         raise ValueError(f"this packed file is damaged or protected: {error}") from error
 
 
-def _read_within_limit(stream: Any, what: str) -> bytes:
-    """A compressed stream does not say how large it is, so it is refused as soon as it passes the limit."""
-    whole = io.BytesIO()
+def _blocks_within_limit(stream: Any, what: str) -> Iterator[bytes]:
+    size = 0
     while block := stream.read(_BLOCK):
-        limits.check_limit(what, whole.tell() + len(block), limits.MOST_BYTES)
-        whole.write(block)
-    return whole.getvalue()
+        size += len(block)
+        limits.check_limit(what, size, limits.MOST_BYTES)
+        yield block
+
+
+def _unpacked(opener: Callable[[io.BytesIO], Any], raw: bytes) -> bytes:
+    """A compressed stream does not say how large it is. A large one is measured first, so that it can't fill memory."""
+    blocks = _blocks_within_limit(opener(io.BytesIO(raw)), "bytes when unpacked")
+    first = list(itertools.islice(blocks, _BLOCKS_UNMEASURED))
+    rest = sum(map(len, blocks))
+    return opener(io.BytesIO(raw)).read(sum(map(len, first)) + rest) if rest else b"".join(first)
 
 
 def _members(raw: bytes, file: Path) -> Iterator[Content]:

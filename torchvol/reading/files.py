@@ -14,7 +14,7 @@ from torchvol.reading import codes, columns, containers, joining
 from torchvol.reading.containers import PathLike
 from torchvol.reading.formats import tables_in
 from torchvol.reading.layout import Table, is_numeric, texts
-from torchvol.reading.numbers import parse_numbers
+from torchvol.reading.numbers import decimal_mark_shown, parse_numbers
 from torchvol.reading.request import Request
 from torchvol.reading.times import time_index
 
@@ -88,6 +88,8 @@ def _pieces(file: Path, request: Request) -> Iterator[joining.Piece]:
                 yield joining.Piece(frame, name if is_field else None, source)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
+    except MemoryError as error:
+        raise MemoryError(f"{source}: there is not enough memory to read it") from error
 
 
 def _frame_of(table: Table, request: Request) -> tuple[pd.DataFrame, bool]:
@@ -100,14 +102,22 @@ def _frame_of(table: Table, request: Request) -> tuple[pd.DataFrame, bool]:
     chosen, is_field = columns.value_columns(table, others, index, key, request)
     positions = list(chosen)
     cells = [codes.without_letter_codes(table.columns[at], table.names[at]) for at in positions]
+    unread = [table.columns[at] for at in others if at not in chosen and at != key]
+    decimal = request.decimal or decimal_mark_shown(cells, unread)
     values = parse_numbers(
-        cells, request.decimal, lambda row, at: table.place(row, positions[at]), commas_likely=table.commas_likely
+        cells, decimal, lambda row, at: table.place(row, positions[at]), commas_likely=table.commas_likely
     )
     codes.decode(values, [table.names[at] for at in positions], request)
+    if request.kind == "prices":
+        codes.blank_halts(values, unread, request)
     frame = pd.DataFrame(values, index, list(chosen.values()), copy=False)
     if frame.columns.has_duplicates:
         raise ValueError(f"more than one column is named {frame.columns[frame.columns.duplicated()][0]!r}")
-    if key is not None and (frame.shape[1] == 1 or len(table.columns[key].unique()) > 1):
+    if (
+        key is not None
+        and columns.names_series(table, key)
+        and (frame.shape[1] == 1 or len(table.columns[key].unique()) > 1)
+    ):
         keys = texts(table.columns[key])
         if table.columns[key].null_count:
             raise ValueError(f"{table.place(int(np.argmax(keys == '')), key)} names no series")

@@ -75,6 +75,9 @@ def find_table(rows: Iterator[Row], date_name: str | None, title: str) -> Table:
     if not filled:
         raise ValueError("the file is empty")
     date_column = _find_date_column(filled, date_name)
+    if date_column is None and _has_row_names(filled):
+        warn(f"row names such as {filled[1][1][0]!r} are no dates, so the rows keep the file's order", DataWarning)
+        return find_table(((number, cells[1:]) for number, cells in itertools.chain(head, rows)), None, title)
     first = _first_data_row(filled, date_column)
     above = [row for row in filled[:first] if not row[1][0].lstrip().startswith("#") or len(row[1]) > 1]
     used = max(_filled_width(cells) for _, cells in filled[first:] if _is_data(cells, date_column))
@@ -85,6 +88,17 @@ def find_table(rows: Iterator[Row], date_name: str | None, title: str) -> Table:
     body = itertools.chain((row for row in head if row[0] >= filled[first][0]), rows)
     columns, row_numbers = _collect(_data_rows(body, names, date_column), width)
     return Table(names, groups, columns, row_numbers, date_column, title)
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    """Under a blank heading, as R writes them: all different, none a number, and each followed by numbers."""
+    header, *body = (cells for _, cells in rows)
+    if len(body) < 2 or header[0].strip() or _is_blank(header) or any(map(looks_like_number, header)):
+        return False
+    names = {cells[0].strip() for cells in body}
+    if len(names) < len(body) or "" in names or any(map(looks_like_number, names)):
+        return False
+    return all(_is_data(cells[1:], None) or all(map(is_missing, cells[1:])) for cells in body)
 
 
 def _is_blank(cells: Sequence[str]) -> bool:
@@ -162,7 +176,10 @@ def _header(above: list[Row], date_column: int | None, used: int) -> tuple[list[
     if chosen < len(rows) - 1 and date_column is not None:
         text, last = _cell(rows[-1], date_column), labels(rows[-1])
         if last and all(map(looks_like_number, last)) and word(text) not in vocabulary.KEY | vocabulary.DATE:
-            raise ValueError(f"row {above[-1][0]}, column {date_column + 1}: {text!r} is not a date")
+            are_codes = word(text).isalpha() and all(re.fullmatch(r"\d", cell) for cell in last)
+            if not are_codes or (len(last) == 1 and not text.endswith(":")):
+                raise ValueError(f"row {above[-1][0]}, column {date_column + 1}: {text!r} is not a date")
+            warn(f"row {above[-1][0]}, {text!r}, was taken for a row of codes, and left out", DataWarning)
     if len(names) == used - 1 and date_column == 0 and word(names[0]) not in vocabulary.DATE:
         names = ["", *names]  # R writes no heading over row names.
     if not labels(names):

@@ -14,6 +14,7 @@ _MISSING = pa.array(
     sorted({spelt for mark in MISSING for spelt in (mark, mark.upper(), mark.title())} | {"NaN", "NaT"})
 )
 _CURRENCY = "[$€£¥]"
+_WITNESS_ROWS = 1000
 _MULTIPLES = {"K": "e3", "M": "e6", "B": "e9"}
 
 
@@ -104,6 +105,22 @@ def parse_numbers(
         at, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(f"{place(row, at)}: {columns[at][row].as_py()!r} is infinite")
     return values.T
+
+
+def decimal_mark_shown(read: Sequence[pa.Array], unread: Sequence[pa.Array]) -> str | None:
+    """The mark that only columns which are not read can show, as 0,45% does beside a price of 117.857."""
+
+    def marks_in(columns: Sequence[pa.Array]) -> set[str]:
+        texts = [cells.drop_null()[:_WITNESS_ROWS] for cells in columns if pa.types.is_string(cells.type)]
+        if not texts:
+            return set()
+        cells = _tidied(pa.concat_arrays(texts))
+        point, comma = (pc.match_substring_regex(cells, pattern) for pattern in _PATTERNS.values())
+        votes = {".": pc.and_not(point, comma).true_count, ",": pc.and_not(comma, point).true_count}
+        return {mark for mark, count in votes.items() if count}
+
+    marks = marks_in(unread)
+    return marks.pop() if len(marks) == 1 and not marks_in(read) else None
 
 
 def _in_column(place: Callable[[int, int], str], column: int, row: int) -> str:

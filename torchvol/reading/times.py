@@ -8,7 +8,14 @@ import pandas as pd
 import pyarrow as pa
 
 from torchvol.data import vocabulary
-from torchvol.data.dates import dates_from_numbers, is_numeric_date, looks_like_date, looks_like_time, parse_dates
+from torchvol.data.dates import (
+    are_consecutive_months,
+    dates_from_numbers,
+    is_numeric_date,
+    looks_like_date,
+    looks_like_time,
+    parse_dates,
+)
 from torchvol.data.vocabulary import is_time_heading, word
 from torchvol.reading.layout import Table, is_numeric, sample, texts
 from torchvol.reading.numbers import looks_like_number, parse_numbers, rough_numbers
@@ -20,6 +27,8 @@ _SPARSE = 0.1
 
 def time_index(table: Table, request: Request) -> tuple[pd.Index, set[int]]:
     """The rows' labels, and the columns that hold times of any sort."""
+    if table.date_column is None and (assembled := _date_from_parts(table, request)):
+        return assembled
     at = table.date_column if table.date_column is not None else _numeric_date_column(table)
     if at is None:
         return _numbered_index(table)
@@ -38,7 +47,37 @@ def time_index(table: Table, request: Request) -> tuple[pd.Index, set[int]]:
                 )
             request.left_out[table.label(other)] = "other dates or times"
             used.add(other)
-    return index.rename("date"), used
+    return _without_end_of_day(index).rename("date"), used
+
+
+def _without_end_of_day(index: pd.Index) -> pd.Index:
+    """A day that is stamped with its last minute must meet the same day of another file."""
+    if isinstance(index, pd.DatetimeIndex) and ((index.hour == 23) & (index.minute == 59)).all():
+        return index.normalize().tz_localize(None)
+    return index
+
+
+def _date_from_parts(table: Table, request: Request) -> tuple[pd.Index, set[int]] | None:
+    """From a column of years and one of months or quarters, with perhaps one of days and one of times."""
+    year, month, day, quarter = (
+        next((at for at, name in enumerate(table.names) if word(name) in words), None)
+        for words in (vocabulary.YEAR, vocabulary.MONTH, vocabulary.DAY, vocabulary.QUARTER)
+    )
+    within = quarter if month is None else month
+    if year is None or within is None:
+        return None
+    parts = [year, within] if day is None or month is None else [year, month, day]
+    if not all(re.fullmatch(r"\d{4}", cell) for cell in sample(table.columns[year])):
+        return None
+    if not all(re.fullmatch(r"\d{1,2}|[^\W\d_]+", cell) for at in parts[1:] for cell in sample(table.columns[at])):
+        return None
+    written = texts(table.columns[year])
+    for at in parts[1:]:
+        written = written + ("-Q" if month is None else "-") + texts(table.columns[at])
+    if len(parts) == 3 and (clock := _time_of_day(table, max(parts))) is not None:
+        written = written + " " + clock[1]
+        parts.append(clock[0])
+    return parse_dates(written, request.dayfirst, lambda row: table.place(row, year)).rename("date"), set(parts)
 
 
 def _numeric_date_column(table: Table) -> int | None:
@@ -51,7 +90,8 @@ def _numeric_date_column(table: Table) -> int | None:
             is_ordered = abs(np.sign(np.diff(numbers)).sum()) > 0.9 * (len(numbers) - 1)
             if is_numeric_date(numbers) and (is_time_heading(name) or is_ordered):
                 return at
-    return None
+    is_first_months = len(table.names) > 1 and are_consecutive_months(rough_numbers(table.columns[0]))
+    return 0 if is_first_months else None
 
 
 def _time_of_day(table: Table, at: int) -> tuple[int, np.ndarray] | None:

@@ -17,6 +17,7 @@ from torchvol.reading.text_files import Row
 
 # For each sheet's name, a function that gives its rows of text.
 Sheets = dict[str, Callable[[], Iterator[list[str]]]]
+_FEW_NUMBERS = 20
 
 
 def workbook_rows(form: str, raw: bytes, sheet: str | None) -> Iterator[Row]:
@@ -25,12 +26,21 @@ def workbook_rows(form: str, raw: bytes, sheet: str | None) -> Iterator[Row]:
         raise ValueError(f"there is no sheet {sheet!r}, only {list_some(sheets)}")
     names = [sheet] if sheet else [name for name, rows in sheets.items() if _holds_a_table(rows())]
     if len(names) > 1:
+        names = [name for name in names if not _is_mostly_words(sheets[name]())] or names
+    if len(names) > 1:
         raise ValueError(f"the sheets {list_some(names)} all hold numbers; choose one with `sheet`")
     return enumerate(sheets[next(iter(names or sheets))](), 1)
 
 
 def _holds_a_table(rows: Iterator[list[str]]) -> bool:
     return sum(any(cell.lstrip("+-")[:1].isdigit() for cell in row) for row in itertools.islice(rows, 200)) > 2
+
+
+def _is_mostly_words(rows: Iterator[list[str]]) -> bool:
+    """A short sheet of contents or notes has a few numbers and dates among its words."""
+    filled = [cell for row in itertools.islice(rows, 200) for cell in row if cell.strip()]
+    numbers = sum(cell.lstrip("+-")[:1].isdigit() for cell in filled)
+    return numbers < _FEW_NUMBERS and 3 * numbers < len(filled)
 
 
 def _xlsx(raw: bytes) -> Sheets:
