@@ -1,6 +1,7 @@
 """The docs' examples run, and imports point one way."""
 
 import ast
+import contextlib
 import graphlib
 import re
 import subprocess
@@ -65,3 +66,15 @@ def test_git_ignores_no_source_file():
     files = [str(path) for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
     found = subprocess.run(["git", "check-ignore", "--no-index", *files], cwd=ROOT, capture_output=True, check=False)
     assert (found.returncode, found.stdout) == (1, b"")
+
+
+@pytest.mark.slow
+def test_a_type_checker_knows_each_models_own_result(tmp_path):
+    from mypy import api
+
+    lines = ["tv.MSGARCH().fit(0).update(0).durations", "tv.CIR().fix(0, {}).feller", "tv.GARCH().fit(0).durations"]
+    (tmp_path / "user.py").write_text("\n".join(["import torchvol as tv", *lines]))
+    with contextlib.chdir(ROOT):
+        errors = [line for line in api.run([str(tmp_path / "user.py")])[0].splitlines() if ": error:" in line]
+    assert len(errors) == 1
+    assert "user.py:4" in errors[0]

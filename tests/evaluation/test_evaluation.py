@@ -86,11 +86,15 @@ def test_forecast_comparisons_equal_statsmodels_and_arch(result):
     theirs = sm.OLS(rows["true"]["proxy"].to_numpy(), sm.add_constant(rows["true"]["variance"].to_numpy())).fit(
         **robust
     )
-    wald = theirs.wald_test((np.eye(2), [0, 1]), scalar=True)
     close(
-        result.mincer_zarnowitz().loc[("true", 0, 2)],
-        [count, *theirs.params, *theirs.bse, theirs.rsquared, wald.statistic, wald.pvalue],
+        result.mincer_zarnowitz().loc[("true", 0, 2)].iloc[:-2],
+        [count, *theirs.params, *theirs.bse, theirs.rsquared],
     )
+    # At one step the statistic is that of a regression of the relative errors, with their variance under the null.
+    first = rows_of(result, "true", 1)
+    errors = (first["proxy"] / first["variance"] - 1).to_numpy()
+    explained = sm.OLS(errors, sm.add_constant(np.log(first["variance"].to_numpy()))).fit().fittedvalues
+    close(result.mincer_zarnowitz().loc[("true", 0, 1), "statistic"], explained @ explained / errors.var())
     theirs = MCS(pd.DataFrame(losses), 0.1, block_size=int(count**0.5) + 1, bootstrap="circular", seed=0)
     theirs.compute()
     close(

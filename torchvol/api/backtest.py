@@ -16,6 +16,7 @@ from torchvol.backtesting.job import Job
 from torchvol.backtesting.portfolio_job import PortfolioJob, portfolio_chunks
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
+from torchvol.backtesting.tables import check_parameter_names
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
@@ -23,6 +24,7 @@ from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.outlook import Outlook
+from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.core import Dynamics
 from torchvol.storage import folders
 from torchvol.storage.saved_portfolios import portfolio_record
@@ -94,6 +96,9 @@ def backtest(
         raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
     panel = next(iter(bound.panels.values()))
     _check_window(window, bound.dynamics, panel, outlook)
+    for name, dynamics in bound.dynamics.items():
+        check_parameter_names(name, dynamics.space.names)
+        warn_of_unreliable_tails(dynamics, outlook, window - dynamics.recursion.lags)
 
     options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed, "on_failure": on_failure}
     # Newer options are left out at their defaults, so that older folders are still those of the same call.

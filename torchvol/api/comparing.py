@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from torchvol.api.nesting import why_not_nested
 from torchvol.api.results.fit import Fit
 from torchvol.errors import EstimationWarning, warn
 
@@ -90,8 +91,9 @@ def _estimated(fit: Fit) -> int:
 def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     """The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The models must be nested.
 
-    The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, and
-    for a regularized or targeted fit.
+    The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, for a
+    regularized or targeted fit, and with a warning for built-in models that are not nested. Where the restriction is
+    a bound, such as alpha = 0 or normal against t, it is about twice too large.
     """
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)
@@ -101,7 +103,9 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
             "the full model must have more parameters than the restricted one, and score the same observations"
         )
     statistic = 2 * (full.loglik - restricted.loglik).where(full.converged & restricted.converged)
-    if (statistic < -0.01).any():
+    if why := why_not_nested(restricted.model, full.model):
+        warn(f"these models are not nested, so there is no p-value: {why}. Use tv.compare", EstimationWarning)
+    elif (statistic < -0.01).any():
         warn(
             "the full model fits worse than the restricted one: they are not nested, or it needs more starts",
             EstimationWarning,
@@ -110,5 +114,5 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     regular &= not any(
         getattr(fit.model, option, False) for fit in fits.values() for option in ("regularize", "targeting")
     )
-    p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular else np.nan
+    p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular and not why else np.nan
     return pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})

@@ -96,7 +96,11 @@ class Origins:
         else:
             columns = self._columns(outlook)
         scale = self.likelihood.summary.scale
-        return columns, is_sane(model, columns, seen, scale if self.is_at_ends else scale[self.fit])
+        c = self.end[1]
+        if not self.is_at_ends:
+            scale = scale[self.fit]
+            c = tree.take(c, self.fit) if model.guard and model.guard.premium else Values()
+        return columns, is_sane(model, columns, c, seen, scale)
 
     def _columns(self, outlook: Outlook) -> Values:
         residuals = None

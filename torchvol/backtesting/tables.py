@@ -9,6 +9,12 @@ from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 
 _STATUS_NAMES = pd.Index(STATUSES)
+_FIT_COLUMNS = ("model", "series", "start", "origin", "status", "loglik")
+
+
+def check_parameter_names(model: str, names: list[str]) -> None:
+    if taken := [name for name in names if name in _FIT_COLUMNS]:
+        raise ValueError(f"{model} has a regressor or parameter {taken[0]!r}, which is a column of fits; rename it")
 
 
 def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:

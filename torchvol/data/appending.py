@@ -41,7 +41,9 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
 
     def whole(name: str, at: int, later: np.ndarray) -> pd.DataFrame:
         earlier = pd.DataFrame(known.arrays[name][..., at], old.index, old.columns)
-        return earlier.combine_first(pd.DataFrame(np.broadcast_to(later[..., at], new.shape), new.index, old.columns))
+        arrived = pd.DataFrame(np.broadcast_to(later[..., at], new.shape), new.index, old.columns)
+        _check_unchanged(earlier.where(old.notna()), arrived, f"the new {name} changes")
+        return earlier.combine_first(arrived)
 
     regressors = {
         name: {key: whole(name, at, later) for at, key in enumerate(needs.regressors[name])}
@@ -50,12 +52,21 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
     return admit(needs, _joined(old, new), realized=realized, **regressors)
 
 
+def _check_unchanged(old: pd.DataFrame, new: pd.DataFrame, what: str) -> None:
+    seen = old.to_numpy()
+    given = new[~new.index.duplicated()].reindex(old.index).to_numpy()
+    if len(clash := np.argwhere(np.abs(seen - given) > 1e-12 * np.abs(seen))):
+        row, column = clash[0]
+        raise ValueError(f"{what} {label(old.columns[column])!r} at {label(old.index[row])}; use fix for revised data")
+
+
 def _with_earlier(earlier: pd.DataFrame, realized: Data) -> pd.DataFrame:
     """The realized variances seen so far, and then the new ones."""
     if earlier.shape[1] == 1 and is_labelled(realized) and not _is_a_row(earlier, realized):
         table = as_frame(realized, "realized")
         realized = table.set_axis(earlier.columns, axis=1) if table.shape[1] == 1 else table
     earlier, later = _as_new_rows(earlier, realized, "returns")
+    _check_unchanged(earlier, later, "the new realized variances change")
     return pd.concat([earlier.fillna(later), later[~later.index.isin(earlier.index)]])
 
 

@@ -30,7 +30,7 @@ def check_series(needs: Needs, frame: pd.DataFrame) -> None:
     suspicions.warn_of_missing_codes(frame)
     if needs.kind == "returns":
         suspicions.warn_of_prices(frame)
-        suspicions.warn_of_splits(frame)
+        suspicions.warn_of_jumps(frame)
         suspicions.warn_of_zeros(frame)
         return
     suspicions.warn_of_runs(frame.ffill().diff().where(frame.notna()), "changes")

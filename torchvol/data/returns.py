@@ -5,7 +5,7 @@ import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, is_labelled
 from torchvol.data.labels import label
-from torchvol.data.suspicions import warn_of_returns, warn_of_splits
+from torchvol.data.suspicions import warn_of_jumps, warn_of_returns
 
 
 def log_returns(prices: Data) -> Data:
@@ -19,7 +19,7 @@ def log_returns(prices: Data) -> Data:
     warn_of_returns(frame)
     logs = np.log(frame)
     returns = 100 * (logs - logs.ffill().shift()).iloc[1:]
-    warn_of_splits(returns, in_percent=True)
+    warn_of_jumps(returns, in_percent=True)
     if isinstance(prices, pd.Series) and frame.index.equals(prices.index):
         return returns.iloc[:, 0].rename(prices.name)
     if is_labelled(prices):

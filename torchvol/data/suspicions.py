@@ -14,6 +14,12 @@ _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
 # A day's own move on top of a split, and how far a split must stand out from the mean absolute return.
 _SPLIT_SLACK, _SPLIT_PROMINENCE = 0.06, 10
 _WILDEST_DECIMAL = 0.03
+# In mean absolute returns. A wrong price is undone to within a share of itself.
+_JUMP_PROMINENCE = 6
+_WRONG_PRICE_PROMINENCE = 15
+_UNDONE = 0.12
+_LEAST_WRONG_PRICE = 0.3
+_STALE_ROWS = 5
 _RECENT_ROWS = 60
 _MISSING_CODES = (
     -99.99,
@@ -38,15 +44,49 @@ def _is_split(moves: np.ndarray) -> np.ndarray:
     return whole | (np.abs(moves + np.log(1.5)) < _SPLIT_SLACK / 2)
 
 
-def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
-    """Look for lone moves the size of a common split ratio, in log returns that may be percent or decimal."""
+def warn_of_jumps(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
+    """Look at the largest moves of log returns, which may be percent or decimal."""
     values = returns.to_numpy()
     sizes = np.abs(values)
     typical = np.nansum(sizes, 0) / np.maximum((sizes > 0).sum(0), 1)
-    if not len(found := np.flatnonzero(_SPLIT_PROMINENCE * typical[:, None] < sizes.T)):
+    if not len(found := np.flatnonzero(_JUMP_PROMINENCE * typical[:, None] < sizes.T)):
         return
     columns, rows = np.divmod(found, len(values))
+    prominence = sizes[rows, columns] / typical[columns]
+
+    # A huge move that the next row undoes is a wrong price.
     moves = values[rows, columns]
+    following = values[np.minimum(rows + 1, len(values) - 1), columns]
+    is_undone = (prominence > _WRONG_PRICE_PROMINENCE) & (np.abs(moves + following) < _UNDONE * np.abs(moves))
+    # Crashes too are undone the next day, but are seldom this large.
+    unit = np.where(in_percent | (typical[columns] > _WILDEST_DECIMAL), 100, 1)
+    is_undone &= np.abs(moves) > _LEAST_WRONG_PRICE * unit
+    if is_undone.any():
+        places = _places(returns, rows[is_undone], columns[is_undone])
+        warn(f"a huge return is undone by the next: {places}. If the price is wrong, make it NaN", DataWarning)
+
+    before = values[np.maximum(rows[:, None] - np.arange(1, _STALE_ROWS + 1), 0), columns[:, None]]
+    is_delayed = (rows >= _STALE_ROWS) & (before == 0).all(-1)
+    if is_delayed.any():
+        warn(
+            f"a jump follows a run of zero returns: {_places(returns, rows[is_delayed], columns[is_delayed])}. If the "
+            "quotes were stale, it is the move of the whole run; make the run and the jump NaN",
+            DataWarning,
+        )
+    if (stands_out := prominence > _SPLIT_PROMINENCE).any():
+        _warn_of_splits(returns, rows[stands_out], columns[stands_out], typical, in_percent=in_percent)
+
+
+def _places(returns: pd.DataFrame, rows: np.ndarray, columns: np.ndarray) -> str:
+    named = zip(returns.columns[columns], returns.index[rows], strict=True)
+    return list_some([f"{label(series)} at {label(date)}" for series, date in named], 10)
+
+
+def _warn_of_splits(
+    returns: pd.DataFrame, rows: np.ndarray, columns: np.ndarray, typical: np.ndarray, *, in_percent: bool
+) -> None:
+    """Of the moves at these places, those the size of a common split ratio."""
+    moves = returns.to_numpy()[rows, columns]
     likely = _is_split(moves / 100)
     if not in_percent:
         # A quiet series in percent looks much like a wild one in decimals, so a decimal split needs more evidence:
@@ -55,11 +95,9 @@ def warn_of_splits(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
         if could_be.any() and (dates := as_dates(returns.index)) is not None:
             could_be &= ~dates.normalize().duplicated()[rows]
         likely |= could_be & _is_split(moves)
-    if not likely.any():
-        return
-    named = zip(returns.columns[columns[likely]], returns.index[rows[likely]], strict=True)
-    places = [f"{label(series)} at {label(date)}" for series, date in named]
-    warn(f"a return looks like an unadjusted split: {list_some(places, 10)}. Use adjusted prices", DataWarning)
+    if likely.any():
+        places = _places(returns, rows[likely], columns[likely])
+        warn(f"a return looks like an unadjusted split: {places}. Use adjusted prices", DataWarning)
 
 
 def moves_like_a_level(series: np.ndarray) -> bool:

@@ -29,6 +29,10 @@ def as_pandas(data: Any) -> Any:
     if is_foreign_table(data):
         import narwhals  # Only those who pass such a table wait for it.
 
+        if type(data).__name__ == "RecordBatch":
+            import pyarrow
+
+            data = pyarrow.Table.from_batches([data])
         table = narwhals.from_native(data)
         data = (table.collect() if isinstance(table, narwhals.LazyFrame) else table).to_arrow().to_pandas()
     if not isinstance(data, pd.DataFrame) or data.shape[1] < 2 or data.index.nlevels > 1 or data.columns.nlevels > 1:

@@ -85,34 +85,52 @@ def mincer_zarnowitz(aligned: Aligned, realized: Data, step: int) -> pd.DataFram
     rows = []
     for model, good, forecast, outcome in zip(aligned.models, aligned.good, forecasts, outcomes, strict=True):
         for series, horizon, cases in aligned.runs(good & np.isfinite(outcome)):
-            regression = _regress(outcome[cases], forecast[cases], overlap(horizon, step))
+            regression = _regress(
+                outcome[cases], forecast[cases], overlap(horizon, step), is_variance=not aligned.of_yields
+            )
             rows.append((model, series, horizon, len(cases), *regression))
     return by_model(
         rows, ["count", "intercept", "slope", "intercept_error", "slope_error", "r2", "statistic", "p_value"], aligned
     )
 
 
-def _regress(outcome: np.ndarray, forecast: np.ndarray, overlapping: int) -> tuple[float, ...]:
-    """Least squares with robust errors, and the Wald test of intercept 0 and slope 1."""
+def _regress(outcome: np.ndarray, forecast: np.ndarray, overlapping: int, *, is_variance: bool) -> tuple[float, ...]:
+    """Least squares with robust errors, and the test of intercept 0 and slope 1."""
     size = np.abs(forecast).mean()
     if len(outcome) < _FEWEST_ROWS or forecast.std() <= 1e-6 * size or not outcome.std():
         return (math.nan,) * 7
-    design, outcome = np.column_stack([np.ones_like(forecast), forecast / size]), outcome / size
+    design = np.column_stack([np.ones_like(forecast), forecast / size])
     inverse = np.linalg.inv(design.T @ design)
-    coefficients = inverse @ design.T @ outcome
-    residuals = outcome - design @ coefficients
+    coefficients = inverse @ design.T @ outcome / size
+    residuals = outcome / size - design @ coefficients
     lags = overlapping + int(4 * (len(outcome) / 100) ** (2 / 9))
     covariance = inverse @ long_run_covariance(design * residuals[:, None], lags) @ inverse
-    gap = coefficients - [0, 1]
-    wald = float(gap @ np.linalg.pinv(covariance) @ gap)
+    if is_variance:
+        statistic = _score_statistic(outcome, forecast, overlapping)
+    else:
+        gap = coefficients - [0, 1]
+        statistic = float(gap @ np.linalg.pinv(covariance) @ gap)
     errors = np.sqrt(covariance.diagonal())
-    return (
-        *coefficients * [size, 1],
-        *errors * [size, 1],
-        1 - residuals.var() / outcome.var(),
-        wald,
-        special.chdtrc(2, wald),
-    )
+    explained = 1 - residuals.var() / (outcome / size).var()
+    return *coefficients * [size, 1], *errors * [size, 1], explained, statistic, special.chdtrc(2, statistic)
+
+
+def _score_statistic(outcome: np.ndarray, variance: np.ndarray, overlapping: int) -> float:
+    """χ²(2) for the relative errors, outcome / variance - 1, having mean 0 and no correlation with ln variance.
+
+    A Wald test of the regression rejects far too often, since the same few wild days decide its coefficients and their
+    errors. Relative errors are of like size on all days, so their covariances can be pooled over time.
+    """
+    errors = outcome / variance - 1
+    logs = np.log(variance)
+    instruments = np.column_stack([np.ones_like(logs), logs - logs.mean()])
+    centred = errors - errors.mean()
+    covariance = centred.var() * instruments.T @ instruments
+    for lag in range(1, min(overlapping + 1, len(errors))):
+        cross = instruments[lag:].T @ instruments[:-lag]
+        covariance += max(0.0, np.mean(centred[lag:] * centred[:-lag])) * (cross + cross.T)
+    score = instruments.T @ errors
+    return abs(float(score @ np.linalg.pinv(covariance) @ score))
 
 
 def confidence_set(

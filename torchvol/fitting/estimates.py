@@ -92,7 +92,8 @@ def _estimate_sound(
     if model.plan.is_solved and not space.pinned:
         solved = likelihood.params_at(model.start_points(1, likelihood.sample.device).expand(len(likelihood), -1))
         zeros = torch.zeros_like(likelihood.sample.windows.length)
-        return Estimates(solved, zeros, zeros.clone(), zeros + 1)
+        status = zeros.masked_fill(likelihood.is_at_edge(solved), Status.BOUNDARY.value)
+        return Estimates(solved, status, zeros, zeros + 1)
 
     def params_of(point: Tensor, value: Tensor, summary: Values) -> Tensor:
         return torch.where(value[:, None] < torch.inf, space.stacked(space.from_box(point, summary)), torch.nan)

@@ -121,10 +121,11 @@ def residuals_of(fitted: Fitted, shocks: str) -> Residuals | None:
 def forecast_from_fit(fitted: Fitted, outlook: Outlook, rows: Values) -> tuple[Values, Tensor]:
     """The forecast's columns, NaN where none can be given, and (horizon, N) where one was withheld."""
     future, residuals = fitted.future(outlook.horizon, rows), residuals_of(fitted, outlook.shocks)
-    columns = forecast(fitted.model, *fitted.state_and_constants, future, outlook, residuals)
+    state, c = fitted.state_and_constants
+    columns = forecast(fitted.model, state, c, future, outlook, residuals)
     given, sane = fitted.estimates.usable.expand(outlook.horizon, -1), is_finite(columns)
     if fitted.estimated:
-        sane = is_sane(fitted.model, columns, fitted.likelihood.sample, fitted.likelihood.summary.scale)
+        sane = is_sane(fitted.model, columns, c, fitted.likelihood.sample, fitted.likelihood.summary.scale)
     for values in columns.values():
         values[~(given & sane)] = torch.nan
     return columns, given & ~sane

@@ -1,5 +1,7 @@
 """Which forecasts are withheld."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ _TIMES_THE_VARIANCE = 20
 _TIMES_THE_LARGEST = 5
 # Beyond this horizon, the second grows in proportion.
 _STEADY_HORIZON = 10
+_MOST_PREMIUM = 3
 
 
 def is_finite(columns: Values) -> Tensor:
@@ -21,20 +24,24 @@ def is_finite(columns: Values) -> Tensor:
     return is_sound.flatten(2).all(-1) if is_sound.ndim > 2 else is_sound
 
 
-def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Tensor:
+def is_sane(model: Dynamics, columns: Values, c: Values, seen: Sample, scale: Tensor) -> Tensor:
     """(horizon, B): false for a forecast that is not finite, or absurd beside the data `seen` to its origin.
 
     Absurd is above five times the largest squared deviation seen (more beyond ten steps), or
-    far below both the window's variance and the median squared deviation of the last 20 rows.
+    far below both the window's variance and the median squared deviation of the last 20 moves. `c` has the
+    constants of each origin.
     """
     sane = is_finite(columns)
     if (guard := model.guard) is None:
         return sane
+    if guard.premium is not None:
+        sane &= _has_sane_premium(guard.premium, columns.variance, c, scale)
     ratio = columns.variance / scale**2
     lanes = (ratio.clamp(guard.of_window, _TIMES_THE_VARIANCE) != ratio).any(0).nonzero()[:, 0]
     if not len(lanes):
         return sane
     windows = seen.windows[lanes]
+    guard = guard._replace(premium=None)
     is_differenced = model.takes == "rates"
 
     def limits(scan: Scan, scale: Tensor) -> Values:
@@ -51,6 +58,17 @@ def is_sane(model: Dynamics, columns: Values, seen: Sample, scale: Tensor) -> Te
     return sane
 
 
+def _has_sane_premium(
+    premium: Callable[[Tensor, Values], Tensor], variance: Tensor, c: Values, scale: Tensor
+) -> Tensor:
+    """A variance in the mean can feed on itself, since a large mean makes a large residual.
+
+    So it may move the mean from its usual level by no more than the forecast's volatility, nor three of the window's.
+    """
+    move = premium(variance.T, c) - premium(scale[:, None] ** 2, c)
+    return move.T.abs() <= torch.minimum(variance.sqrt(), _MOST_PREMIUM * scale)
+
+
 def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Values:
     """(B,) the lowest sane variance, and the highest that the largest square allows, each over scale²."""
 
@@ -58,6 +76,8 @@ def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Va
         observation = y - seen.last if is_differenced else y
         is_there = ~observation.isnan()
         recent = torch.cat([observation[:, None], seen.recent[:, :-1]], -1)
+        # A stale quote is no sign that the variance has fallen.
+        recent = torch.where(observation[:, None] == 0, seen.recent, recent)
         lowest = torch.where(observation < seen.lowest, observation, seen.lowest)
         highest = torch.where(observation > seen.highest, observation, seen.highest)
         sums = torch.where(is_there, observation, 0.0), is_there.double()
@@ -72,7 +92,8 @@ def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Va
     squares = (seen.recent - mean[:, None]) ** 2
     # The lower median, by counting, since a kernel can't sort.
     at_or_below = (squares[:, None] <= squares[:, :, None]).double().sum(-1)
-    median = torch.where(2 * at_or_below >= count.clamp(max=_RECENT_ROWS)[:, None], squares, torch.inf).amin(-1)
+    known = (~squares.isnan()).double().sum(-1, keepdim=True)
+    median = torch.where(2 * at_or_below >= known, squares, torch.inf).amin(-1)
     lowest = (guard.of_recent * median / scale**2).clamp(max=guard.of_window)
     return Values(
         lowest=lowest.nan_to_num(0.0), of_largest=(_TIMES_THE_LARGEST * largest / scale**2).nan_to_num(torch.inf)

@@ -1,7 +1,7 @@
 """The calls that every model has."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -21,6 +21,15 @@ from torchvol.models.core.description import with_held
 from torchvol.progress import progress_bar
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
+
+R_co = TypeVar("R_co", bound=Fit, covariant=True)
+
+
+class _Gives(Protocol[R_co]):
+    """Tells a type checker that a model's fit is of the model's own `_result`."""
+
+    @property
+    def _result(self) -> type[R_co]: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +66,7 @@ class Model(Description):
         self._dynamics.space.check_pinned()
 
     def fit(
-        self,
+        self: _Gives[R_co],
         data: Data,
         x: Data = None,
         variance_x: Data = None,
@@ -71,7 +80,7 @@ class Model(Description):
         starts: int | None = None,
         max_iterations: int | None = None,
         client: Any = None,
-    ) -> Fit:
+    ) -> R_co:
         """Estimate every series by maximum likelihood. A bad series gets a status, never an exception.
 
         Args:
@@ -92,7 +101,9 @@ class Model(Description):
         optimizer = OptimizerOptions(starts, max_iterations)
         on_workers = working_device(client, data, device)
         here = on_workers if client is None else CPU
-        model, panel = bind(self, data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized)
+        model, panel = bind(
+            cast(Model, self), data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
+        )
         own = None if start is None else parameter_table(model, start, panel.series, "start")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
             estimates = estimate_panel(model, panel, optimizer, backend, client, on_workers, advance, own)
@@ -102,7 +113,7 @@ class Model(Description):
         return fit
 
     def fix(
-        self,
+        self: _Gives[R_co],
         data: Data,
         params: Any,
         x: Data = None,
@@ -112,11 +123,11 @@ class Model(Description):
         *,
         realized: Data = None,
         transition_x: Data = None,
-    ) -> Fit:
+    ) -> R_co:
         """A `Fit` at the given parameters: a dict or Series for all series, or a DataFrame row for each."""
         check_choice("backend", backend, BACKENDS)
         model, panel = bind(
-            self, data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
+            cast(Model, self), data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
         )
         given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
         return self._result(Fitted.at(model, panel, given, backend))

@@ -5,7 +5,7 @@ import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 from torch import Tensor
@@ -43,7 +43,7 @@ class YieldModel(Model):
     """
 
     takes = "yields"
-    _result = YieldFit
+    _result: ClassVar[type[YieldFit]] = YieldFit
     _has_holes = True
 
     factors: int = 1

@@ -13,6 +13,8 @@ from torchvol.models.garch.long_memory import LongMemory
 from torchvol.models.garch.recursion import OneRegime
 
 _LONGEST_TRUNCATION = 100_000
+# The range of phi jumps at d = 0, so a search would only ever approach that bound.
+_LEAST_D = 1e-6
 
 
 @register("figarch")
@@ -38,10 +40,10 @@ class FIGARCH(VolatilityModel):
 
     def variance_parameters(self) -> list[Parameter]:
         return [
-            Parameter("omega", (0.05, 0.01, 0.3, 0.005), VARIANCE_FLOOR, power=2),
-            Parameter("phi", (0.25, 0.95, 0.02, 0.1), 0.0, 1.0),
-            Parameter("d", (0.4, 0.05, 0.15, 0.85), 0.0, 1.0),
-            Parameter("beta", (0.55, 0.9, 0.05, 0.9), 0.0, 1.0, domain=(0.0, 1 - 1e-9)),
+            Parameter("omega", (0.05, 0.01, 0.3, 0.005, 0.1, 0.001), VARIANCE_FLOOR, power=2),
+            Parameter("phi", (0.25, 0.95, 0.02, 0.1, 0.02, 0.99), 0.0, 1.0),
+            Parameter("d", (0.4, 0.05, 0.15, 0.85, 0.35, 0.15), _LEAST_D, 1.0, domain=(0.0, 1.0)),
+            Parameter("beta", (0.55, 0.9, 0.05, 0.9, 0.35, 0.99), 0.0, 1.0, domain=(0.0, 1 - 1e-9)),
         ]
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:

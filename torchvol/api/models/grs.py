@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import RateModel
@@ -48,7 +49,7 @@ class GRS(RateModel, RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
     """
 
-    _result = RegimeFit
+    _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     regimes: int = 2
     garch: bool = True

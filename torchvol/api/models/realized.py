@@ -13,11 +13,13 @@ from torchvol.api.models.series import SeriesModel
 from torchvol.api.models.volatility import VolatilityModel
 from torchvol.errors import check_choice, check_count
 from torchvol.models.core import Dynamics, Guard, Parameter, Sample, SearchPlan, Space, Values
+from torchvol.models.core.plan import Remark
 from torchvol.models.garch.recursion import Equation, OneRegime
 from torchvol.models.realized.garch import Measured
 from torchvol.models.realized.har import Heterogeneous, har_space
 
 _LONGEST_SPAN = 260
+_INTEGRATED = "The persistence has reached 1, so shocks never fade, and far forecasts are not to be trusted"
 
 
 @register("realized-garch")
@@ -89,7 +91,8 @@ class HAR(SeriesModel):
     """x_t = const + mean1 x_(t-1) + mean5 (the mean of the last 5) + ... + an error of variance `sigma2`.
 
     x is the realized variance, whose likelihood this is, and its forecast is the variance of the return. The returns'
-    mean is not among the parameters. `dist`, `ar` and `startup` must keep their defaults.
+    mean is not among the parameters. The lags' coefficients add up to at most 1. `dist`, `ar` and `startup` must
+    keep their defaults.
 
     Options:
         lags: The spans of the means.
@@ -120,4 +123,10 @@ class HAR(SeriesModel):
     def _assemble(self) -> Dynamics:
         space = har_space(spans := tuple(self.lags), self._variance_x_names)
         recursion = Heterogeneous(self._key, space, *self._shared_parts, spans, self.log)
-        return Dynamics(self, recursion, SearchPlan(1, space.declared_starts, is_solved=True), recursion, Guard())
+
+        def is_integrated(p: Values, summary: Values) -> Tensor:
+            return torch.stack([p[f"mean{span}"] for span in spans]).sum(0) > 1 - 1e-9
+
+        remarks = [Remark(_INTEGRATED, is_integrated, is_edge=True)]
+        plan = SearchPlan(1, space.declared_starts, remarks=remarks, is_solved=True)
+        return Dynamics(self, recursion, plan, recursion, Guard())

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import torch
 
@@ -33,7 +34,7 @@ class SampledModel(SeriesModel):
     """
 
     _regressors = ()
-    _result = RegimeFit
+    _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     regimes: int = 1
     leverage: bool = field(default=False, kw_only=True)

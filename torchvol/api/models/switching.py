@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import ClassVar
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import SeriesModel
@@ -100,7 +101,7 @@ class MarkovSwitching(RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
     """
 
-    _result = RegimeFit
+    _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     regimes: int = 2
     _: KW_ONLY
@@ -129,7 +130,7 @@ class MSGARCH(RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes. It forecasts better.
     """
 
-    _result = RegimeFit
+    _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     kind: str = "klaassen"
     regimes: int = 2

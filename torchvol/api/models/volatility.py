@@ -107,7 +107,8 @@ class VolatilityModel(SeriesModel):
         plan = self._plan(recursion := self._recursion())
         if self.ma or self.in_mean:
             plan = replace(plan, nested=[*plan.nested, Nested(self._with(ma=0, in_mean=None))])
-        return Dynamics(self, recursion, plan, recursion, self._guard)
+        guard = self._guard._replace(premium=recursion.feedback.premium) if self.in_mean else self._guard
+        return Dynamics(self, recursion, plan, recursion, guard)
 
 
 def around_variance(model: SeriesModel, variance: Space, h_unit: Rule) -> Space:

@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting import long_run
 from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit, residuals_of
 from torchvol.forecasting.paths import simulate_data
+from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.core import Values
 from torchvol.storage.saved_results import save_fit
 
@@ -235,6 +236,9 @@ class Fit(Presentable):
         """
         outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
+        if outlook.levels:
+            counts = self.nobs[self.converged]
+            warn_of_unreliable_tails(self._dynamics, outlook, int(counts.min()) if len(counts) else 0)
         columns, withheld = forecast_from_fit(self._fitted, outlook, rows)
         if withheld.any():
             names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
@@ -282,7 +286,7 @@ class Fit(Presentable):
 
     def update(
         self, data: Data, x: Data = None, variance_x: Data = None, *, realized: Data = None, transition_x: Data = None
-    ) -> "Fit":
+    ) -> Self:
         """A new `Fit` with the same estimates, whose filter has run on through newly arrived rows.
 
         Labelled data may include rows that the fit has seen already, as long as they are unchanged.

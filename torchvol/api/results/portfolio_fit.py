@@ -23,6 +23,7 @@ from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting.empirical import SHOCKS
 from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
 from torchvol.forecasting.paths import MOST_CELLS
+from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.core import Values
 from torchvol.models.correlation.recursion import unit_diagonal
 from torchvol.portfolios.estimation import method_for
@@ -184,6 +185,8 @@ class PortfolioFit(Presentable):
             members, future = joined.window.members, self._future(horizon, regressors)
             own = Values({name: values[:, None, members] for name, values in assets.items()})
             path = joined.path
+            complete_rows = int((~path.z.isnan().any(-1)).sum())
+            warn_of_unreliable_tails(joined.margins.model, outlook, complete_rows)
             q, target, p = tree.map_leaves(lambda values: values[None], (joined.next_q, path.target, path.p))
             how = held[None, members], outlook, lambda _: joined.scenarios(future, shocks), path.backend
             found = forecast_portfolios(q, target, p, own, *how)

@@ -136,6 +136,11 @@ class Recursion(ABC):
         return None
 
     @property
+    def has_shortfall(self) -> bool:
+        """False where the paths' tails are so heavy that a few of them decide the mean below a quantile."""
+        return True
+
+    @property
     def has_simple_setup(self) -> bool:
         """Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel."""
         return True
@@ -178,10 +183,14 @@ class Simulator(Protocol):
 
 
 class Guard(NamedTuple):
-    """A variance forecast is absurdly low below both these shares: of the window's variance, and of recent squares."""
+    """A variance forecast is absurdly low below both these shares: of the window's variance, and of recent squares.
+
+    `premium(variance, constants)` is the term by which the variance enters the mean, if it does.
+    """
 
     of_window: float = 1 / 30
     of_recent: float = 1 / 25
+    premium: Callable[[Tensor, Values], Tensor] | None = None
 
 
 R = TypeVar("R", bound=Recursion)

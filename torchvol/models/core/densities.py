@@ -44,17 +44,25 @@ class Density(ABC):
     def absolute_moment(self, order: Tensor, c: Values) -> Tensor:
         """E|z|^order."""
 
+    @abstractmethod
     def half_moments(self, order: Tensor, c: Values) -> tuple[Tensor, Tensor]:
         """E[|z|^order; z < 0] and E[z^order; z > 0]."""
+
+    @abstractmethod
+    def downside_share(self, c: Values) -> Tensor | float:
+        """E[z²; z < 0]."""
+
+
+class SymmetricDensity(Density):
+    def half_moments(self, order: Tensor, c: Values) -> tuple[Tensor, Tensor]:
         half = self.absolute_moment(order, c) / 2
         return half, half
 
     def downside_share(self, c: Values) -> Tensor | float:
-        """E[z²; z < 0]."""
         return 0.5
 
 
-class Normal(Density):
+class Normal(SymmetricDensity):
     name = "normal"
 
     def log_density(self, residual: Tensor, variance: Tensor, c: Values) -> Tensor:
@@ -70,7 +78,7 @@ class Normal(Density):
         return torch.exp(order / 2 * math.log(2) + torch.lgamma((order + 1) / 2)) / math.sqrt(math.pi)
 
 
-class StudentT(Density):
+class StudentT(SymmetricDensity):
     """f(z) ∝ (1 + z² / (ν - 2))^(-(ν + 1) / 2)."""
 
     name = "t"
@@ -155,7 +163,7 @@ class SkewT(StudentT):
         return below_mode + a / b / 2 * (weights * z**2 * self.log_density(z, torch.ones_like(z), c).exp()).sum(0)
 
 
-class GED(Density):
+class GED(SymmetricDensity):
     """f(z) ∝ exp(-|z / s|^ν), with s² = Γ(1/ν) / Γ(3/ν)."""
 
     name = "ged"

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import keyword
 import math
 import numbers
 from abc import ABC, abstractmethod
@@ -34,7 +35,7 @@ class Description(ABC):
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
         dynamics = self._assemble()
-        # A simpler model that seeds this one's search may lack some of them.
+        # A simpler model whose optimum starts this one's search may lack some of them.
         if not (pinned := {name: value for name, value in self._held if name in dynamics.space.names}):
             return dynamics
         return replace(dynamics, recursion=replace(dynamics.recursion, space=replace(dynamics.space, pinned=pinned)))
@@ -42,7 +43,8 @@ class Description(ABC):
     @property
     def _settings(self) -> dict[str, Any]:
         cached = functools.cached_property
-        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
+        # The compiler of PyTorch 2.6 can't follow `vars`.
+        return {k: v for k, v in self.__dict__.items() if not isinstance(getattr(type(self), k, None), cached)}
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -76,7 +78,10 @@ def as_call(model: Any, held: Held) -> str:
     """The call that makes a dataclass, without its defaults."""
     options = sorted((o for o in fields(model) if o.init and o.name[0] != "_"), key=lambda option: bool(option.kw_only))
     shown = (f"{o.name}={_shown(getattr(model, o.name))}" for o in options if getattr(model, o.name) != o.default)
-    values = ", ".join(f"{name}={_shown(value)}" for name, value in held)
+    if all(name.isidentifier() and not keyword.iskeyword(name) for name, _ in held):
+        values = ", ".join(f"{name}={_shown(value)}" for name, value in held)
+    else:
+        values = "**{" + ", ".join(f"{name!r}: {_shown(value)}" for name, value in held) + "}"
     return f"{type(model).__name__}({', '.join(shown)}){f'.hold({values})' if values else ''}"
 
 

@@ -183,16 +183,20 @@ def term_sizes(products: Tensor) -> Tensor:
 def least_squares(sums: Tensor, rows: Tensor) -> Values:
     """From the summed products of the terms: their means, the coefficients, and the residuals' root mean square."""
     products = sums / rows.clamp(min=1)[:, None, None]
-    ols = size = term_sizes(products)
-    if size.shape[1]:
-        # The ridge lets a regressor that is zero or repeated within a window through.
-        scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + torch.diag_embed(
-            torch.full_like(size, _RIDGE)
-        )
-        ols = cholesky_solve(cholesky(scaled), products[:, 1:, 0] / size) / size
+    ols = solve_normal_equations(products, products[:, 1:, 0])
     variance = mean_square(products, ols)
     varies = variance > 1e-12 * products[:, 0, 0]
     return Values(products=products, ols=ols, scale=torch.where(varies, torch.where(varies, variance, 1.0).sqrt(), 0.0))
+
+
+def solve_normal_equations(products: Tensor, right: Tensor) -> Tensor:
+    """(B, terms) the design's mean products, inverted, times a (B, terms) vector."""
+    size = term_sizes(products)
+    if not size.shape[1]:
+        return size
+    # The ridge lets a regressor that is zero or repeated within a window through.
+    scaled = products[:, 1:, 1:] / size[:, None] / size[:, :, None] + torch.diag_embed(torch.full_like(size, _RIDGE))
+    return cholesky_solve(cholesky(scaled), right / size) / size
 
 
 def mean_square(products: Tensor, coefficients: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What the filter feeds back into the mean: past residuals, and the variance itself."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -43,6 +44,14 @@ class Feedback:
     def premium(self, variance: Tensor, c: Values) -> Tensor:
         """(B, 1): kappa g(h)."""
         return c.kappa * FORMS[self.in_mean][0](variance) if self.in_mean else torch.zeros_like(variance)
+
+    def premium_of_units(self, scale: Tensor, c: Values) -> Tensor:
+        """(B, 1): the part of kappa ln h that is only the data's units, and that `mu` takes up.
+
+        The units are the power of ten nearest the scale, so this is 0 for daily returns in percent.
+        """
+        digits = (scale.log() / math.log(10) + 0.5).floor()
+        return c.kappa * (2 * math.log(10) * digits)[:, None]
 
     def advanced(self, state: Values, e: Tensor) -> Values:
         return Values(shocks=torch.cat([e, state.shocks[:, :-1]], -1)) if self.ma else Values()

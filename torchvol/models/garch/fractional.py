@@ -8,6 +8,7 @@ from torchvol.engine.repeat import repeat
 from torchvol.models.core import Ranges, Values
 
 _MOST_BETA = 0.9999
+_CORNER = 3e-4
 # Below this, a weight's slope in phi has too few digits to divide by.
 _LEAST_SLOPE = 1e-200
 
@@ -62,11 +63,13 @@ def nonnegative_weights(lags: int) -> Ranges:
         if "phi" in known:
             return (known.beta - known.d).clamp(min=0), 1.0
         one = torch.ones_like(known.d)
-        carry = (-one[:, None], -one[:, None].expand(-1, 2)), 0 * one, one
+        carry = (-one[:, None], -one[:, None].expand(-1, 2)), -one, one
         _, least, most = repeat(
             _narrowed_range, carry, Values(d=known.d[:, None], beta=known.beta[:, None]), lags, "auto"
         )[0]
-        return least, most
+        # An optimum often lies where phi and the first weight are both 0. A search would stall on a sharp corner there.
+        rounded = (least + _CORNER).clamp(min=0) ** 2 / (4 * _CORNER)
+        return torch.where(least > _CORNER, least, rounded), most
 
     meanings = {"phi": ("phi or an early weight is 0", "phi is 1 or a later weight is 0")}
     return Ranges({"d": of_d, "beta": of_beta, "phi": of_phi}, "beta ≤ phi + d and beta < 1", meanings)

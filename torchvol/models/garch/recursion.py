@@ -87,10 +87,14 @@ class OneRegime(SeriesRecursion):
 
     def presample_square(self, state: Values, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         """(B, 1): s². With a moving average it takes a pass over the data."""
+        coefficients = c.coefficients
+        if self.feedback.in_mean == "log" and self.regression.intercept:
+            of_units = self.feedback.premium_of_units(summary.scale, c)
+            coefficients = coefficients + pad(of_units, (0, coefficients.shape[-1] - 1))[:, None]
         if not self.feedback.ma or self.startup != "sample":
-            return self.presample_variance(c.coefficients[:, 0], summary)
+            return self.presample_variance(coefficients[:, 0], summary)
         assert sample is not None
-        scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=c.coefficients, ma=c.ma)
+        scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=coefficients, ma=c.ma)
         _, squares = scored.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
         return squares / scored.windows.length[:, None].clamp(min=1)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchvol.models.core import DENSITIES, Sample, Uniforms, Values
+from torchvol.models.core.densities import StudentT
 from torchvol.models.garch.recursion import OneRegime
 
 
@@ -18,6 +19,11 @@ class Measured(OneRegime):
     def summarize(self, sample: Sample) -> Values:
         _, total = sample.scan(_log_realized, None, None, key=_log_realized, total=True)
         return Values(super().summarize(sample), log_realized=total / sample.windows.length.clamp(min=1))
+
+    @property
+    def has_shortfall(self) -> bool:
+        """The next variance grows like exp(z²), which has no mean under a t."""
+        return not isinstance(self.density, StudentT)
 
     def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         return self.equation.step(summary.log_realized[:, None], s2.log(), c)

@@ -21,6 +21,7 @@ from torchvol.models.core import (
     mixture,
     term_sizes,
 )
+from torchvol.models.core.mean import solve_normal_equations
 
 # A simulated path that would turn negative goes on from this share of the errors' standard deviation.
 _LEAST_DRAWN = 1e-3
@@ -81,7 +82,18 @@ class Heterogeneous(SeriesRecursion):
             terms = torch.cat([value, self._design(recent, row)], -1)
             return _shifted(recent, value), (terms[:, :, None] * terms[:, None], None)
 
-        return least_squares(scan(step, recent, None)[1], rows)
+        return self._with_persistence_at_most_one(least_squares(scan(step, recent, None)[1], rows))
+
+    def _with_persistence_at_most_one(self, fitted: Values) -> Values:
+        """Restricted least squares, where the coefficients of the lags would add up to more than 1."""
+        lags = slice(1, 1 + len(self.spans))
+        is_lag = torch.zeros_like(fitted.ols)
+        is_lag[:, lags] = 1.0
+        direction = solve_normal_equations(fitted.products, is_lag)
+        excess = (fitted.ols[:, lags].sum(-1) - 1).clamp(min=0)
+        length = excess / direction[:, lags].sum(-1)
+        scale = torch.where(fitted.scale > 0, (fitted.scale**2 + excess * length).sqrt(), 0.0)
+        return Values(fitted, ols=fitted.ols - length[:, None] * direction, scale=scale)
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         c = Values(self.space.grouped(p), coefficients=summary.ols[:, None])
