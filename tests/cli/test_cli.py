@@ -69,7 +69,7 @@ def test_backtest_and_sample(command, tmp_path):
     )
     assert status == 0
     assert "fits per second" in out
-    assert all(f" s {stage}" in out.splitlines()[-1] for stage in ("starting", "fitting", "reporting"))
+    assert all(f" s {stage}" in out.splitlines()[-2] for stage in ("starting", "fitting", "reporting"))
     assert "fitting windows" in err
     assert out.splitlines()[-1] == f"Report: {tmp_path / 'b' / 'report.html'}"
     status, out, _ = command(

@@ -22,16 +22,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            _say("warning", message)
+            _say("warning", message, typed)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A series name must not stop the run on a terminal that can't show it.
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    typed = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
         warnings.showwarning = show_once
         try:
-            return int(app(arguments, prog_name="torchvol", standalone_mode=False) or 0)
+            return int(app(typed, prog_name="torchvol", standalone_mode=False) or 0)
         except (KeyboardInterrupt, typer.Abort):
             return INTERRUPTED
         except BrokenPipeError:
@@ -39,14 +39,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError) as error:
-            _say("error", str(error) or type(error).__name__)
+            _say("error", str(error) or type(error).__name__, typed)
         except Exception as error:
             # Typer's usage errors have no public base class.
             if not hasattr(error, "format_message"):
                 raise
-            _say("error", error.format_message())
+            _say("error", error.format_message(), typed)
     return BAD_CALL
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(for_the_command_line(message).split())}", file=sys.stderr)
+def _say(kind: str, message: object, typed: Sequence[str]) -> None:
+    print(f"{kind}: {' '.join(for_the_command_line(message, typed).split())}", file=sys.stderr)

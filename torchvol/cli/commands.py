@@ -27,6 +27,11 @@ Proxy = Annotated[
         "--proxy", "--realized", help="Realized variances, to model or judge by: a file, or a column of the data's."
     ),
 ]
+RealizedColumn = Annotated[str | None, Option(help="Which of several measures in that file.")]
+RealizedUnits = Annotated[
+    str | None,
+    Option(help="variance or volatility, perhaps after decimal-, annual- or decimal-annual-."),
+]
 Weights = Annotated[
     str | None, Option(metavar="FILE", help="A row for each asset, and a column of weights for each portfolio.")
 ]
@@ -132,6 +137,8 @@ def fit(
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
     weights: Weights = None,
     proxy: Proxy = None,
+    realized_column: RealizedColumn = None,
+    realized_units: RealizedUnits = None,
     shocks: Shocks = "model",
     scenarios: Annotated[int | None, Option(help="Simulate this many paths to the horizon, into --out.")] = None,
     what: Annotated[str, Option(help="Of the scenarios: returns, variance or realized.")] = "returns",
@@ -152,6 +159,8 @@ def backtest(
     on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
     weights: Weights = None,
     proxy: Proxy = None,
+    realized_column: RealizedColumn = None,
+    realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
     seed: Seed = 0,
     levels: Levels = None,
@@ -183,6 +192,8 @@ def run(
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
     weights: Weights = None,
     proxy: Proxy = None,
+    realized_column: RealizedColumn = None,
+    realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
 ) -> None:
     """Run the study that a TOML file describes."""

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from torchvol import datasets
+from torchvol.cli.realized import chosen_measure, in_squared_units
 from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
+from torchvol.data.vocabulary import word
 from torchvol.data.weights import admit_weights
 from torchvol.errors import DataWarning, check_choice, list_some, warn
-from torchvol.reading import inspection
+from torchvol.reading import inspection, quotes
 from torchvol.reading.files import fulfil, read
 from torchvol.reading.request import KINDS, Request
 from torchvol.reading.weights import read_weights
@@ -22,6 +24,7 @@ from torchvol.reading.weights import read_weights
 Flags = Mapping[str, Any]
 
 EXAMPLE = "example:"
+_ROWS_OF_A_QUOTE = 500
 _READ_OPTIONS = ("date_column", "dayfirst", "decimal", "delimiter", "encoding", "sheet", "table")
 _EXAMPLE_KINDS = {"stocks": "prices", "rates": "rates", "yields": "yields"}
 
@@ -70,17 +73,55 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
     data = _example(example, kind, columns) if example else fulfil(files, request)
     data = between(data, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
     if given := flags.get("proxy"):
-        proxy, data = load_beside(given, flags), data.drop(columns=given, errors="ignore")
+        data = data.drop(columns=given, errors="ignore")
+        proxy = chosen_measure(_load_realized(given, flags), data, given)
+    elif flags.get("realized_column"):
+        raise ValueError("--realized-column needs --realized")
     if not example:
         print(f"read: {inspection.headline(data, request)}", file=sys.stderr)
-    return log_returns(data) if kind == "prices" else data, proxy
+    data = log_returns(data) if kind == "prices" else data
+    if proxy is not None and (takes == "returns" or flags.get("realized_units")):
+        proxy = in_squared_units(proxy, data, flags.get("realized_units"), given or flags["proxy_column"])
+    return data, proxy
 
 
-def load_beside(source: str, flags: Flags) -> pd.DataFrame:
+def _load_realized(source: str, flags: Flags) -> pd.DataFrame:
+    """`--realized-column` names a column of the file, or one of the series of a long table."""
+    wanted = flags.get("realized_column")
+    try:
+        table = load_beside(source, flags)
+    except ValueError as error:
+        if wanted is None or not Path(source).exists():
+            raise ValueError(str(error).replace("`column`", "--realized-column")) from error
+        return load_beside(source, flags, column=wanted)
+    if wanted is None:
+        return table
+    return table[[wanted]] if wanted in table.columns else load_beside(source, flags, column=wanted)
+
+
+def load_regressors(source: str, flags: Flags) -> pd.DataFrame:
+    """Every column of numbers, but of a quote only the close."""
+    table = load_beside(source, flags)
+    if not Path(source).exists() or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
+        return table
+    has_range = {"high", "low"} <= set(map(word, table.columns))
+    if not has_range and not quotes.closing_candidates(table.to_numpy()[-_ROWS_OF_A_QUOTE:]):
+        return table
+    try:
+        close = load_beside(source, flags, kind="rates")
+    except ValueError:
+        warn(f"{source} looks like a quote, but its close is unclear, so every column is a regressor", DataWarning)
+        return table
+    if close.shape[1] < table.shape[1]:
+        warn(f"{source} is a quote, so only its {list_some(close.columns)} is a regressor", DataWarning)
+    return close
+
+
+def load_beside(source: str, flags: Flags, **asked: Any) -> pd.DataFrame:
     """A file of its own, or else a column of the data's file."""
     options = _options(flags)
     if Path(source).exists():
-        return read(source, **{name: value for name, value in options.items() if name != "table"})
+        return read(source, **asked, **{name: value for name, value in options.items() if name != "table"})
     if _example_name(flags):
         raise FileNotFoundError(f"there is no file {source}")
     return read(list(flags["files"]), column=source, **options)

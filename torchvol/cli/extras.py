@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchvol.api.models.base import Model
 from torchvol.api.models.portfolio import PortfolioModel
-from torchvol.cli.data import Flags, load_beside, load_weights
+from torchvol.cli.data import Flags, load_regressors, load_weights
 from torchvol.data import label, realized_variances
 from torchvol.data.labels import chosen_labels
 from torchvol.data.regressors import REGRESSORS
@@ -58,7 +58,7 @@ class Extras:
         """With the data, less the columns that are regressors and the rows that lack what a model needs."""
         check_count("--lag", lag := flags.get("lag", 1), 0, len(data) - 1)
         named = {source for arguments in sources.values() for listed in arguments.values() for source in listed}
-        tables = {source: _on_rows(load_beside(source, flags), data.index, lag) for source in named}
+        tables = {source: _on_rows(load_regressors(source, flags), data.index, lag) for source in named}
         regressors = {
             name: {key: pd.concat([tables[source] for source in listed], axis=1) for key, listed in arguments.items()}
             for name, arguments in sources.items()

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+import shutil
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ import pandas as pd
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
 from torchvol.api.results.presentation import report_module
+from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
+from torchvol.errors import DataWarning, warn
 from torchvol.storage import folders, saved_tables
 
 REPORT = "report.html"
+_EARLIER_REPORT = "report-earlier.html"
 
 
 def slug(name: str) -> str:
@@ -52,13 +56,19 @@ class Collection:
         if (place := self.place_for(name)) is not None and result._kind != "backtest":
             result._save(place, self._manifest["identity"])
 
-    def finish(self, presentation: dict[str, Any], proxy: pd.DataFrame | None, **shown: Any) -> None:
-        """`presentation` is saved for later reports, and `shown` is for this one."""
+    def finish(
+        self, presentation: dict[str, Any], proxy: pd.DataFrame | None, added: Mapping[str, pd.DataFrame], **shown: Any
+    ) -> None:
+        """`presentation` is what a study file says of its report, and `shown` what the flags say.
+
+        `added` has the user's own forecasts, which the backtests here include but their saved folders don't.
+        """
         if self.folder is not None:
             tables = {} if proxy is None else {"proxy": proxy.rename_axis("date").reset_index()}
             saved_tables.finish(
                 self.folder, self._manifest | {"members": self._members, "presentation": presentation}, tables
             )
+            report_options.remember(self.folder, shown | {"added": added})
             publish(self.folder, self.results, proxy, **presentation, **shown)
             for title, table in self.tables.items():
                 export(self.folder, title, table)
@@ -71,20 +81,41 @@ def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
 
 
 def republish(folder: Path, flags: Flags) -> None:
-    """Write the report of a saved folder again."""
-    forecasts, loaded, manifest = load_forecasts(flags), load(folder), folders.read_manifest(folder)
-    proxy = (
-        saved_tables.read_table(folder, manifest, "proxy").set_index("date") if "proxy" in manifest["tables"] else None
-    )
+    """Write the report of a saved folder again, as it was. The flags change this one report."""
+    loaded = load(folder)
+    manifest = folders.read_manifest(folder)
+    recalled = report_options.recall(folder, manifest)
+    options = manifest.get("presentation", {}) | (recalled or {})
+    if "proxy" in manifest["tables"]:
+        options["proxy"] = saved_tables.read_table(folder, manifest, "proxy").set_index("date")
     results = loaded if isinstance(loaded, dict) else {loaded._name: loaded}
-    if forecasts and not any(result._kind == "backtest" for result in results.values()):
+    if not isinstance(loaded, dict):
+        results = {options.pop("name", loaded._name): loaded}
+
+    given = load_forecasts(flags)
+    if given and not any(result._kind == "backtest" for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
-    results = {name: with_forecasts(result, forecasts) for name, result in results.items()}
-    assets = next((result.margins.status.index for result in results.values() if result._kind == "portfolio"), None)
-    if flags["weights"] and assets is None:
-        raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
-    shown = {"series": flags["series"], "weights": load_weights(flags, assets)}
-    publish(folder, results, proxy, **manifest.get("presentation", {}), **shown)
+    remembered = options.pop("added", {})
+    added = given or remembered
+    results = {name: with_forecasts(result, added) for name, result in results.items()}
+    if flags["weights"]:
+        portfolios = [name for name, result in results.items() if result._kind == "portfolio"]
+        if not portfolios:
+            raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
+        options["weights"] = load_weights(flags, results[portfolios[0]].margins.status.index)
+        options["forecasts"] = {
+            name: its for name, its in options.get("forecasts", {}).items() if name not in portfolios
+        }
+    if flags["series"]:
+        options["series"] = flags["series"]
+    if recalled is None and (folder / REPORT).exists() and not (folder / _EARLIER_REPORT).exists():
+        shutil.copyfile(folder / REPORT, folder / _EARLIER_REPORT)
+        warn(
+            f"{folder} has no record of the flags that its report was written with, so the new one may differ. "
+            f"The old one is kept as {_EARLIER_REPORT}",
+            DataWarning,
+        )
+    publish(folder, results, **options)
 
 
 def publish(
@@ -94,8 +125,10 @@ def publish(
     title: str = "",
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
+    before_path: Callable[[], None] = lambda: None,
     **shown: Any,
 ) -> None:
+    """Write the report and its tables. The last line printed is the report's path."""
     fits = {name: result for name, result in results.items() if result._kind == "fit"}
     tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
     ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
@@ -114,6 +147,7 @@ def publish(
             tables[f"Fit {name} correlations"] = result.correlation().rename_axis("series")
     for name, table in tables.items():
         export(folder, name, table)
+    before_path()
     print(f"Report: {folder / REPORT}")
 
 

@@ -124,9 +124,16 @@ def run(flags: Flags) -> int:
     collection.finish(
         {"title": study.title, "periods": periods, "likelihood_ratios": ratios, "loss": study.loss},
         proxy,
+        forecasts,
         series=settings.get("series"),
         weights=extras.weights,
         levels=ahead.levels,
+        shocks=ahead.shocks,
+        forecasts={
+            name: its
+            for name in collection.results
+            if (its := collection.tables.get(f"fit {name} forecasts")) is not None
+        },
     )
     return exit_status(collection.results.values())
 

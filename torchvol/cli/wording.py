@@ -1,6 +1,7 @@
 """The library's messages, reworded to name flags and not Python calls."""
 
 import re
+from collections.abc import Sequence
 
 _FLAGS = (
     "column date_column decimal delimiter encoding sheet table maturities window step horizon starts device "
@@ -8,11 +9,14 @@ _FLAGS = (
 ).replace(" ", "|")
 # These are set after a model's name, as in ckls:shift=1.
 _MODEL_OPTIONS = "shift|dt|units|regularize|invertible|power"
+# A word with an equals sign, and a slash or a file's ending.
+_PATH = r"(?<!\S)(?=\S*=)\S*(?:[/\\]|\.[A-Za-z])\S*"
 
 _REWORDINGS = (
     (r"`dayfirst`", "--dayfirst or --monthfirst"),
     (r"NelsonSiegel\(arbitrage_free=True\), which", "nelson-siegel:arbitrage_free=true, which"),
     (r"pass it as `realized`", "give --realized"),
+    (r"in the returns' units( squared)?$", r"\g<0>, or say what it is with --realized-units"),
     (r"With out=,", "With --out,"),
     (r"Use tv\.log_returns first", "Use --input prices"),
     (r"Are these returns already\?", "If these are returns already, use --input returns"),
@@ -31,8 +35,16 @@ _REWORDINGS = (
 )
 
 
-def for_the_command_line(message: object) -> str:
-    text = str(message)
+def for_the_command_line(message: object, typed: Sequence[str] = ()) -> str:
+    """Paths, and the arguments as they were `typed`, are left as they are."""
+    own = [re.escape(argument) for argument in typed if "=" in argument or "`" in argument]
+    kept: list[str] = []
+
+    def set_aside(found: re.Match[str]) -> str:
+        kept.append(found[0])
+        return "\0"
+
+    text = re.sub("|".join([*own, _PATH]), set_aside, str(message).replace("\0", ""))
     for pattern, replacement in _REWORDINGS:
         text = re.sub(pattern, replacement, text)
-    return text
+    return re.sub("\0", lambda _: kept.pop(0), text)

@@ -11,7 +11,7 @@ from torchvol.api import backtest as backtesting
 from torchvol.api.comparing import compare
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS, PortfolioModel
 from torchvol.api.models.registry import REGISTRY
-from torchvol.cli import inputs, outputs
+from torchvol.cli import inputs, outputs, report_options
 from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
 from torchvol.cli.extras import Extras, sources_in
 from torchvol.cli.looking_ahead import Ahead
@@ -43,25 +43,31 @@ def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate
         saved_as = "portfolio" if isinstance(next(iter(models.values())), PortfolioModel) else kind
         folders.check_claimable(out, saved_as if alone else "collection", identity)
 
-    results, tables = {}, dict[str, pd.DataFrame]()
+    results = {}
+    tables = dict[str, pd.DataFrame]()
+    forecasts = dict[str, pd.DataFrame]()
     for name, model in models.items():
         results[name] = estimate(model, extras.data_for(name, data), **extras.for_fit(name))
         print(for_the_command_line(results[name].summary()), end="\n\n")
         found = ahead.tables(name, results[name], **futures[name])
+        if "forecasts" in found:
+            forecasts[name] = found["forecasts"]
         tables |= {f"{kind} {name} {title}": table for title, table in found.items()}
     if len(fits := {name: result for name, result in results.items() if result._kind == "fit"}) > 1:
         bic = compare(fits)["bic"].unstack("model", sort=False)
         show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
 
     shown = {"series": flags["series"], "weights": extras.weights, "levels": ahead.levels}
+    shown |= {"shocks": ahead.shocks, "forecasts": forecasts}
     if out and alone:
         results[name]._save(out, identity)
+        report_options.remember(out, shown | {"name": name})
         outputs.publish(out, results, **shown)
     elif out:
         collection = outputs.Collection(out, identity)
         for name, result in results.items():
             collection.add(name, result)
-        collection.finish({}, None, **shown)
+        collection.finish({}, None, {}, **shown)
     for title, table in tables.items() if out else ():
         outputs.export(out, title, table)
     return exit_status(results.values())
@@ -114,10 +120,17 @@ def backtest(flags: Flags) -> int:
     show_backtest(result, proxy, flags["loss"])
     speed = f", some or all from {flags['out']}" if resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
     print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
+
+    def print_times() -> None:
+        reporting = time.perf_counter() - began - seconds
+        print(f"Time: {began - flags['began']:.1f} s starting, {seconds:.1f} s fitting, {reporting:.1f} s reporting.")
+
     if flags["out"]:
-        outputs.publish(Path(flags["out"]), {"backtest": result}, proxy, loss=flags["loss"], series=flags["series"])
-    reporting = time.perf_counter() - began - seconds
-    print(f"Time: {began - flags['began']:.1f} s starting, {seconds:.1f} s fitting, {reporting:.1f} s reporting.")
+        shown = {"proxy": proxy, "loss": flags["loss"], "series": flags["series"]}
+        report_options.remember(Path(flags["out"]), shown | {"added": forecasts})
+        outputs.publish(Path(flags["out"]), {"backtest": result}, before_path=print_times, **shown)
+    else:
+        print_times()
     return exit_status([result])
 
 

@@ -30,6 +30,9 @@ class Context:
     series: Sequence[object] | None = None
     weights: Data = None
     levels: Sequence[float] = ()
+    shocks: str = "model"
+    # By the results' names, the forecasts that were asked of them.
+    forecasts: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

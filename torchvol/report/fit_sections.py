@@ -84,11 +84,9 @@ def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame |
 
 def _add_estimates(section: Section, fit: Any) -> None:
     errors, reasons = fit._std_errors("robust")
-    shown = fit.params.map(cell).astype(str) + (fit.params / errors).map(
-        lambda t: f" ({t:.1f})" if pd.notna(t) else ""
-    ).astype(str)
+    shown = fit.params.map(cell).astype(str) + errors.map(lambda e: f" ({e:.3g})" if pd.notna(e) else "").astype(str)
     table = pd.concat([fit.status, shown, fit.loglik, fit.bic], axis=1).rename_axis("series")
-    note = " ".join(["Robust t-values in brackets.", *(f"There is {reason}." for reason in reasons)])
+    note = " ".join(["Robust standard errors in brackets.", *(f"There is {reason}." for reason in reasons)])
     section.table(
         "Estimates", note, table.T.set_axis(["value"], axis=1) if len(table) == 1 and shown.shape[1] > 6 else table
     )

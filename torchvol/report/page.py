@@ -24,6 +24,12 @@ def _series_of(result: Any) -> list[object]:
     return list(getattr(result, "margins", result).status.index)
 
 
+_OF_FORECASTS = (
+    "The mean and variance are those of the one row at that horizon. A value at risk or shortfall is that of all rows "
+    "up to it."
+)
+
+
 def write_report(results: Mapping[str, Any], path: Path, context: Context | None = None) -> list[Table]:
     """Write the page, and give its tables in full."""
     page, context = Page(), context or Context()
@@ -39,6 +45,9 @@ def write_report(results: Mapping[str, Any], path: Path, context: Context | None
         add_fits(page, fits, context, len(results))
     for name, posterior in posteriors.items():
         add_posterior(page, name, posterior, context, len(results))
+    for name, table in context.forecasts.items():
+        keys = [column for column in ("panel", "series", "maturity", "origin", "horizon") if column in table]
+        page.section(f"Forecasts: {name}").table("By horizon", _OF_FORECASTS, table.set_index(keys) if keys else table)
     page.trim()
 
     template, script = (

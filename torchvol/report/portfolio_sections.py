@@ -36,7 +36,9 @@ def add_portfolio(page: Page, name: str, fit: Any, context: Context, results_on_
 
 def _add_risk(page: Page, section: Section, fit: Any, context: Context) -> None:
     weights, levels = admit_weights(context.weights, fit.reasons.index), list(context.levels) or [0.01]
-    forecast = fit.forecast(1, levels, weights=weights).set_index("series").rename_axis("portfolio")
+    forecast = (
+        fit.forecast(1, levels, weights=weights, shocks=context.shocks).set_index("series").rename_axis("portfolio")
+    )
     forecast.insert(4, "volatility", forecast["variance"] ** 0.5)
     parts, priced = fit.risk_contributions(weights, levels), forecast.index[forecast["variance"].notna()]
     if priced.empty:

@@ -43,9 +43,11 @@ def _recoded(column: pd.Series, convert: Any) -> np.ndarray:
     return np.fromiter(map(convert, labels), object, len(labels))[codes]
 
 
-def finish(folder: Path, manifest: dict[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
-    """Write the tables, and then the manifest that vouches for them."""
-    checksums = {}
+def finish(
+    folder: Path, manifest: dict[str, Any], tables: Mapping[str, pd.DataFrame], kept: Mapping[str, str] | None = None
+) -> None:
+    """Write the tables, and then the manifest that vouches for them. `kept` has the checksums of earlier ones."""
+    checksums = dict(kept or {})
     for name, table in tables.items():
         mixed = [
             c for c in table.columns if table[c].dtype == object and pd.api.types.infer_dtype(table[c]) != "string"
