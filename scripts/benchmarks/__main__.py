@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import garch, gpu, latent, portfolios, quality, scaling, training, variants
+    from benchmarks import checks, garch, gpu, latent, portfolios, quality, scaling, training, variants
     from benchmarks.harness import CORES, Peers
 
     functions = [
@@ -35,6 +35,8 @@ def main() -> None:
             quality.realized,
             quality.usable,
             quality.optima,
+            checks.soak,
+            checks.sizes,
             gpu.gpu_counts,
             gpu.gpu_kernels,
         )

@@ -112,7 +112,7 @@ def demo(pool: Peers) -> None:
     imports = min(in_new_process("-c", "import torch, pandas")[0] for _ in range(3))
     measured = f"{seconds / imports:.1f}x ({seconds:.1f} s against {imports:.1f} s)"
     row("against importing torch and pandas", measured, "3.5x", seconds <= 3.5 * imports)
-    row("  of which", printed.splitlines()[-1])
+    row("  of which", printed.splitlines()[-2])
 
 
 def studies(pool: Peers) -> None:

@@ -13,6 +13,7 @@ from benchmarks.harness import CORES, SHARED, Peers, ratio_row, row, timed
 from benchmarks.scaling import peak_gigabytes
 from torchvol.engine.cpu import driver
 
+# 2.5 times the ratio of release 328291b.
 _WEEKLY_TARGET = 14
 
 

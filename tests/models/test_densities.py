@@ -1,0 +1,61 @@
+"""Every density against quadrature of its own log-density, at seeded parameters."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate
+
+from tests.support import close
+from torchvol.forecasting.paths import stratified_uniforms
+from torchvol.models.core import DENSITIES, Density, Values
+from torchvol.models.core.tails import mixture_tail
+
+# A tangent maps a fine, even grid onto a whole half-line.
+ANGLES = np.linspace(0, np.pi / 2, 200_001)[:-1]
+
+
+def constants(density, seed):
+    """Around each start, or across its range where it starts from 0."""
+    share = np.random.default_rng(seed).uniform(-1, 1, len(density.parameters))
+    values = {
+        p.name: p.starts[0] * (1.3 + 0.5 * u) if p.starts[0] else 0.7 * u * p.upper
+        for p, u in zip(density.parameters, share, strict=True)
+    }
+    c = Values({name: torch.tensor([[value]], dtype=torch.float64) for name, value in values.items()})
+    return Values(c | density.constants(c))
+
+
+def integral(density, c, function, start, direction):
+    """Of function(z) f(z), over the half-line from `start`."""
+    z = torch.from_numpy(start + direction * np.tan(ANGLES))[:, None]
+    mass = density.log_density(z, torch.ones_like(z), c).exp()[:, 0].numpy() / np.cos(ANGLES) ** 2
+    return integrate.simpson(function(z[:, 0].numpy()) * mass, x=ANGLES)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dist", DENSITIES)
+def test_moments_quantiles_tails_and_draws_are_those_of_the_log_density(dist, seed):
+    density = DENSITIES[dist]
+    c = constants(density, seed)
+    one = torch.ones(1, 1, dtype=torch.float64)
+
+    def halves(function):
+        return [integral(density, c, function, 0.0, direction) for direction in (-1, 1)]
+
+    close([sum(halves(lambda z, k=k: z**k)) for k in range(3)], [1, 0, 1], 1e-6, 1e-7)
+    close(density.downside_share(c), halves(np.square)[0], 1e-6)
+    for order in (0.5, 1.0, 2.7):
+        wanted = halves(lambda z, order=order: np.abs(z) ** order)
+        close(torch.cat(density.half_moments(order * one, c)).flatten(), wanted, 1e-5)
+        close(density.absolute_moment(order * one, c), sum(wanted), 1e-5)
+
+    draws = density.shock(density.noise(stratified_uniforms(1, 100_000, seed, torch.device("cpu")))[0], c)
+    for level in (0.001, 0.025, 0.4):
+        quantile, shortfall = map(float, mixture_tail(dist, c, one, 0 * one, one, level, "compiled"))
+        close(integral(density, c, np.ones_like, quantile, -1), level, 1e-6)
+        close(integral(density, c, np.positive, quantile, -1) / level, shortfall, 1e-6)
+        close((draws < quantile).double().mean(), level, 0, 4.5 * np.sqrt(level / 100_000))
+
+
+def test_a_density_must_say_how_its_halves_differ():
+    assert {"half_moments", "downside_share"} <= Density.__abstractmethods__
