@@ -55,6 +55,7 @@ def test_months_as_numbers(read, heading, form):
 def test_a_date_in_a_column_for_each_part(read):
     parts = {"Jahr": DAYS.year, "Monat": DAYS.month, "Tag": DAYS.day}
     assert_is(read("prices", quote().assign(**parts).to_csv(index=False)), quote()["Close"])
+    assert_is(read("prices", quote().assign(**parts).astype(float).to_csv(index=False)), quote()["Close"])
     by_month = pd.DataFrame({"Year": MONTHS.year, "Month": MONTHS.month, "rate": np.arange(30.0)})
     assert_is(read("rates", by_month.to_csv(index=False)), by_month["rate"], MONTHS)
 
@@ -79,6 +80,7 @@ def test_a_long_table_whose_names_are_numbers_and_whose_headings_are_unknown(rea
     found = read("prices", long.to_csv())
     assert_is(found, np.column_stack([quote(seed)["Close"] for seed in range(3)]))
     assert list(found) == ["600017", "600018", "600019"]
+    assert list(read("prices", long.droplevel(1).rename_axis("id").to_csv())) == list(found)
 
 
 def test_a_row_of_codes_under_the_header_is_left_out_but_a_row_of_values_is_refused(read):

@@ -27,7 +27,11 @@ def in_squared_units(table: pd.DataFrame, returns: pd.DataFrame, units: str | No
     if units is not None:
         check_choice("--realized-units", units, UNITS)
         return as_variance(table, units)
-    times_off = misfits(table, returns)
+    try:
+        times_off = misfits(table, returns)
+    except ValueError:
+        # It may be that of portfolios. If it matches nothing, the call that takes it says so.
+        return table
     if np.isnan(times_off["variance"]):
         return table
     says_volatility = all(word(name).endswith(("volatility", "vol")) for name in table.columns)

@@ -38,8 +38,12 @@ def _gradients(name: str, wanted: list[bool], given: list[Tensor]) -> list[Tenso
 
 @functools.cache
 def _define_operators() -> None:
-    call = torch.library.custom_op("torchvol::call", _call, mutates_args=())
-    gradients = torch.library.custom_op("torchvol::gradients", _gradients, mutates_args=())
+    # PyTorch 2.6 can't infer a schema from `list[Tensor]`.
+    define = functools.partial(torch.library.custom_op, mutates_args=())
+    call = define("torchvol::call", _call, schema="(str name, Tensor[] arguments) -> Tensor[]")
+    gradients = define(
+        "torchvol::gradients", _gradients, schema="(str name, bool[] wanted, Tensor[] given) -> Tensor[]"
+    )
 
     @call.register_fake
     def _(name: str, arguments: list[Tensor]) -> list[Tensor]:

@@ -33,7 +33,7 @@ def key_column(table: Table, index: pd.Index, others: Sequence[int]) -> int | No
         for at in named:
             cells = table.columns[at]
             is_one_code = len(others) > 1 and len(cells) > 1 and len(cells.unique()) == 1
-            if not cells.null_count and (is_one_code or not is_numeric(cells)):
+            if not cells.null_count and (is_one_code or _could_be_names(cells)):
                 return at
         return None
     unnamed = [at for at in others if at not in named and _could_be_names(table.columns[at])]

@@ -176,7 +176,7 @@ def _header(above: list[Row], date_column: int | None, used: int) -> tuple[list[
     if chosen < len(rows) - 1 and date_column is not None:
         text, last = _cell(rows[-1], date_column), labels(rows[-1])
         if last and all(map(looks_like_number, last)) and word(text) not in vocabulary.KEY | vocabulary.DATE:
-            are_codes = word(text).isalpha() and all(re.fullmatch(r"\d", cell) for cell in last)
+            are_codes = word(text).isalpha() and all(re.fullmatch(r"\d(\.0)?", cell) for cell in last)
             if not are_codes or (len(last) == 1 and not text.endswith(":")):
                 raise ValueError(f"row {above[-1][0]}, column {date_column + 1}: {text!r} is not a date")
             warn(f"row {above[-1][0]}, {text!r}, was taken for a row of codes, and left out", DataWarning)

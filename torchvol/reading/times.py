@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from torchvol.data import vocabulary
 from torchvol.data.dates import (
@@ -67,13 +68,14 @@ def _date_from_parts(table: Table, request: Request) -> tuple[pd.Index, set[int]
     if year is None or within is None:
         return None
     parts = [year, within] if day is None or month is None else [year, month, day]
-    if not all(re.fullmatch(r"\d{4}", cell) for cell in sample(table.columns[year])):
+    years, *others = (pc.replace_substring_regex(table.columns[at].cast(pa.string()), r"\.0$", "") for at in parts)
+    if not all(re.fullmatch(r"\d{4}", cell) for cell in sample(years)):
         return None
-    if not all(re.fullmatch(r"\d{1,2}|[^\W\d_]+", cell) for at in parts[1:] for cell in sample(table.columns[at])):
+    if not all(re.fullmatch(r"\d{1,2}|[^\W\d_]+", cell) for cells in others for cell in sample(cells)):
         return None
-    written = texts(table.columns[year])
-    for at in parts[1:]:
-        written = written + ("-Q" if month is None else "-") + texts(table.columns[at])
+    written = texts(years)
+    for cells in others:
+        written = written + ("-Q" if month is None else "-") + texts(cells)
     if len(parts) == 3 and (clock := _time_of_day(table, max(parts))) is not None:
         written = written + " " + clock[1]
         parts.append(clock[0])

@@ -1,5 +1,6 @@
 """The one door of the training calls, which decides how each runs under the modes that are on."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,8 +86,10 @@ class Call:
         return [given[1][1:2] if self.what == "loglik" else given[0]]
 
 
-def call(model: Description, what: str, params: Tensor, y: Tensor, backend: str, **given: Tensor | None) -> Values:
-    """`given` are the regressors, and any `realized`."""
+def call(
+    model: Description, what: str, params: Tensor, y: Tensor, backend: str, **given: Tensor | None
+) -> dict[str, Tensor]:
+    """`given` are the regressors, and any `realized`. The result is a plain dict, which any PyTorch can compile."""
     tensors = {name: tensor for name, tensor in given.items() if tensor is not None}
     if (realized := tensors.get("realized")) is not None:
         if not isinstance(realized, Tensor) or not isinstance(y, Tensor) or realized.shape != y.shape:
@@ -98,9 +101,9 @@ def call(model: Description, what: str, params: Tensor, y: Tensor, backend: str,
     widths = tuple([(name, int(tensor.shape[-1])) for name, tensor in tensors.items()])
     if torch.compiler.is_compiling():
         axes = max(2, params.ndim)
-        operator, (names, row, results) = _operator(
-            type(model), tuple(model._settings.items()), what, widths, backend, axes
-        )
+        declared = _declared_settings(type(model))
+        settings = [(name, getattr(model, name)) for name in declared] if declared else model._settings.items()
+        operator, (names, row, results) = _operator(type(model), tuple(settings), what, widths, backend, axes)
     else:
         names, row, results = (work := Call.of(model, what, widths, backend)).layout
     arguments = aligned("params" if what in ("loglik", "filter") else "raw", params, y, tensors, names, row)
@@ -111,7 +114,17 @@ def call(model: Description, what: str, params: Tensor, y: Tensor, backend: str,
         found = torch.ops.torchvol.call(operator, arguments)
     else:
         found = (work.opaque(arguments[0].ndim) if is_transformed(arguments) else work)(*arguments)
-    return Values(zip(results, found, strict=True))
+    return dict(zip(results, found, strict=True))
+
+
+def _declared_settings(owner: Any) -> tuple[str, ...]:
+    """The compiler of PyTorch 2.6 can't list an object's attributes. Empty for a class that may set others too."""
+    for base in owner.__mro__[:-1]:
+        own = vars(base)
+        sets_others = "__post_init__" in own or ("__init__" in own and "__dataclass_fields__" not in own)
+        if sets_others and not base.__module__.startswith("torchvol."):
+            return ()
+    return tuple(option.name for option in dataclasses.fields(owner))
 
 
 def _operator(owner: type, settings: tuple, what: str, widths: tuple, backend: str, axes: int) -> tuple[str, Any]:
@@ -125,3 +138,4 @@ def _operator(owner: type, settings: tuple, what: str, widths: tuple, backend: s
 
 # All that `torch.compiler.assume_constant_result` does, without the seconds that it takes to import the compiler.
 _operator._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_declared_settings._dynamo_marked_constant = True  # type: ignore[attr-defined]

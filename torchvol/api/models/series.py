@@ -93,7 +93,7 @@ class SeriesModel(Model):
         `loglik` is 0 and the others are NaN.
         """
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
-        return call(self, "filter", params, y, backend, **given)
+        return Values(call(self, "filter", params, y, backend, **given))
 
     def constrain(
         self,

@@ -43,8 +43,7 @@ class Description(ABC):
     @property
     def _settings(self) -> dict[str, Any]:
         cached = functools.cached_property
-        # The compiler of PyTorch 2.6 can't follow `vars`.
-        return {k: v for k, v in self.__dict__.items() if not isinstance(getattr(type(self), k, None), cached)}
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
 
     @functools.cached_property
     def _key(self) -> Hashable:
