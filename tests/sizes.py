@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import torchvol as tv
+from tests.support import TYPICAL, make
 
 TRUE = {"omega": 0.04, "alpha": 0.06, "beta": 0.9}
 _WINDOW = 100
@@ -26,6 +27,15 @@ def of_one_model(series, horizon, seed=0, **shape):
     returns = _returns(series, 1000 + _WINDOW, seed, **shape)
     result = tv.backtest(model, returns, _WINDOW, refit_every=None, horizon=horizon)
     p_values = result.mincer_zarnowitz()["p_value"]
+    return {("mincer_zarnowitz", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
+
+
+def of_yields(panels, horizon, seed=0):
+    """Of the true Vasicek model's 300 monthly forecasts of the one-year yield."""
+    model = make("vasicek").hold(**TYPICAL["vasicek"])
+    yields = model.simulate(TYPICAL["vasicek"], 300 + _WINDOW, panels, seed)
+    results = (tv.backtest(model, panel, _WINDOW, refit_every=None, horizon=horizon) for panel in yields)
+    p_values = pd.concat([result.mincer_zarnowitz()["p_value"] for result in results]).xs(1.0, level="series")
     return {("mincer_zarnowitz", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
 
 

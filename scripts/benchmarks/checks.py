@@ -28,10 +28,11 @@ def soak(pool: Peers) -> None:
 
 
 def sizes(pool: Peers) -> None:
-    """How often each test at 5% rejects a true null, over 1,000 simulated series, or 300 for the confidence set."""
+    """How often each test at 5% rejects a true null, over 1,000 simulated series, or 300 for yields and the MCS."""
     for null, rates in {
         "normal GARCH": simulations.of_one_model(1000, 22, 1),
         "GARCH with t(6) errors": simulations.of_one_model(1000, 22, 1, nu=6.0),
+        "Vasicek yields": simulations.of_yields(300, 12, 1),
         "1% VaR": simulations.of_risk(1000, 1, 0.01, 1) | simulations.of_risk(1000, 10, 0.01, 1),
         "5% VaR": simulations.of_risk(1000, 1, 0.05, 1) | simulations.of_risk(1000, 10, 0.05, 1),
         "white noise": simulations.of_overlapping_comparisons(1000, 10, 1) | simulations.of_confidence_set(300, 2, 1),
