@@ -39,7 +39,7 @@ def _gradients(name: str, wanted: list[bool], given: list[Tensor]) -> list[Tenso
 @functools.cache
 def _define_operators() -> None:
     # PyTorch 2.6 can't infer a schema from `list[Tensor]`.
-    define = functools.partial(torch.library.custom_op, mutates_args=())
+    define: Any = functools.partial(torch.library.custom_op, mutates_args=())
     call = define("torchvol::call", _call, schema="(str name, Tensor[] arguments) -> Tensor[]")
     gradients = define(
         "torchvol::gradients", _gradients, schema="(str name, bool[] wanted, Tensor[] given) -> Tensor[]"
