@@ -28,7 +28,7 @@ def is_sane(model: Dynamics, columns: Values, c: Values, seen: Sample, scale: Te
     """(horizon, B): false for a forecast that is not finite, or absurd beside the data `seen` to its origin.
 
     Absurd is above five times the largest squared deviation seen (more beyond ten steps), or
-    far below both the window's variance and the median squared deviation of the last 20 moves. `c` has the
+    far below both the window's variance and the median squared deviation of the last 20 rows. `c` has the
     constants of each origin.
     """
     sane = is_finite(columns)
@@ -76,8 +76,8 @@ def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Va
         observation = y - seen.last if is_differenced else y
         is_there = ~observation.isnan()
         recent = torch.cat([observation[:, None], seen.recent[:, :-1]], -1)
-        # A stale quote is no sign that the variance has fallen.
-        recent = torch.where(observation[:, None] == 0, seen.recent, recent)
+        if guard.skips_zeros:
+            recent = torch.where(observation[:, None] == 0, seen.recent, recent)
         lowest = torch.where(observation < seen.lowest, observation, seen.lowest)
         highest = torch.where(observation > seen.highest, observation, seen.highest)
         sums = torch.where(is_there, observation, 0.0), is_there.double()

@@ -30,7 +30,7 @@ class EGARCH(VolatilityModel):
     """
 
     # A large shock can lower its variance, so that the next shock looks larger still.
-    _guard = Guard(1 / 8, 1 / 3)
+    _guard = Guard(1 / 8, 1 / 3, skips_zeros=True)
 
     p: int = 1
     q: int = 1

@@ -185,11 +185,13 @@ class Simulator(Protocol):
 class Guard(NamedTuple):
     """A variance forecast is absurdly low below both these shares: of the window's variance, and of recent squares.
 
+    With `skips_zeros`, stale rows are not among the recent ones, and so can't excuse a variance that has collapsed.
     `premium(variance, constants)` is the term by which the variance enters the mean, if it does.
     """
 
     of_window: float = 1 / 30
     of_recent: float = 1 / 25
+    skips_zeros: bool = False
     premium: Callable[[Tensor, Values], Tensor] | None = None
 
 
