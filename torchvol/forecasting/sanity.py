@@ -15,6 +15,8 @@ _TIMES_THE_LARGEST = 5
 # Beyond this horizon, the second grows in proportion.
 _STEADY_HORIZON = 10
 _MOST_PREMIUM = 3
+# Of the window's variance. Stale quotes excuse a low forecast, but not one that has collapsed.
+_LEAST_WHEN_STALE = 2e-4
 
 
 def is_finite(columns: Values) -> Tensor:
@@ -95,6 +97,7 @@ def _limits(scan: Scan, scale: Tensor, guard: Guard, is_differenced: bool) -> Va
     known = (~squares.isnan()).double().sum(-1, keepdim=True)
     median = torch.where(2 * at_or_below >= known, squares, torch.inf).amin(-1)
     lowest = (guard.of_recent * median / scale**2).clamp(max=guard.of_window)
+    lowest = torch.where(seen.recent[:, 0] == 0, lowest.clamp(min=_LEAST_WHEN_STALE), lowest)
     return Values(
         lowest=lowest.nan_to_num(0.0), of_largest=(_TIMES_THE_LARGEST * largest / scale**2).nan_to_num(torch.inf)
     )
