@@ -12,7 +12,7 @@ import torch
 
 import torchvol as tv
 from torchvol.api.models.registry import REGISTRY
-from torchvol.models.core import Values
+from torchvol.core import Values
 from torchvol.training.arguments import pack
 
 ROOT = Path(__file__).parents[1]

@@ -26,30 +26,31 @@ class EagerFallbackWarning(UserWarning):
     """A step could not be compiled, and runs as a slow loop in plain PyTorch."""
 
 
-Said = tuple[str, type[Warning]]
-_held: ContextVar[list[Said] | None] = ContextVar("held_warnings", default=None)
+Issued = tuple[str, type[Warning]]
+_collected: ContextVar[list[Issued] | None] = ContextVar("collected_warnings", default=None)
 
 
 @contextlib.contextmanager
-def held_warnings() -> Iterator[list[Said]]:
+def collected_warnings() -> Iterator[list[Issued]]:
     """Lists this thread's warnings in place of issuing them. `warnings.catch_warnings` would take every thread's."""
-    said: list[Said] = []
-    token = _held.set(said)
+    said: list[Issued] = []
+    token = _collected.set(said)
     try:
         yield said
     finally:
-        _held.reset(token)
+        _collected.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (held := _held.get()) is not None:
-        held.append((message, category))
+    if (collected := _collected.get()) is not None:
+        collected.append((message, category))
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -16,9 +16,9 @@ import torchvol as tv
 from tests.support import close, simulated
 from torchvol.backtesting import schedule
 from torchvol.cli import main
+from torchvol.core import Values
 from torchvol.fitting import cluster as on_cluster
 from torchvol.fitting.cluster import run_tasks
-from torchvol.models.core import Values
 
 LOCAL = {
     "host": "127.0.0.1",

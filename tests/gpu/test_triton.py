@@ -20,7 +20,7 @@ from torchvol.engine.program import Precision
 from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.optim.descent import Descent
-from torchvol.portfolios.likelihoods import Groups
+from torchvol.portfolios.likelihoods import GroupLikelihood
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -100,7 +100,7 @@ def test_a_sum_over_the_pairs_of_a_dcc_runs_and_compiles(programs, monkeypatch, 
     pairs = torch.combinations(torch.arange(13)).expand(2, -1, -1)
     results = []
     for name in ("compiled", "eager"):
-        groups = Groups.of(tv.DCC()._correlated, z, torch.tensor([25, 22]), pairs, None, name)
+        groups = GroupLikelihood.of(tv.DCC()._spec, z, torch.tensor([25, 22]), pairs, None, name)
         descent = Descent(groups.objective, z.new_tensor([[0, 0], [1, 1]]), 1e-10, 0.05, 1, name)
         results.append(descent.from_points(z.new_tensor([[0.05, 0.9], [0.1, 0.5]]), torch.tensor([1, 0])).table)
     close(*results, 1e-4)

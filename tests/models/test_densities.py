@@ -6,9 +6,9 @@ import torch
 from scipy import integrate
 
 from tests.support import close
+from torchvol.core import DENSITIES, Density, Values
+from torchvol.core.tails import mixture_tail
 from torchvol.forecasting.paths import stratified_uniforms
-from torchvol.models.core import DENSITIES, Density, Values
-from torchvol.models.core.tails import mixture_tail
 
 # A tangent maps a fine, even grid onto a whole half-line.
 ANGLES = np.linspace(0, np.pi / 2, 200_001)[:-1]

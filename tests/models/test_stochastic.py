@@ -8,10 +8,10 @@ from scipy import stats
 
 import torchvol as tv
 from tests.support import close, more_models, published, shared, simulated
+from torchvol.core.parameters import Values
 from torchvol.engine import backend
 from torchvol.engine.random import seed_states
 from torchvol.engine.windows import Windows
-from torchvol.models.core.parameters import Values
 from torchvol.models.stochastic import latent_draws, leverage_draws, parameter_draws
 from torchvol.models.stochastic.sweep import Chains, sweep
 

@@ -6,8 +6,8 @@ import torch
 from scipy import integrate, stats
 
 from tests.support import close
-from torchvol.models.core import DENSITIES, Values, student
-from torchvol.models.core.tails import mixture_tail
+from torchvol.core import DENSITIES, Values, student
+from torchvol.core.tails import mixture_tail
 
 NU = torch.tensor([2.0001, 2.05, 3, 4.5, 8, 30, 500, 1e5], dtype=torch.float64)[:, None]
 

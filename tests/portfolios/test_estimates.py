@@ -10,12 +10,12 @@ from statsmodels.tools import numdiff
 import torchvol as tv
 from tests.portfolios import plain
 from tests.support import close, more_models
-from torchvol.models.core import Values
+from torchvol.core import Values
 from torchvol.portfolios import path as paths
 from torchvol.portfolios.estimation import estimate_windows
-from torchvol.portfolios.likelihoods import Groups, Joint
-from torchvol.portfolios.path import Path
-from torchvol.portfolios.window import Window
+from torchvol.portfolios.likelihoods import FullLikelihood, GroupLikelihood
+from torchvol.portfolios.path import CorrelationPath
+from torchvol.portfolios.window import ResidualWindow
 
 
 def residuals(fit):
@@ -46,8 +46,8 @@ def test_composite_reference_values(key):
     margins = tv.GARCH(mean="zero").hold(omega=0.02, alpha=0.05, beta=0.93)
     z = torch.tensor(margins.fix(e / e.std(ddof=0), {"omega": 0.02}).standardized_residuals.to_numpy().T)
     members = list(itertools.combinations(range(30), 2) if "30" in key else itertools.pairwise(range(len(z))))
-    model = tv.DCC()._correlated
-    groups = Groups.of(model, z[None], torch.tensor([z.shape[1]]), torch.tensor([members]), None, "auto")
+    model = tv.DCC()._spec
+    groups = GroupLikelihood.of(model, z[None], torch.tensor([z.shape[1]]), torch.tensor([members]), None, "auto")
     point = model.point_of(Values({name: z.new_tensor([value]) for name, value in entry["params"].items()}))
     close(groups.terms(point).sum() / groups.weight[0], entry["loglik"], atol=1e-4)
     if "30" in key:
@@ -58,7 +58,9 @@ def test_the_normal_likelihood_is_scivols_under_its_start_up():
     z = tv.GARCH().fit(plain.panel(400, 4)).standardized_residuals.to_numpy(copy=True)
     theirs = scivol.DCC().fit_from_residuals(z)
     (a, b), data = np.asarray(theirs.theta), torch.tensor(z)
-    path = Path(data, data.T @ data / len(z), Values(a=data.new_tensor(a), b=data.new_tensor(b)), False, "auto")
+    path = CorrelationPath(
+        data, data.T @ data / len(z), Values(a=data.new_tensor(a), b=data.new_tensor(b)), False, "auto"
+    )
     # It starts from Q = S and z = 0 before the first row.
     block = path.along((1 - a) * path.target, path.products(0, len(z)), path.target)[1]
     close(path.terms(0, block).sum(), theirs.log_likelihood, 1e-10)
@@ -90,8 +92,8 @@ def test_missing_returns_follow_one_rule_in_pairs_and_in_full(dist):
     data = plain.panel(300, 4).mask(np.random.default_rng(0).random((300, 4)) < 0.1)
     data.iloc[:80, 1] = np.nan
     fit = tv.DCC(dist=dist).fit(data)
-    order = fit._joined.window.members.argsort()
-    z, target = residuals(fit), fit._joined.path.among(order).target.numpy()
+    order = fit._dcc.window.members.argsort()
+    z, target = residuals(fit), fit._dcc.path.among(order).target.numpy()
     wanted = plain.q_path(z, *fit.params[:2], target)
     close(fit.loglik, fit.margins.loglik.sum() + plain.terms(z, *fit.params, target=target).sum(), 1e-10)
     close(fit.correlation(data.index[150]), plain.unit(wanted[150]))
@@ -103,19 +105,19 @@ def test_missing_returns_follow_one_rule_in_pairs_and_in_full(dist):
 
 def batch_of_one(z):
     rows = torch.tensor([z.shape[1]])
-    return next(Window.batches(z[None], torch.ones(1, len(z), dtype=torch.bool), rows, rows))[1]
+    return next(ResidualWindow.batches(z[None], torch.ones(1, len(z), dtype=torch.bool), rows, rows))[1]
 
 
 def test_compiled_equals_eager():
-    model, z = tv.DCC(dist="t")._correlated, torch.tensor(plain.panel(30, 3).to_numpy())
+    model, z = tv.DCC(dist="t")._spec, torch.tensor(plain.panel(30, 3).to_numpy())
     z[4, 1] = torch.nan
     window, point = batch_of_one(z.T), z.new_tensor([[0.05, 0.9, 0.1]])
     results = [
         [
             likelihood.objective(point, torch.zeros(1, dtype=torch.long))
             for likelihood in (
-                Groups.of(model, window.z, window.rows, window.pairs(), None, backend),
-                Joint(model, [window[0].path(Values(), backend)]),
+                GroupLikelihood.of(model, window.z, window.rows, window.pairs(), None, backend),
+                FullLikelihood(model, [window[0].path(Values(), backend)]),
             )
         ]
         for backend in ("compiled", "eager")
@@ -145,7 +147,7 @@ def test_correlations_that_do_not_move_are_on_a_bound_with_b_at_zero():
     # The product of the two changes its sign at every row, so any response to it does harm.
     first = rng.standard_normal(400)
     z = torch.tensor(np.array([first, np.sign(first) * np.abs(rng.standard_normal(400)) * (-1) ** np.arange(400)]))
-    params, status = estimate_windows(tv.DCC()._correlated, batch_of_one(z), "auto")
+    params, status = estimate_windows(tv.DCC()._spec, batch_of_one(z), "auto")
     assert (params.tolist(), status.tolist()) == ([[0, 0]], [1])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torchvol.api.backtest_inputs import AnyModel, Bound
+from torchvol.api.backtest_inputs import AnyModel, BacktestData
 from torchvol.api.models.base import Model
 from torchvol.api.results.backtest import LATER_DEFAULTS, Backtest
 from torchvol.backtesting.checkpoints import Checkpoints
@@ -17,15 +17,15 @@ from torchvol.backtesting.portfolio_job import PortfolioJob, portfolio_chunks
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
 from torchvol.backtesting.tables import check_parameter_names
+from torchvol.core import Dynamics
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
-from torchvol.forecasting.outlook import Outlook
+from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.models.core import Dynamics
 from torchvol.storage import folders
 from torchvol.storage.saved_portfolios import portfolio_record
 from torchvol.storage.saved_results import model_record
@@ -88,56 +88,60 @@ def backtest(
     check_choice("on_failure", on_failure, ("skip", "previous"))
     models = _named(models)
     schedule = Schedule(window, step, refit_every, expanding, search_every)
-    outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
+    forecast_options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
     optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
     on_workers = working_device(client, data, device)
-    bound = Bound.of(models, data, weights, realized, inputs or {})
+    backtest_data = BacktestData.of(models, data, weights, realized, inputs or {})
     if horizon > 1 and (driven := [name for name, tables in (inputs or {}).items() if tables]):
         raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
-    panel = next(iter(bound.panels.values()))
-    _check_window(window, bound.dynamics, panel, outlook)
-    for name, dynamics in bound.dynamics.items():
+    panel = next(iter(backtest_data.panels.values()))
+    _check_window(window, backtest_data.dynamics, panel, forecast_options)
+    for name, dynamics in backtest_data.dynamics.items():
         check_parameter_names(name, dynamics.space.names)
-        warn_of_unreliable_tails(dynamics, outlook, window - dynamics.recursion.lags)
+        warn_of_unreliable_tails(dynamics, forecast_options, window - dynamics.recursion.lags)
 
-    options = asdict(schedule) | asdict(outlook) | {"starts": starts, "seed": seed, "on_failure": on_failure}
+    options = asdict(schedule) | asdict(forecast_options) | {"starts": starts, "seed": seed, "on_failure": on_failure}
     # Newer options are left out at their defaults, so that older folders are still those of the same call.
     options = {name: value for name, value in options.items() if (name, value) not in LATER_DEFAULTS.items()}
     records = [
-        {"name": name, **(portfolio_record(models[name]) if name in bound.assets else model_record(model.source))}
-        for name, model in bound.dynamics.items()
+        {
+            "name": name,
+            **(portfolio_record(models[name]) if name in backtest_data.assets else model_record(model.source)),
+        }
+        for name, model in backtest_data.dynamics.items()
     ]
-    identity = folders.plain_json({"data": bound.fingerprint, "models": records, "options": options})
+    identity = folders.plain_json({"data": backtest_data.fingerprint, "models": records, "options": options})
     folder = None if out is None else Path(out)
     multiplier = chunk_multiplier(client, on_workers)
     if folder is not None:
-        manifest = folders.claim(folder, "backtest", identity, seed=outlook.seed, room=multiplier)
+        manifest = folders.claim(folder, "backtest", identity, seed=forecast_options.seed, room=multiplier)
         if manifest["complete"]:
             return _warned(Backtest._load(folder, manifest))
         # Finished chunks are only of use to a run that cuts the work as the first one did.
-        outlook = replace(outlook, seed=manifest["seed"])
+        forecast_options = replace(forecast_options, seed=manifest["seed"])
         multiplier = manifest.get("room", multiplier)
         check_count(f"the room in {folder / folders.MANIFEST}", multiplier)
 
     jobs = [
         (name, job)
         for name in models
-        for job in _jobs(name, models[name], bound, schedule, optimizer, outlook, backend, multiplier)
+        for job in _jobs(name, models[name], backtest_data, schedule, optimizer, forecast_options, backend, multiplier)
     ]
-    checkpoints, carry = Checkpoints(folder), on_failure == "previous"
+    checkpoints = Checkpoints(folder)
+    carry = on_failure == "previous"
     outcome = run_jobs(
         jobs,
-        bound.panels,
-        bound.assets,
+        backtest_data.panels,
+        backtest_data.assets,
         checkpoints,
         client,
         on_workers,
         progress,
         window=window,
         carry=carry,
-        proxy=bound.proxy,
+        proxy=backtest_data.proxy,
     )
-    result = Backtest(outcome, identity, outlook.seed)
+    result = Backtest(outcome, identity, forecast_options.seed)
     if folder is not None:
         result.save(folder)
         checkpoints.discard()
@@ -147,24 +151,25 @@ def backtest(
 def _jobs(
     name: str,
     model: AnyModel,
-    bound: Bound,
+    backtest_data: BacktestData,
     schedule: Schedule,
     optimizer: OptimizerOptions,
-    outlook: Outlook,
+    forecast_options: ForecastOptions,
     backend: str,
     multiplier: int,
 ) -> Iterator[Job]:
-    dynamics, panel = bound.dynamics[name], bound.panels[name]
-    how = schedule.step, optimizer, outlook, backend
-    cut = optimizer.starts or dynamics.plan.count, outlook.horizon, multiplier
+    dynamics = backtest_data.dynamics[name]
+    panel = backtest_data.panels[name]
+    how = schedule.step, optimizer, forecast_options, backend
+    cut = optimizer.starts or dynamics.plan.count, forecast_options.horizon, multiplier
     if isinstance(model, Model):
         yield from (Job(dynamics, chunk, *how) for chunk in schedule.chunks(panel.lengths.cpu().numpy(), *cut))
         return
-    assert bound.weights is not None
-    if outlook.levels and outlook.shocks == "model" and (thin := model._correlated.thin_tails):
+    assert backtest_data.weights is not None
+    if forecast_options.levels and forecast_options.shocks == "model" and (thin := model._spec.thin_tails):
         warn(f"{name}: {thin}", EstimationWarning)
-    for chunk, calendar in portfolio_chunks(schedule, bound.assets[name], panel, *cut):
-        yield PortfolioJob(dynamics, chunk, *how, model._correlated, calendar, bound.weights)
+    for chunk, calendar in portfolio_chunks(schedule, backtest_data.assets[name], panel, *cut):
+        yield PortfolioJob(dynamics, chunk, *how, model._spec, calendar, backtest_data.weights)
 
 
 def _warned(result: Backtest) -> Backtest:
@@ -173,18 +178,20 @@ def _warned(result: Backtest) -> Backtest:
     return result
 
 
-def _check_window(window: int, models: Mapping[str, Dynamics], panel: Panel, outlook: Outlook) -> None:
+def _check_window(window: int, models: Mapping[str, Dynamics], panel: Panel, forecast_options: ForecastOptions) -> None:
     longest = int(panel.lengths.max())
     if window >= longest:
         raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
-    if outlook.horizon > longest:
-        raise ValueError(f"horizon={outlook.horizon} is longer than the data, which have {longest} observations")
+    if forecast_options.horizon > longest:
+        raise ValueError(
+            f"horizon={forecast_options.horizon} is longer than the data, which have {longest} observations"
+        )
     for name, model in models.items():
         if window < model.fewest_observations:
             raise ValueError(
                 f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"
             )
-        if outlook.levels and model.simulator is None:
+        if forecast_options.levels and model.simulator is None:
             raise ValueError(f"{name} has no value at risk; leave out levels")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchvol.api.models.base import Model
 from torchvol.api.models.portfolio import PortfolioModel
 from torchvol.backtesting.portfolio_job import with_calendar
+from torchvol.core import Dynamics
 from torchvol.data import Admitted, Data, as_frame, realized_variances
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import admit_weights, portfolio_returns
@@ -16,7 +17,6 @@ from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
-from torchvol.models.core import Dynamics
 from torchvol.portfolios.overlap import unshared_rows
 from torchvol.storage.saved_panels import fingerprint
 
@@ -25,7 +25,7 @@ Inputs = Mapping[str, Mapping[str, Data]]
 
 
 @dataclass(frozen=True)
-class Bound:
+class BacktestData:
     """By the models' names. A portfolio model's `dynamics` are its margins', and it also has `assets`.
 
     `weights` is (assets, portfolios), and `proxy` (time, series).
@@ -38,9 +38,12 @@ class Bound:
     proxy: np.ndarray | None
 
     @classmethod
-    def of(cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs) -> "Bound":
+    def of(
+        cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs
+    ) -> "BacktestData":
         """The panels stay on the host, where the tables are made. Each chunk sends its own series to the device."""
-        given, takes = _by_model(models, realized, inputs), next(iter(models.values())).takes
+        given = _by_model(models, realized, inputs)
+        takes = next(iter(models.values())).takes
         margins = {name: model.margins for name, model in models.items() if isinstance(model, PortfolioModel)}
         single = {name: model for name, model in models.items() if isinstance(model, Model)}
         table = None
@@ -48,7 +51,8 @@ class Bound:
         if margins or weights is not None:
             if takes != "returns":
                 raise ValueError(f"weights are for returns, but these models take {takes}")
-            table = admit_weights(weights, (frame := as_frame(data)).columns)
+            frame = as_frame(data)
+            table = admit_weights(weights, frame.columns)
             if margins and len(table) < 2:
                 raise ValueError(f"{next(iter(margins))} needs two series or more, and the data have one")
             for note in unshared_rows(frame.notna().to_numpy(), frame.columns) if margins else ():

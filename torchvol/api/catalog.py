@@ -7,8 +7,8 @@ from typing import Any
 
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS
 from torchvol.api.models.registry import REGISTRY
+from torchvol.core import DENSITIES
 from torchvol.errors import warn
-from torchvol.models.core import DENSITIES
 
 _OTHER_SPELLINGS = {
     "_": "-",

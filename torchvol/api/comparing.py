@@ -16,16 +16,16 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
         raise TypeError("fits must be a dict of Fit objects by name")
     first, *others = (fit._panel for fit in fits.values())
     for name, panel in zip(list(fits)[1:], others, strict=True):
-        scored = first.rows.keys() & panel.rows.keys() & {"y", "realized"}
+        observed_columns = first.rows.keys() & panel.rows.keys() & {"y", "realized"}
         if not panel.series.equals(first.series) or not all(
-            np.array_equal(panel.rows[key].cpu(), first.rows[key].cpu(), equal_nan=True) for key in scored
+            np.array_equal(panel.rows[key].cpu(), first.rows[key].cpu(), equal_nan=True) for key in observed_columns
         ):
             raise ValueError(
                 f"{name} was fitted to other data than {next(iter(fits))}, so their likelihoods can't be compared"
             )
 
 
-def _scored_alike(fits: Mapping[str, Fit]) -> bool:
+def _have_same_rows(fits: Mapping[str, Fit]) -> bool:
     return (
         len(
             {
@@ -37,8 +37,8 @@ def _scored_alike(fits: Mapping[str, Fit]) -> bool:
     )
 
 
-def _scores_differ(fits: Mapping[str, Fit]) -> bool:
-    return len({fit._dynamics.recursion.scores for fit in fits.values()}) > 1
+def _are_of_different_data(fits: Mapping[str, Fit]) -> bool:
+    return len({fit._dynamics.recursion.likelihood_of for fit in fits.values()}) > 1
 
 
 def _of_returns(fit: Fit) -> pd.Series:
@@ -55,12 +55,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     each gives just its part for the returns.
     """
     _check_same_data(fits)
-    if not _scored_alike(fits):
+    if not _have_same_rows(fits):
         warn(
             "these models leave different numbers of first observations unscored, which tilts the comparison",
             EstimationWarning,
         )
-    if by_returns := _scores_differ(fits):
+    if by_returns := _are_of_different_data(fits):
         warn(
             "these likelihoods are of different data, so only their parts for the returns are compared",
             EstimationWarning,
@@ -76,7 +76,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             explained = (fit.residuals.loc[:, varies] ** 2).corrwith(variance.loc[:, varies]).reindex(table.index) ** 2
             table["r2"] = 1 - (1 - explained) * (fit.nobs - 1) / (fit.nobs - 2)
             errors = variance - fit.residuals**2
-            table["rmse"], table["mae"] = np.sqrt((errors**2).mean()), errors.abs().mean()
+            table["rmse"] = np.sqrt((errors**2).mean())
+            table["mae"] = errors.abs().mean()
         tables.append(table)
     whole = pd.concat(tables, keys=list(fits), names=["model", "series"])
     converged = np.concatenate([fit.converged for fit in fits.values()])
@@ -98,7 +99,7 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)
     freedom = _estimated(full) - _estimated(restricted)
-    if freedom <= 0 or not _scored_alike(fits) or _scores_differ(fits):
+    if freedom <= 0 or not _have_same_rows(fits) or _are_of_different_data(fits):
         raise ValueError(
             "the full model must have more parameters than the restricted one, and score the same observations"
         )

@@ -59,12 +59,14 @@ def _member(folder: Path, name: str) -> Path:
 
 
 def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
-    name, options = record["class"], record["options"]
+    name = record["class"]
+    options = record["options"]
     template = CLASSES[name]() if name in CLASSES else given
     if template is None or type(template).__name__ != name.rpartition(".")[2]:
         raise ValueError(f"this fit is of the class {name}; pass an instance of it as `model`")
     if template is given:
-        mine, keys = saved_results.model_record(given)["options"], [k for k in given._settings if k[1:] not in LEARNT]
+        mine = saved_results.model_record(given)["options"]
+        keys = [k for k in given._settings if k[1:] not in LEARNT]
         # A user's class may have had an option of its own under a name that is now left out at its default.
         unwritten = {key: getattr(given, key) for key in keys if key not in mine}
         if differing := [key for key in keys if (unwritten | options).get(key) != (unwritten | mine)[key]]:
@@ -72,7 +74,7 @@ def _restored_model(record: dict[str, Any], given: Model | None) -> Model:
         options = {key: value for key, value in options.items() if key in LEARNT}
     elif unknown := [key for key in options if key not in (*template._settings, *LEARNT)]:
         raise ValueError(f"{name} has no option {unknown[0]!r}; the fit may be from a later version of torchvol")
-    model = template._with(**{"_" * (key in LEARNT) + key: _frozen(value) for key, value in options.items()})
+    model = template._with(**{f"_{key}" if key in LEARNT else key: _frozen(value) for key, value in options.items()})
     model.__post_init__()  # type: ignore[attr-defined]
     return model.hold(**dict(model._held)) if model._held else model
 

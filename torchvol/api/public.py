@@ -9,12 +9,12 @@ from torchvol.api.results.backtest import Backtest
 from torchvol.api.results.fit import Fit
 from torchvol.api.results.posterior import Posterior
 from torchvol.api.state_space import StateSpace, affine_loadings
+from torchvol.core import Parameter
 from torchvol.data import log_returns
 from torchvol.engine.scan import scan
 from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.realized import realized_variance
-from torchvol.models.core import Parameter
 from torchvol.models.stochastic.prior import Prior
 from torchvol.optim.minimize import minimize
 from torchvol.reading.files import read

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.data.maturities import check_maturities
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.tree import as_float64
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_count
-from torchvol.forecasting.outlook import LONGEST_HORIZON
-from torchvol.models.core import Values
+from torchvol.forecasting.options import LONGEST_HORIZON
 from torchvol.models.curves import kalman
 from torchvol.models.curves.loadings import riccati_loadings
 
@@ -119,7 +119,8 @@ class StateSpace:
             following = kalman.advance(filtered, c)
             return following, loglik if total else (loglik, state, filtered, following)
 
-        y, windows = y.expand(-1, len(state.mean), -1), Windows.whole(len(y), len(state.mean), y.device)
+        windows = Windows.whole(len(y), len(state.mean), y.device)
+        y = y.expand(-1, len(state.mean), -1)
         key = (StateSpace, *how.values(), total)
         state, outputs = scan_windows(step, state, y, c, windows, backend=self.backend, total=total, key=key)
         return state, c, outputs

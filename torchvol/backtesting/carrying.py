@@ -9,8 +9,8 @@ import numpy as np
 
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.core import Values
 from torchvol.fitting.estimates import CARRIED
-from torchvol.models.core import Values
 from torchvol.optim.solution import Status
 
 _ROWS_AT_ONCE = 1 << 18
@@ -20,17 +20,20 @@ def carry_through(jobs: Sequence[Job], results: Sequence[tuple[Arrays, Arrays]],
     """For all the jobs of one model, in order: replace each forecast that is not good, in place."""
     whole = Chunk.joined(job.chunk for job in jobs)
     fits = {name: np.concatenate([its[name] for its, _ in results]) for name in results[0][0]}
-    order, earlier_good = np.lexsort((whole.stop, whole.column)), np.empty(len(whole), int)
+    order = np.lexsort((whole.stop, whole.column))
+    earlier_good = np.empty(len(whole), int)
     latest_good = np.maximum.accumulate(np.where(fits["status"][order] <= Status.BOUNDARY, np.arange(len(whole)), -1))
     earlier_good[order] = np.concatenate([[-1], np.where(latest_good < 0, -1, order[latest_good])[:-1]])
 
     first_fit = 0
     for job, (_, forecasts) in zip(jobs, results, strict=True):
         fit, number = ragged_range(job.chunk.origins)
-        fit, first_fit = fit + first_fit, first_fit + len(job.chunk)
-        source, is_bad = earlier_good[fit], forecasts["status"] > Status.BOUNDARY
+        fit = fit + first_fit
+        first_fit = first_fit + len(job.chunk)
+        source = earlier_good[fit]
+        is_bad = forecasts["status"] > Status.BOUNDARY
         needy = np.flatnonzero(is_bad.any(1) & (source >= 0) & (whole.column[source] == whole.column[fit]))
-        size = max(1, _ROWS_AT_ONCE // job.outlook.horizon)
+        size = max(1, _ROWS_AT_ONCE // job.forecast_options.horizon)
         for origins in (needy[first : first + size] for first in range(0, len(needy), size)):
             beyond = whole.stop[fit[origins]] + number[origins] * job.step - whole.stop[source[origins]]
             old, which = np.unique(source[origins], return_inverse=True)

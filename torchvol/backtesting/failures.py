@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.data import in_time
-from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
+from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import WITHHELD
 from torchvol.optim.solution import Status
@@ -34,7 +34,7 @@ def failure_table(fits: pd.DataFrame, forecasts: pd.DataFrame, reasons: Sequence
     """A row for each origin whose fit or forecast is not good. `reasons` are those of the bad fits, in order."""
     of_fits = fits.loc[~fits["status"].isin(GOOD_STATUSES), [*_PLACE, "status"]]
     of_fits = of_fits.assign(reason=_UNRECORDED if reasons is None else list(reasons))
-    flagged = forecasts[~forecasts["status"].isin(SCORED_STATUSES)]
+    flagged = forecasts[~forecasts["status"].isin(EVALUATED_STATUSES)]
     if "random_walk" in forecasts:
         # A yield forecast's series is its maturity, and a fit's is its panel.
         flagged = flagged.assign(series=flagged.get("panel", fits["series"].iloc[0]))
@@ -43,7 +43,8 @@ def failure_table(fits: pd.DataFrame, forecasts: pd.DataFrame, reasons: Sequence
     rows = pd.concat([fits[[*_PLACE, "status"]].assign(reason=None), flagged], ignore_index=True)
     rows.loc[of_fits.index, "reason"] = of_fits["reason"]
     is_fit = rows.index < len(fits)
-    rows["is_fit"], rows["group"] = is_fit, rows.groupby(_PLACE[:2], sort=False).ngroup()
+    rows["group"] = rows.groupby(_PLACE[:2], sort=False).ngroup()
+    rows["is_fit"] = is_fit
     rows["time"] = pd.factorize(in_time(pd.Index(rows["origin"])), sort=True)[0]
     rows = rows.sort_values(["group", "time"], kind="stable")
     # A forecast from a bad fit has that fit's reason.

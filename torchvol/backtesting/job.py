@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchvol.backtesting.origins import Origins
 from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.core import Dynamics, Sample, Values
 from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.windows import Windows
@@ -16,8 +17,7 @@ from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
-from torchvol.forecasting.outlook import Outlook
-from torchvol.models.core import Dynamics, Sample, Values
+from torchvol.forecasting.options import ForecastOptions
 from torchvol.optim.solution import Status
 
 Arrays = dict[str, np.ndarray]
@@ -29,7 +29,7 @@ class Job:
     chunk: Chunk
     step: int
     optimizer: OptimizerOptions
-    outlook: Outlook
+    forecast_options: ForecastOptions
     backend: str
 
     @property
@@ -56,7 +56,7 @@ class Job:
         fit, number = ragged_range(chunk.origins)
         places = torch.from_numpy(np.array([fit, number * self.step])).to(rows.y.device)
         origins = Origins(likelihood, estimates.params, (state, c), places[0], places[1], len(fit) == len(chunk))
-        columns, sane = origins.forecast(self.outlook)
+        columns, sane = origins.forecast(self.forecast_options)
         of_fits = Values(status=estimates.status, loglik=loglik, params=estimates.params)
         of_fits["remarks"] = likelihood.remarked(estimates.params)
         fits, forecasts, checks = to_numpy(of_fits, columns, Values(sane=sane))
@@ -69,7 +69,7 @@ class Job:
         likelihood = self._likelihood(rows, old.column, old.start, old.stop)
         params, fit_of_origin, rows_beyond = on_device(rows, fits["params"], fit, beyond)
         origins = Origins(likelihood, params, likelihood.end(params)[:2], fit_of_origin, rows_beyond)
-        columns, sane = origins.forecast(self.outlook)
+        columns, sane = origins.forecast(self.forecast_options)
         forecasts, checks = to_numpy(columns, Values(sane=sane))
         return judged(forecasts, checks["sane"], np.zeros_like(fit))
 

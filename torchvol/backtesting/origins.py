@@ -7,15 +7,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Sample, Values
 from torchvol.data.regressors import REGRESSORS
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.empirical import Residuals
-from torchvol.forecasting.outlook import Outlook, forecast
+from torchvol.forecasting.forecast import forecast
+from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.sanity import is_sane
-from torchvol.models.core import Sample, Values
 
 # Origins × rows held at once, where each origin has to be filtered from its window's start.
 _CELLS_AT_ONCE = 1 << 21
@@ -54,7 +55,9 @@ class Origins:
 
     def states(self) -> tuple[Values, Values]:
         """The state and the constants at each origin."""
-        model, sample, (state, c) = self.likelihood.model, self.likelihood.sample, self.end
+        model = self.likelihood.model
+        sample = self.likelihood.sample
+        (state, c) = self.end
         if self.is_at_ends:
             return self.end
         if not self.beyond.any():
@@ -63,7 +66,7 @@ class Origins:
             return Likelihood.end(*self.running_on)[:2]
 
         def step(state: Values, row: Values, c: Values) -> tuple[Values, Values]:
-            state, _ = model.recursion.score(state, row, c)
+            state, _ = model.recursion.loglik_step(state, row, c)
             return state, state
 
         windows = sample.windows
@@ -84,17 +87,17 @@ class Origins:
             known[name] = seen.rows[name][row, windows.column][None]
         return Sample(known, Windows.whole(horizon, len(seen), seen.device), seen.backend)
 
-    def forecast(self, outlook: Outlook) -> tuple[Values, Tensor]:
+    def forecast(self, forecast_options: ForecastOptions) -> tuple[Values, Tensor]:
         """The (horizon, origins, ...) columns, and (horizon, origins) which of them are sane."""
         model = self.likelihood.model
         seen = self._seen
         size = max(1, _CELLS_AT_ONCE * batch_multiple(seen.device) // max(1, seen.windows.extent.longest))
-        if size < len(seen) and (outlook.shocks == "empirical" or model.recursion.is_wide):
+        if size < len(seen) and (forecast_options.shocks == "empirical" or model.recursion.is_wide):
             batches = zip(self.fit.split(size), self.beyond.split(size), strict=True)
             parts = (replace(self, fit=fit, beyond=beyond, is_at_ends=False) for fit, beyond in batches)
-            columns = joined_over_origins([part._columns(outlook) for part in parts])
+            columns = joined_over_origins([part._columns(forecast_options) for part in parts])
         else:
-            columns = self._columns(outlook)
+            columns = self._columns(forecast_options)
         scale = self.likelihood.summary.scale
         c = self.end[1]
         if not self.is_at_ends:
@@ -102,8 +105,10 @@ class Origins:
             c = tree.take(c, self.fit) if model.guard and model.guard.premium else Values()
         return columns, is_sane(model, columns, c, seen, scale)
 
-    def _columns(self, outlook: Outlook) -> Values:
+    def _columns(self, forecast_options: ForecastOptions) -> Values:
         residuals = None
-        if outlook.shocks == "empirical":
+        if forecast_options.shocks == "empirical":
             residuals = Residuals.of(Likelihood.standardized_residuals(*self.running_on))
-        return forecast(self.likelihood.model, *self.states(), self.future(outlook.horizon), outlook, residuals)
+        return forecast(
+            self.likelihood.model, *self.states(), self.future(forecast_options.horizon), forecast_options, residuals
+        )

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
 from torchvol.backtesting.portfolio_origins import PortfolioOrigins, counts_before
 from torchvol.backtesting.schedule import Chunk, Schedule, ragged_range
+from torchvol.core import Values
 from torchvol.data import label
 from torchvol.engine.modes import plain_autograd
 from torchvol.errors import list_some
 from torchvol.fitting.estimates import STATUSES, estimate
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.sanity import is_finite
-from torchvol.models.core import Values
-from torchvol.models.correlation.recursion import Correlated
+from torchvol.models.correlation.recursion import DCCSpec
 from torchvol.optim.solution import Status
 from torchvol.portfolios.estimation import FAILURES, estimate_windows
 
@@ -48,13 +48,13 @@ class PortfolioJob(Job):
     Its rows are counted along `calendar`, which gives their places in `present`. `weights` is (N, all portfolios).
     """
 
-    correlated: Correlated
+    spec: DCCSpec
     calendar: np.ndarray
     weights: np.ndarray
 
     @property
     def names(self) -> list[str]:
-        return self.correlated.space.names
+        return self.spec.space.names
 
     def data(self, panel: Panel) -> Values:
         return panel.rows
@@ -63,22 +63,26 @@ class PortfolioJob(Job):
         self, rows: Values, windows: Chunk, fit: np.ndarray, beyond: np.ndarray, columns: np.ndarray
     ) -> PortfolioOrigins:
         """As yet with no estimates of the margins."""
-        first, stop = self.calendar[windows.start], self.calendar[windows.stop - 1] + 1
-        before, own = (
-            counts_before(rows.present).cpu().numpy(),
-            Values({n: x for n, x in rows.items() if n != "present"}),
-        )
+        first = self.calendar[windows.start]
+        stop = self.calendar[windows.stop - 1] + 1
+        before = counts_before(rows.present).cpu().numpy()
+        own = Values({n: x for n, x in rows.items() if n != "present"})
         series = np.arange(before.shape[1]).repeat(len(windows))
         likelihood = self._likelihood(own, series, before[first].T.ravel(), before[stop].T.ravel())
-        reach, weights = self.calendar[windows.stop[fit] - 1 + beyond] + 1, rows.y.new_tensor(self.weights[:, columns])
-        return PortfolioOrigins(likelihood, weights[:0], rows.present, first, stop, fit, reach, weights, self.outlook)
+        reach = self.calendar[windows.stop[fit] - 1 + beyond] + 1
+        weights = rows.y.new_tensor(self.weights[:, columns])
+        return PortfolioOrigins(
+            likelihood, weights[:0], rows.present, first, stop, fit, reach, weights, self.forecast_options
+        )
 
     @plain_autograd()
     def run(self, rows: Values) -> tuple[Arrays, Arrays]:
-        columns, series = np.unique(self.chunk.column), rows.y.shape[1]
+        columns = np.unique(self.chunk.column)
+        series = rows.y.shape[1]
         windows = self.chunk[self.chunk.column == columns[0]]
         fit, number = ragged_range(windows.origins)
-        likelihood = (origins := self._origins(rows, windows, fit, number * self.step, columns)).likelihood
+        origins = self._origins(rows, windows, fit, number * self.step, columns)
+        likelihood = origins.likelihood
         found = estimate(
             likelihood, self.optimizer, (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel()
         )
@@ -100,7 +104,8 @@ class PortfolioJob(Job):
         return of_fits, judged(of_origins, checked["sane"], checked["status"])
 
     def run_on(self, rows: Values, old: Chunk, fits: Arrays, fit: np.ndarray, beyond: np.ndarray) -> Arrays:
-        (params, margins), order = on_device(rows, fits["params"], fits["margins"]), fit.argsort(kind="stable")
+        (params, margins) = on_device(rows, fits["params"], fits["margins"])
+        order = fit.argsort(kind="stable")
         columns, which = np.unique(old.column[fit], return_inverse=True)
         origins = self._origins(rows, old, fit[order], beyond[order], columns)
         found = self._price(replace(origins, params=margins.transpose(0, 1).flatten(0, 1)), params)[2]
@@ -110,14 +115,14 @@ class PortfolioJob(Job):
 
     def _price(self, origins: PortfolioOrigins, given: Tensor | None = None) -> tuple[Tensor, Tensor, Values]:
         """The correlations' (W, P) parameters, unless those are given, their (W,) statuses, and the forecasts."""
-        space = self.correlated.space
+        space = self.spec.space
         params = origins.weights.new_empty(len(origins.first), len(space)) if given is None else given
         status = torch.zeros_like(params[:, 0], dtype=torch.long)
         forecasts = Values({name: values * torch.nan for name, values in origins.unpriced.items()})
         for numbers, windows in origins.batches():
             own = torch.from_numpy(numbers).to(params.device)
             if given is None:
-                params[own], status[own] = estimate_windows(self.correlated, windows, self.backend)
+                params[own], status[own] = estimate_windows(self.spec, windows, self.backend)
             if not windows.members.shape[-1]:
                 continue
             usable = params[own].masked_fill(status[own, None] > Status.MAX_ITERATIONS, torch.nan)

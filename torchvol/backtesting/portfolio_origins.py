@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from torchvol.backtesting.origins import Origins
+from torchvol.core import Sample, Values
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.forecasting.outlook import Outlook
-from torchvol.models.core import Sample, Values
+from torchvol.forecasting.options import ForecastOptions
 from torchvol.portfolios.fitted import on_calendar
-from torchvol.portfolios.path import Path
+from torchvol.portfolios.path import CorrelationPath
 from torchvol.portfolios.risk import complete_rows, forecast_portfolios, unpriced, weighted
 from torchvol.portfolios.scenarios import Scenarios
-from torchvol.portfolios.window import Window
+from torchvol.portfolios.window import ResidualWindow
 
 # Windows × series × rows held at once.
 _CELLS_AT_ONCE = 1 << 21
@@ -45,7 +45,7 @@ class PortfolioOrigins:
     fit: np.ndarray
     reach: np.ndarray
     weights: Tensor
-    outlook: Outlook
+    forecast_options: ForecastOptions
 
     @functools.cached_property
     def _shared(self) -> tuple[tuple[Values, Values], Tensor, Tensor]:
@@ -61,22 +61,24 @@ class PortfolioOrigins:
     @functools.cached_property
     def _assets(self) -> Values:
         """(horizon, origins, N) `mean` and `variance`, NaN where there is no sane forecast."""
-        found, sane = self._of_margins(self.fit, self.reach).forecast(replace(self.outlook, levels=(), shocks="model"))
+        found, sane = self._of_margins(self.fit, self.reach).forecast(
+            replace(self.forecast_options, levels=(), shocks="model")
+        )
         shape = (len(sane), len(self.fit), -1)
         return Values({name: found[name].masked_fill(~sane, torch.nan).reshape(shape) for name in ("mean", "variance")})
 
     @functools.cached_property
     def unpriced(self) -> Values:
         """Every column, (horizon, origins, K), as NaN where a portfolio holds an asset with no forecast, else 0."""
-        return unpriced(weighted(self._assets.variance, self.weights), self.outlook)
+        return unpriced(weighted(self._assets.variance, self.weights), self.forecast_options)
 
     def margins_at(self, window: int) -> tuple[int, tuple[Values, Values], Sample]:
         """A window's first origin, and at all of its origins, the margins' states, constants and future rows."""
         first, stop = self.fit.searchsorted([window, window + 1])
         margins = self._of_margins(self.fit[first:stop], self.reach[first:stop])
-        return first, margins.states(), margins.future(self.outlook.horizon)
+        return first, margins.states(), margins.future(self.forecast_options.horizon)
 
-    def batches(self) -> Iterator[tuple[np.ndarray, Window]]:
+    def batches(self) -> Iterator[tuple[np.ndarray, ResidualWindow]]:
         """The numbers of windows that are alike, with the batch of their residuals, each on to its last origin."""
         series = self.present.shape[1]
         device = self.present.device
@@ -93,11 +95,11 @@ class PortfolioOrigins:
             likelihood, params = self._of_margins(part, furthest[part]).running_on
             z = on_calendar(likelihood, params, present.flatten(0, 1)).unflatten(0, (-1, series))
             usable = params.isfinite().all(-1).view(-1, series) & ~z.isnan().all(-1)
-            for alike, windows in Window.batches(z, usable, rows, ends):
+            for alike, windows in ResidualWindow.batches(z, usable, rows, ends):
                 yield part[alike], windows
 
     def forecast(
-        self, numbers: np.ndarray, windows: Window, p: Values, backend: str
+        self, numbers: np.ndarray, windows: ResidualWindow, p: Values, backend: str
     ) -> Iterator[tuple[Tensor, Values]]:
         """For a batch of the windows so numbered: some origins' numbers, each time with their (horizon, origins, K).
 
@@ -127,14 +129,16 @@ class PortfolioOrigins:
             members, target, its_p = tree.take((windows.members, path.target, p), its_windows)
             assets = tree.take(self._assets, (slice(None), its_origins[:, None], members))
             drawn = functools.partial(scenarios.at, places, q)
-            found = forecast_portfolios(q, target, its_p, assets, self.weights[members], self.outlook, drawn, backend)
+            found = forecast_portfolios(
+                q, target, its_p, assets, self.weights[members], self.forecast_options, drawn, backend
+            )
             yield its_origins, Values({name: self.unpriced[name][:, its_origins] + found[name] for name in found})
 
 
 class _ScenarioMaker:
     """Joint paths from the origins of a batch. Each origin's are a large job of their own."""
 
-    def __init__(self, origins: PortfolioOrigins, windows: Window, path: Path) -> None:
+    def __init__(self, origins: PortfolioOrigins, windows: ResidualWindow, path: CorrelationPath) -> None:
         self._origins = origins
         self._windows = windows
         self._path = path
@@ -151,5 +155,7 @@ class _ScenarioMaker:
         first_origin, states, future = self._margins_at(int(origins.fit[origin]))
         lanes = (origin - first_origin) * len(origins.weights) + self._windows.members[window]
         state, c = tree.take(states, lanes)
-        pool = complete_rows(self._uncorrelated(window)[:row]) if origins.outlook.shocks == "empirical" else None
+        pool = (
+            complete_rows(self._uncorrelated(window)[:row]) if origins.forecast_options.shocks == "empirical" else None
+        )
         return Scenarios(origins.likelihood.model, state, c, future.of_lanes(lanes), path, q[number], pool)

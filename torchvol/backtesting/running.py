@@ -55,10 +55,13 @@ def run_jobs(
             checkpoints.write(*jobs[number], results)
             done[number] = results
             advance(len(jobs[number][1].chunk))
-    reasons, remarks, names = list[str](), list[str](), dict.fromkeys(name for name, _ in jobs)
+    reasons = list[str]()
+    remarks = list[str]()
+    names = dict.fromkeys(name for name, _ in jobs)
     for name in names:
         numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
-        own, arrays = [jobs[number][1] for number in numbers], [done[number] for number in numbers]
+        own = [jobs[number][1] for number in numbers]
+        arrays = [done[number] for number in numbers]
         for job, (fitted, _) in zip(own, arrays, strict=True):
             reasons += fit_reasons(job, fitted, sources[name])
         remarks += remark_lines(name, own[0], [fitted for fitted, _ in arrays])
@@ -69,7 +72,8 @@ def run_jobs(
         forecast_rows(name, job, done.pop(number)[1], panels[name], proxy) for number, (name, job) in enumerate(jobs)
     ]
     for name, panel in panels.items():
-        if len(short := np.flatnonzero((lengths := panel.lengths.cpu().numpy()) <= window)):
+        lengths = panel.lengths.cpu().numpy()
+        if len(short := np.flatnonzero(lengths <= window)):
             fits.append(too_short_rows(name, panel, short))
             reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
     return Outcome(pd.concat(forecasts, ignore_index=True), pd.concat(fits, ignore_index=True), reasons, remarks)

@@ -8,7 +8,9 @@ import numpy as np
 from torchvol.errors import check_choice, check_count
 
 # Bounds on a chunk: its fits, the lanes of its full searches, and the rows it filters or forecasts.
-_MOST_FITS, _MOST_LANES, _MOST_ROWS = 12_288, 8_192, 500_000
+_MOST_FITS = 12_288
+_MOST_LANES = 8_192
+_MOST_ROWS = 500_000
 
 
 @dataclass(frozen=True)

@@ -41,15 +41,20 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
     """One row for each origin and each target that the data hold."""
     chunk = job.chunk
     fit, number = ragged_range(chunk.origins)
-    column, origin = chunk.column[fit], chunk.stop[fit] - 1 + number * job.step
-    lane, ahead = ragged_range(np.minimum(job.outlook.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin))
-    column, origin = column[lane], origin[lane]
+    column = chunk.column[fit]
+    origin = chunk.stop[fit] - 1 + number * job.step
+    lane, ahead = ragged_range(
+        np.minimum(job.forecast_options.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
+    )
+    column = column[lane]
+    origin = origin[lane]
     target = origin + ahead + 1
     values = {key: array[lane, ahead] for key, array in arrays.items()}
-    data, extra = panel.rows.y.cpu().numpy(), {}
+    data = panel.rows.y.cpu().numpy()
+    extra = {}
     realized = data[target, column] - (data[target - 1, column] if job.model.takes == "rates" else 0)
     where = {"series": panel.series[column]}
-    if job.outlook.levels:
+    if job.forecast_options.levels:
         extra = {"realized_sum": pd.Series(realized).groupby(lane).cumsum().to_numpy()}
     if proxy is not None:
         extra["realized_variance"] = proxy[panel.positions[target, column], column]
@@ -57,7 +62,11 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
         extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
         row, maturity = np.indices(realized.shape).reshape(2, -1)
         values = {key: array[row] if key == "status" else array.ravel() for key, array in values.items()}
-        column, origin, target, ahead, realized = column[row], origin[row], target[row], ahead[row], realized.ravel()
+        column = column[row]
+        origin = origin[row]
+        target = target[row]
+        ahead = ahead[row]
+        realized = realized.ravel()
         where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
     columns = {
         "model": _repeated(name, len(origin)),

@@ -12,7 +12,8 @@ import typer
 from torchvol.cli.commands import app
 from torchvol.cli.wording import for_the_command_line
 
-BAD_CALL, INTERRUPTED = 2, 130
+BAD_CALL = 2
+INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

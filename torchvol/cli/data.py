@@ -51,7 +51,8 @@ def _request(flags: Flags, kind: str | None, columns: Sequence[str] | None) -> R
 def _example_name(flags: Flags) -> str | None:
     if len(flags["files"]) != 1 or not flags["files"][0].startswith(EXAMPLE):
         return None
-    check_choice("the example", name := flags["files"][0].removeprefix(EXAMPLE), _EXAMPLE_KINDS)
+    name = flags["files"][0].removeprefix(EXAMPLE)
+    check_choice("the example", name, _EXAMPLE_KINDS)
     return name
 
 
@@ -66,7 +67,10 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
     check_choice("--input", kind, KINDS)
     if kind not in suitable:
         raise ValueError(f"these models take {' or '.join(suitable)}, not {kind}")
-    files, columns, options, proxy = list(flags["files"]), list(flags.get("column") or ()), _options(flags), None
+    files = list(flags["files"])
+    columns = list(flags.get("column") or ())
+    options = _options(flags)
+    proxy = None
     if not example and (flags.get("prefer_column") or flags.get("proxy_column")):
         columns, proxy = _preferred(flags, read(files, **options), columns)
     request = _request(flags, kind, columns)
@@ -149,7 +153,8 @@ def load_forecasts(flags: Flags, taken: Collection[str] = ()) -> dict[str, pd.Da
 
 def _preferred(flags: Flags, whole: pd.DataFrame, columns: list[str]) -> tuple[list[str], pd.DataFrame | None]:
     """A study's usual columns for the data and the proxy, where the file has them."""
-    usual, realized = flags.get("prefer_column"), flags.get("proxy_column")
+    usual = flags.get("prefer_column")
+    realized = flags.get("proxy_column")
     columns = columns or [name for name in whole.columns if name == usual]
     return columns, whole[[realized]] if realized in whole.columns and len(columns) == 1 else None
 
@@ -188,7 +193,8 @@ def _as_iso(text: str, dayfirst: bool | None) -> str:
     """A date with the year last is read as a file's would be. Others are left to pandas, where 2016 is a whole year."""
     if not (numbers := re.match(r"(\d\d?)([-/.])(\d\d?)\2\d", text)) or not looks_like_date(text):
         return text
-    one, other = int(numbers[1]), int(numbers[3])
+    one = int(numbers[1])
+    other = int(numbers[3])
     if dayfirst is None and one != other and max(one, other) <= 12:
         warn(f"{text} was read with the month first; give --dayfirst or --monthfirst to say which", DataWarning)
     date = parse_dates(np.array([text], object), one > 12 if dayfirst is None else dayfirst, str, quiet=True)[0]

@@ -56,7 +56,8 @@ class Extras:
         realized: pd.DataFrame | None,
     ) -> tuple["Extras", pd.DataFrame]:
         """With the data, less the columns that are regressors and the rows that lack what a model needs."""
-        check_count("--lag", lag := flags.get("lag", 1), 0, len(data) - 1)
+        lag = flags.get("lag", 1)
+        check_count("--lag", lag, 0, len(data) - 1)
         named = {source for arguments in sources.values() for listed in arguments.values() for source in listed}
         tables = {source: _on_rows(load_regressors(source, flags), data.index, lag) for source in named}
         regressors = {

@@ -67,7 +67,8 @@ def device_of_backtest(flags: Flags, data: pd.DataFrame, window: int, options: M
 def resources(flags: Flags) -> Iterator[dict[str, Any]]:
     """The `progress` and `client` of a fit or backtest."""
     where = {"progress": flags["progress"]}
-    address, workers = flags["scheduler"], flags["workers"]
+    address = flags["scheduler"]
+    workers = flags["workers"]
     if address is None and workers is None:
         yield where
         return

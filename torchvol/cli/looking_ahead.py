@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchvol.cli.printing import show
 from torchvol.errors import check_choice
-from torchvol.forecasting.outlook import Outlook
+from torchvol.forecasting.options import ForecastOptions
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Ahead:
 
     def check(self, takes: str, has_folder: bool) -> None:
         if self.horizon is not None or self.steps:
-            Outlook.checked(self.steps, self.levels, None, self.seed, self.shocks)
+            ForecastOptions.checked(self.steps, self.levels, None, self.seed, self.shocks)
         check_choice("what", self.what, ("returns", "variance", "realized"))
         if self.levels and takes == "yields":
             raise ValueError("yield models have no value at risk; leave out --level")

@@ -41,7 +41,8 @@ class Collection:
     """Several results, each in a subfolder. The folder is claimed before any work; without one, nothing is kept."""
 
     def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
-        self.folder, self.results = folder, dict[str, Any]()
+        self.folder = folder
+        self.results = dict[str, Any]()
         self._manifest = {} if folder is None else folders.claim(folder, "collection", identity)
         self._members: dict[str, str] = {}
         # To export beside the report's own.

@@ -30,7 +30,8 @@ def run(flags: Flags) -> int:
         inputs.check_can_be_sampled({name: models[name] for name in study.sample.models})
     if study.fit and study.fit.start:
         inputs.check_start(study.fit.start, models.values())
-    takes, settings = next(iter(models.values())).takes, _data_flags(study, path, flags)
+    takes = next(iter(models.values())).takes
+    settings = _data_flags(study, path, flags)
     inputs.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], takes)
     ahead = Ahead(seed=study.seed, **(study.fit.model_dump(include=set(vars(Ahead()))) if study.fit else {}))
     ahead.check(takes, bool(flags["out"]))

@@ -17,7 +17,7 @@ from torchvol.cli.extras import Extras, sources_in
 from torchvol.cli.looking_ahead import Ahead
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.wording import for_the_command_line
-from torchvol.models.core import DENSITIES
+from torchvol.core import DENSITIES
 from torchvol.reading.request import KINDS
 from torchvol.storage import folders
 
@@ -29,7 +29,8 @@ def _loaded(flags: Flags, models: Mapping[str, Any]) -> tuple[Extras, pd.DataFra
 
 def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate: Callable[..., Any]) -> int:
     """Estimate, print and save each model. One result is saved in `--out` itself, and several in subfolders."""
-    models, out = inputs.named_models(flags["models"]), flags["out"] and Path(flags["out"])
+    models = inputs.named_models(flags["models"])
+    out = flags["out"] and Path(flags["out"])
     ahead = Ahead(**{name: flags[name] for name in vars(Ahead()) if flags.get(name) is not None})
     ahead.check(next(iter(models.values())).takes, bool(out))
     if kind == "posterior":
@@ -74,7 +75,8 @@ def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate
 
 
 def fit(flags: Flags) -> int:
-    start, starts = inputs.start_values(flags["start"] or ()), flags["starts"]
+    start = inputs.start_values(flags["start"] or ())
+    starts = flags["starts"]
     if start:
         inputs.check_start(start, inputs.named_models(flags["models"]).values())
     with inputs.resources(flags) as where:

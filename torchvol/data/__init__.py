@@ -1,7 +1,7 @@
 """Users' tables: the one door through which every call's data come. Needs no PyTorch."""
 
+from torchvol.data.admission import admit
 from torchvol.data.appending import admit_more
-from torchvol.data.door import admit
 from torchvol.data.frames import Data, as_frame
 from torchvol.data.labels import label
 from torchvol.data.needs import Admitted, Needs

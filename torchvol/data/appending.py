@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from torchvol.data.door import admit
+from torchvol.data.admission import admit
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
 from torchvol.data.labels import label
 from torchvol.data.needs import Admitted, Needs
@@ -19,7 +19,8 @@ from torchvol.errors import list_some
 def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admitted:
     """Labelled data may repeat rows already seen, if they agree. Regressors have one row for each row of `data`."""
     if known.maturities is not None:
-        tables, arrived = {}, named_panels(data)[0]
+        tables = {}
+        arrived = named_panels(data)[0]
         if unknown := [name for name in arrived if name not in known.series]:
             raise ValueError(f"the fit has no panel {list_some(unknown)}")
         for lane, name in enumerate(known.series):
@@ -52,10 +53,15 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
     return admit(needs, _joined(old, new), realized=realized, **regressors)
 
 
-def _check_unchanged(old: pd.DataFrame, new: pd.DataFrame, what: str) -> None:
+def _check_unchanged(old: pd.DataFrame, new: pd.DataFrame, what: str, *, gaps_too: bool = False) -> None:
+    """With `gaps_too`, a gap between old values may not be filled either."""
     seen = old.to_numpy()
     given = new[~new.index.duplicated()].reindex(old.index).to_numpy()
-    if len(clash := np.argwhere(np.abs(seen - given) > 1e-12 * np.abs(seen))):
+    is_changed = np.abs(seen - given) > 1e-12 * np.abs(seen)
+    if gaps_too:
+        is_gap = (old.isna() & old.bfill().notna()).to_numpy()
+        is_changed |= is_gap & ~np.isnan(given)
+    if len(clash := np.argwhere(is_changed)):
         row, column = clash[0]
         raise ValueError(f"{what} {label(old.columns[column])!r} at {label(old.index[row])}; use fix for revised data")
 
@@ -72,9 +78,11 @@ def _with_earlier(earlier: pd.DataFrame, realized: Data) -> pd.DataFrame:
 
 def _as_new_rows(old: pd.DataFrame, data: Data, takes: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The old rows and the new, with the same columns and with labels that can be compared."""
-    width, is_dated = old.shape[1], has_row_labels(data)
+    width = old.shape[1]
+    is_dated = has_row_labels(data)
     if _is_a_row(old, data):
-        data, is_dated = data.to_frame().T, data.name is not None
+        is_dated = data.name is not None
+        data = data.to_frame().T
     new = as_frame(data, "the new data")
     if width > 1 and not is_labelled(data) and np.ndim(data) == 1:
         new = new.T
@@ -91,7 +99,8 @@ def _as_new_rows(old: pd.DataFrame, data: Data, takes: str) -> tuple[pd.DataFram
     if (as_dates(old.index) is None) != (as_dates(new.index) is None):
         raise ValueError(f"the fit's rows have labels like {label(old.index[-1])}, unlike {label(new.index[0])}")
     later, earlier = comparable(new.index, old.index, keep_alike=True)
-    old, new = old.set_axis(earlier), new.set_axis(later).reindex(columns=old.columns)
+    new = new.set_axis(later).reindex(columns=old.columns)
+    old = old.set_axis(earlier)
     warn_of_other_units(old, new[~later.isin(earlier)], are_levels=takes != "returns")
     return old, new
 
@@ -107,11 +116,7 @@ def _joined(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     whole = pd.concat([old, new[~new.index.isin(old.index)]])
     if not in_time(whole.index)[len(old) - 1 :].is_monotonic_increasing:
         raise ValueError(f"the new data must come after {label(old.index[-1])}, where the fit's data end")
-    seen, given = whole.to_numpy(), new.reindex(whole.index).to_numpy()
-    settled = pd.DataFrame(seen[: len(old)]).bfill().notna().to_numpy()
-    if len(clash := np.argwhere(settled & (seen != given)[: len(old)] & ~np.isnan(given[: len(old)]))):
-        row, column = clash[0]
-        raise ValueError(
-            f"the new data change {label(old.columns[column])!r} at {label(old.index[row])}; use fix for revised data"
-        )
+    seen = whole.to_numpy()
+    given = new.reindex(whole.index).to_numpy()
+    _check_unchanged(old, new, "the new data change", gaps_too=True)
     return pd.DataFrame(np.where(np.isnan(seen), given, seen), whole.index.rename(old.index.names[0]), old.columns)

@@ -193,14 +193,13 @@ def dates_from_numbers(numbers: np.ndarray) -> pd.Index:
         return pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m" if are_months else "%Y%m%d").as_unit("us")
     ticks = _ticks_per_second(numbers)
     if ((numbers >= 10_000) & (numbers < 80_000)).all():
-        dates, name = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms"), "Excel's day numbers"
+        dates = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("ms")
+        name = "Excel's day numbers"
     elif np.mean(ticks > 0) > 0.5 and (ticks.all() or len(set(ticks) - {0}) == 1):
         # Dates around 1970 are small numbers, and take the unit of the others.
         ticks = np.where(ticks > 0, ticks, ticks.max())
-        dates, name = (
-            pd.to_datetime(np.round(numbers * (1e6 / ticks)).astype(int), unit="us"),
-            f"Unix time in {_TICKS[ticks[0]]}",
-        )
+        dates = pd.to_datetime(np.round(numbers * (1e6 / ticks)).astype(int), unit="us")
+        name = f"Unix time in {_TICKS[ticks[0]]}"
     else:
         return pd.Index(numbers.astype(int) if (numbers % 1 == 0).all() else numbers)
     warn(f"the dates were read as {name}, from {dates.min()} to {dates.max()}", DataWarning)

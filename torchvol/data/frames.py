@@ -44,7 +44,8 @@ def as_frame(data: Data, name: str = "data") -> pd.DataFrame:
     if columns.has_duplicates:
         raise ValueError(f"{name} has more than one column named {label(columns[columns.duplicated()][0])!r}")
     check_time_order(frame.index, name)
-    for position, dtype in enumerate(dtypes := frame.dtypes.tolist()):
+    dtypes = frame.dtypes.tolist()
+    for position, dtype in enumerate(dtypes):
         if dtype.kind not in "fiub":
             _check_numbers(frame.iloc[:, position], name)
     plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(dtypes))

@@ -11,7 +11,8 @@ from torchvol.data.regressors import on_rows
 from torchvol.errors import DataWarning, list_some, warn
 
 # Leaving out the night makes a realized variance up to a few times too small. Other units are off by 100 or more.
-_OTHER_UNITS, _FEWEST_ROWS = 25, 20
+_OTHER_UNITS = 25
+_FEWEST_ROWS = 20
 _MEDIAN_SQUARE = 0.455
 _WEEK = 5
 _ROWS_IN_A_YEAR = np.array([4, 12, 52, 252, 365])
@@ -87,7 +88,8 @@ def as_proxy(given: Data, data: Data, takes: str) -> np.ndarray:
     """(T, N) to judge forecasts by. Here a missing one only leaves its row unjudged."""
     if takes == "yields":
         raise ValueError("yield forecasts are judged against the yields themselves; leave out realized")
-    values = on_returns(given, frame := as_frame(data), by_label=has_row_labels(data))
+    frame = as_frame(data)
+    values = on_returns(given, frame, by_label=has_row_labels(data))
     if len(places := np.argwhere(values < 0)):
         row, column = places[0]
         raise ValueError(f"realized is negative for {label(frame.columns[column])} at {label(frame.index[row])}")
@@ -98,10 +100,12 @@ def as_proxy(given: Data, data: Data, takes: str) -> np.ndarray:
 
 def checked(given: Data, returns: pd.DataFrame, *, by_label: bool) -> np.ndarray:
     """(T, N, 1): positive wherever there is a return, and in the returns' units squared."""
-    values, present = on_returns(given, returns, by_label=by_label), returns.notna().to_numpy()
+    values = on_returns(given, returns, by_label=by_label)
+    present = returns.notna().to_numpy()
     for fault, wrong in (("missing", np.isnan(values)), ("not positive", values <= 0)):
         if len(places := np.argwhere(wrong & present)):
-            (row, column), more = places[0], f" and {len(places) - 1:,} more rows" * (len(places) > 1)
+            row, column = places[0]
+            more = f" and {len(places) - 1:,} more rows" if len(places) > 1 else ""
             raise ValueError(
                 f"realized is {fault} for {label(returns.columns[column])} at {label(returns.index[row])}{more}. "
                 "To leave such rows out, make their returns NaN"

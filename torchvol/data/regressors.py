@@ -21,7 +21,7 @@ def accepted(needs: Needs, given: Mapping[str, Data]) -> dict[str, Data]:
     """The regressors among these arguments, if the model can use all that were given and lacks none."""
     tables = {name: as_regressors(table) for name, table in given.items() if table is not None and name != "realized"}
     if unusable := [name for name in tables if name not in needs.regressors]:
-        hint = "; that needs two Markov regimes with constant transitions" * (unusable[0] == "transition_x")
+        hint = "; that needs two Markov regimes with constant transitions" if unusable[0] == "transition_x" else ""
         raise ValueError(f"{needs.owner} can't use regressors in {unusable[0]}{hint}")
     if needs.realized and given.get("realized") is None:
         raise ValueError(f"{needs.owner} needs each row's realized variance; pass it as `realized`")
@@ -58,10 +58,8 @@ def after_origin(given: Data, name: str, seen: pd.Index, horizon: int) -> Data:
     later = dates > origin
     if len(table) > horizon and later.sum() >= horizon:
         rows = np.flatnonzero(later)[:horizon]
-        dates, given = (
-            dates[rows],
-            table.iloc[rows, 0] if np.ndim(given) == 1 and table.shape[1] == 1 else table.iloc[rows],
-        )
+        dates = dates[rows]
+        given = table.iloc[rows, 0] if np.ndim(given) == 1 and table.shape[1] == 1 else table.iloc[rows]
     if dates[0] <= origin or (len(known) > 1 and dates[0] > origin + 3 * (known[1:] - known[:-1]).max()):
         warn(
             f"{name} is dated from {label(dates[0])}, but the forecast needs the rows just after {label(origin)}",
@@ -117,7 +115,8 @@ def _for_each_series(given: Any, name: str, frame: pd.DataFrame, by_label: bool)
 
 def on_new_rows(needs: Needs, series: pd.Index, count: int, **given: Data) -> dict[str, np.ndarray]:
     """(count, N or 1, regressors) rows that go by position, in the order that the model was fitted with."""
-    rows, blank = {}, pd.DataFrame(index=range(count), columns=series)
+    rows = {}
+    blank = pd.DataFrame(index=range(count), columns=series)
     for name, table in given.items():
         needed = needs.regressors.get(name, ())
         if table is None and needed:

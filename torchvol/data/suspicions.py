@@ -12,7 +12,8 @@ from torchvol.errors import DataWarning, list_some, warn
 
 _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
 # A day's own move on top of a split, and how far a split must stand out from the mean absolute return.
-_SPLIT_SLACK, _SPLIT_PROMINENCE = 0.06, 10
+_SPLIT_SLACK = 0.06
+_SPLIT_PROMINENCE = 10
 _WILDEST_DECIMAL = 0.03
 # In mean absolute returns. A wrong price is undone to within a share of itself.
 _JUMP_PROMINENCE = 6
@@ -141,7 +142,8 @@ def warn_of_zeros(returns: pd.DataFrame) -> None:
 
 
 def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
-    values, places = moves.to_numpy(), []
+    values = moves.to_numpy()
+    places = []
     is_zero = values == 0
     # Any long run, with or without missing rows in it, has three neighbours that are zero or missing.
     is_still = is_zero | np.isnan(values)
@@ -161,7 +163,8 @@ def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
 
 def warn_of_missing_codes(frame: pd.DataFrame) -> None:
     """Vendors' codes for a missing value, where they lie far outside the other values."""
-    values, places = frame.to_numpy(), []
+    values = frame.to_numpy()
+    places = []
     rows, columns = np.nonzero(np.abs(values) >= 66)
     for column in np.unique(columns[np.isin(values[rows, columns], _MISSING_CODES)]) if len(rows) else ():
         if (coded := is_missing_code(values[:, column])).any():
@@ -180,11 +183,13 @@ def is_missing_code(values: np.ndarray, codes: Sequence[float] = _MISSING_CODES)
 
 def warn_of_other_units(old: pd.DataFrame, new: pd.DataFrame, *, are_levels: bool) -> None:
     """Set newly arrived rows against the last ones before them. Percent and decimals are 100 times apart."""
-    before, after = np.abs(old.ffill().to_numpy()[-_RECENT_ROWS:]), np.abs(new.to_numpy())
+    before = np.abs(old.ffill().to_numpy()[-_RECENT_ROWS:])
+    after = np.abs(new.to_numpy())
     usual = np.nansum(before, 0) / np.maximum((before > 0).sum(0), 1)
     ratios = pd.DataFrame(np.where(after > 0, after, np.nan) / np.where(usual > 0, usual, np.nan), columns=new.columns)
     # A few small returns are no sign of anything, so those of all series are also judged together.
-    enough, pooled = 1 if are_levels else 5, ratios.stack().dropna()
+    enough = 1 if are_levels else 5
+    pooled = ratios.stack().dropna()
     high = (ratios.median() > 20) | ((ratios.min() > 8) & (ratios.count() >= 3))
     low = (ratios.quantile(0.9) < 1 / 15) & (ratios.count() >= enough)
     low |= len(pooled) >= enough and pooled.quantile(0.9) < 1 / 15

@@ -21,7 +21,8 @@ def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     if index.inferred_type in ("date", "datetime", "datetime64"):
         with contextlib.suppress(ValueError, TypeError):
             return pd.DatetimeIndex(index.astype(object), name=index.name).as_unit("us")
-    known, readings = ~index.isna(), []
+    known = ~index.isna()
+    readings = []
     # Where day and month could be either way round, the reading that is in order is the one meant.
     for dayfirst in (False, True):
         with contextlib.suppress(ValueError):
@@ -56,7 +57,8 @@ def comparable(one: pd.Index, other: pd.Index, *, keep_alike: bool = False) -> t
     """Both as timestamps of one clock, if both are dates. With `keep_alike`, labels of one type stay as they are."""
     if keep_alike and _are_alike(one, other):
         return one, other
-    first, second = as_dates(one), as_dates(other)
+    first = as_dates(one)
+    second = as_dates(other)
     if first is None or second is None:
         return one, other
     if first.tz is not None and second.tz is not None:
@@ -64,7 +66,8 @@ def comparable(one: pd.Index, other: pd.Index, *, keep_alike: bool = False) -> t
     elif keep_alike:
         first = first.tz_localize(None).tz_localize(second.tz)
     else:
-        first, second = first.tz_localize(None), second.tz_localize(None)
+        first = first.tz_localize(None)
+        second = second.tz_localize(None)
     if periods := [index.freq for index in (other, one) if isinstance(index, pd.PeriodIndex)]:
         spans = [dates.tz_localize(None).to_period(periods[0]) for dates in (first, second)]
         first, second = spans if keep_alike else (span.to_timestamp() for span in spans)

@@ -33,12 +33,14 @@ def admit_weights(given: Data, series: pd.Index) -> pd.DataFrame:
         if labels.has_duplicates:
             raise ValueError(f"weights name the {what} {label(labels[labels.duplicated()][0])} more than once")
     if len(unknown := table.index.difference(series, sort=False)):
-        hint = "; give a row for each asset and a column for each portfolio" * bool(table.columns.isin(series).all())
+        is_transposed = table.columns.isin(series).all()
+        hint = "; give a row for each asset and a column for each portfolio" if is_transposed else ""
         raise ValueError(f"weights name {list_some(list(map(label, unknown)))}, which the data lack{hint}")
     numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
     if len(places := np.argwhere(~np.isfinite(numbers.to_numpy()) & (table.notna().to_numpy() | is_one))):
         row, column = places[0]
-        asset, value = label(table.index[row]), table.astype(object).iloc[row, column]
+        asset = label(table.index[row])
+        value = table.astype(object).iloc[row, column]
         hint = "; give 0 if it is not held" if pd.isna(value) else ""
         raise ValueError(f"the weight of {asset} must be a finite number, not {value!r}{hint}")
     numbers = numbers.reindex(series).fillna(0.0)
@@ -55,17 +57,20 @@ def is_trading(present: np.ndarray) -> np.ndarray:
 
 def portfolio_returns(returns: pd.DataFrame, weights: pd.DataFrame) -> pd.DataFrame:
     """The weighted sums. A closed asset adds 0, and a portfolio has no return while one of its assets is gone."""
-    whole, returns = returns.index, returns.dropna(how="all")
-    present, held = returns.notna().to_numpy(), weights.to_numpy() != 0
+    whole = returns.index
+    returns = returns.dropna(how="all")
+    present = returns.notna().to_numpy()
+    is_owned = weights.to_numpy() != 0
     trading = is_trading(present)
-    has_return = (~trading @ held == 0) & (present @ held)
-    counted = has_return @ held.T
+    has_return = (~trading @ is_owned == 0) & (present @ is_owned)
+    counted = has_return @ is_owned.T
     if (closed := ~present & counted).any():
         which = list_some([label(name) for name in returns.columns[closed.any(0)]])
         warn(f"{closed.sum():,} missing returns of {which} count as 0 in the portfolios, as on a holiday", DataWarning)
-    for name, its in zip(weights.columns, held.T, strict=True):
+    for name, its in zip(weights.columns, is_owned.T, strict=True):
         if (gone := ~trading[:, its]).any():
-            dates, names = returns.index[gone.any(1)], [label(asset) for asset in returns.columns[its][gone.any(0)]]
+            dates = returns.index[gone.any(1)]
+            names = [label(asset) for asset in returns.columns[its][gone.any(0)]]
             span = f"{len(dates):,} rows between {label(dates[0])} and {label(dates[-1])}"
             warn(f"the portfolio {label(name)} has no return on {span}, for want of {list_some(names)}", DataWarning)
     return (returns.fillna(0.0) @ weights).where(has_return).reindex(whole)

@@ -21,7 +21,9 @@ _HIGHEST_PERCENT = 50
 def admit_yields(needs: Needs, data: Data) -> Admitted:
     """A batch has all the maturities of its panels, and each panel has holes for those it lacks."""
     tables, is_batch = named_panels(data)
-    frames, years, steps = {}, {}, {}
+    frames = {}
+    years = {}
+    steps = {}
     for name, table in tables.items():
         frame = as_frame(table, f"the yield panel {label(name)!r}" if is_batch else "data")
         _warn_of_odd_yields(needs, frame)

@@ -24,7 +24,8 @@ def run_eager(
             # Cut off, so that a NaN in a step beyond a lane's window can't reach its gradient.
             inputs = [_where(active, tensor, tensor.detach()) for tensor in inputs]
         results = step.function(*inputs)
-        following, outputs = results[: len(carry)], results[len(carry) :]
+        following = results[: len(carry)]
+        outputs = results[len(carry) :]
         if windows.ragged:
             following = [_where(active, new, old) for new, old in zip(following, carry, strict=True)]
             outputs = [_where(active, output, 0.0) for output in outputs]

@@ -44,7 +44,11 @@ class Node:
     __slots__ = ("args", "graph", "index", "is_condition", "op", "value", "varying")
 
     def __init__(self, graph: "Graph", op: str, args: tuple["Node", ...], value: Any, varying: bool) -> None:
-        self.graph, self.op, self.args, self.value, self.varying = graph, op, args, value, varying
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.value = value
+        self.varying = varying
         self.is_condition = op in _CONDITIONS or (op == "constant" and isinstance(value, bool))
         self.index = len(graph.nodes)
         graph.nodes.append(self)
@@ -126,7 +130,8 @@ class Graph:
         self._calls: dict[Hashable, Node] = {}
         self.constant(0.0)
         # These stand for any value of another lane, and for one that also depends on the lane being traced.
-        self.foreign, self.mixed = self.leaf("foreign"), self.leaf("mixed")
+        self.foreign = self.leaf("foreign")
+        self.mixed = self.leaf("mixed")
 
     def forget_calls(self) -> None:
         """Free the memory that only making nodes needs."""
@@ -157,7 +162,8 @@ class Graph:
         # Zeros of either sign are equal as keys.
         call = (op, *[operand if operand else repr(operand) for operand in operands])
         if (node := self._calls.get(call)) is None:
-            node = self._calls[call] = self._build(op, operands)
+            node = self._build(op, operands)
+            self._calls[call] = node
         return node
 
     def _build(self, op: str, operands: tuple[Operand, ...]) -> Node:

@@ -21,7 +21,9 @@ class LogSums:
     """Sums go on the backward sweep, but for products of what the forward one has at hand, which spares registers."""
 
     def __init__(self, forward: Sweep, sweep: Sweep) -> None:
-        self._forward, self._at_hand, self._sweep = forward, set(forward.needs()), sweep
+        self._forward = forward
+        self._at_hand = set(forward.needs())
+        self._sweep = sweep
         self._sum_of_logs = functools.cache(self._add_product)
         self._steps = functools.cache(sweep.total)
         self._split_constant = functools.cache(self._find_constant)
@@ -39,10 +41,12 @@ class LogSums:
         zero = term.graph.constant(0.0)
         if not term.varying:
             return zero, term
-        rest, constant = zero, zero
+        rest = zero
+        constant = zero
         for factor, part in _linear_parts(term) if depth else []:
             part_rest, part_constant = self._split_constant(part, depth - 1)
-            rest, constant = rest + factor * part_rest, constant + factor * part_constant
+            rest = rest + factor * part_rest
+            constant = constant + factor * part_constant
         return (term, zero) if constant is zero else (rest, constant)
 
     def _add_product(self, factor: Node) -> Node:

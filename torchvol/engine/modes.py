@@ -40,7 +40,8 @@ def plain_autograd() -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))
         # This one is shared by all threads, so it is touched only if it is on.
         if torch.is_anomaly_enabled():
-            torch.set_anomaly_enabled(False, checks_nan := torch.is_anomaly_check_nan_enabled())
+            checks_nan = torch.is_anomaly_check_nan_enabled()
+            torch.set_anomaly_enabled(False, checks_nan)
             stack.callback(torch.set_anomaly_enabled, True, checks_nan)
         yield
 

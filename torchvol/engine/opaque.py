@@ -50,7 +50,8 @@ class Opaque:
         """
 
         def tangents(*given: Tensor) -> Sequence[Tensor]:
-            arguments, directions = given[: len(moved)], given[len(moved) :]
+            arguments = given[: len(moved)]
+            directions = given[len(moved) :]
             zeros = [torch.zeros_like(result).requires_grad_() for result in self.plain(*arguments)]
             transposed = pullback(self.backward(moved, len(zeros)).function, [False] * len(moved) + [True] * len(zeros))
             return transposed(*arguments, *zeros, *directions)[-len(zeros) :]
@@ -100,7 +101,8 @@ class _Apply(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> Any:
-        wanted, arguments = ctx.needs_input_grad[1:], ctx.saved_tensors
+        wanted = ctx.needs_input_grad[1:]
+        arguments = ctx.saved_tensors
         zero = torch.zeros((), dtype=torch.float64, device=arguments[0].device)
         cotangents = [zero.expand(shape) if x is None else x for x, shape in zip(given, ctx.result_shapes, strict=True)]
         return None, *spread(ctx.opaque.backward(wanted, len(cotangents))(*arguments, *cotangents), wanted)

@@ -137,7 +137,8 @@ def plan_objective(
     So is `finish(*carry, *constants)`, whose one result for the last carry is added to the sum.
     """
     program = Program(ragged)
-    graph, count = program.graph, len(step.carry)
+    graph = program.graph
+    count = len(step.carry)
     inputs = [program.add_input(shape) for shape in shapes]
     fixed = _small_setup(program, setup, inputs)
     forward = ForwardSweep(program, Sweep(reverse=False), step, fixed, lanes=2)

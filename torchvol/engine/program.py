@@ -50,7 +50,8 @@ class Variable:
     following: Node = field(init=False)
 
     def __post_init__(self) -> None:
-        self.current = self.following = self.initial.graph.leaf("variable", self, varying=True)
+        self.current = self.initial.graph.leaf("variable", self, varying=True)
+        self.following = self.current
         self.final = self.initial.graph.leaf("final", self)
 
 
@@ -183,7 +184,8 @@ class Program:
             known = {*forward.needs(), *(variable.current for variable in forward.variables)}
             backward.restores = [node for node in known if node.varying and node.op in _WORTH_TAPING]
             needed = set(backward.restores) & set(backward.needs())
-            backward.restores = forward.saves = sorted(needed, key=lambda node: node.index)
+            backward.restores = sorted(needed, key=lambda node: node.index)
+            forward.saves = backward.restores
         self.sweeps = [sweep for sweep in self.sweeps if sweep.count is None or sweep.variables]
         return self
 

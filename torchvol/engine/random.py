@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_FIRST_MODULUS, _SECOND_MODULUS = 4294967087.0, 4294944443.0
+_FIRST_MODULUS = 4294967087.0
+_SECOND_MODULUS = 4294944443.0
 # Each try of Marsaglia and Tsang's method succeeds at least 95% of the time.
 GAMMA_TRIES = 6
 
@@ -40,10 +41,8 @@ class Stream:
 
     def _next(self) -> Tensor:
         a0, a1, a2, b0, b1, b2 = self._words
-        a3, b3 = (
-            _modulo(1403580 * a1 - 810728 * a0, _FIRST_MODULUS),
-            _modulo(527612 * b2 - 1370589 * b0, _SECOND_MODULUS),
-        )
+        a3 = _modulo(1403580 * a1 - 810728 * a0, _FIRST_MODULUS)
+        b3 = _modulo(527612 * b2 - 1370589 * b0, _SECOND_MODULUS)
         self._words = [a1, a2, a3, b1, b2, b3]
         return torch.where(a3 > b3, a3 - b3, a3 - b3 + _FIRST_MODULUS) * (1 / (_FIRST_MODULUS + 1))
 
@@ -52,7 +51,8 @@ class Stream:
 
     def normal(self, count: int = 1) -> Tensor:
         """Box and Muller's method. The sine is a polynomial, since a library call would not vectorize."""
-        radius, angle = torch.sqrt(-2 * self.uniform(count).log()), math.pi * (self.uniform(count) - 0.5)
+        radius = torch.sqrt(-2 * self.uniform(count).log())
+        angle = math.pi * (self.uniform(count) - 0.5)
         series = torch.zeros_like(angle)
         for order in range(17, 0, -2):
             series = 1 / math.factorial(order) - angle**2 * series
@@ -67,7 +67,8 @@ class Stream:
 
 def gamma_from_tries(shape: Tensor, tries: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """A Gamma(shape ≥ 1) draw from pairs of a normal and the log of a uniform: any pair that is accepted."""
-    draw = centre = shape - 1 / 3
+    draw = shape - 1 / 3
+    centre = draw
     for normal, threshold in tries:
         cube = (1 + normal * (9 * centre).rsqrt()) ** 3
         draw = torch.where(threshold < normal**2 / 2 + centre * (1 - cube + cube.log()), centre * cube, draw)

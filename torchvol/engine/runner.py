@@ -101,7 +101,8 @@ class Runner:
     @functools.cached_property
     def _recorder(self) -> "Runner":
         """The same step, with the carry it was given as its output."""
-        count, function = len(self.step.carry), self.step.function
+        count = len(self.step.carry)
+        function = self.step.function
         return Runner(dataclasses.replace(self.step, function=lambda *args: [*function(*args)[:count], *args[:count]]))
 
     def differentiable_gradients(
@@ -118,7 +119,8 @@ class Runner:
         self, arguments: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: tuple[bool, ...], how: Pass
     ) -> list[Tensor]:
         """The backward sweep as a scan of its own, which can be differentiated in turn."""
-        step, count = self.step, len(self.step.carry)
+        step = self.step
+        count = len(self.step.carry)
         history = self._recorder(arguments, dataclasses.replace(how, total=False))[count:] if count else []
         _, streams, constants = step.split(arguments)
         streams, how = _private_copies(streams, how)
@@ -148,7 +150,8 @@ def _own_columns(length: Tensor, how: Pass) -> Windows:
 
 def _private_copies(streams: Sequence[Tensor], how: Pass) -> tuple[list[Tensor], Pass]:
     """(steps, B, ...) streams. Where the lanes have their own columns already, those are views."""
-    windows, start = how.windows, how.windows.common_start
+    windows = how.windows
+    start = how.windows.common_start
     if start is None:
         streams = [windows.gather(stream) for stream in streams]
     else:
@@ -159,16 +162,17 @@ def _private_copies(streams: Sequence[Tensor], how: Pass) -> tuple[list[Tensor],
 
 def _adjoint_step(step: FlatStep, wanted: Sequence[bool]) -> Any:
     """Carries (adjoint, gradients of the constants) back over rows of (carry, row, output cotangents)."""
-    count, fixed = len(step.carry), len(step.constants)
+    count = len(step.carry)
+    fixed = len(step.constants)
     derivative = pullback(step.function, [True] * count + list(wanted[count:]))
 
     def function(*arguments: Tensor) -> list[Tensor]:
-        adjoint, sums = arguments[:count], arguments[count : count + fixed]
-        row, constants = (
-            arguments[count + fixed : len(arguments) - fixed],
-            arguments[len(arguments) - fixed :],
-        )
-        primal, weights = row[: count + len(step.row)], row[count + len(step.row) :]
+        adjoint = arguments[:count]
+        sums = arguments[count : count + fixed]
+        row = arguments[count + fixed : len(arguments) - fixed]
+        constants = arguments[len(arguments) - fixed :]
+        primal = row[: count + len(step.row)]
+        weights = row[count + len(step.row) :]
         results = derivative(*primal, *constants, *adjoint, *weights)
         of_carry, of_row, of_constants = step.split(results[count + len(weights) :])
         of_row = [gradient for gradient, want in zip(of_row, step.split(wanted)[1], strict=True) if want]
@@ -182,14 +186,19 @@ class _KernelFunction(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, runner: Runner, how: Pass, kernel: Kernel, gradient: Kernel, *arguments: Tensor) -> Any:
-        ctx.runner, ctx.how, ctx.gradient = runner, how, gradient
+        ctx.runner = runner
+        ctx.how = how
+        ctx.gradient = gradient
         ctx.save_for_backward(*arguments)
         carry, streams, constants = runner.step.split(arguments)
         return tuple(kernel([*carry, *constants], streams, how.windows))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
-        runner, how, arguments, wanted = ctx.runner, ctx.how, ctx.saved_tensors, ctx.needs_input_grad[4:]
+        runner = ctx.runner
+        how = ctx.how
+        arguments = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[4:]
         if is_transformed(cotangents):
             carry, streams, constants = runner.step.split(arguments)
             streams, how = _private_copies(streams, how)

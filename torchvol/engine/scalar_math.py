@@ -106,10 +106,12 @@ def _stepped_up(x: Node) -> tuple[Node, Node, Node, Node]:
     """p = x, or 1 - x if x is negative; f = p + 10; Π (p + k) / f over k from 0 to 9; and Σ 1 / (p + k)."""
     positive = (x < 0).where(1 - x, x)
     far = positive + 10
-    product, slope = positive / far, 1 / far
+    product = positive / far
+    slope = 1 / far
     for shift in range(1, 10):
         factor = (positive + shift) / far
-        product, slope = product * factor, slope * factor + product / far
+        slope = slope * factor + product / far
+        product = product * factor
     return positive, far, product, slope / product
 
 

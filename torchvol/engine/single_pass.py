@@ -36,7 +36,8 @@ class SinglePass:
 
     def __call__(self, arguments: Sequence[Tree], xs: Tree, windows: Windows, backend: str) -> tuple[Tree, Tree]:
         """The function's result for (B, ...) arguments, and what was kept of each row, (steps, B, ...)."""
-        (leaves, layout), (streams, row_layout) = tree.flatten(tuple(arguments)), tree.flatten(xs)
+        (leaves, layout) = tree.flatten(tuple(arguments))
+        (streams, row_layout) = tree.flatten(xs)
         for stream in streams:
             windows.check_inside(stream)
         key = (self.key, layout, shapes(leaves), row_layout, shapes(streams, 2), windows.ragged)
@@ -80,17 +81,20 @@ class SinglePass:
         step, carry, constants = reached(*(leaf.new_ones(1, *leaf.shape[1:]) for leaf in leaves))
         row = tree.map_leaves(lambda stream: stream.new_ones(1, *stream.shape[2:]), xs)
         sums, kept = step(carry, row, constants)[1]
-        scanned, results = tree.flatten((carry, sums))[1], []
+        scanned = tree.flatten((carry, sums))[1]
+        results = []
 
         def finish(*given: Tensor) -> list[Tensor]:
-            arguments, outcome = tree.unflatten(given, layout), tree.unflatten(given[len(leaves) :], scanned)
+            arguments = tree.unflatten(given, layout)
+            outcome = tree.unflatten(given[len(leaves) :], scanned)
             results.append(self.function(lambda *_: outcome, *arguments))
             return tree.flatten(results[0])[0]
 
         def setup(*given: Tensor) -> list[Tensor]:
             return tree.flatten(reached(*given)[1:])[0]
 
-        flat, summed = TreeStep(step, carry, xs, constants).flat, len(tree.flatten(sums)[0])
+        flat = TreeStep(step, carry, xs, constants).flat
+        summed = len(tree.flatten(sums)[0])
         program = planning.plan_pass(setup, shapes(leaves), flat, summed, finish, reverse=self.reverse, ragged=ragged)
         return TreeKernel(Kernel(program), tree.flatten((results[0], kept))[1])
 

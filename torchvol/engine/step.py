@@ -26,7 +26,8 @@ class FlatStep:
 
     def split(self, arguments: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
         """Anything ordered as the function's arguments, as (carry, row, constants)."""
-        first, second = len(self.carry), len(self.carry) + len(self.row)
+        first = len(self.carry)
+        second = len(self.carry) + len(self.row)
         return list(arguments[:first]), list(arguments[first:second]), list(arguments[second:])
 
 
@@ -42,7 +43,8 @@ def pullback(function: FlatFunction, wanted: Sequence[bool]) -> Callable[..., li
     """
 
     def differentiated(*arguments: Tensor) -> list[Tensor]:
-        inputs, cotangents = list(arguments[: len(wanted)]), arguments[len(wanted) :]
+        inputs = list(arguments[: len(wanted)])
+        cotangents = arguments[len(wanted) :]
         nested = any(argument.requires_grad for argument in arguments)
         with torch.enable_grad():
             chosen = [index for index, want in enumerate(wanted) if want]

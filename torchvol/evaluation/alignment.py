@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchvol.data import Data, as_dates, as_frame, in_time, label, rows_of
 from torchvol.errors import DataWarning, EstimationWarning, check_choice, list_some, warn
-from torchvol.fitting.estimates import SCORED_STATUSES
+from torchvol.fitting.estimates import EVALUATED_STATUSES
 
 Grouping = str | Mapping[str, tuple[Any, Any]] | None
 
@@ -42,9 +42,12 @@ class Aligned:
             names = pairs.to_flat_index()
         horizon = forecasts["horizon"].to_numpy()
         case, cases = pd.factorize((series * len(origins) + origin) * (horizon.max() + 1) + horizon)
-        rows, any_row = np.full((len(models), len(cases)), -1), np.empty(len(cases), int)
-        rows[model, case] = any_row[case] = np.arange(len(forecasts))
-        good = forecasts["status"].isin(SCORED_STATUSES).to_numpy()
+        rows = np.full((len(models), len(cases)), -1)
+        any_row = np.empty(len(cases), int)
+        row_numbers = np.arange(len(forecasts))
+        rows[model, case] = row_numbers
+        any_row[case] = row_numbers
+        good = forecasts["status"].isin(EVALUATED_STATUSES).to_numpy()
         good = good & np.isfinite(forecasts["variance"].to_numpy() + forecasts["realized"].to_numpy())
         return cls(models, names, forecasts, rows, any_row, series[any_row], (rows >= 0) & good[rows])
 

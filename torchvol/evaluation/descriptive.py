@@ -34,8 +34,10 @@ def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
     if n < _FEWEST_ROWS or values.min() == values.max():
         return {"nobs": n}
     z = (values - values.mean()) / values.std()
-    skewness, kurtosis = np.mean(z**3), np.mean(z**4)
-    asymmetry, tails = n * skewness**2 / 6, n * (kurtosis - 3) ** 2 / 24
+    skewness = np.mean(z**3)
+    kurtosis = np.mean(z**4)
+    asymmetry = n * skewness**2 / 6
+    tails = n * (kurtosis - 3) ** 2 / 24
     row = {"nobs": n, "mean": values.mean(), "variance": values.var(ddof=1), "min": values.min(), "max": values.max()}
     row |= {
         "skewness": skewness,
@@ -80,7 +82,8 @@ def _arch_lm(squares: np.ndarray, lags: int) -> float:
 
 def _anderson_darling(z: np.ndarray) -> dict[str, float]:
     """With D'Agostino and Stephens' p-value for an estimated mean and variance."""
-    n, ordered = len(z), np.sort(z)
+    n = len(z)
+    ordered = np.sort(z)
     statistic = -n - np.arange(1, 2 * n, 2) @ (special.log_ndtr(ordered) + special.log_ndtr(-ordered[::-1])) / n
     a = statistic * (1 + 0.75 / n + 2.25 / n**2)
     if a < 0.34:

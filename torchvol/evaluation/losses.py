@@ -32,7 +32,10 @@ def chosen_loss(loss: str | None, levels: Sequence[str], of_yields: bool) -> str
         return loss or "mse"
     if loss in KINDS and not levels:
         raise ValueError(f"the {loss} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]")
-    check_choice("loss", loss or "qlike", ("qlike", "mse", "mae", *KINDS * bool(levels), *tail_loss_names(levels)))
+    choices = ["qlike", "mse", "mae"]
+    if levels:
+        choices += [*KINDS, *tail_loss_names(levels)]
+    check_choice("loss", loss or "qlike", choices)
     return f"{loss}_{levels[0]}" if loss in KINDS else loss or "qlike"
 
 
@@ -64,9 +67,11 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
     of_tails = {
         name: _tail_means(aligned, name, cases, cell, cells) for name in tail_loss_names(levels_of(aligned.table))
     }
-    cases, cell = cases[usable[cases]], cell[usable[cases]]
+    cell = cell[usable[cases]]
+    cases = cases[usable[cases]]
     count = np.bincount(cell, minlength=cells)
-    forecast, outcome = forecast[:, cases], outcome[:, cases]
+    forecast = forecast[:, cases]
+    outcome = outcome[:, cases]
 
     def average(name: str, forecast: np.ndarray) -> np.ndarray:
         sums = np.stack([np.bincount(cell, terms, cells) for terms in loss_terms(name, forecast, outcome)])

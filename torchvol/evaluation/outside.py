@@ -9,7 +9,8 @@ from torchvol.evaluation.alignment import SUSPECT_RATIO, for_series
 
 _LABELS = ["series", "origin", "target", "horizon", "realized", "realized_sum", "realized_variance"]
 # A forecast that jumps with its own target's surprise this closely, over this many rows, has seen it.
-_FORESIGHT, _FEWEST_ROWS = 0.35, 100
+_FORESIGHT = 0.35
+_FEWEST_ROWS = 100
 
 
 def outside_rows(forecasts: pd.DataFrame, name: str, variance: Data, mean: Data) -> pd.DataFrame:
@@ -31,7 +32,8 @@ def outside_rows(forecasts: pd.DataFrame, name: str, variance: Data, mean: Data)
 
 def _looked_up(given: Data, what: str, cases: pd.DataFrame, *, quiet: bool = False) -> np.ndarray:
     code, series = pd.factorize(cases["series"])
-    whole, targets = as_frame(given, what), pd.Index(cases["target"])
+    whole = as_frame(given, what)
+    targets = pd.Index(cases["target"])
     table = for_series(whole, series, what)
     row = rows_of(targets, table.index, what)
     values = np.where(row >= 0, table.to_numpy()[row, code], np.nan)

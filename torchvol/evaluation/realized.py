@@ -64,15 +64,18 @@ def _session_hours(sessions: Sequence[tuple[str, str]] | None) -> np.ndarray | N
 
 
 def _daily_sums(logs: pd.Series, spacing: int, hours: np.ndarray | None, overnight: bool, breaks: bool) -> pd.Series:
-    times, days = logs.index.asi8, logs.index.normalize().unique()
+    times = logs.index.asi8
+    days = logs.index.normalize().unique()
     bounds = days.asi8[:, None, None] + (np.array([[0, 86_400 * 10**9 - 1]]) if hours is None else hours)
     day = np.repeat(np.arange(len(days)), bounds.shape[1])
     opens, closes = bounds.reshape(-1, 2).T
-    first, last = np.searchsorted(times, opens), np.searchsorted(times, closes, "right") - 1
+    first = np.searchsorted(times, opens)
+    last = np.searchsorted(times, closes, "right") - 1
     traded = first <= last
     day, opens, closes, first, last = (values[traded] for values in (day, opens, closes, first, last))
     if hours is None:
-        opens, closes = times[first], times[last]
+        opens = times[first]
+        closes = times[last]
 
     points = -((opens - closes) // spacing) + 1
     if points.sum() > _MOST_GRID_POINTS:
@@ -80,8 +83,10 @@ def _daily_sums(logs: pd.Series, spacing: int, hours: np.ndarray | None, overnig
     session, point = ragged_range(points)
     grid = opens[session] + spacing * point
     tick = (np.searchsorted(times, grid, "right") - 1).clip(first[session], last[session])
-    squares, day_of = np.diff(logs.to_numpy()[tick]) ** 2, day[session]
-    new_day, new_session = np.diff(day_of) > 0, np.diff(session) > 0
+    squares = np.diff(logs.to_numpy()[tick]) ** 2
+    day_of = day[session]
+    new_day = np.diff(day_of) > 0
+    new_session = np.diff(session) > 0
     counted = np.where(new_day, overnight, ~new_session | breaks)
     sums = np.bincount(day_of[1:], squares * counted, len(days)).astype(float)
     # A day with a single price has no variance to measure.

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from torchvol.core import is_upper
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
 from torchvol.evaluation.tail_losses import levels_of
-from torchvol.models.core import is_upper
 
 _BASEL_DAYS = 250
 _COLUMNS = [
@@ -31,7 +31,8 @@ def kupiec(breached: np.ndarray, level: float) -> float:
 
 def independence(breached: np.ndarray) -> float:
     """Christoffersen's likelihood ratio for a breach not making the next more likely: χ²(1)."""
-    before, after = breached[:-1], breached[1:]
+    before = breached[:-1]
+    after = breached[1:]
     separate = sum(_bernoulli_loglik(int(group.sum()), len(group)) for group in (after[before], after[~before]))
     return max(0.0, 2 * (separate - _bernoulli_loglik(int(after.sum()), len(after))))
 
@@ -60,9 +61,12 @@ def risk_levels(forecasts: pd.DataFrame) -> list[str]:
 
 def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
     """Each model on all its own good forecasts. Beyond one step, origins are thinned until they don't overlap."""
-    outcomes, rows = aligned.column("realized_sum")[0], []
+    outcomes = aligned.column("realized_sum")[0]
+    rows = []
     for text in risk_levels(aligned.table):
-        level, all_var, all_es = float(text), aligned.column(f"var_{text}"), aligned.column(f"es_{text}")
+        level = float(text)
+        all_var = aligned.column(f"var_{text}")
+        all_es = aligned.column(f"es_{text}")
         for model, good, var, es in zip(aligned.models, aligned.good, all_var, all_es, strict=True):
             for series, horizon, run in aligned.runs(good & ~np.isnan(var)):
                 cases = run[:: overlap(horizon, step) + 1]
@@ -76,7 +80,8 @@ def _tests(outcomes: np.ndarray, var: np.ndarray, es: np.ndarray, level: float) 
         *tests, _, shortfall, p_value = _tests(-outcomes, -var, -es, 1 - level)
         return *tests, None, shortfall, p_value
     breached = outcomes < var
-    coverage, clustering = kupiec(breached, level), independence(breached)
+    coverage = kupiec(breached, level)
+    clustering = independence(breached)
     ratios = ((coverage, 1), (clustering, 1), (coverage + clustering, 2))
     tests = [value for ratio, freedom in ratios for value in (ratio, special.chdtrc(freedom, ratio))]
     counts = len(breached), int(breached.sum()), breached.mean()

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchvol.core import is_upper
 from torchvol.evaluation.alignment import Aligned
-from torchvol.models.core import is_upper
 
 KINDS = ("quantile", "fz")
 

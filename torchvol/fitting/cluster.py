@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchvol.core import Values
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
-from torchvol.errors import Said, held_warnings, warn
+from torchvol.errors import Issued, collected_warnings, warn
 from torchvol.fitting.devices import Device, choose_device, named_device
-from torchvol.models.core import Values
 
 K = TypeVar("K")
 R = TypeVar("R")
@@ -33,7 +33,9 @@ def run_tasks(tasks: Iterable[Task[K, R]], client: Any, device: torch.device) ->
     if client is None:
         yield from ((label, function(tree.to_device(rows, device))) for label, function, rows in tasks)
         return
-    waiting, labels, heard = iter(tasks), dict[Any, K](), set[Said]()
+    waiting = iter(tasks)
+    labels = dict[Any, K]()
+    heard = set[Issued]()
     ranks: dict[str, int] = {}
     try:
         upcoming = next(waiting, None)
@@ -42,7 +44,8 @@ def run_tasks(tasks: Iterable[Task[K, R]], client: Any, device: torch.device) ->
             if device.type == "cuda" and ranks.keys() != threads.keys():
                 ranks = _gpu_ranks(client)
             while upcoming is not None and len(labels) < _TASKS_PER_THREAD * sum(threads.values()):
-                (label, function, rows), upcoming = upcoming, next(waiting, None)
+                (label, function, rows) = upcoming
+                upcoming = next(waiting, None)
                 # The data travel inside the task, so the scheduler can give a lost worker's task to another.
                 arrays = {name: values.transpose(0, 1).contiguous().cpu().numpy() for name, values in rows.items()}
                 with _in_contact(client):
@@ -132,12 +135,12 @@ def _own_device(device: torch.device, ranks: dict[str, int], address: str) -> to
 
 def _on_worker(
     function: Callable[[Values], R], arrays: dict[str, Any], device: torch.device, ranks: dict[str, int]
-) -> tuple[R, list[Said]]:
+) -> tuple[R, list[Issued]]:
     from distributed import get_worker
 
     device = _own_device(device, ranks, get_worker().address)
     rows = tree.map_leaves(lambda array: torch.tensor(array, device=device).transpose(0, 1), Values(arrays))
-    with held_warnings() as said:
+    with collected_warnings() as said:
         return function(rows), said
 
 

@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine import tree
 from torchvol.engine.fused import run_fused
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.search import find_optima
-from torchvol.models.core import Values
 from torchvol.optim.solution import Status
 
 STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
 GOOD_STATUSES = STATUSES[:2]
 # Of a backtest's forecasts.
-SCORED_STATUSES = (*GOOD_STATUSES, "carried")
+EVALUATED_STATUSES = (*GOOD_STATUSES, "carried")
 TOO_SHORT, CONSTANT, CARRIED = map(STATUSES.index, ("too_short", "constant", "carried"))
 
 
@@ -89,7 +89,7 @@ def _estimate_sound(
 ) -> Estimates:
     model = likelihood.model
     space = model.space
-    if model.plan.is_solved and not space.pinned:
+    if model.plan.is_solved and not space.held:
         solved = likelihood.params_at(model.start_points(1, likelihood.sample.device).expand(len(likelihood), -1))
         zeros = torch.zeros_like(likelihood.sample.windows.length)
         status = zeros.masked_fill(likelihood.is_at_edge(solved), Status.BOUNDARY.value)
@@ -102,7 +102,7 @@ def _estimate_sound(
     arguments = best.point, best.value, likelihood.summary
     params = run_fused(params_of, (model.key, "params"), arguments, likelihood.sample.backend)
     # A value that is held for one regime or factor must stay with its number.
-    if not any(len(space.members(p.group)) > 1 for p in space.parameters if p.name in space.pinned):
+    if not any(len(space.members(p.group)) > 1 for p in space.parameters if p.name in space.held):
         found = space.named(params)
         ordered = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
         params = params if ordered is found else space.stacked(ordered)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Dynamics, Sample, Values
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
@@ -19,7 +20,6 @@ from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.core import Dynamics, Sample, Values
 from torchvol.optim.solution import Status
 
 _LANES_AT_ONCE = 8192
@@ -91,10 +91,11 @@ class Fitted:
         return explain(self.in_sample, self.estimates, self.panel, estimated=self.estimated)
 
     @functools.cached_property
-    def held(self) -> Tensor:
-        """(N, P) the parameters that the user held, or that the search held at 0."""
-        params, space = self.estimates.params, self.model.space
-        return self.in_sample.held(params) & self.estimated | space.mask(space.pinned, params)
+    def not_estimated(self) -> Tensor:
+        """(N, P) the parameters that the user held, or that the data left unidentified."""
+        params = self.estimates.params
+        space = self.model.space
+        return self.in_sample.unidentified(params) & self.estimated | space.mask(space.held, params)
 
     def future(self, steps: int, rows: Values) -> Sample:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
@@ -117,7 +118,8 @@ def estimate_panel(
     groups = [slice(first, first + size) for first in range(0, len(panel.series), size)]
 
     def task(group: slice) -> tuple[Callable[..., list[Tensor]], Values]:
-        part, own = panel[group], None if start is None else start[group]
+        part = panel[group]
+        own = None if start is None else start[group]
         return functools.partial(_estimate_group, model, optimizer, backend, part.lengths.tolist(), own), part.rows
 
     tasks = ((number, *task(group)) for number, group in enumerate(groups))

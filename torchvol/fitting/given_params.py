@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchvol.core import Dynamics
 from torchvol.data import label
 from torchvol.errors import list_some
-from torchvol.models.core import Dynamics
 
 
 def parameter_table(model: Dynamics, params: Any, series: pd.Index | None, name: str = "params") -> np.ndarray:
@@ -22,8 +22,10 @@ def parameter_table(model: Dynamics, params: Any, series: pd.Index | None, name:
         params = pd.DataFrame([dict(params.items())], index=[0])
     if not isinstance(params, pd.DataFrame):
         raise TypeError(f"{name} must be a dict, Series or DataFrame with {', '.join(model.space.names)}")
-    names, pinned, is_partial = model.space.names, model.space.pinned, name == "start"
-    missing = [] if is_partial else [key for key in names if key not in params.columns and key not in pinned]
+    names = model.space.names
+    held = model.space.held
+    is_partial = name == "start"
+    missing = [] if is_partial else [key for key in names if key not in params.columns and key not in held]
     unknown = [key for key in params.columns if key not in names]
     if missing or unknown:
         faults = [
@@ -40,14 +42,14 @@ def parameter_table(model: Dynamics, params: Any, series: pd.Index | None, name:
         raise TypeError(f"{name} must be numbers: {error}") from error
     given = ~np.isnan(values).all(-1) | (len(values) == 1)
     for parameter, column in zip(model.space.parameters, values.T, strict=True):
-        key, (low, high) = parameter.name, parameter.accepted
-        is_sound, wanted = (
-            (column >= low) & (column <= high) & np.isfinite(column),
-            f"finite and from {low:g} to {high:g}",
-        )
-        if key in pinned:
-            column[given & (np.isnan(column) | is_partial)] = pinned[key]
-            is_sound, wanted = column == pinned[key], f"{pinned[key]:g}, at which it is held"
+        key = parameter.name
+        (low, high) = parameter.accepted
+        is_sound = (column >= low) & (column <= high) & np.isfinite(column)
+        wanted = f"finite and from {low:g} to {high:g}"
+        if key in held:
+            column[given & (np.isnan(column) | is_partial)] = held[key]
+            is_sound = column == held[key]
+            wanted = f"{held[key]:g}, at which it is held"
         if (wrong := given & ~is_sound & ~(is_partial & np.isnan(column))).any():
             place = f" for {label(params.index[wrong][0])}" if len(values) > 1 else ""
             raise ValueError(f"{key} is {column[wrong][0]:g}{place}, but must be {wanted}")

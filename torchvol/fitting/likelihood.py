@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Description, Dynamics, Sample, Values, dynamics_of
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple, constant_on
 from torchvol.engine.cycle import Objective
@@ -15,10 +16,9 @@ from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Description, Dynamics, Sample, Values, dynamics_of
 
-# The log-likelihood lost by overstepping a fence by 1. An estimate ends just outside it, by a few percent.
-_FENCE_CHARGE = 10.0
+# The log-likelihood lost by violating a path constraint by 1. An estimate ends just outside it, by a few percent.
+_PENALTY_WEIGHT = 10.0
 _ON_BOUND = 1e-9
 _WIDE_CELLS = 1 << 18
 
@@ -65,12 +65,12 @@ class Likelihood:
 
     @property
     def rows(self) -> Tensor:
-        """(B,) how many rows are scored, as floats."""
-        return self.scored.windows.float_length
+        """(B,) how many rows the likelihood has, as floats."""
+        return self.effective.windows.float_length
 
     @functools.cached_property
-    def scored(self) -> Sample:
-        """The windows without the observations that the model conditions on."""
+    def effective(self) -> Sample:
+        """The effective sample: the windows without the observations that the model conditions on."""
         return self.sample.over(self.sample.windows.skip(self.model.recursion.lags))
 
     @property
@@ -82,13 +82,16 @@ class Likelihood:
 
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""
-        (state, c), recursion = self.prepare(params), self.model.recursion
-        opened = recursion.opened(self.scored, state, c)
-        state, loglik = opened.sample.scan(recursion.score, *opened[1:3], key=(self.model.key, "score"), total=total)
-        return Values(state | opened.aside), c, loglik
+        (state, c) = self.prepare(params)
+        recursion = self.model.recursion
+        inputs = recursion.with_lag_terms(self.effective, state, c)
+        state, loglik = inputs.sample.scan(
+            recursion.loglik_step, inputs.state, inputs.c, key=(self.model.key, "loglik"), total=total
+        )
+        return Values(state | inputs.wide_state), c, loglik
 
     def filter(self, params: Tensor) -> Values:
-        """Everything the model predicts and learns at each scored row, (steps, B, ...)."""
+        """Everything the model predicts and learns at each row of the likelihood, (steps, B, ...)."""
         return self._along(params, self.model.recursion.filter, "filter")
 
     def standardized_residuals(self, params: Tensor) -> Tensor:
@@ -99,10 +102,10 @@ class Likelihood:
             return state, seen.residual * seen.variance.rsqrt()
 
         z = self._along(params, step, "standardized")
-        return z.masked_fill(torch.arange(len(z), device=z.device)[:, None] >= self.scored.windows.length, torch.nan)
+        return z.masked_fill(torch.arange(len(z), device=z.device)[:, None] >= self.effective.windows.length, torch.nan)
 
     def _along(self, params: Tensor, step: Step, name: str) -> Tree:
-        sample, state, c, _ = self.model.recursion.opened(self.scored, *self.prepare(params))
+        sample, state, c, _ = self.model.recursion.with_lag_terms(self.effective, *self.prepare(params))
         return sample.scan(step, state, c, key=(self.model.key, name))[1]
 
     def in_batches(self, function: Callable[["Likelihood", Tensor], Tree], given: Tensor) -> Tree:
@@ -113,17 +116,18 @@ class Likelihood:
 
     def _in_one_pass(self, name: str, function: Callable[..., Tree], given: Tensor, *, in_box: bool = False) -> Tree:
         """`function(scan, state, c, summary, rows)` at (B, P) parameters or points, with no gradient."""
-        model, scored = self.model, self.scored
+        model = self.model
+        effective = self.effective
         if model.recursion.is_wide:
 
-            def opened(part: Likelihood, given: Tensor) -> Tree:
+            def of_part(part: Likelihood, given: Tensor) -> Tree:
                 prepared = part.prepare(part.params_at(given) if in_box else given)
-                sample, state, c, _ = model.recursion.opened(part.scored, *prepared)
+                sample, state, c, _ = model.recursion.with_lag_terms(part.effective, *prepared)
                 arguments = state, c, part.summary, sample.windows.length.double()
                 single = SinglePass(function, (model.key, name))
                 return single.in_parts(arguments, sample.rows, sample.windows, sample.backend)[0]
 
-            return self.in_batches(opened, given)
+            return self.in_batches(of_part, given)
         # The set-up of a row of many values takes longer to trace than fusing it would save.
         is_simple = model.recursion.has_simple_setup and model.recursion.values_per_row == 1
 
@@ -133,8 +137,11 @@ class Likelihood:
                 scan, *model.recursion.prepare(p, summary, None if is_simple else self._seen), summary, rows
             )
 
-        single, arguments = SinglePass(whole, (model.key, name)), (given, self.summary, self.rows)
-        return (single if is_simple else single.in_parts)(arguments, scored.rows, scored.windows, scored.backend)[0]
+        single = SinglePass(whole, (model.key, name))
+        arguments = (given, self.summary, self.rows)
+        return (single if is_simple else single.in_parts)(
+            arguments, effective.rows, effective.windows, effective.backend
+        )[0]
 
     def end(self, params: Tensor) -> tuple[Values, Values, Tensor]:
         """As `run`, for a total with no gradient."""
@@ -142,7 +149,7 @@ class Likelihood:
             return self.in_batches(Likelihood.run, params)
 
         def step(state: Values, row: Values, c: Values) -> tuple[Values, tuple]:
-            state, loglik = self.model.recursion.score(state, row, c)
+            state, loglik = self.model.recursion.loglik_step(state, row, c)
             return state, (loglik, None)
 
         def to_the_end(scan: Scan, state: Values, c: Values, *_: object) -> tuple[Values, Values, Tensor]:
@@ -175,79 +182,91 @@ class Likelihood:
         )
         return lower, upper
 
-    def held(self, params: Tensor) -> Tensor:
-        """(B, P) the parameters that the search held at 0."""
-        mask, space = torch.zeros_like(params, dtype=torch.bool), self.model.space
-        for name, lanes in space.applied(space.held, space.named(params), self.summary).items():
+    def unidentified(self, params: Tensor) -> Tensor:
+        """(B, P) the parameters that the data say nothing of, and that the search left at 0."""
+        mask = torch.zeros_like(params, dtype=torch.bool)
+        space = self.model.space
+        for name, lanes in space.applied(space.unidentified, space.named(params), self.summary).items():
             mask[:, space.names.index(name)] = lanes
         return mask & (params == 0)
 
     def remarked(self, params: Tensor) -> Tensor:
         """(B, remarks) which of the model's remarks apply."""
-        p, none = self.model.space.named(params), params.new_zeros(len(params), 0, dtype=torch.bool)
+        p = self.model.space.named(params)
+        none = params.new_zeros(len(params), 0, dtype=torch.bool)
         return torch.cat([none, *(remark.applies(p, self.summary)[:, None] for remark in self.model.plan.remarks)], 1)
 
     def is_at_edge(self, params: Tensor) -> Tensor:
         """(B,) whether the parameters are at a limit of the model that is no bound of the box."""
         edges = [number for number, remark in enumerate(self.model.plan.remarks) if remark.is_edge]
-        return self.is_fenced(params) | self.remarked(params)[:, edges].any(-1) if edges else self.is_fenced(params)
+        return (
+            self.is_on_path_constraint(params) | self.remarked(params)[:, edges].any(-1)
+            if edges
+            else self.is_on_path_constraint(params)
+        )
 
-    def is_fenced(self, params: Tensor) -> Tensor:
-        """(B,) whether the model's fence is what holds these parameters in place."""
-        if (fence := self.model.plan.fence) is None:
+    def is_on_path_constraint(self, params: Tensor) -> Tensor:
+        """(B,) whether the model's path constraint binds at these parameters."""
+        if (path_constraint := self.model.plan.path_constraint) is None:
             return torch.zeros_like(self.sample.windows.length, dtype=torch.bool)
 
         def step(carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, tuple]:
-            return self._watched_step(carry, row, c)[0], (None, None)
+            return self._objective_step(carry, row, c)[0], (None, None)
 
         def excess(scan: Scan, state: Values, c: Values, _: Values, rows: Tensor) -> Tensor:
-            return fence.excess(scan(step, (state, fence.begin(state, c, rows)), c)[0][1])
+            return path_constraint.excess(scan(step, (state, path_constraint.begin(state, c, rows)), c)[0][1])
 
-        return self._in_one_pass("fence", excess, params) > 0
+        return self._in_one_pass("path constraint", excess, params) > 0
 
-    def _watched_step(self, carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
-        """Gives minus the row's log-likelihood, and carries the state and what any fence watches."""
-        (state, seen), fence = self.model.recursion.filter(carry[0], row, c), self.model.plan.fence
-        return (state, fence and fence.step(carry[1], carry[0], seen, c)), -seen.loglik
+    def _objective_step(self, carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
+        """Gives minus the row's log-likelihood, and carries the state and what any path constraint needs."""
+        (state, seen) = self.model.recursion.filter(carry[0], row, c)
+        path_constraint = self.model.plan.path_constraint
+        return (state, path_constraint and path_constraint.step(carry[1], carry[0], seen, c)), -seen.loglik
 
     def objective(self) -> Objective:
         """Minus what the search maximizes, and its gradient.
 
         That is the log-likelihood of the data in units of their scale, plus any log prior, less a steep
-        charge for overstepping any fence.
+        penalty for violating any path constraint.
         """
-        model, sample, fence = self.model, self.sample, self.model.plan.fence
+        model = self.model
+        sample = self.sample
+        path_constraint = self.model.plan.path_constraint
         if model.recursion.is_wide:
             return lambda point, lanes: self[lanes].in_batches(Likelihood._by_autograd, point)
 
-        def setup(point: Tensor, fixed: tuple[Values, Tensor], scored: Windows | None) -> tuple[tuple, Values]:
-            (summary, rows), whole = fixed, None if scored is None else sample.over(scored.skip(-model.recursion.lags))
+        def setup(point: Tensor, fixed: tuple[Values, Tensor], effective: Windows | None) -> tuple[tuple, Values]:
+            (summary, rows) = fixed
+            whole = None if effective is None else sample.over(effective.skip(-model.recursion.lags))
             p = model.space.from_box(point, summary)
             state, c = model.recursion.prepare(p, summary, whole)
             log_prior = 0.0 if model.plan.log_prior is None else model.plan.log_prior(p, summary)
             c = Values(c, prior_and_units=log_prior + rows * summary.scale.log())
-            return (state, fence and fence.begin(state, c, rows)), c
+            return (state, path_constraint and path_constraint.begin(state, c, rows)), c
 
         def finish(carry: tuple[Values, Values], c: Values) -> Tensor:
-            return (0.0 if fence is None else _FENCE_CHARGE * fence.excess(carry[1]) ** 2) - c.prior_and_units
+            return (
+                0.0 if path_constraint is None else _PENALTY_WEIGHT * path_constraint.excess(carry[1]) ** 2
+            ) - c.prior_and_units
 
-        scored = self.scored.windows
+        effective = self.effective.windows
         return SummedScan(
             setup,
-            self._watched_step,
+            self._objective_step,
             finish,
             model.start_points(1, sample.device),
             (self.summary, self.rows),
             sample.rows,
-            scored,
+            effective,
             fuse_setup=model.recursion.has_simple_setup,
             backend=sample.backend,
             key=model.key,
         )
 
     def _by_autograd(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The objective of a model with no prior or fence, where it is more than one scan."""
+        """The objective of a model with no prior or path constraint, where it is more than one scan."""
         with torch.enable_grad():
             point = point.detach().requires_grad_()
-            value = -self.run(self.params_at(point))[2] - self.scored.windows.length * self.summary.scale.log()
+            value = -self.run(self.params_at(point))[2] - self.effective.windows.length * self.summary.scale.log()
             return value.detach(), torch.autograd.grad(value.sum(), point)[0]

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Nested, dynamics_of
 from torchvol.engine.backend import constant_on
 from torchvol.fitting.candidates import SAME_OPTIMUM, Candidates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.pruning import optimize_and_prune
-from torchvol.models.core import Nested, dynamics_of
 from torchvol.optim.descent import FLOAT32_NOISE, Descent
 from torchvol.optim.solution import Solution, Status
 

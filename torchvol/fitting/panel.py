@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.core import Sample, Values
 from torchvol.data import Admitted
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Sample, Values
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,9 @@ class Panel:
 
     @classmethod
     def pack(cls, data: Admitted, device: torch.device) -> "Panel":
-        present, index, series = data.present, data.index, data.series
+        present = data.present
+        index = data.index
+        series = data.series
         complete = present.all()
         positions = np.broadcast_to(np.arange(len(index))[:, None], present.shape)
         if not complete:

@@ -13,7 +13,8 @@ from torchvol.optim.solution import Status
 
 WITHHELD = "The forecast was withheld: it was not finite, or absurd beside the data before it."
 # A shorter run, or a smaller share of zeros, is too common to be blamed for a failure.
-_SUSPECT_RUN, _SUSPECT_SHARE = 5, 0.1
+_SUSPECT_RUN = 5
+_SUSPECT_SHARE = 0.1
 
 
 def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estimated: bool = True) -> list[str]:
@@ -22,12 +23,17 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
     lanes = (estimates.status != Status.CONVERGED).nonzero()[:, 0]
     if not len(lanes):
         return reasons
-    likelihood, params, statuses = likelihood[lanes], estimates.params[lanes], estimates.status[lanes].tolist()
-    windows, data = likelihood.sample.windows, panel.rows.y.cpu().numpy()
+    likelihood = likelihood[lanes]
+    params = estimates.params[lanes]
+    statuses = estimates.status[lanes].tolist()
+    windows = likelihood.sample.windows
+    data = panel.rows.y.cpu().numpy()
     if estimated:
-        verdicts, findings = _verdicts(likelihood, params, statuses), _findings(likelihood, params)
+        verdicts = _verdicts(likelihood, params, statuses)
+        findings = _findings(likelihood, params)
     else:
-        verdicts, findings = ["The likelihood is not finite at these parameters"] * len(lanes), [[]] * len(lanes)
+        verdicts = ["The likelihood is not finite at these parameters"] * len(lanes)
+        findings = [[]] * len(lanes)
     places = torch.stack([lanes, windows.column, windows.start, windows.length], 1).tolist()
     for (lane, column, start, length), status, verdict, found in zip(places, statuses, verdicts, findings, strict=True):
         dates = panel.dates(np.arange(start, start + length), np.array(column))
@@ -38,7 +44,10 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
         else:
             least = LONG_RUN if status == Status.BOUNDARY else _SUSPECT_RUN
             stale = _staleness(data[start : start + length, column], dates, likelihood.model.takes, least)
-            sentences = [*[verdict] * (status != Status.BOUNDARY), *found * (status != Status.FAILED), *stale]
+            sentences = [] if status == Status.BOUNDARY else [verdict]
+            if status != Status.FAILED:
+                sentences += found
+            sentences += stale
         reasons[lane] = ". ".join(sentences or ["An estimate is on a bound"]) + "."
     return reasons
 
@@ -67,16 +76,23 @@ def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int])
 
 def _findings(likelihood: Likelihood, params: torch.Tensor) -> list[list[str]]:
     """The bounds that each lane's parameters are on, and what the model has to say of them."""
-    model, found = likelihood.model, []
+    model = likelihood.model
+    found = []
     at_lower, at_upper = (mask.tolist() for mask in likelihood.on_bounds(likelihood.point_at(params)))
-    fenced, remarked = likelihood.is_fenced(params).tolist(), likelihood.remarked(params).tolist()
-    for lower, upper, is_fenced, applies in zip(at_lower, at_upper, fenced, remarked, strict=True):
+    constrained_lanes = likelihood.is_on_path_constraint(params).tolist()
+    remarked = likelihood.remarked(params).tolist()
+    for lower, upper, is_on_path_constraint, applies in zip(
+        at_lower, at_upper, constrained_lanes, remarked, strict=True
+    ):
         pressed = [(name, high) for name, low, high in zip(model.space.names, lower, upper, strict=True) if low or high]
         bounds = [model.space.describe_bound(name, is_upper=high) for name, high in pressed]
         sentences = [f"On a bound: {', '.join(dict.fromkeys(bounds))}"] if bounds else []
-        sentences += [model.plan.fence.reason] if model.plan.fence and is_fenced else []
+        if model.plan.path_constraint and is_on_path_constraint:
+            sentences.append(model.plan.path_constraint.reason)
         remarks = [remark.text for remark, holds in zip(model.plan.remarks, applies, strict=True) if holds]
-        found.append([*sentences, *(remarks or [model.plan.remedy] * bool(bounds and model.plan.remedy))])
+        if bounds and model.plan.remedy and not remarks:
+            sentences.append(model.plan.remedy)
+        found.append(sentences + remarks)
     return found
 
 

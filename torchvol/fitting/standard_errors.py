@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.core import Sample
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.linalg import in_batches
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.core import Sample
 
 KINDS = ("robust", "hessian", "opg")
 _CELLS_AT_ONCE = 1 << 18
@@ -41,7 +41,8 @@ class Information:
         with torch.enable_grad():
             parts = [_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks]
             hessian, outer_product = map(torch.cat, zip(*parts, strict=True))
-            prior, jacobian = _prior_curvature(likelihood, params), _free_jacobian(likelihood, params)
+            prior = _prior_curvature(likelihood, params)
+            jacobian = _free_jacobian(likelihood, params)
         hessian, outer_product, prior = (jacobian.mT @ part @ jacobian for part in (hessian, outer_product, prior))
         return cls(hessian, outer_product, prior, jacobian)
 
@@ -95,7 +96,8 @@ def _prior_curvature(likelihood: Likelihood, params: Tensor) -> Tensor:
 
 def _free_jacobian(likelihood: Likelihood, params: Tensor) -> Tensor:
     point = likelihood.point_at(params).detach()
-    (lower, upper), (at_lower, at_upper) = likelihood.box(), likelihood.on_bounds(point)
+    (lower, upper) = likelihood.box()
+    (at_lower, at_upper) = likelihood.on_bounds(point)
     # Rounding leaves a coordinate just off its bound, where it would seem to move the ones that it holds.
     point = torch.where(at_lower & (point - lower < 1e-6), lower, torch.where(at_upper, upper, point)).requires_grad_()
     return torch.where((at_lower | at_upper)[:, None], 0.0, _jacobian(likelihood.params_at(point), point))

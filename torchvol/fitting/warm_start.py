@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.backend import constant_on
 from torchvol.engine.fused import run_fused
 from torchvol.fitting.candidates import Candidates
 from torchvol.fitting.multistart import MultiStart
-from torchvol.models.core import Values
 from torchvol.optim.descent import snapped_to_bounds
 from torchvol.optim.solution import Solution
 

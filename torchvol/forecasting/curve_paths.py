@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from torchvol.core import Dynamics, Values
 from torchvol.errors import check_count
 from torchvol.forecasting.paths import MOST_CELLS, resolved_seed
-from torchvol.models.core import Dynamics, Values
-from torchvol.models.curves.recursion import Curves
+from torchvol.models.curves.recursion import YieldRecursion
 
 
 def numpy_generator(seed: int | None) -> np.random.Generator:
@@ -13,13 +13,19 @@ def numpy_generator(seed: int | None) -> np.random.Generator:
 
 
 def simulate_curves(
-    model: Dynamics[Curves], p: Values, now: Values | None, steps: int, paths: int, generator: np.random.Generator
+    model: Dynamics[YieldRecursion],
+    p: Values,
+    now: Values | None,
+    steps: int,
+    paths: int,
+    generator: np.random.Generator,
 ) -> np.ndarray:
     """(paths, steps, maturities) yields with measurement noise, for one set of parameters on the CPU.
 
     The factors start from a draw of the filtered state `now`, or of the stationary law.
     """
-    curves, g = model.recursion, model.space.grouped(p)
+    curves = model.recursion
+    g = model.space.grouped(p)
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * curves.values_per_row)))
     c = Values(curves.curve_terms(p, curves.grid.tau, "auto") | curves.noise_terms(p))
     if not all(value.isfinite().all() for value in c.values()):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Values, is_upper
+from torchvol.core import Values, is_upper
 
 SHOCKS = ("model", "empirical")
 

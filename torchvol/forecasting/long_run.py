@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.fitting.fitted import Fitted
-from torchvol.forecasting.outlook import Outlook, forecast
-from torchvol.models.core import Values
+from torchvol.forecasting.forecast import forecast
+from torchvol.forecasting.options import ForecastOptions
 
 # Without a closed form, forecasts this far ahead stand in: the mean over their second half.
-_FAR = Outlook(horizon=2000, paths=200)
+_FAR = ForecastOptions(horizon=2000, paths=200)
 # A persistence this near 1 is on its bound.
 _INTEGRATED = 1 - 1e-9
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchvol.core import Dynamics, Sample, Simulator, Uniforms, Values
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import Dynamics, Sample, Simulator, Uniforms, Values
 
 # Steps × paths held in memory at once, and the most that may be asked for.
 _CELLS_AT_ONCE = 1 << 21
@@ -85,7 +85,8 @@ def over_paths(
     `reduce` takes each of those, (steps, lanes, turns, paths / turns, ...), to (steps, lanes, ...), a few lanes at
     a time. Sharing the noise makes a lane's result the same in any batch. `shocks` take the place of the model's own.
     """
-    (steps, paths), device = next(iter(noise.values())).shape[:2], future.device
+    (steps, paths) = next(iter(noise.values())).shape[:2]
+    device = future.device
     # Setting up a kernel's lane costs as much as ten steps, so it does several short paths in turn.
     turns = next(n for n in range(max(1, min(_STEPS_IN_A_LANE // steps, paths // 8)), 0, -1) if paths % n == 0)
     width = paths // turns
@@ -134,12 +135,13 @@ def simulate_data(
     shocks: Shocks | None = None,
 ) -> Tensor:
     """(steps, lanes, paths) independent draws of the data, or of their variance or realized variance."""
-    steps, kept = future.windows.steps, {"returns": _data, "variance": _variance}
+    steps = future.windows.steps
+    kept = {"returns": _data, "variance": _variance}
     kept |= {"realized": _realized} if model.source._needs.realized else {}
     check_choice("what", what, kept)
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))
     noise = simulator_of(model).noise(independent_uniforms(steps, paths, seed, future.device))
-    state, c, future = model.recursion.facing(state, c, future)
+    state, c, future = model.recursion.for_horizon(state, c, future)
     return over_paths(model, state, c, future, noise, kept[what], lambda values: values.flatten(2, 3), shocks).kept
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchvol.core import Dynamics, Guard, Sample, Values
 from torchvol.engine.single_pass import Scan, SinglePass
-from torchvol.models.core import Dynamics, Guard, Sample, Values
 
 _RECENT_ROWS = 20
 # A variance is absurdly high above both these multiples: of the window's variance, and of its largest square.

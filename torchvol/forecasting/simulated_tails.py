@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.models.core import is_upper
+from torchvol.core import is_upper
 
 
 def tails_of_sums(sums: Tensor, levels: Sequence[float]) -> Tensor:

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.backend import constant_on
 from torchvol.fitting.candidates import Candidates
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.core import Values
-from torchvol.models.correlation.recursion import Correlated
+from torchvol.models.correlation.recursion import DCCSpec
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Solution, Status
-from torchvol.portfolios.likelihoods import Groups, Joint
-from torchvol.portfolios.window import Window
+from torchvol.portfolios.likelihoods import FullLikelihood, GroupLikelihood
+from torchvol.portfolios.window import ResidualWindow
 
 # The most series for which "auto" means the full likelihood, whose b is biased in many, and that a kernel takes.
 _MOST_FOR_FULL = 6
@@ -34,35 +34,37 @@ FAILURES = {
 }
 
 
-def method_for(model: Correlated, window: Window) -> str:
+def method_for(model: DCCSpec, window: ResidualWindow) -> str:
     series = window.distinct.shape[-1]
     if series < 2 or (model.method == "auto" and series <= _MOST_FOR_FULL):
         return "full"
     return "composite" if model.method == "auto" else model.method
 
 
-def _likelihood(model: Correlated, windows: Window, backend: str) -> Groups | Joint:
+def _likelihood(model: DCCSpec, windows: ResidualWindow, backend: str) -> GroupLikelihood | FullLikelihood:
     """Of a batch."""
     if method_for(model, windows) == "composite":
-        return Groups.of(model, windows.z, windows.rows, windows.pairs(), None, backend)
+        return GroupLikelihood.of(model, windows.z, windows.rows, windows.pairs(), None, backend)
     path = windows.path(Values(), backend).among(windows.distinct)
     series = windows.distinct.shape[-1]
     if series <= _MOST_FOR_FULL and not (windows.has_gaps and windows.fitted_z.isnan().any()):
         members = torch.arange(series, device=path.z.device).expand(len(path.z), 1, -1)
-        return Groups.of(model, path.z.mT, windows.rows, members, path.target, backend)
+        return GroupLikelihood.of(model, path.z.mT, windows.rows, members, path.target, backend)
     lengths = windows.rows.tolist()
-    return Joint(model, [replace(path[number], z=path.z[number, :rows]) for number, rows in enumerate(lengths)])
+    return FullLikelihood(
+        model, [replace(path[number], z=path.z[number, :rows]) for number, rows in enumerate(lengths)]
+    )
 
 
-def estimate_windows(model: Correlated, windows: Window, backend: str) -> tuple[Tensor, Tensor]:
+def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> tuple[Tensor, Tensor]:
     """For a batch: (W, P) parameters, NaN where there are none, and (W,) statuses."""
     space = model.space
     params = windows.z.new_full((len(windows.z), len(space)), torch.nan)
     status = torch.full_like(windows.rows, Status.FAILED.value)
     if not windows.members.shape[-1]:
-        return space.with_pinned(params), status
+        return space.with_held(params), status
     if model.held.keys() == set(space.names):
-        return space.with_pinned(params), status.fill_(Status.CONVERGED.value)
+        return space.with_held(params), status.fill_(Status.CONVERGED.value)
     likelihood = _likelihood(model, windows, backend)
     # Where no two series share enough rows, there is nothing to estimate from.
     sound = torch.from_numpy(np.flatnonzero(likelihood.counts)).to(params.device)
@@ -73,10 +75,10 @@ def estimate_windows(model: Correlated, windows: Window, backend: str) -> tuple[
     # Without a response to shocks, b has no effect. Nor have both, on one series.
     is_flat = ((params[:, 0] == 0) | (windows.distinct.shape[-1] == 1)) & (status <= Status.BOUNDARY)
     params[:, :2] = params[:, :2].masked_fill(is_flat[:, None], 0.0)
-    return space.with_pinned(params), status.masked_fill(is_flat & ("a" not in model.held), Status.BOUNDARY.value)
+    return space.with_held(params), status.masked_fill(is_flat & ("a" not in model.held), Status.BOUNDARY.value)
 
 
-def _search(model: Correlated, likelihood: Groups | Joint, windows: Tensor, backend: str) -> Solution:
+def _search(model: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, windows: Tensor, backend: str) -> Solution:
     """A row for each of the windows so numbered."""
     space = model.space
     device = windows.device
@@ -92,7 +94,7 @@ def _search(model: Correlated, likelihood: Groups | Joint, windows: Tensor, back
 
     # Many pairs smooth the likelihood. There the best start will do, and a part of the pairs can show the way.
     has_many = likelihood.counts[likelihood.counts > 0] > 2 * _FEW_PAIRS
-    if isinstance(likelihood, Groups) and has_many.any():
+    if isinstance(likelihood, GroupLikelihood) and has_many.any():
         many = torch.from_numpy(np.flatnonzero(has_many)).to(device)
         rough = replace(descent, objective=likelihood.thinned(_FEW_PAIRS).objective, tolerance=_ROUGH_TOLERANCE)
         points, owner = from_every_start(many)
@@ -108,7 +110,7 @@ def _search(model: Correlated, likelihood: Groups | Joint, windows: Tensor, back
     return candidates.winners
 
 
-def information_at(model: Correlated, window: Window, params: Tensor, backend: str) -> Information:
+def information_at(model: DCCSpec, window: ResidualWindow, params: Tensor, backend: str) -> Information:
     """At (P,) parameters. The likelihood is smooth in these few, so central differences do."""
     likelihood = _likelihood(model, window[None], backend)
     space = model.space

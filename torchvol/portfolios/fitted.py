@@ -7,34 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import LOG_2PI, Sample
 from torchvol.data.weights import is_trading
 from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.core import LOG_2PI, Sample
-from torchvol.models.correlation.recursion import Correlated
+from torchvol.models.correlation.recursion import DCCSpec
 from torchvol.optim.solution import Status
 from torchvol.portfolios.estimation import estimate_windows, information_at
-from torchvol.portfolios.path import Path
+from torchvol.portfolios.path import CorrelationPath
 from torchvol.portfolios.risk import complete_rows
 from torchvol.portfolios.scenarios import Scenarios
-from torchvol.portfolios.window import Window
+from torchvol.portfolios.window import ResidualWindow
 
 
 def on_calendar(likelihood: Likelihood, params: Tensor, present: Tensor) -> Tensor:
     """(lanes, rows) standardized residuals. `present` has that shape, and marks the rows of each lane's window."""
-    z, lags = likelihood.standardized_residuals(params).T, likelihood.model.recursion.lags
+    z = likelihood.standardized_residuals(params).T
+    lags = likelihood.model.recursion.lags
     if not lags and z.shape == present.shape and present.all():
         return z.contiguous()
     z = torch.nn.functional.pad(z, (lags + 1, 0), value=torch.nan)
     return z.gather(1, present.cumsum(1) * present)
 
 
-def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, Window]:
+def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, ResidualWindow]:
     """The panel's rows on which any series has a return, (rows, N) which have, and their residuals."""
-    panel, lengths = margins.panel, margins.fitted_lengths.cpu().numpy()
+    panel = margins.panel
+    lengths = margins.fitted_lengths.cpu().numpy()
     present = panel.present
     calendar = np.flatnonzero(present.any(1))
     present = present[calendar]
@@ -42,25 +44,25 @@ def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, Window]:
     last = panel.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0)
     usable = margins.estimates.status <= Status.BOUNDARY
     rows, ends = panel.lengths.new_tensor([[calendar.searchsorted(last, "right")], [len(calendar)]])
-    _, batch = next(Window.batches(z[None], usable[None], rows, ends))
+    _, batch = next(ResidualWindow.batches(z[None], usable[None], rows, ends))
     return calendar, present, batch[0]
 
 
 @dataclass(frozen=True)
-class Joined:
+class FittedDCC:
     """`params` is (P,). The other fields are those of `window_of`."""
 
-    model: Correlated
+    model: DCCSpec
     margins: Fitted
     calendar: np.ndarray
     present: np.ndarray
-    window: Window
+    window: ResidualWindow
     params: Tensor
     status: int
 
     @classmethod
     @plain_autograd()
-    def estimated(cls, model: Correlated, margins: Fitted) -> "Joined":
+    def estimated(cls, model: DCCSpec, margins: Fitted) -> "FittedDCC":
         calendar, present, window = window_of(margins)
         params, status = estimate_windows(model, window[None], margins.backend)
         return cls(model, margins, calendar, present, window, params[0], int(status[0]))
@@ -70,7 +72,7 @@ class Joined:
         return self.status <= Status.MAX_ITERATIONS
 
     @functools.cached_property
-    def path(self) -> Path:
+    def path(self) -> CorrelationPath:
         return self.window.path(self.model.space.named(self.params), self.margins.backend)
 
     @functools.cached_property
@@ -88,9 +90,10 @@ class Joined:
         """Of the distinct series. Under t, the joint density takes the place of the margins' own."""
         if not self.is_usable:
             return np.nan
-        path, columns = self.path.among(self.window.distinct), self.window.members[self.window.distinct]
+        path = self.path.among(self.window.distinct)
+        columns = self.window.members[self.window.distinct]
         total = sum(path.terms(*block).sum() for block in path.blocks())
-        if self.model.dist == "normal" and self.model.margins.recursion.scores == "the data":
+        if self.model.dist == "normal" and self.model.margins.recursion.likelihood_of == "the data":
             return float(total + self.margins.loglik[columns].sum())
         variance = self.margins.filtered.variance[:, columns]
         return float(total - (LOG_2PI + path.z**2).nansum() / 2 - variance[variance > 0].log().sum() / 2)
@@ -101,7 +104,8 @@ class Joined:
         return information_at(self.model, self.window, self.params, self.margins.backend)
 
     def scenarios(self, future: Sample, shocks: str) -> Scenarios:
-        members, pool = self.window.members, None
+        members = self.window.members
+        pool = None
         if shocks == "empirical" and (pool := complete_rows(self.path.uncorrelated())) is None:
             raise ValueError("shocks='empirical' needs more rows on which every series has a return")
         state, c = tree.take(self.margins.state_and_constants, members)

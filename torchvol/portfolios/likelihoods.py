@@ -8,19 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Values
-from torchvol.models.correlation.recursion import (
-    Correlated,
-    by_elimination,
-    diagonal,
-    following,
-    log_density,
-    unit_diagonal,
-)
-from torchvol.portfolios.path import Path
+from torchvol.models.correlation.recursion import DCCSpec, by_elimination, diagonal, log_density, next_q, unit_diagonal
+from torchvol.portfolios.path import CorrelationPath
 from torchvol.portfolios.target import FEWEST_SHARED, pairwise
 
 # A pair that is closer than this to a correlation of ±1 would drown out the others.
@@ -29,7 +22,7 @@ _MOST_THINNING = 8
 
 
 @dataclass(frozen=True)
-class Groups:
+class GroupLikelihood:
     """A window's likelihood is the sum over its groups of a few series, times `weight`.
 
     Attributes:
@@ -40,7 +33,7 @@ class Groups:
         weight: (groups,).
     """
 
-    model: Correlated
+    model: DCCSpec
     streams: list[Tensor]
     windows: Windows
     counts: np.ndarray
@@ -51,8 +44,8 @@ class Groups:
 
     @classmethod
     def of(
-        cls, model: Correlated, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
-    ) -> "Groups":
+        cls, model: DCCSpec, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
+    ) -> "GroupLikelihood":
         """From the first `rows` (W,) of residuals (W, n, T), and (W, groups, k) members, which rise in equal steps.
 
         Without (W, k, k) `targets` the groups are pairs, and a pair's target is its own zᵀz / T.
@@ -83,14 +76,14 @@ class Groups:
         """Each group's window."""
         return np.arange(len(self.counts)).repeat(self.counts)
 
-    def _only(self, kept: np.ndarray) -> "Groups":
+    def _only(self, kept: np.ndarray) -> "GroupLikelihood":
         lanes = torch.from_numpy(kept.nonzero()[0]).to(self.target.device)
         counts = np.bincount(self._owner[kept], minlength=len(self.counts))
         return replace(
             self, windows=self.windows[lanes], counts=counts, target=self.target[lanes], weight=self.weight[lanes]
         )
 
-    def thinned(self, least: int) -> "Groups":
+    def thinned(self, least: int) -> "GroupLikelihood":
         """A quick surrogate: an even part of each window's groups, but no fewer than so many."""
         owner = self._owner
         spacing = np.maximum(1, self.counts // least).clip(max=_MOST_THINNING)
@@ -102,18 +95,20 @@ class Groups:
         return fixed.target, Values(self.model.at(point) | fixed)
 
     def _step(self, q: Tensor, row: list[Tensor], c: Values) -> tuple[Tensor, Tensor]:
-        z, present = torch.stack(row, -1), None
+        z = torch.stack(row, -1)
+        present = None
         if self.has_holes:
-            present, z = (~z.isnan()).double(), z.nan_to_num()
+            present = (~z.isnan()).double()
+            z = z.nan_to_num()
         products = z[:, :, None] * z[:, None] if present is None else _expected_products(z, present, c.target)
         term = log_density(q, z, present, c.get("nu"), by_elimination)
-        q = following(q, products, c.target, c.a[:, None, None], c.b[:, None, None])
+        q = next_q(q, products, c.target, c.a[:, None, None], c.b[:, None, None])
         # Mirroring lets the compiler skip the upper half.
         return q.tril() + q.tril(-1).mT, -c.weight * term
 
     @property
     def _key(self) -> tuple:
-        return Groups, self.model.dist, tuple(self.model.held.items()), self.has_holes
+        return GroupLikelihood, self.model.dist, tuple(self.model.held.items()), self.has_holes
 
     @functools.cached_property
     def objective(self) -> SummedScan:
@@ -145,7 +140,8 @@ class Groups:
 
 def _sums(carry: None, row: list[Tensor], constants: None) -> tuple[None, tuple[Tensor, Tensor, Tensor]]:
     z = torch.stack(row, -1)
-    present, z = (~z.isnan()).double(), z.nan_to_num()
+    present = (~z.isnan()).double()
+    z = z.nan_to_num()
     return None, (
         z[:, :, None] * z[:, None],
         z[:, :, None] ** 2 * present[:, None],
@@ -154,31 +150,33 @@ def _sums(carry: None, row: list[Tensor], constants: None) -> tuple[None, tuple[
 
 
 def _expected_products(z: Tensor, present: Tensor, target: Tensor) -> Tensor:
-    """E[z zᵀ] of a pair under its target, given whichever of the two is there. It is `Path`'s rule for two series."""
-    absent, slope = 1 - present, target[:, 1, :1] / diagonal(target).flip(-1)
+    """E[z zᵀ] of a pair under its target, given whichever of the two is there, as in `CorrelationPath`."""
+    absent = 1 - present
+    slope = target[:, 1, :1] / diagonal(target).flip(-1)
     filled = z + absent * slope * z.flip(-1)
     explained = torch.diag_embed(present.flip(-1) * slope * target[:, 1, :1])
     return filled[:, :, None] * filled[:, None] + absent[:, :, None] * absent[:, None] * (target - explained)
 
 
 @dataclass(frozen=True)
-class Joint:
-    """The full likelihood of each window's `Path`, whose parameters are ignored."""
+class FullLikelihood:
+    """The full likelihood of each window's `CorrelationPath`, whose parameters are ignored."""
 
-    model: Correlated
-    paths: Sequence[Path]
+    model: DCCSpec
+    paths: Sequence[CorrelationPath]
 
     @property
     def counts(self) -> np.ndarray:
-        """As in `Groups`: each window is one group."""
+        """As in `GroupLikelihood`: each window is one group."""
         return np.ones(len(self.paths), int)
 
-    def _at(self, window: int, point: Tensor) -> Path:
+    def _at(self, window: int, point: Tensor) -> CorrelationPath:
         return replace(self.paths[window], p=Values({name: value[0] for name, value in self.model.at(point).items()}))
 
     def _one(self, point: Tensor, window: int) -> Tensor:
         """Each block starts from its own Q, so that its graph can be dropped before the next is made."""
-        total, point = point.new_zeros(1 + len(point)), point.detach()[None].requires_grad_()
+        total = point.new_zeros(1 + len(point))
+        point = point.detach()[None].requires_grad_()
         for first, stop in self.paths[window].spans():
             with torch.enable_grad():
                 path = self._at(window, point)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Values
-from torchvol.models.correlation.recursion import by_cholesky, following, log_density, unit_diagonal, whitened
+from torchvol.models.correlation.recursion import by_cholesky, log_density, next_q, unit_diagonal, whitened
 
 _CELLS_AT_ONCE = 1 << 19
 # The least eigenvalue of S that a regression relies on grows with the number of series, up to a limit.
@@ -20,7 +20,7 @@ _MOST_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
-class Path:
+class CorrelationPath:
     """The correlations of one window, or with a leading axis, of a batch of windows.
 
     In place of a product with a missing z, Q takes its expectation under S given the others of that row. So Q stays
@@ -39,7 +39,7 @@ class Path:
     has_gaps: bool
     backend: str
 
-    def __getitem__(self, window: int) -> "Path":
+    def __getitem__(self, window: int) -> "CorrelationPath":
         p = Values({name: values[window] for name, values in self.p.items()})
         return replace(self, z=self.z[window], target=self.target[window], p=p)
 
@@ -47,7 +47,7 @@ class Path:
     def rows(self) -> int:
         return self.z.shape[-2]
 
-    def among(self, chosen: Tensor) -> "Path":
+    def among(self, chosen: Tensor) -> "CorrelationPath":
         """Of the series at the positions (..., k)."""
         columns = chosen[..., None, :]
         target = self.target.take_along_dim(chosen[..., None], -2).take_along_dim(columns, -1)
@@ -73,7 +73,8 @@ class Path:
         filled.nan_to_num_()
         patterns, which = missing[rows].unique(dim=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
-            its, absent = rows[which == number], pattern.nonzero()[:, 0]
+            its = rows[which == number]
+            absent = pattern.nonzero()[:, 0]
             precision = self._precision[absent]
             # Each row is an absent series less its regression on the others.
             error = torch.linalg.solve(precision[:, absent], precision)
@@ -139,4 +140,4 @@ class Path:
 
 
 def _step(q: Tensor, products: Tensor, c: Values) -> tuple[Tensor, Tensor]:
-    return following(q, products, c.target, c.a, c.b), q
+    return next_q(q, products, c.target, c.a, c.b), q

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchvol.core import DENSITIES, Values
+from torchvol.core.tails import mixture_tail
 from torchvol.forecasting.empirical import Residuals
-from torchvol.forecasting.outlook import PATHS_FOR_TAILS, Outlook
+from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.simulated_tails import tails_of_sums
-from torchvol.models.core import DENSITIES, Values
-from torchvol.models.core.tails import mixture_tail
 from torchvol.models.correlation.recursion import diagonal, unit_diagonal
 from torchvol.portfolios.scenarios import Scenarios
 
@@ -23,9 +23,9 @@ def weighted(values: Tensor, weights: Tensor) -> Tensor:
     return (values.masked_fill(is_bad, 0.0) @ weights).masked_fill(is_bad.double() @ weights.abs() > 0, torch.nan)
 
 
-def unpriced(variance: Tensor, outlook: Outlook) -> Values:
+def unpriced(variance: Tensor, options: ForecastOptions) -> Values:
     """Every column of a forecast as NaN where this is, and 0 elsewhere."""
-    names = ["mean", "variance", *(f"{name}_{level:g}" for level in outlook.levels for name in ("var", "es"))]
+    names = ["mean", "variance", *(f"{name}_{level:g}" for level in options.levels for name in ("var", "es"))]
     return Values(dict.fromkeys(names, 0 * variance))
 
 
@@ -66,20 +66,20 @@ def forecast_portfolios(
     p: Values,
     assets: Values,
     weights: Tensor,
-    outlook: Outlook,
+    options: ForecastOptions,
     scenarios_from: Callable[[int], Scenarios | None],
     backend: str,
 ) -> Values:
     """As `moments`, with the columns for each level. `scenarios_from` takes the number of an origin."""
     columns = moments(q, target, p, assets, weights)
-    is_empirical = outlook.shocks == "empirical"
-    if not outlook.levels:
+    is_empirical = options.shocks == "empirical"
+    if not options.levels:
         return columns
-    tails = columns.mean.new_full((*columns.mean.shape, len(outlook.levels), 2), torch.nan)
+    tails = columns.mean.new_full((*columns.mean.shape, len(options.levels), 2), torch.nan)
     if not is_empirical:
-        units = torch.stack([unit_tail(p, level, backend) for level in outlook.levels], 1)[:, None]
+        units = torch.stack([unit_tail(p, level, backend) for level in options.levels], 1)[:, None]
         tails[0] = columns.mean[0, ..., None, None] + columns.variance[0, ..., None, None].sqrt() * units
-    for origin in range(len(q)) if is_empirical or outlook.horizon > 1 else ():
+    for origin in range(len(q)) if is_empirical or options.horizon > 1 else ():
         scenarios = scenarios_from(origin)
         if scenarios is None or (is_empirical and scenarios.pool is None):
             columns.mean[:, origin] = torch.nan
@@ -89,12 +89,12 @@ def forecast_portfolios(
             outcomes = Residuals.of(
                 weighted(assets.mean[0, origin] + assets.variance[0, origin].sqrt() * z, weights[origin])
             )
-            tails[0, origin] = torch.stack([torch.stack(outcomes.tail(level), -1) for level in outlook.levels], -2)
-        if outlook.horizon > 1:
-            drawn = scenarios.draw(outlook.paths or PATHS_FOR_TAILS, outlook.seed)
+            tails[0, origin] = torch.stack([torch.stack(outcomes.tail(level), -1) for level in options.levels], -2)
+        if options.horizon > 1:
+            drawn = scenarios.draw(options.paths or PATHS_FOR_TAILS, options.seed)
             sums = torch.cat([weighted(returns.mT, weights[origin]).mT for returns in drawn], -1).cumsum(0)
-            tails[1:, origin] = tails_of_sums(sums[1:, :, None], outlook.levels)
-    for position, level in enumerate(outlook.levels):
+            tails[1:, origin] = tails_of_sums(sums[1:, :, None], options.levels)
+    for position, level in enumerate(options.levels):
         for measure, name in enumerate(("var", "es")):
             columns[f"{name}_{level:g}"] = tails[..., position, measure] + 0 * columns.mean
     return columns

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Dynamics, Sample, Values
 from torchvol.forecasting.paths import resolved_seed, simulate_data
-from torchvol.models.core import Dynamics, Sample, Values
-from torchvol.models.correlation.recursion import diagonal, following
-from torchvol.portfolios.path import Path
+from torchvol.models.correlation.recursion import diagonal, next_q
+from torchvol.portfolios.path import CorrelationPath
 
 _CELLS_AT_ONCE = 1 << 21
 # A drawn shock is dropped from Q when this little of it is left.
@@ -18,15 +18,17 @@ _FORGOTTEN = 1e-9
 
 
 def correlated_shocks(
-    path: Path, q: Tensor, steps: int, paths: int, generator: np.random.Generator, pool: Tensor | None
+    path: CorrelationPath, q: Tensor, steps: int, paths: int, generator: np.random.Generator, pool: Tensor | None
 ) -> Tensor:
     """(steps, paths, n) draws of z from the row whose Q is given. `pool` has uncorrelated rows to draw from.
 
     A path's Q is a part that all paths share, plus one product for each of its own shocks. Each part gives a draw of
     its own, so no path needs a matrix.
     """
-    (a, b), series = (path.p.a, path.p.b), len(q)
-    z, sizes = q.new_empty(steps, paths, series), diagonal(q)
+    (a, b) = (path.p.a, path.p.b)
+    series = len(q)
+    z = q.new_empty(steps, paths, series)
+    sizes = diagonal(q)
     fading = b ** torch.arange(steps, device=q.device)
     roots = (a * fading[fading > _FORGOTTEN]).sqrt().flip(0)
 
@@ -38,14 +40,16 @@ def correlated_shocks(
             fresh = on_device(generator.standard_normal((paths, series)))
         else:
             fresh = pool[on_device(generator.integers(len(pool), size=paths))]
-        x, own = fresh @ torch.linalg.cholesky(q).T, min(step, len(roots))
+        x = fresh @ torch.linalg.cholesky(q).T
+        own = min(step, len(roots))
         if own:
             shares = roots[-own:, None] * on_device(generator.standard_normal((own, paths)))
             x = x + (shares[..., None] * z[step - own : step]).sum(0)
         z[step] = x * sizes.rsqrt()
         if "nu" in path.p and pool is None:
             z[step] *= ((path.p.nu - 2) / on_device(generator.chisquare(float(path.p.nu), (paths, 1)))).sqrt()
-        q, sizes = following(q, 0.0, path.target, a, b), following(sizes, z[step] ** 2, diagonal(path.target), a, b)
+        q = next_q(q, 0.0, path.target, a, b)
+        sizes = next_q(sizes, z[step] ** 2, diagonal(path.target), a, b)
     return z
 
 
@@ -57,16 +61,18 @@ class Scenarios:
     state: Values
     c: Values
     future: Sample
-    path: Path
+    path: CorrelationPath
     q: Tensor
     pool: Tensor | None
 
     def draw(self, paths: int, seed: int | None, what: str = "returns") -> Iterator[Tensor]:
         """(steps, n, some paths), until there are enough."""
-        steps, generator = self.future.windows.steps, np.random.default_rng(resolved_seed(seed))
+        steps = self.future.windows.steps
+        generator = np.random.default_rng(resolved_seed(seed))
         size = max(1, _CELLS_AT_ONCE // (steps * len(self.q)))
         for first in range(0, paths, size):
-            z = correlated_shocks(self.path, self.q, steps, count := min(size, paths - first), generator, self.pool)
+            count = min(size, paths - first)
+            z = correlated_shocks(self.path, self.q, steps, count, generator, self.pool)
 
             def shocks(noise: Values, lanes: Tensor, z: Tensor = z) -> Tensor:
                 return z[:, :, lanes].mT

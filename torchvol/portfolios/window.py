@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Values
-from torchvol.portfolios.path import Path
+from torchvol.core import Values
+from torchvol.portfolios.path import CorrelationPath
 from torchvol.portfolios.target import target_of
 
 # Up to this many pairs are all used. Beyond it each series has this many partners after it, so the work is linear.
@@ -20,7 +20,7 @@ _TWINS = 1e-8
 
 
 @dataclass(frozen=True)
-class Window:
+class ResidualWindow:
     """One window, or with a leading axis, a batch of windows that have equally many series.
 
     Attributes:
@@ -38,7 +38,9 @@ class Window:
     has_gaps: bool
 
     @classmethod
-    def batches(cls, z: Tensor, usable: Tensor, rows: Tensor, ends: Tensor) -> Iterator[tuple[np.ndarray, "Window"]]:
+    def batches(
+        cls, z: Tensor, usable: Tensor, rows: Tensor, ends: Tensor
+    ) -> Iterator[tuple[np.ndarray, "ResidualWindow"]]:
         """The numbers of windows that are alike, each time with their batch. Series go by how heavy their tails are.
 
         Args:
@@ -75,9 +77,9 @@ class Window:
                 cls(z[its, :series], order[its, :series], distinct[its, :distinct_series], rows[its], is_alone > 0),
             )
 
-    def __getitem__(self, index: int | None) -> "Window":
+    def __getitem__(self, index: int | None) -> "ResidualWindow":
         """One window of a batch, or for None, a batch of this one window."""
-        return Window(self.z[index], self.members[index], self.distinct[index], self.rows[index], self.has_gaps)
+        return ResidualWindow(self.z[index], self.members[index], self.distinct[index], self.rows[index], self.has_gaps)
 
     @property
     def is_twin(self) -> Tensor:
@@ -96,8 +98,8 @@ class Window:
         """S, (..., n, n)."""
         return target_of(self.fitted_z.mT, self.rows, has_gaps=self.has_gaps)
 
-    def path(self, p: Values, backend: str) -> Path:
-        return Path(self.z.mT, self.target, p, self.has_gaps, backend)
+    def path(self, p: Values, backend: str) -> CorrelationPath:
+        return CorrelationPath(self.z.mT, self.target, p, self.has_gaps, backend)
 
     def pairs(self) -> Tensor:
         """(..., pairs, 2) distinct series. Partners lie at even distances round the order."""

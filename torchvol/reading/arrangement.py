@@ -13,7 +13,8 @@ from torchvol.reading.numbers import is_missing, looks_like_number
 from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
 
-_HEAD_ROWS, _HEAD_CELLS = 60, 8
+_HEAD_ROWS = 60
+_HEAD_CELLS = 8
 
 
 def _is_value(cell: str) -> bool:
@@ -41,7 +42,8 @@ class _Stack:
     """Tells where a new table begins: at a header after a gap, unless the same table just goes on under it."""
 
     def __init__(self, rows: Iterator[Row]) -> None:
-        self._rows, self._ahead = rows, list[Row]()
+        self._rows = rows
+        self._ahead = list[Row]()
         self.has_more = True
 
     def _next(self) -> Iterator[Row]:
@@ -59,7 +61,9 @@ class _Stack:
         return " ".join(_text(pairs[-1][0])) if pairs else ""
 
     def table(self) -> Iterator[Row]:
-        head, gap, self.has_more = self._peek(_HEAD_ROWS), list[Row](), False
+        head = self._peek(_HEAD_ROWS)
+        gap = list[Row]()
+        self.has_more = False
         at = next((at for at, cells in enumerate(head) if _is_dated_record(cells)), None)
         rows = self._next()
         yield from itertools.islice(rows, None if at is None else at + 1)
@@ -68,7 +72,8 @@ class _Stack:
                 gap.append(row)
                 continue
             if gap and at is not None and _begins_another(row[1], self._peek(4), head[:at], head[at]):
-                self._ahead, self.has_more = [*gap, row, *self._ahead], True
+                self._ahead = [*gap, row, *self._ahead]
+                self.has_more = True
                 return
             yield from gap
             yield row
@@ -88,14 +93,18 @@ def _begins_another(header: list[str], below: list[list[str]], above: list[list[
     if _text(header) not in map(_text, above):
         # A record with a spoilt date must be refused, and not taken for a header.
         return word(header[0]) in vocabulary.DATE or not all(_is_value(cell) or is_missing(cell) for cell in header[1:])
-    old, new = first[0].strip(), record[0].strip()
+    old = first[0].strip()
+    new = record[0].strip()
     starts_again = old == new and not vocabulary.KEY & set(map(word, header))
     return starts_again or (old.isdigit() and new.isdigit() and len(old) > 5 and len(old) != len(new))
 
 
 def chosen_table(rows: Iterator[Row], request: Request) -> Iterator[Row]:
     """The rows of the table asked for, by default the first. The others are named once all have been seen."""
-    stack, wanted, titles, chosen = _Stack(rows), request.table, list[str](), 0
+    stack = _Stack(rows)
+    wanted = request.table
+    titles = list[str]()
+    chosen = 0
     while stack.has_more:
         titles.append(stack.title())
         is_numbered = wanted is None or str(wanted).isdigit()
@@ -127,7 +136,8 @@ def side_by_side(rows: Iterator[Row]) -> list[tuple[str, Iterator[Row]]]:
     starts = [] if at is None else _block_starts(head[at][1], head[at - 1][1] if at else [])
     if len(starts) < 2:
         return [("", itertools.chain(head, rows))]
-    whole, spans = [*head, *rows], list(map(slice, starts, [*starts[1:], None]))
+    whole = [*head, *rows]
+    spans = list(map(slice, starts, [*starts[1:], None]))
     # The blocks' names are in a row that has one for each, all different.
     above = ([_text(cells[span]) for span in spans] for _, cells in whole[:at])
     named = [row for row in above if {len(text) for text in row} == {1} and len({text[0] for text in row}) == len(row)]

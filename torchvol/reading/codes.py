@@ -43,7 +43,8 @@ def decode(values: np.ndarray, headings: list[str], request: Request) -> None:
     """Of (rows, columns) values, in place: codes for missing become NaN, and a midpoint's minus sign goes."""
     met = set()
     for at in np.flatnonzero(np.fmin.reduce(values) <= 0):
-        column, heading = values[:, at], word(headings[at])
+        column = values[:, at]
+        heading = word(headings[at])
         coded = np.isin(column, _IMPOSSIBLE)
         if request.kind is None:
             coded &= is_missing_code(column)

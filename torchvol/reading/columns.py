@@ -66,17 +66,20 @@ def value_columns(
     numeric = {at: label for at, label in labels.items() if _holds_numbers(table, at)}
     names = {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(numeric.items())}
     if request.column:
-        chosen, why = _asked_for(labels, names, request.column), "not asked for"
+        chosen = _asked_for(labels, names, request.column)
+        why = "not asked for"
     elif not numeric:
         raise ValueError("no column of numbers was found")
     elif request.kind == "yields":
         coded = {at: name for at, name in names.items() if is_curve_code(name)}
-        chosen, why = (coded if coded and request.maturities is None else names), "not of the yield curve"
+        chosen = coded if coded and request.maturities is None else names
+        why = "not of the yield curve"
     else:
         best = _best_fields(table, numeric, names, index, key, request.kind)
         if best is None and key is not None and len(table.columns[key].unique()) > 1:
             best = {at: name for at, name in names.items() if len(table.columns[at].unique()) > 1}
-        chosen, why = best or names, "another field of the quote"
+        chosen = best or names
+        why = "another field of the quote"
     request.left_out.update(
         {names.get(at) or table.label(at): why if at in numeric else "not numbers" for at in labels if at not in chosen}
     )
@@ -104,7 +107,8 @@ def _best_fields(
 
 def _holds_numbers(table: Table, at: int) -> bool:
     """An empty column is a series with no data, if it has a name."""
-    cells, name = table.columns[at], table.names[at]
+    cells = table.columns[at]
+    name = table.names[at]
     return is_numeric(cells) and (cells.null_count < len(cells) or (bool(name) and not word(name).endswith("flags")))
 
 

@@ -121,7 +121,8 @@ def _frame_of(table: Table, request: Request) -> tuple[pd.DataFrame, bool]:
         keys = texts(table.columns[key])
         if table.columns[key].null_count:
             raise ValueError(f"{table.place(int(np.argmax(keys == '')), key)} names no series")
-        frame, is_field = joining.widened(frame, keys), False
+        frame = joining.widened(frame, keys)
+        is_field = False
     frame = joining.in_time_order(frame)
     if request.kind == "prices":
         check_positive_prices(frame)

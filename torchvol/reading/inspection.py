@@ -86,8 +86,10 @@ def description(frame: pd.DataFrame, request: Request) -> str:
         )
     rows = {name: _facts(series, request.kind) for name, series in frame.iloc[:, :_MOST_SERIES].items()}
     table = pd.DataFrame.from_dict(rows, orient="index").to_string(float_format="{:.6g}".format, na_rep="-")
-    more = [f"and {frame.shape[1] - _MOST_SERIES:,} more series"] * (frame.shape[1] > _MOST_SERIES)
-    return "\n".join([*lines, "", table, *more])
+    lines += ["", table]
+    if frame.shape[1] > _MOST_SERIES:
+        lines.append(f"and {frame.shape[1] - _MOST_SERIES:,} more series")
+    return "\n".join(lines)
 
 
 def _gaps(index: pd.Index) -> list[str]:

@@ -23,9 +23,11 @@ def widened(long: pd.DataFrame, keys: np.ndarray) -> pd.DataFrame:
         raise ValueError(
             f"this long table has the value columns {list_some(long.columns, 8)}; choose one with `column`"
         )
-    (rows, dates), (series, names) = pd.factorize(long.index), pd.factorize(keys)
+    (rows, dates) = pd.factorize(long.index)
+    (series, names) = pd.factorize(keys)
     limits.check_limit("cells", len(dates) * len(names), limits.MOST_CELLS)
-    values, wide = long.to_numpy()[:, 0], np.full((len(dates), len(names)), np.nan)
+    values = long.to_numpy()[:, 0]
+    wide = np.full((len(dates), len(names)), np.nan)
     given = ~np.isnan(values)
     wide[rows[given], series[given]] = values[given]
     if (clash := given & (wide[rows, series] != values)).any():
@@ -45,7 +47,8 @@ def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
     if not frame.index.has_duplicates:
         return frame if frame.index.is_monotonic_increasing else frame.sort_index()
     repeated = frame[frame.index.duplicated(keep=False)].groupby(level=0)
-    low, high = repeated.min(), repeated.max()
+    low = repeated.min()
+    high = repeated.max()
     if len(clashes := np.argwhere((low < high).to_numpy())):
         row, at = clashes[0]
         raise _conflict(low.index[row], low.columns[at], low.iloc[row, at], high.iloc[row, at])
@@ -58,7 +61,8 @@ class Joiner:
     def __init__(self) -> None:
         self._pieces: list[Piece] = []
         self._names: dict[str, int] = {}
-        self._index, self._held = pd.Index([]), 0
+        self._index = pd.Index([])
+        self._held = 0
 
     def add(self, piece: Piece) -> None:
         index = piece.frame.index

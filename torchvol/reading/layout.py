@@ -17,7 +17,9 @@ from torchvol.reading import limits
 from torchvol.reading.numbers import is_missing, looks_like_number, without_missing
 from torchvol.reading.text_files import Row
 
-_SAMPLE_ROWS, _SAMPLE_COLUMNS, _SAMPLE_CELLS = 400, 12, 9
+_SAMPLE_ROWS = 400
+_SAMPLE_COLUMNS = 12
+_SAMPLE_CELLS = 9
 _CELLS_IN_A_BLOCK = 1 << 21
 
 
@@ -174,7 +176,8 @@ def _header(above: list[Row], date_column: int | None, used: int) -> tuple[list[
     chosen = max(range(len(rows)), key=merit)
     names = rows[chosen]
     if chosen < len(rows) - 1 and date_column is not None:
-        text, last = _cell(rows[-1], date_column), labels(rows[-1])
+        text = _cell(rows[-1], date_column)
+        last = labels(rows[-1])
         if last and all(map(looks_like_number, last)) and word(text) not in vocabulary.KEY | vocabulary.DATE:
             are_codes = word(text).isalpha() and all(re.fullmatch(r"\d(\.0)?", cell) for cell in last)
             if not are_codes or (len(last) == 1 and not text.endswith(":")):
@@ -206,7 +209,8 @@ def _carried_over(before: str, cell: str) -> str:
 
 def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -> Iterator[Row]:
     """Skips blank rows, notes and repeated headers. Any other row is passed on, to be read or refused."""
-    width, heading = len(names), [word(name) for name in names]
+    width = len(names)
+    heading = [word(name) for name in names]
     doubtful: list[Row] = []
     for number, cells in rows:
         lead = _cell(cells, date_column or 0)
@@ -237,7 +241,8 @@ def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -
 
 def _collect(rows: Iterator[Row], width: int) -> tuple[list[pa.Array], np.ndarray]:
     """Columns of text, gathered a block at a time so that Python never holds the whole table."""
-    blocks, numbers = [], []
+    blocks = []
+    numbers = []
     padding = [""] * width
     while block := list(itertools.islice(rows, max(1, _CELLS_IN_A_BLOCK // width))):
         numbers += [number for number, _ in block]

@@ -9,7 +9,8 @@ _FEWEST_ROWS = 3
 # Real quotes have a few rows that break the bracket.
 _BRACKETED = 0.95
 # A bar's range is at most this share of the price, and this many times the move from one bar to the next.
-_WIDEST_SHARE, _WIDEST_MOVES = 0.4, 8
+_WIDEST_SHARE = 0.4
+_WIDEST_MOVES = 8
 
 
 def closing_candidates(values: np.ndarray) -> list[int]:

@@ -33,12 +33,14 @@ def time_index(table: Table, request: Request) -> tuple[pd.Index, set[int]]:
     at = table.date_column if table.date_column is not None else _numeric_date_column(table)
     if at is None:
         return _numbered_index(table)
-    written, used = texts(table.columns[at]), {at}
+    written = texts(table.columns[at])
+    used = {at}
     if not looks_like_date(written[0]) and looks_like_number(written[0]):
         index = dates_from_numbers(_whole_column(table, at))
     else:
         if ":" not in written[0] and (clock := _time_of_day(table, at)) is not None:
-            written, used = written + " " + clock[1], {at, clock[0]}
+            written = written + " " + clock[1]
+            used = {at, clock[0]}
         index = parse_dates(written, request.dayfirst, lambda row: table.place(row, at))
     for other in range(len(table.columns)):
         if other not in used and _holds_times(table, other, index):
@@ -106,14 +108,16 @@ def _time_of_day(table: Table, at: int) -> tuple[int, np.ndarray] | None:
         is_padded = not table.names[other] and {len(cell) for cell in cells} == {6} and any(c[0] == "0" for c in cells)
         if cells and (other in named or is_padded) and all(re.fullmatch(r"\d{1,6}", cell) for cell in cells):
             digits = pd.Series(texts(table.columns[other]))
-            width = 6 if (longest := digits.str.len().max()) > 4 else 4
+            longest = digits.str.len().max()
+            width = 6 if longest > 4 else 4
             hours = digits + "00" if longest <= 2 else digits
             return other, hours.str.zfill(width).str.ljust(6, "0").to_numpy(object)
     return None
 
 
 def _holds_times(table: Table, at: int, index: pd.Index) -> bool:
-    name, cells = table.names[at], table.columns[at]
+    name = table.names[at]
+    cells = table.columns[at]
     first = next(iter(cells[:1].drop_null() or cells.drop_null()[:1]), pa.scalar("")).cast(pa.string()).as_py()
     if not looks_like_number(first):
         return looks_like_date(first) or looks_like_time(first) or (not first and is_time_heading(name))
@@ -132,7 +136,8 @@ def _holds_times(table: Table, at: int, index: pd.Index) -> bool:
 
 def _is_a_rival(table: Table, at: int, other: int, index: pd.Index, dayfirst: bool | None) -> bool:
     """Whether another column has as good a claim to be the dates, and differs from them."""
-    cells, is_named = table.columns[other], word(table.names[other]) in vocabulary.DATE
+    cells = table.columns[other]
+    is_named = word(table.names[other]) in vocabulary.DATE
     if cells.null_count > _SPARSE * len(cells) or not looks_like_date(sample(cells)[0]) or sample(cells)[0].isdigit():
         return False
     if word(table.names[at]) in vocabulary.DATE and not is_named:
@@ -156,7 +161,8 @@ def _whole_column(table: Table, at: int) -> np.ndarray:
 
 
 def _numbered_index(table: Table) -> tuple[pd.Index, set[int]]:
-    name, cells = word(table.names[0]), table.columns[0]
+    name = word(table.names[0])
+    cells = table.columns[0]
     if len(table.columns) > 1 and name in vocabulary.DATE:
         if not is_numeric(cells):
             raise ValueError(f"{table.place(0, 0)}: {cells[0].as_py()!r} is not a date")

@@ -28,10 +28,14 @@ def _parquet(raw: bytes) -> pd.DataFrame:
 def _feather(raw: bytes) -> pd.DataFrame:
     if raw.startswith(b"FEA1"):
         return pd.read_feather(io.BytesIO(raw))
-    file, batches, cells = pa.ipc.open_file(pa.BufferReader(raw)), [], 0
+    file = pa.ipc.open_file(pa.BufferReader(raw))
+    batches = []
+    cells = 0
     for number in range(file.num_record_batches):
-        batches.append(batch := file.get_batch(number))
-        limits.check_limit("cells", cells := cells + batch.num_rows * batch.num_columns, limits.MOST_CELLS)
+        batch = file.get_batch(number)
+        batches.append(batch)
+        cells = cells + batch.num_rows * batch.num_columns
+        limits.check_limit("cells", cells, limits.MOST_CELLS)
     return pa.Table.from_batches(batches, file.schema).to_pandas()
 
 
@@ -90,7 +94,8 @@ def typed_table(form: str, raw: bytes, date_name: str | None) -> Table:
     if not isinstance(frame.index, pd.RangeIndex):
         labels = [(str(name or ""), "") for name in frame.index.names] + labels
         values = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)] + values
-    names, columns = [label[0] for label in labels], [_as_cells(pd.Series(column)) for column in values]
+    names = [label[0] for label in labels]
+    columns = [_as_cells(pd.Series(column)) for column in values]
     if date_name is not None and date_name not in names:
         raise ValueError(f"there is no column {date_name!r} for `date_column`")
     dated = [at for at, cells in enumerate(columns) if _holds_dates(cells, names[at])]

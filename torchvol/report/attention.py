@@ -23,7 +23,8 @@ def ranking(result: Any, proxy: Data) -> pd.DataFrame:
 
 
 def _of_fit(fit: Any) -> list[pd.Series]:
-    failed, rest = (fit.status + ". " + fit.reasons)[~fit.converged], fit.reasons[fit.converged]
+    failed = (fit.status + ". " + fit.reasons)[~fit.converged]
+    rest = fit.reasons[fit.converged]
     if fit.model.takes == "yields" or rest.empty:
         return [failed, rest]
     sizes = fit.standardized_residuals.loc[:, fit.converged].abs()

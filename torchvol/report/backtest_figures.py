@@ -7,15 +7,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchvol.core import is_upper
 from torchvol.data import Data, in_time
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
-from torchvol.models.core import is_upper
 from torchvol.report import layout
 from torchvol.report.fit_figures import ALERT, DATA, MODEL, timeline
 
-_MOST_PARAMETERS, _MOST_PATHS = 15, 60
+_MOST_PARAMETERS = 15
+_MOST_PATHS = 60
 # Of the axes, in inches.
 _HEIGHT = 2.4
 _SMALL_HEIGHT = 1.2
@@ -68,7 +69,8 @@ def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None)
 
 def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Variance forecasts running on from their origins, and the stationary variance where a model has one."""
-    rows, fits = _of_series(backtest.forecasts, series), _of_series(backtest.fits, series)
+    rows = _of_series(backtest.forecasts, series)
+    fits = _of_series(backtest.fits, series)
     classes = {record["name"]: record["class"] for record in backtest._identity["models"]}
     axes = layout.grid(figure, 1, 1, _HEIGHT, list(rows["model"].unique()))[0, 0]
     for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
@@ -130,7 +132,8 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
     by_model = list(one_step[one_step["model"].isin(backtest.fits["model"].unique())].groupby("model", sort=False))
     for (model, rows), axes in zip(by_model, layout.grid(figure, len(by_model), 1, _SMALL_HEIGHT)[:, 0], strict=True):
         axes.yaxis.set_major_locator(MaxNLocator(3))
-        limit, time = rows[f"var_{levels[0]}"], _when(rows, "target")
+        limit = rows[f"var_{levels[0]}"]
+        time = _when(rows, "target")
         level = float(levels[0])
         breached = (rows["realized"] > limit if is_upper(level) else rows["realized"] < limit).to_numpy()
         axes.plot(time, rows["realized"], color=DATA, linewidth=0.5)

@@ -15,10 +15,12 @@ _MOST_TESTED_SERIES = 60
 
 
 def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, results_on_page: int) -> None:
-    proxy, prefix = context.proxy, f"{name}: " if name else ""
+    proxy = context.proxy
+    prefix = f"{name}: " if name else ""
     page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
     loss = applicable_loss(context.loss, backtest.options["levels"])
-    losses, league = backtest.evaluate(proxy), backtest.league(proxy, loss=loss)
+    losses = backtest.evaluate(proxy)
+    league = backtest.league(proxy, loss=loss)
     section = page.section(
         f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, has_proxy(backtest, proxy))
     )
@@ -38,7 +40,8 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
         section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
     if backtest.options["levels"]:
         _add_risk(page, section, backtest, prefix)
-    chosen, drawable = add_overview(section, backtest, context, results_on_page), figures.drawable_series(backtest)
+    chosen = add_overview(section, backtest, context, results_on_page)
+    drawable = figures.drawable_series(backtest)
     _add_losses(section, backtest, losses, context)
     for number, series in enumerate(name for name in chosen if name in drawable):
         for kind, draw in figures.of_one_series(backtest).items():
@@ -50,12 +53,12 @@ def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, 
 
 
 def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:
-    options, models, targets = (
-        backtest.options,
-        len(losses.index.unique("model")),
-        in_time(pd.Index(backtest.forecasts["target"])),
-    )
-    window, step, refit_every = options["window"], options["step"], options["refit_every"]
+    options = backtest.options
+    models = len(losses.index.unique("model"))
+    targets = in_time(pd.Index(backtest.forecasts["target"]))
+    window = options["window"]
+    step = options["step"]
+    refit_every = options["refit_every"]
     estimation = f"once, on the first {window:,} observations"
     if refit_every:
         rows = "all observations so far" if options["expanding"] else f"the last {window:,} observations"
@@ -77,12 +80,16 @@ def _every(steps: int) -> str:
 
 
 def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
-    best, loss, series = league.index[0], league.columns[0].upper(), len(losses.index.unique("series"))
+    best = league.index[0]
+    loss = league.columns[0].upper()
+    series = len(losses.index.unique("series"))
     text = f"{best} has a mean {loss} of {league.iloc[0, 0]:.4g}."
     if len(league) > 1:
         noun = "maturities" if "relative_rmse" in league else "series"
         won = f", and is first on {league['series_won'].iloc[0]:,} of {series:,} {noun}" if series > 1 else ""
-        text, second, p = f"{best} forecasts best by {loss}{won}.", league.index[1], league["p_value"].iloc[1]
+        text = f"{best} forecasts best by {loss}{won}."
+        second = league.index[1]
+        p = league["p_value"].iloc[1]
         if pd.notna(p):
             text += f" Its lead over {second} is {'' if p < 0.05 else 'not '}significant ({p_text(p)})."
             beaten = list(league.index[~league["in_set"]])
@@ -118,7 +125,8 @@ def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
 
 
 def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: Context) -> None:
-    proxy, of_yields = context.proxy, "qlike" not in losses
+    proxy = context.proxy
+    of_yields = "qlike" not in losses
     # Percentage errors mean nothing against squared residuals, which come arbitrarily close to zero.
     hidden = ["mse", *([] if has_proxy(backtest, proxy) else ["rmspe", "mape"])]
 

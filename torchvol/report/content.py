@@ -12,8 +12,11 @@ from torchvol.data.labels import chosen_labels
 from torchvol.report import attention, figures
 
 # So that a page stays small and readable for any number of series. The CSV files have every row.
-_MOST_CELLS, _MOST_OPEN_ROWS = 250_000, 25
-_MOST_FIGURES, _MOST_DRAWN, _MOST_CHOSEN = 48, 4, 30
+_MOST_CELLS = 250_000
+_MOST_OPEN_ROWS = 25
+_MOST_FIGURES = 48
+_MOST_DRAWN = 4
+_MOST_CHOSEN = 30
 
 
 @dataclass(frozen=True)
@@ -120,12 +123,14 @@ class Page:
             sorted(places, key=lambda place: place[2].frame.size), -len(places)
         ):
             rows = min(len(table.frame), max(1, left // -waiting // len(table.header)))
-            parts[at], left = replace(table, most_rows=rows), left - rows * len(table.header)
+            parts[at] = replace(table, most_rows=rows)
+            left = left - rows * len(table.header)
 
 
 def add_overview(section: Section, result: Any, context: Context, results_on_page: int) -> list[object]:
     """A view of all series, and a table of those most worth a look. It gives the series to draw."""
-    ranking, kinds = attention.ranking(result, context.proxy), figures.available(result)
+    ranking = attention.ranking(result, context.proxy)
+    kinds = figures.available(result)
     if len(ranking) > 2 and "overview" in kinds and figures.drawable_series(result):
         section.picture("All series", kinds["overview"], result, None, *[context.proxy] * (result._kind == "backtest"))
         section.table(
@@ -135,12 +140,13 @@ def add_overview(section: Section, result: Any, context: Context, results_on_pag
         if len(context.series) > _MOST_CHOSEN:
             raise ValueError(f"a report draws at most {_MOST_CHOSEN} series, not {len(context.series)}")
         return chosen_labels(context.series, ranking.index, all_known=False)
-    room = _MOST_FIGURES // (results_on_page * len(kinds))
-    return list(ranking.index[: min(max(room, 1), _MOST_DRAWN if "overview" in kinds else 2)])
+    most_series = _MOST_FIGURES // (results_on_page * len(kinds))
+    return list(ranking.index[: min(max(most_series, 1), _MOST_DRAWN if "overview" in kinds else 2)])
 
 
 def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1 and not noun.endswith('s'))}"
+    ending = "" if count == 1 or noun.endswith("s") else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def and_list(names: list[Any]) -> str:

@@ -35,14 +35,15 @@ def available(result: Any) -> dict[str, Draw]:
     if result._kind == "portfolio":
         return {name: getattr(portfolio_figures, name) for name in ("correlations", "average", "contributions")}
     if result._kind == "backtest":
-        overview = {} if "random_walk" in result.forecasts else {"overview": overview_figures.scores}
+        overview = {} if "random_walk" in result.forecasts else {"overview": overview_figures.gains}
         return {**of_one_series(result), "advantage": backtest_figures.advantage, **overview}
     of_all: dict[str, Draw] = {} if result.model.takes == "yields" else {"overview": overview_figures.volatilities}
     return of_one_series(result) | of_all
 
 
 def of_one_series(result: Any) -> dict[str, Draw]:
-    fits, backtests = fit_figures, backtest_figures
+    fits = fit_figures
+    backtests = backtest_figures
     if result._kind == "backtest":
         kinds: dict[str, Draw] = {
             "forecasts": backtests.forecasts,
@@ -76,7 +77,8 @@ def show(result: Any, kind: str | None, series: object) -> Figure:
     """A figure that pyplot knows, so `plt.show()` and notebooks display it. A portfolio's `series` is weights."""
     from matplotlib import pyplot  # It chooses a window system, which a report must not need.
 
-    kinds, title = available(result), "all series"
+    kinds = available(result)
+    title = "all series"
     kind = kind or next(iter(kinds))
     check_choice("kind", kind, kinds)
     if result._kind != "portfolio":
@@ -96,7 +98,8 @@ def show(result: Any, kind: str | None, series: object) -> Figure:
 
 def as_png(draw: Draw, *arguments: Any) -> bytes:
     with _styled():
-        figure, image = Figure(dpi=110, layout="constrained"), io.BytesIO()
+        figure = Figure(dpi=110, layout="constrained")
+        image = io.BytesIO()
         canvas = FigureCanvasAgg(figure)
         draw(figure, *arguments)
         # `savefig` would lay the figure out and draw it twice.

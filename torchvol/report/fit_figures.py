@@ -11,7 +11,9 @@ from torchvol.data import as_dates
 from torchvol.evaluation.descriptive import autocovariances
 from torchvol.sampling.mcmc_diagnostics import autocovariance
 
-DATA, MODEL, ALERT = "#9aa3ad", "#1f5fa8", "#c8372d"
+DATA = "#9aa3ad"
+MODEL = "#1f5fa8"
+ALERT = "#c8372d"
 _LAGS = 30
 
 
@@ -23,7 +25,8 @@ def timeline(index: pd.Index) -> Any:
 
 def _band(figure: Figure, data: pd.Series, spread: pd.Series, names: tuple[str, str]) -> None:
     figure.set_size_inches(9, 3)
-    axes, time = figure.subplots(), timeline(data.index)
+    axes = figure.subplots()
+    time = timeline(data.index)
     axes.plot(time, data, color=DATA, linewidth=0.5, label=names[0])
     axes.plot(time, 2 * spread, color=MODEL, linewidth=1, label=names[1])
     axes.plot(time, -2 * spread, color=MODEL, linewidth=1)
@@ -50,10 +53,8 @@ def volatility(figure: Figure, fit: Any, series: object) -> None:
 
 def smoothed_volatility(figure: Figure, posterior: Any, series: object) -> None:
     """The data within two smoothed standard deviations."""
-    spread, data = (
-        posterior.smoothed_volatility[series].dropna(),
-        posterior._panel.frame(posterior._panel.rows.y)[series].dropna(),
-    )
+    spread = posterior.smoothed_volatility[series].dropna()
+    data = posterior._panel.frame(posterior._panel.rows.y)[series].dropna()
     observed = (data.diff() if posterior.model.takes == "rates" else data).iloc[-len(spread) :]
     _band(figure, observed, spread, ("observation", "± 2 sd, given all the data"))
 
@@ -116,11 +117,10 @@ def of_panel(table: pd.DataFrame, panel: object) -> pd.DataFrame:
 
 def curve(figure: Figure, fit: Any, panel: object) -> None:
     """The last curve with its fit, and the curve a year on with 50%, 80% and 95% intervals."""
-    model, lane = fit.model, fit.params.index.get_loc(panel)
-    years, horizon = (
-        np.linspace(min(model.maturities), max(model.maturities), 60),
-        max(1, min(round(1 / model.dt), 365)),
-    )
+    model = fit.model
+    lane = fit.params.index.get_loc(panel)
+    years = np.linspace(min(model.maturities), max(model.maturities), 60)
+    horizon = max(1, min(round(1 / model.dt), 365))
     figure.set_size_inches(9, 3.2)
     axes = figure.subplots()
     ahead = fit.forecast(horizon, maturities=years).query("horizon == @horizon").iloc[lane * len(years) :][: len(years)]
@@ -143,7 +143,8 @@ def curve(figure: Figure, fit: Any, panel: object) -> None:
 def factors(figure: Figure, fit: Any, panel: object) -> None:
     """The filtered short rate and factors."""
     figure.set_size_inches(9, 3)
-    axes, rate = figure.subplots(), fit.short_rate()[panel].dropna()
+    axes = figure.subplots()
+    rate = fit.short_rate()[panel].dropna()
     for number, values in of_panel(fit.factors(), panel).items():
         axes.plot(timeline(values.index), values, linewidth=0.8, label=f"factor {number}")
     axes.plot(timeline(rate.index), rate, color="black", linewidth=1, label="short rate")

@@ -120,7 +120,8 @@ def _add_estimates(section: Section, fit: Any) -> None:
 
 
 def _add_pictures(section: Section, result: Any, chosen: list[object]) -> None:
-    drawable, of_yields = figures.drawable_series(result), result.model.takes == "yields"
+    drawable = figures.drawable_series(result)
+    of_yields = result.model.takes == "yields"
     for series in chosen:
         subject = "The panel" if of_yields and len(result.params) == 1 else label(series)
         if series in drawable:
@@ -131,7 +132,8 @@ def _add_pictures(section: Section, result: Any, chosen: list[object]) -> None:
 
 
 def add_posterior(page: Page, name: str, posterior: Any, context: Context, results_on_page: int) -> None:
-    agreeing, total = int(posterior.converged.sum()), len(posterior.converged)
+    agreeing = int(posterior.converged.sum())
+    total = len(posterior.converged)
     finding = f"The chains of {name} agree for {agreeing:,} of {plural(total, 'series')}."
     if total == 1:
         finding = f"The chains of {name} {'agree' if agreeing else 'do not agree'}."

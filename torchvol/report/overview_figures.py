@@ -11,7 +11,8 @@ from torchvol.data import Data, label
 from torchvol.report.attention import gain_over_hindsight
 from torchvol.report.fit_figures import ALERT, DATA
 
-_MOST_NAMED, _MOST_COLUMNS = 40, 900
+_MOST_NAMED = 40
+_MOST_COLUMNS = 900
 
 
 def name_some(axis: Any, names: pd.Index, rotation: int = 0) -> None:
@@ -27,7 +28,8 @@ def volatilities(figure: Figure, result: Any, series: object = None) -> None:
     table = (table / typical)[typical.index]
     stretch = np.arange(len(table)) // -(-len(table) // _MOST_COLUMNS)
     figure.set_size_inches(9, min(6.5, 1.4 + 0.14 * table.shape[1]))
-    axes, shades = figure.subplots(), colormaps["RdBu_r"].with_extremes(bad=DATA)
+    axes = figure.subplots()
+    shades = colormaps["RdBu_r"].with_extremes(bad=DATA)
     where = {"extent": (0, len(table), table.shape[1] - 0.5, -0.5), "aspect": "auto", "interpolation": "nearest"}
     image = axes.imshow(table.groupby(stretch).mean().T, shades, colors.LogNorm(1 / 3, 3), **where)  # type: ignore[arg-type]
     name_some(axes.yaxis, table.columns)
@@ -37,7 +39,7 @@ def volatilities(figure: Figure, result: Any, series: object = None) -> None:
     bar.minorticks_off()
 
 
-def scores(figure: Figure, backtest: Any, series: object = None, proxy: Data = None) -> None:
+def gains(figure: Figure, backtest: Any, series: object = None, proxy: Data = None) -> None:
     """A dot for each series and model: its gain in QLIKE on a constant chosen afterwards, and any VaR's breach rate."""
     gain = gain_over_hindsight(backtest, proxy)
     gain = gain.loc[gain.max(axis=1).sort_values(kind="stable").index]

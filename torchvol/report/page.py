@@ -32,7 +32,8 @@ _OF_FORECASTS = (
 
 def write_report(results: Mapping[str, Any], path: Path, context: Context | None = None) -> list[Table]:
     """Write the page, and give its tables in full."""
-    page, context = Page(), context or Context()
+    page = Page()
+    context = context or Context()
     backtests, portfolios, fits, posteriors = (
         {k: v for k, v in results.items() if v._kind == kind} for kind in ("backtest", "portfolio", "fit", "posterior")
     )

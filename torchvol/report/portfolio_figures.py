@@ -34,7 +34,8 @@ def correlations(figure: Figure, fit: Any, weights: Data = None) -> None:
 
 def average(figure: Figure, fit: Any, weights: Data = None) -> None:
     """The mean correlation over all pairs, given the data before each row."""
-    path, dates = fit._joined.path, fit.margins._panel.index[fit._joined.calendar]
+    path = fit._dcc.path
+    dates = fit.margins._panel.index[fit._dcc.calendar]
     sums = torch.cat([unit_diagonal(block).sum((1, 2)) for _, block in path.blocks()]).cpu().numpy()
     series = len(path.target)
     figure.set_size_inches(9, 2.6)
@@ -50,7 +51,8 @@ def contributions(figure: Figure, fit: Any, weights: Data = None) -> None:
     table = table.assign(weight=table["weight"] / table["weight"].abs().sum())[table["weight"] != 0]
     shown = table.sort_values("share", key=abs, kind="stable").iloc[-_MOST_BARS:]
     figure.set_size_inches(9, 1.1 + 0.2 * len(shown))
-    axes, places = figure.subplots(), np.arange(len(shown))
+    axes = figure.subplots()
+    places = np.arange(len(shown))
     axes.barh(places, 100 * shown["share"], color=MODEL, label="share of risk")
     axes.plot(100 * shown["weight"], places, "|", color=ALERT, markersize=10, markeredgewidth=2, label="weight")
     axes.set_yticks(places, [label(name)[:30] for name in shown.index], fontsize=8)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchvol.data import label
 from torchvol.data.weights import admit_weights
-from torchvol.errors import held_warnings
+from torchvol.errors import collected_warnings
 from torchvol.report import portfolio_figures
 from torchvol.report.content import Context, Page, Section, and_list, plural
 from torchvol.report.fit_sections import add_fit
@@ -19,32 +19,35 @@ def add_portfolio(page: Page, name: str, fit: Any, context: Context, results_on_
     lead = f"{fit.model!r} on {plural(len(fit.reasons), 'series')}, by the {fit.method} likelihood: {fit.status}."
     section = page.section(f"Portfolio: {name}", lead)
     # With regressors, the next row can't be forecast from the fit alone.
-    if fit._joined.is_usable and not fit.margins._panel.rows.keys() - {"y", "realized"}:
-        with held_warnings() as said:
+    if fit._dcc.is_usable and not fit.margins._panel.rows.keys() - {"y", "realized"}:
+        with collected_warnings() as said:
             _add_risk(page, section, fit, context)
         page.warnings += [f"{name}: {message}." for message in dict.fromkeys(message for message, _ in said)]
     else:
         page.findings.append(f"The correlations of {name} have the status {fit.status}.")
     table = pd.concat([fit.params, fit.std_errors()], axis=1).rename_axis("parameter")
-    section.table("Estimates", " ".join(f"{text[0].upper()}{text[1:]}." for text in fit._said.remarks), table)
+    section.table("Estimates", " ".join(f"{text[0].upper()}{text[1:]}." for text in fit._explanations.remarks), table)
     section.table("Series left out", "", fit.reasons[fit.reasons != ""].rename_axis("series").to_frame())
-    if fit._joined.is_usable and fit.correlation().notna().any(axis=None):
+    if fit._dcc.is_usable and fit.correlation().notna().any(axis=None):
         for draw in (portfolio_figures.correlations, portfolio_figures.average)[: 1 + bool(fit.params["a"])]:
             section.picture("All series", draw, fit)
     add_fit(page, f"the margins of {name}", fit.margins, context, results_on_page)
 
 
 def _add_risk(page: Page, section: Section, fit: Any, context: Context) -> None:
-    weights, levels = admit_weights(context.weights, fit.reasons.index), list(context.levels) or [0.01]
+    weights = admit_weights(context.weights, fit.reasons.index)
+    levels = list(context.levels) or [0.01]
     forecast = (
         fit.forecast(1, levels, weights=weights, shocks=context.shocks).set_index("series").rename_axis("portfolio")
     )
     forecast.insert(4, "volatility", forecast["variance"] ** 0.5)
-    parts, priced = fit.risk_contributions(weights, levels), forecast.index[forecast["variance"].notna()]
+    parts = fit.risk_contributions(weights, levels)
+    priced = forecast.index[forecast["variance"].notna()]
     if priced.empty:
         page.findings.append("No portfolio can be priced, since each holds an asset that has no forecast.")
     for portfolio in priced[:_MOST_DRAWN]:
-        row, level = forecast.loc[portfolio], f"{levels[0]:g}"
+        row = forecast.loc[portfolio]
+        level = f"{levels[0]:g}"
         largest = parts.loc[portfolio, "share"].nlargest(3)
         shares = and_list([f"{label(asset)} ({share:.1%})" for asset, share in largest[largest > 0].items()])
         var, es = (row[f"{name}_{level}"] for name in ("var", "es"))

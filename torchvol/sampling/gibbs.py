@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.core import Dynamics, Values
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.random import Stream, seed_states
@@ -14,20 +15,20 @@ from torchvol.errors import check_count
 from torchvol.fitting.estimates import screen
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
-from torchvol.models.core import Dynamics, Values
 from torchvol.models.regimes import chain
 from torchvol.models.stochastic.prior import Prior
-from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.models.stochastic.sweep import Chains, sweep
 
 _CELLS_AT_ONCE = 1 << 21
 # The first sweeps of the burn-in, in which every proposed path is accepted.
 _FREE_SWEEPS = 200
-_MOST_SWEEPS, _MOST_KEPT = 100_000_000, 500_000_000
+_MOST_SWEEPS = 100_000_000
+_MOST_KEPT = 500_000_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplerOptions:
     draws: int
     burn: int
     thin: int
@@ -45,9 +46,10 @@ class Plan:
     def sweeps(self) -> int:
         return self.burn + self.draws * self.thin
 
-    def groups(self, model: Dynamics[LatentVariance], panel: Panel) -> list[range]:
+    def groups(self, model: Dynamics[SVRecursion], panel: Panel) -> list[range]:
         """The series that are sampled together."""
-        series, rows = len(panel.series), len(panel.index)
+        series = len(panel.series)
+        rows = len(panel.index)
         kept = series * self.chains * self.draws * (len(model.space) + rows * self.keep_paths)
         if kept > _MOST_KEPT:
             raise ValueError(
@@ -58,11 +60,11 @@ class Plan:
 
 
 def sample_group(
-    model: Dynamics[LatentVariance],
+    model: Dynamics[SVRecursion],
     panel: Panel,
     group: range,
     prior: Prior,
-    plan: Plan,
+    options: SamplerOptions,
     backend: str,
     advance: Callable[[int], None],
 ) -> Values:
@@ -75,58 +77,59 @@ def sample_group(
     status = torch.from_numpy(screen(likelihood)).to(panel.lengths.device)
     rows = max(0, len(panel.index) - model.recursion.lags)
     shapes = {
-        "params": (plan.chains, plan.draws, len(model.space)),
-        "last": (plan.chains, plan.draws, 1 + model.recursion.regimes),
+        "params": (options.chains, options.draws, len(model.space)),
+        "last": (options.chains, options.draws, 1 + model.recursion.regimes),
     }
     shapes |= {"variance": (rows,), "volatility": (rows,), "regimes": (rows, model.recursion.regimes)}  # type: ignore[dict-item]
-    shapes |= {"paths": (plan.chains, plan.draws, rows)} if plan.keep_paths else {}
+    shapes |= {"paths": (options.chains, options.draws, rows)} if options.keep_paths else {}
     kept = Values({name: panel.rows.y.new_full((len(group), *shape), torch.nan) for name, shape in shapes.items()})
     sound = (status == 0).nonzero()[:, 0]
     if len(sound):
-        labels = [(group[series], number) for series in sound.tolist() for number in range(plan.chains)]
-        random = seed_states(plan.seed, labels, sound.device)
-        found = _run(model, likelihood[sound.repeat_interleave(plan.chains)], prior, plan, random, advance)
+        labels = [(group[series], number) for series in sound.tolist() for number in range(options.chains)]
+        random = seed_states(options.seed, labels, sound.device)
+        found = _run(model, likelihood[sound.repeat_interleave(options.chains)], prior, options, random, advance)
         for name, values in found.items():
-            by_chain = values.unflatten(0, (len(sound), plan.chains))
+            by_chain = values.unflatten(0, (len(sound), options.chains))
             values_of_series = by_chain if name in ("params", "last", "paths") else by_chain.mean(1)
             filled = [slice(size) for size in values_of_series.shape[1:]]
             kept[name][(slice(None), *filled)][sound] = values_of_series
     else:
-        advance(plan.sweeps)
+        advance(options.sweeps)
     return Values(kept, status=status)
 
 
 def _run(
-    model: Dynamics[LatentVariance],
+    model: Dynamics[SVRecursion],
     likelihood: Likelihood,
     prior: Prior,
-    plan: Plan,
+    options: SamplerOptions,
     random: Tensor,
     advance: Callable[[int], None],
 ) -> Values:
     z, sign, level = _log_squares(model, likelihood)
-    windows = Windows.leading(likelihood.scored.windows.length)
+    windows = Windows.leading(likelihood.effective.windows.length)
     inside = torch.arange(len(z), device=z.device)[:, None] < windows.length
     typical = (torch.where(inside, z[..., 0].exp(), 0.0).sum(0) / windows.length).log()
-    terms, chains = prior.terms(typical), _dispersed_start(model, typical, len(z), random)
+    terms = prior.terms(typical)
+    chains = _dispersed_start(model, typical, len(z), random)
 
     by_draw = {
         "params": len(model.space),
         "last": 1 + model.recursion.regimes,
-        **({"paths": len(z)} if plan.keep_paths else {}),
+        **({"paths": len(z)} if options.keep_paths else {}),
     }
-    kept = Values({name: z.new_empty(len(windows), plan.draws, size) for name, size in by_draw.items()})
-    variance, volatility, regimes = (
-        torch.zeros_like(level),
-        torch.zeros_like(level),
-        z.new_zeros(*level.shape, model.recursion.regimes),
-    )
-    for done in range(1 - plan.burn, plan.draws * plan.thin + 1):
-        is_settled = done > _FREE_SWEEPS - plan.burn or done > 0
+    kept = Values({name: z.new_empty(len(windows), options.draws, size) for name, size in by_draw.items()})
+    variance = torch.zeros_like(level)
+    volatility = torch.zeros_like(level)
+    regimes = z.new_zeros(*level.shape, model.recursion.regimes)
+    for done in range(1 - options.burn, options.draws * options.thin + 1):
+        is_settled = done > _FREE_SWEEPS - options.burn or done > 0
         chains = sweep(chains, z, windows, terms, likelihood.sample.backend, sign, exact=is_settled)
         advance(1)
-        if done > 0 and done % plan.thin == 0:
-            draw, c, regime = done // plan.thin - 1, chains.c, chains.last[:, 1:]
+        if done > 0 and done % options.thin == 0:
+            draw = done // options.thin - 1
+            c = chains.c
+            regime = chains.last[:, 1:]
             moves = [move[:, None] for move in chain.named_moves(c.transition).values()]
             kept.params[:, draw] = torch.cat(
                 [c.log_var, c.phi, c.sigma, *moves, *(c[name] for name in ("nu", "rho") if name in c)], -1
@@ -136,13 +139,13 @@ def _run(
             variance.addcmul_(root, root)
             volatility += root
             regimes += chains.path.get("regime", 1.0)
-            if plan.keep_paths:
+            if options.keep_paths:
                 kept.paths[:, draw] = (root**2 * level).T
     means = Values(variance=variance * level, volatility=volatility * level.sqrt(), regimes=regimes)
-    return Values(kept | {name: total.transpose(0, 1) / plan.draws for name, total in means.items()})
+    return Values(kept | {name: total.transpose(0, 1) / options.draws for name, total in means.items()})
 
 
-def _log_squares(model: Dynamics[LatentVariance], likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
+def _log_squares(model: Dynamics[SVRecursion], likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
     """z = ln(e² / L + offset) and the sign of e, each (T, B, 1), and L, (T, B)."""
 
     def step(past: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple]:
@@ -155,12 +158,13 @@ def _log_squares(model: Dynamics[LatentVariance], likelihood: Likelihood) -> tup
 
     any_params = likelihood.summary.scale.new_full((len(likelihood), len(model.space)), 0.1)
     state, c = likelihood.prepare(any_params)
-    return likelihood.scored.scan(step, state.past, c, key=(model.key, "log squares"))[1]
+    return likelihood.effective.scan(step, state.past, c, key=(model.key, "log squares"))[1]
 
 
-def _dispersed_start(model: Dynamics[LatentVariance], typical: Tensor, rows: int, state: Tensor) -> Chains:
+def _dispersed_start(model: Dynamics[SVRecursion], typical: Tensor, rows: int, state: Tensor) -> Chains:
     """Chains start apart, so that R-hat can tell if they never meet."""
-    random, regimes = Stream(state), model.recursion.regimes
+    random = Stream(state)
+    regimes = model.recursion.regimes
     gaps = (0.5 + 1.5 * random.uniform(regimes)).cumsum(-1)
     log_var = typical[:, None] + gaps - gaps.mean(-1, keepdim=True) - random.uniform()
     leaving = (0.01 + 0.1 * random.uniform(regimes))[:, :, None] / regimes
@@ -173,7 +177,8 @@ def _dispersed_start(model: Dynamics[LatentVariance], typical: Tensor, rows: int
     if regimes > 1:
         path["regime"] = log_var.new_zeros(rows, *log_var.shape)
     if "nu" in model.space.names:
-        c["nu"], path["precision"] = 6 + 20 * random.uniform(), torch.ones_like(path.x)
+        c["nu"] = 6 + 20 * random.uniform()
+        path["precision"] = torch.ones_like(path.x)
     if "rho" in model.space.names:
         c["rho"] = 0.8 * random.uniform() - 0.5
     return Chains(c, path, log_var.new_zeros(len(typical), 1 + regimes), random.state)

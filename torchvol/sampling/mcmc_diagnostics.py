@@ -10,7 +10,8 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 def _variances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance within chains, and an estimate of the posterior's that also counts their disagreement."""
-    length, within = halves.shape[-1], halves.var(-1, ddof=1).mean(-1)
+    length = halves.shape[-1]
+    within = halves.var(-1, ddof=1).mean(-1)
     return within, within * (length - 1) / length + halves.mean(-1).var(-1, ddof=1)
 
 

@@ -65,8 +65,11 @@ def restored_panel(layout: dict[str, Any], table: Callable[[str], pd.DataFrame])
         # A calendar of the user's own, with holidays, can't be rebuilt from its name.
         with contextlib.suppress(ValueError):
             axes["rows"].freq = layout["frequency"]
-    data, size = table("data"), (len(axes["rows"]), len(axes["series"]))
-    cells, present, arrays = (data["row"].to_numpy(), data["series"].to_numpy()), np.zeros(size, bool), {}
+    data = table("data")
+    size = (len(axes["rows"]), len(axes["series"]))
+    cells = (data["row"].to_numpy(), data["series"].to_numpy())
+    present = np.zeros(size, bool)
+    arrays = {}
     present[cells] = True
     for name, shape in layout["shapes"].items():
         arrays[name] = np.full((*size, *shape), np.nan)

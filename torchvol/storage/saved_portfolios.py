@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.fitting.estimates import STATUSES
-from torchvol.portfolios.fitted import Joined
+from torchvol.portfolios.fitted import FittedDCC
 from torchvol.storage import folders
 from torchvol.storage.saved_results import Manifest, fit_identity, model_record, save_fit
 
@@ -17,7 +17,7 @@ def portfolio_record(model: Any) -> Manifest:
     )
 
 
-def save_portfolio(model: Any, joined: Joined, folder: Path, identity: Manifest | None) -> None:
-    params = joined.params.tolist() if joined.params.isfinite().all() else None
-    record = {"correlations": portfolio_record(model) | {"params": params, "status": STATUSES[joined.status]}}
-    save_fit(joined.margins, folder, identity or fit_identity(joined.margins) | record, "portfolio", record)
+def save_portfolio(model: Any, dcc: FittedDCC, folder: Path, identity: Manifest | None) -> None:
+    params = dcc.params.tolist() if dcc.params.isfinite().all() else None
+    record = {"correlations": portfolio_record(model) | {"params": params, "status": STATUSES[dcc.status]}}
+    save_fit(dcc.margins, folder, identity or fit_identity(dcc.margins) | record, "portfolio", record)

@@ -11,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.core import Description, Dynamics, Values
 from torchvol.fitting.estimates import STATUSES, Estimates, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.panel import Panel
-from torchvol.models.core import Description, Dynamics, Values
 from torchvol.storage import folders, saved_panels, saved_tables
 
 Manifest = dict[str, Any]
@@ -66,7 +66,8 @@ def save_fit(
     fitted: Fitted, folder: Path, identity: Manifest | None = None, kind: str = "fit", more: Manifest | None = None
 ) -> None:
     """`identity` replaces the usual one where the folder was claimed before the work. `more` joins the manifest."""
-    model, estimates = fitted.model, fitted.estimates
+    model = fitted.model
+    estimates = fitted.estimates
     counts = {
         "iterations": estimates.iterations,
         "starts_at_best": estimates.starts_at_best,
@@ -84,7 +85,8 @@ def save_fit(
 
 def load_fit(folder: Path, manifest: Manifest, model: Dynamics) -> Fitted:
     table = functools.partial(saved_tables.read_table, folder, manifest)
-    panel, status = saved_panels.restored_panel(manifest["panel"], table), table("status")
+    panel = saved_panels.restored_panel(manifest["panel"], table)
+    status = table("status")
     params = _tensor(table("params").reindex(status.index)[model.space.names])
     iterations, at_best, lengths = (
         _tensor(status[name], int) for name in ("iterations", "starts_at_best", "fitted_rows")
@@ -118,7 +120,9 @@ def _long(array: np.ndarray, axes: list[str], columns: list[str]) -> pd.DataFram
 
 def load_posterior(folder: Path, manifest: Manifest, model: Dynamics) -> tuple[Panel, Values]:
     table = functools.partial(saved_tables.read_table, folder, manifest)
-    panel, draws, smoothed = saved_panels.restored_panel(manifest["panel"], table), table("draws"), table("smoothed")
+    panel = saved_panels.restored_panel(manifest["panel"], table)
+    draws = table("draws")
+    smoothed = table("smoothed")
     regimes = [name for name in draws.columns if name.startswith("regime_")]
     per_draw = (len(panel.series), manifest["options"]["chains"], manifest["options"]["draws"], -1)
     kept = Values(

@@ -66,7 +66,8 @@ def read_table(folder: Path, manifest: dict[str, Any], name: str) -> pd.DataFram
     if not path.is_file() or folders.checksum(path) != manifest["tables"].get(name):
         raise ValueError(f"{path} is missing, or has changed since it was saved")
     table = pd.read_parquet(path)
-    mixed, table.attrs = table.attrs.get(_ENCODED, []), {}
+    mixed = table.attrs.get(_ENCODED, [])
+    table.attrs = {}
     return table.assign(**{c: _recoded(table[c], lambda text: _from_json(json.loads(text))) for c in mixed})
 
 

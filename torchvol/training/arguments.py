@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvol.core import Description, Sample, Values
 from torchvol.engine.backend import remember
 from torchvol.engine.tree import as_float64
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Description, Sample, Values
 
 
 def aligned(
@@ -27,12 +27,14 @@ def aligned(
     y = as_float64(y)
     if params.device != y.device:
         raise ValueError(f"{what} is on {params.device}, but y is on {y.device}")
-    params, y = params[None] if params.ndim == 1 else params, y[:, None] if y.ndim == 1 + len(row) else y
+    params = params[None] if params.ndim == 1 else params
+    y = y[:, None] if y.ndim == 1 + len(row) else y
     lanes = params.shape[-2]
     if y.ndim < 2 or y.shape[2:] != row or not y.numel() or not lanes or (lanes > 1 and y.shape[1] not in (1, lanes)):
         wanted = ", ".join([str(size) for size in ("time", lanes if lanes > 1 else "series", *row)])
         raise ValueError(f"y must have the shape ({wanted}), not {tuple(y.shape)}")
-    lanes, rows = max(lanes, y.shape[1]), [y]
+    lanes = max(lanes, y.shape[1])
+    rows = [y]
     for name, values in regressors.items():
         if values.ndim not in (2, 3) or len(values) != len(y) or values.shape[1:-1] not in ((), (1,), (lanes,)):
             raise ValueError(

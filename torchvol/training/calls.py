@@ -1,4 +1,4 @@
-"""The one door of the training calls, which decides how each runs under the modes that are on."""
+"""The entry point of the training calls, which decides how each runs under the PyTorch modes that are on."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvol.core import Description, Values
 from torchvol.data import regressors
 from torchvol.engine import compiled_graphs
 from torchvol.engine.backend import BACKENDS, remember
@@ -16,7 +17,6 @@ from torchvol.engine.modes import is_transformed
 from torchvol.engine.opaque import Opaque
 from torchvol.errors import check_choice
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.core import Description, Values
 from torchvol.training.arguments import aligned, pack
 from torchvol.training.paths import PATHS, run_filter, unpacked
 from torchvol.training.totals import total_loglik
@@ -46,24 +46,23 @@ class Call:
 
     @functools.cached_property
     def results(self) -> tuple[str, ...]:
+        if self.what != "filter":
+            return (self.what,)
         has_regimes = getattr(self.model, "regimes", 1) > 1
-        return tuple(PATHS)[: 3 + has_regimes] if self.what == "filter" else (self.what,)
+        return tuple(name for name in PATHS if has_regimes or name != "probabilities")
 
     @functools.cached_property
     def layout(self) -> tuple[tuple[str, ...], tuple[int, ...], tuple[str, ...]]:
         """The names of the parameters, the shape of a row of y, and the names of the results."""
         dynamics = self.model._dynamics
-        return (
-            tuple(dynamics.space.names),
-            (dynamics.recursion.values_per_row,) * (dynamics.takes == "yields"),
-            self.results,
-        )
+        row = (dynamics.recursion.values_per_row,) if dynamics.takes == "yields" else ()
+        return tuple(dynamics.space.names), row, self.results
 
     def __call__(self, params: Tensor, *rows: Tensor) -> list[Tensor]:
         sample, order = pack(self.model, Values(zip(("y", *self.regressors), rows, strict=True)), self.backend)
         likelihood = Likelihood.of(self.model, sample)
         if self.what in ("loglik", "filter"):
-            params = likelihood.model.space.with_pinned(params)
+            params = likelihood.model.space.with_held(params)
         if self.what == "filter":
             paths = zip(self.results, run_filter(likelihood, params, order, self.results), strict=True)
             return [unpacked(path, likelihood, order, 0.0 if name == "loglik" else torch.nan) for name, path in paths]
@@ -79,11 +78,11 @@ class Call:
         return Opaque(self, (params_ndim - 2, *[1] * (1 + len(self.regressors))), lambda _: axis)
 
     def shapes(self, given: Sequence[torch.Size]) -> list[Sequence[int]]:
+        params_shape, y_shape = given[:2]
         if self.what == "filter":
-            return [
-                [*given[1], *[getattr(self.model, "regimes", 1)] * (name == "probabilities")] for name in self.results
-            ]
-        return [given[1][1:2] if self.what == "loglik" else given[0]]
+            by_regime = [*y_shape, getattr(self.model, "regimes", 1)]
+            return [by_regime if name == "probabilities" else list(y_shape) for name in self.results]
+        return [y_shape[1:2] if self.what == "loglik" else params_shape]
 
 
 def call(
@@ -105,7 +104,8 @@ def call(
         settings = [(name, getattr(model, name)) for name in declared] if declared else model._settings.items()
         operator, (names, row, results) = _operator(type(model), tuple(settings), what, widths, backend, axes)
     else:
-        names, row, results = (work := Call.of(model, what, widths, backend)).layout
+        work = Call.of(model, what, widths, backend)
+        names, row, results = work.layout
     arguments = aligned("params" if what in ("loglik", "filter") else "raw", params, y, tensors, names, row)
     if what in ("loglik", "filter") and params.ndim > 2 and (params.ndim > 3 or len(params) != len(y) or row):
         by_row = "" if row else f", or ({len(y)}, series, {len(names)}) to vary by row"

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from torchvol.models.core import Description
+from torchvol.core import Description
 from torchvol.training.calls import call
 
 
@@ -17,7 +17,8 @@ class LikelihoodModule(nn.Module):
 
     def __init__(self, model: Description, y: Tensor, backend: str, realized: Tensor | None) -> None:
         super().__init__()
-        self.model, self.backend = model, backend
+        self.model = model
+        self.backend = backend
         for name, data in (("y", y), ("realized", realized)):
             self.register_buffer(name, None if data is None else data.detach().clone(), persistent=False)
         zeros = self.y.new_zeros(len(model._dynamics.space)).real

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.core import Values
 
 
 def total_loglik(likelihood: Likelihood, params: Tensor) -> Tensor:
-    sample, recursion = likelihood.sample, likelihood.model.recursion
+    sample = likelihood.sample
+    recursion = likelihood.model.recursion
     needs_only_params = params.requires_grad and not any(rows.requires_grad for rows in sample.rows.values())
     is_small = recursion.has_simple_setup and recursion.values_per_row == 1 and sample.backend != "eager"
     if torch.is_grad_enabled() and needs_only_params and is_small and params.shape[1]:
@@ -24,24 +25,27 @@ class _ValueWithGradient(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, likelihood: Likelihood, params: Tensor, *rows: Tensor) -> Tensor:
-        model, scored = likelihood.model, likelihood.scored
+        model = likelihood.model
+        effective = likelihood.effective
 
         def setup(params: Tensor, summary: Values, _: object) -> tuple[Values, Values]:
             return model.recursion.prepare(model.space.named(params), summary, None)
 
         params_only = params.detach()
-        how: dict[str, Any] = {"backend": scored.backend, "key": (model.key, "loglik")}
-        given = params_only, likelihood.summary, scored.rows, scored.windows
-        value, gradient = SummedScan(setup, model.recursion.score, None, *given, fuse_setup=True, **how)(
+        how: dict[str, Any] = {"backend": effective.backend, "key": (model.key, "loglik")}
+        given = params_only, likelihood.summary, effective.rows, effective.windows
+        value, gradient = SummedScan(setup, model.recursion.loglik_step, None, *given, fuse_setup=True, **how)(
             params_only, None
         )
-        ctx.likelihood, ctx.gradient = likelihood, gradient
+        ctx.likelihood = likelihood
+        ctx.gradient = gradient
         ctx.save_for_backward(params, *rows)
         return value
 
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> Any:
-        gradient, (params, *rows) = ctx.gradient, ctx.saved_tensors
+        gradient = ctx.gradient
+        (params, *rows) = ctx.saved_tensors
         if torch.is_grad_enabled():
             (gradient,) = torch.autograd.grad(ctx.likelihood.run(params)[2].sum(), params, create_graph=True)
         return None, weight[:, None] * gradient, *[None] * len(rows)

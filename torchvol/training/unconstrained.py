@@ -29,8 +29,10 @@ def _stretch(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def _to_interval(raw: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    has_lower, has_upper = lower.isfinite(), upper.isfinite()
-    low, high = lower.nan_to_num(neginf=0.0), upper.nan_to_num(posinf=0.0)
+    has_lower = lower.isfinite()
+    has_upper = upper.isfinite()
+    low = lower.nan_to_num(neginf=0.0)
+    high = upper.nan_to_num(posinf=0.0)
     one_sided = torch.where(has_lower, low + nn.functional.softplus(raw), high - nn.functional.softplus(raw))
     bounded = torch.where(
         has_lower & has_upper, low + (high - low) * (raw / _stretch(lower, upper)).sigmoid(), one_sided

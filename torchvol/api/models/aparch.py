@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.volatility import VolatilityModel
-from torchvol.models.core import VARIANCE_FLOOR, Parameter, SearchPlan, Space, Values, power_of_size, space_of
+from torchvol.core import VARIANCE_FLOOR, Parameter, SearchPlan, Space, Values, power_of_size, space_of
 from torchvol.models.garch.linear import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.recursion import GARCHRecursion
 
 
 @register("aparch")
@@ -46,6 +46,6 @@ class APARCH(VolatilityModel):
     def _variance_space(self) -> Space:
         return space_of(self.variance_parameters(), omega=self._h_unit)
 
-    def _plan(self, recursion: OneRegime) -> SearchPlan:
+    def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
         # Below a power of 1 the likelihood has a cusp wherever the mean meets an observation.
         return replace(super()._plan(recursion), narrower={"delta": 1.0})

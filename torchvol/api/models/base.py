@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchvol.api.results.fit import Fit
+from torchvol.core import Description, Values
+from torchvol.core.description import with_held
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, warn
@@ -16,8 +18,6 @@ from torchvol.fitting.devices import CPU
 from torchvol.fitting.fitted import Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions
-from torchvol.models.core import Description, Values
-from torchvol.models.core.description import with_held
 from torchvol.progress import progress_bar
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
@@ -63,7 +63,7 @@ class Model(Description):
         return model
 
     def _check_held(self) -> None:
-        self._dynamics.space.check_pinned()
+        self._dynamics.space.check_held()
 
     def fit(
         self: _Gives[R_co],

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.volatility import VolatilityModel
-from torchvol.models.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
-from torchvol.models.garch.components import TwoComponents, engle_lee
+from torchvol.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
+from torchvol.models.garch.components import ComponentRecursion, engle_lee
 
 
 @register("component")
@@ -19,7 +19,7 @@ class ComponentGARCH(VolatilityModel):
     q_t = omega + rho q_(t-1) + phi (e²_(t-1) - h_(t-1)). All are ≥ 0, phi ≤ beta, and alpha + beta ≤ rho ≤ 1.
     """
 
-    _runs_on = TwoComponents
+    _recursion_class = ComponentRecursion
 
     def variance_parameters(self) -> list[Parameter]:
         return [
@@ -45,6 +45,7 @@ class ComponentGARCH(VolatilityModel):
 
 
 def _following(square: Tensor, pair: Tensor, p: Values) -> Tensor:
-    h, q = pair[:, :1], pair[:, 1:]
+    h = pair[:, :1]
+    q = pair[:, 1:]
     slow = p.omega + p.rho * q + p.phi * (square - h)
     return torch.cat([slow + p.alpha * (square - q) + p.beta * (h - q), slow], -1)

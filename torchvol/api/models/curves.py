@@ -13,18 +13,18 @@ from torch import Tensor
 from torchvol.api.models.base import Model
 from torchvol.api.models.registry import register
 from torchvol.api.results.yield_fit import YieldFit
+from torchvol.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.data import Needs
 from torchvol.data.maturities import check_maturities
 from torchvol.errors import check_choice, check_count
 from torchvol.fitting.given_params import one_parameter_set
 from torchvol.forecasting.curve_paths import numpy_generator, simulate_curves
 from torchvol.forecasting.paths import MOST_CELLS
-from torchvol.models.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.models.curves.cir import KINDS_OF_FACTOR, SquareRootFactors
 from torchvol.models.curves.factors import Factors, Grid
 from torchvol.models.curves.nelson_siegel import ShapeFactors
 from torchvol.models.curves.plan import curve_plan
-from torchvol.models.curves.recursion import Curves, noise_space
+from torchvol.models.curves.recursion import YieldRecursion, noise_space
 from torchvol.models.curves.vasicek import GaussianFactors
 
 _MOST_FACTORS = 5
@@ -71,20 +71,22 @@ class YieldModel(Model):
     def _factors(self) -> Factors: ...
 
     @abstractmethod
-    def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan: ...
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan: ...
 
     @property
     def _needs(self) -> Needs:
-        owner, nonnegative = type(self).__name__, self._factors.nonnegative
+        owner = type(self).__name__
+        nonnegative = self._factors.nonnegative
         return Needs(
             self.takes, owner, units=self.units, maturities=self.maturities, dt=self.dt, nonnegative=nonnegative
         )
 
     def _assemble(self) -> Dynamics:
-        factors, simpler = self._factors, {"full": "diagonal", "diagonal": "scalar"}.get(self.noise)
-        held = {"lambda": lambda p, summary: summary.maturities < factors.fewest_maturities}
-        space = replace(factors.space, held=held) + noise_space(self.noise, self._grid)
-        curves = Curves(self._key, space, factors, self._grid, self._has_holes)
+        factors = self._factors
+        simpler = {"full": "diagonal", "diagonal": "scalar"}.get(self.noise)
+        unidentified = {"lambda": lambda p, summary: summary.maturities < factors.fewest_maturities}
+        space = replace(factors.space, unidentified=unidentified) + noise_space(self.noise, self._grid)
+        curves = YieldRecursion(self._key, space, factors, self._grid, self._has_holes)
         return Dynamics(self, curves, self._plan(curves, [Nested(self._with(noise=simpler))] if simpler else []))
 
     def bond_loadings(self, p: Values, maturities: Sequence[float], backend: str = "auto") -> tuple[Tensor, Tensor]:
@@ -111,7 +113,7 @@ class Vasicek(YieldModel):
     def _factors(self) -> Factors:
         return GaussianFactors(self.factors, self._grid)
 
-    def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
         return curve_plan(curves, 2 + 2 * self.factors, nested, limit="NelsonSiegel(arbitrage_free=True)")
 
 
@@ -145,9 +147,10 @@ class CIR(YieldModel):
     def _factors(self) -> SquareRootFactors:
         return SquareRootFactors(self.factors, self._grid, self.correlated and self.factors > 1, self.feller)
 
-    def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
-        independent = [Nested(self._with(correlated=False))] * self._factors.coupled
-        return curve_plan(curves, 4 * self.factors**2 + 2, nested + independent, KINDS_OF_FACTOR)
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
+        if self._factors.coupled:
+            nested = [*nested, Nested(self._with(correlated=False))]
+        return curve_plan(curves, 4 * self.factors**2 + 2, nested, KINDS_OF_FACTOR)
 
 
 @register("nelson-siegel")
@@ -175,5 +178,5 @@ class NelsonSiegel(YieldModel):
             raise ValueError(f"NelsonSiegel needs three maturities or more, and these data have {len(self.maturities)}")
         return ShapeFactors(3, self._grid, self.arbitrage_free)
 
-    def _plan(self, curves: Curves, nested: list[Nested]) -> SearchPlan:
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
         return curve_plan(curves, 5, nested)

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import MOST_LAGS
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
 from torchvol.models.garch.invertibility import Invertibility
-from torchvol.models.garch.recursion import Equation, OneRegime
+from torchvol.models.garch.recursion import Equation, GARCHRecursion
 
 NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 
@@ -74,7 +74,7 @@ class EGARCH(VolatilityModel):
     def to_variance(self, h: Tensor, p: Values) -> Tensor:
         return h.exp()
 
-    def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
+    def _exact_variances(self, recursion: GARCHRecursion, state: Values, c: Values, future: Sample) -> Tensor | None:
         """E h = exp(E ln h) Π E exp(a_j (|z| - E|z|) + g_j z), over the responses a_j, g_j to each shock.
 
         Under t tails those factors are infinite, so their values for a normal z stand in.
@@ -82,7 +82,8 @@ class EGARCH(VolatilityModel):
         if self.dist == "ged":
             return None
         mean_size = self.density.absolute_moment(torch.ones_like(c.omega[:, :1]), c)
-        normal, plain = self._with(dist="normal"), self._with(_variance_x_names=())._dynamics.recursion
+        normal = self._with(dist="normal")
+        plain = self._with(_variance_x_names=())._dynamics.recursion
         shifted = Values(c, omega=c.omega + c.alpha * (mean_size - NORMAL_MEAN_SIZE))
         mean_log = normal._dynamics.recursion.run_ahead(normal.expected, state.pending, shifted, future)
         a, g = (plain.run_ahead(self._memory, impulse, c, future)[:-1] for impulse in (c.alpha, c.gamma))
@@ -102,9 +103,10 @@ class EGARCH(VolatilityModel):
         origins = {"omega": lambda p, summary: (1 - sum(p[name] for name in betas)) * 2 * summary.scale.log()}
         return replace(space, constraints=(SumAtMostOne(betas),), origins=origins)
 
-    def _plan(self, recursion: OneRegime) -> SearchPlan:
-        fewer_lags = [Nested(self._with(p=1, q=min(self.q, 1)))] * (max(self.p, self.q) > 1)
-        plan = replace(super()._plan(recursion), nested=fewer_lags)
-        return (
-            replace(plan, fence=Invertibility(recursion.slopes), narrower={"alpha": 0.0}) if self.invertible else plan
-        )
+    def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
+        plan = super()._plan(recursion)
+        if max(self.p, self.q) > 1:
+            plan = replace(plan, nested=[Nested(self._with(p=1, q=min(self.q, 1)))])
+        if self.invertible:
+            plan = replace(plan, path_constraint=Invertibility(recursion.slopes), narrower={"alpha": 0.0})
+        return plan

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchvol.api.models.registry import register
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
 from torchvol.errors import check_count
-from torchvol.models.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
 from torchvol.models.garch.fractional import nonnegative_weights
-from torchvol.models.garch.long_memory import LongMemory
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.long_memory import FIGARCHRecursion
+from torchvol.models.garch.recursion import GARCHRecursion
 
 _LONGEST_TRUNCATION = 100_000
 # The range of phi jumps at d = 0, so a search would only ever approach that bound.
@@ -28,7 +28,7 @@ class FIGARCH(VolatilityModel):
         truncation: How many weights.
     """
 
-    _runs_on = LongMemory
+    _recursion_class = FIGARCHRecursion
 
     truncation: int = 1000
 
@@ -59,5 +59,5 @@ class FIGARCH(VolatilityModel):
 
         return space_of(self.variance_parameters(), nonnegative_weights(self.truncation), omega=of_intercept)
 
-    def _recursion(self) -> OneRegime:
+    def _recursion(self) -> GARCHRecursion:
         return replace(super()._recursion(), truncation=self.truncation)  # type: ignore[call-arg]

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import MOST_LAGS
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.core import VARIANCE_FLOOR, Nested, Parameter, SearchPlan, Space, Values
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import VARIANCE_FLOOR, Nested, Parameter, SearchPlan, Space, Values
 from torchvol.models.garch import linear
 from torchvol.models.garch.linear import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS, average_garch, garch
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.recursion import GARCHRecursion
 
 
 @register("constant")
@@ -58,7 +58,9 @@ class EWMA(VolatilityModel):
             raise ValueError("startup='unconditional' needs a stationary variance, which EWMA does not have")
 
     def variance_parameters(self) -> list[Parameter]:
-        return [Parameter("decay", (0.94, 0.995, 0.8), 0.01, 1.0, domain=(0.0, 1.0))] * (self.decay is None)
+        if self.decay is not None:
+            return []
+        return [Parameter("decay", (0.94, 0.995, 0.8), 0.01, 1.0, domain=(0.0, 1.0))]
 
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
         decay = p.decay if self.decay is None else self.decay
@@ -120,10 +122,11 @@ class _Linear(VolatilityModel):
 
     @property
     def _largest_term(self) -> float:
+        if not self.stationary:
+            return math.inf
         # The unconditional variance is infinite at a persistence of exactly 1.
-        return (
-            math.inf if not self.stationary else 1 - 1e-6 if self.startup == "unconditional" or self.targeting else 1.0
-        )
+        needs_stationary_variance = self.startup == "unconditional" or self.targeting
+        return 1 - 1e-6 if needs_stationary_variance else 1.0
 
     def variance_parameters(self) -> list[Parameter]:
         omegas, alphas = (OMEGA_STARTS, ALPHA_STARTS) if self.q else ((0.8, 0.4), (0.2, 0.6))
@@ -141,19 +144,23 @@ class _Linear(VolatilityModel):
 
     def _variance_space(self) -> Space:
         space = super()._variance_space()
-        bounded = [linear.stationary(space.members("alpha", "gamma", "beta"))] * self.stationary
-        return replace(space, constraints=(*bounded, *linear.both_sides(space)))
+        constraints = linear.both_sides(space)
+        if self.stationary:
+            constraints.insert(0, linear.stationary(space.members("alpha", "gamma", "beta")))
+        return replace(space, constraints=tuple(constraints))
 
-    def _recursion(self) -> OneRegime:
+    def _recursion(self) -> GARCHRecursion:
         recursion = super()._recursion()
         if self.targeting and self._variance_x_names:
             raise ValueError("targeting=True can't go with regressors in the variance")
         targeted = replace(recursion.space, derived={"omega": recursion.targeted_omega})
         return replace(recursion, space=targeted) if self.targeting else recursion
 
-    def _plan(self, recursion: OneRegime) -> SearchPlan:
-        fewer_lags = [Nested(self._with(p=1, q=min(self.q, 1)))] * (max(self.p, self.q) > 1)
-        return replace(super()._plan(recursion), nested=fewer_lags)
+    def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
+        plan = super()._plan(recursion)
+        if max(self.p, self.q) > 1:
+            plan = replace(plan, nested=[Nested(self._with(p=1, q=min(self.q, 1)))])
+        return plan
 
 
 @register("arch")
@@ -186,9 +193,10 @@ class GJR(_Linear):
     """
 
     def variance_parameters(self) -> list[Parameter]:
-        symmetric, gammas = super().variance_parameters(), linear.asymmetry(self._largest_term).by_lag(self.p)
+        symmetric = super().variance_parameters()
+        gammas = linear.asymmetry(self._largest_term).by_lag(self.p)
         return [*symmetric[: 1 + self.p], *gammas, *symmetric[1 + self.p :]]
 
-    def _plan(self, recursion: OneRegime) -> SearchPlan:
+    def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
         plan = super()._plan(recursion)
         return replace(plan, nested=[*plan.nested, Nested(self._as(GARCH))])

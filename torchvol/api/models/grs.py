@@ -8,8 +8,8 @@ from torchvol.api.models.registry import register
 from torchvol.api.models.series import RateModel
 from torchvol.api.models.switching import OMEGA, RegimeModel
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
 from torchvol.errors import check_choice
-from torchvol.models.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
 from torchvol.models.rates.level import RateLevel
 from torchvol.models.rates.level_chain import LevelChain
 from torchvol.models.regimes.chain import Chain
@@ -29,7 +29,7 @@ class CKLS(RateModel, RegimeModel):
     power: float | None = None
 
     def _assemble(self) -> Dynamics:
-        nested = self._nested(1) + [Nested(self._with(power=0.5), {"power": 0.5})] * (self.power is None)
+        nested = self._nested(1) + self._square_root_case()
         return self._switching(Chain(1), _sigma(self._level), None, None, nested)
 
 
@@ -70,19 +70,32 @@ class GRS(RateModel, RegimeModel):
         return super()._level if self.level else replace(super()._level, power=0)
 
     def _assemble(self) -> Dynamics:
-        intercepts = (OMEGA if self.intercept or not self.level else Space()) + (
-            _sigma(self._level) if self.level else Space()
-        )
-        variance = intercepts.for_each(self.regimes) + (self._garch_terms(self.regimes) if self.garch else Space())
-        # A rate's regimes differ far more than a return's, and its variance reacts more sharply.
-        prior = RegimePrior(0.3, (0.05 if self.garch else 0.5, 2.0), 0.15, (0.9, 0.15)) if self.regularize else None
-        nested = self._nested(self.regimes, self.garch and not self.regularize and self._with(garch=False))
+        intercepts = Space()
+        if self.intercept or not self.level:
+            intercepts += OMEGA
+        if self.level:
+            intercepts += _sigma(self._level)
+        variance = intercepts.for_each(self.regimes)
+        if self.garch:
+            variance += self._garch_terms(self.regimes)
+
+        prior = None
+        if self.regularize:
+            # A rate's regimes differ far more than a return's, and its variance reacts more sharply.
+            typical_intercept = 0.05 if self.garch else 0.5
+            prior = RegimePrior(0.3, (typical_intercept, 2.0), 0.15, (0.9, 0.15))
+        chain = LevelChain(2) if self.transitions == "level" else Chain(self.regimes)
+        return self._switching(chain, variance, "gray" if self.garch else None, prior, self._special_cases())
+
+    def _special_cases(self) -> list[Nested]:
+        without_garch = self._with(garch=False) if self.garch and not self.regularize else None
+        nested = self._nested(self.regimes, without_garch)
         if self.transitions == "level":
-            chain: Chain = LevelChain(2)
-            nested[0] = Nested(self._with(transitions="constant"))
-        else:
-            chain, power = Chain(self.regimes), {"power": 0.5}
-            without_level = Nested(self._with(intercept=False, level=False), power)
-            nested += [Nested(self._with(intercept=False)), without_level] * (self.level and self.intercept)
-            nested += [Nested(self._with(power=0.5), power)] * (self.level and self.power is None)
-        return self._switching(chain, variance, "gray" if self.garch else None, prior, nested)
+            # Constant transitions take the place of the model with one regime.
+            return [Nested(self._with(transitions="constant")), *nested[1:]]
+        if self.level and self.intercept:
+            nested.append(Nested(self._with(intercept=False)))
+            nested.append(Nested(self._with(intercept=False, level=False), {"power": 0.5}))
+        if self.level:
+            nested += self._square_root_case()
+        return nested

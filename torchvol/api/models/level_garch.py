@@ -9,9 +9,9 @@ from torchvol.api.models.garch import GARCH, GJR
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import RateModel
 from torchvol.api.models.volatility import VolatilityModel, around_variance
+from torchvol.core import Dynamics, Nested, Rule, Values
 from torchvol.errors import check_choice
-from torchvol.models.core import Dynamics, Nested, Rule, Values
-from torchvol.models.rates.level_garch import OneRegimeOfRates
+from torchvol.models.rates.level_garch import LevelGARCHRecursion
 
 
 @register({f"level-{variance}": {"variance": variance} for variance in ("garch", "gjr", "egarch")})
@@ -41,7 +41,8 @@ class LevelGARCH(RateModel):
             raise ValueError(f"invertible=False is an option of variance='egarch', not of {self.variance!r}")
 
     def _assemble(self) -> Dynamics:
-        is_log, level = self.variance == "egarch", self._level
+        is_log = self.variance == "egarch"
+        level = self._level
         linear = {"garch": GARCH, "gjr": GJR}.get(self.variance)
         plain: VolatilityModel = linear(stationary=False) if linear else EGARCH(invertible=self.invertible)
 
@@ -52,14 +53,17 @@ class LevelGARCH(RateModel):
         def per_level(p: Values, summary: Values) -> Tensor:
             return 1 / level.typical(p, summary)
 
-        variance, h_unit = plain._variance_space(), over_level(plain._h_unit)
+        variance = plain._variance_space()
+        h_unit = over_level(plain._h_unit)
         units = {"omega": h_unit} | ({} if is_log else {"alpha": per_level, "gamma": per_level})
         origins = {name: over_level(rule) for name, rule in variance.origins.items()}
         space = around_variance(self, replace(variance, units=units, origins=origins) + level.space, h_unit)
         equation = replace(plain._equation(), expected=None)
-        recursion = OneRegimeOfRates(
+        recursion = LevelGARCHRecursion(
             self._key, space, *self._shared_parts, equation, bool(self._variance_x_names), is_log
         )
-        nested = [Nested(self._with(variance="garch"))] * (self.variance == "gjr")
-        nested += [Nested(self._with(power=0.5), {"power": 0.5})] * (self.power is None)
+        nested = []
+        if self.variance == "gjr":
+            nested.append(Nested(self._with(variance="garch")))
+        nested += self._square_root_case()
         return Dynamics(self, recursion, replace(plain._plan(recursion), nested=nested), recursion, plain._guard)

@@ -8,10 +8,10 @@ import torch
 from torchvol.api.models.garch import GARCH
 from torchvol.api.models.series import SeriesModel
 from torchvol.api.results.portfolio_fit import PortfolioFit
+from torchvol.core.description import Held, as_call, with_held
 from torchvol.data import Data, Needs
-from torchvol.errors import EstimationWarning, check_choice, held_warnings, warn
-from torchvol.models.core.description import Held, as_call, with_held
-from torchvol.models.correlation.recursion import Correlated
+from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
+from torchvol.models.correlation.recursion import DCCSpec
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,8 +33,8 @@ class PortfolioModel:
         return as_call(self, self._held)
 
     @property
-    def _correlated(self) -> Correlated:
-        return Correlated(self.margins._dynamics, self.dist, "auto", {"a": 0.0, "b": 0.0} | dict(self._held))
+    def _spec(self) -> DCCSpec:
+        return DCCSpec(self.margins._dynamics, self.dist, "auto", {"a": 0.0, "b": 0.0} | dict(self._held))
 
     @property
     def _needs(self) -> Needs:
@@ -43,14 +43,14 @@ class PortfolioModel:
     @property
     def param_names(self) -> list[str]:
         """Those of the correlations. The margins have their own."""
-        return list(self._correlated.space.names)
+        return list(self._spec.space.names)
 
     def hold(self, **values: float) -> Self:
         """The same model with `a`, `b` or `nu` held. To hold a margin's parameter, hold it on `margins`."""
-        free = [name for name in self.param_names if name not in replace(self, _held=())._correlated.held]
+        free = [name for name in self.param_names if name not in replace(self, _held=())._spec.held]
         held = with_held(self, free, self._held, values)
         model = replace(self, _held=held)
-        model._correlated.space.check_pinned()
+        model._spec.space.check_held()
         if sum(value for name, value in held if name != "nu") >= 1:
             raise ValueError("a + b must be below 1")
         return model
@@ -66,7 +66,7 @@ class PortfolioModel:
         **options: Any,
     ) -> PortfolioFit:
         """Fit the margins, and then the correlations of those that converged. The arguments are the margins' own."""
-        with held_warnings() as said:
+        with collected_warnings() as said:
             margins = self.margins.fit(data, x, variance_x, device, backend, progress, **options)
         if len(margins.status) < 2:
             raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
@@ -101,8 +101,8 @@ class DCC(PortfolioModel):
         check_choice("method", self.method, ("auto", "full", "composite"))
 
     @property
-    def _correlated(self) -> Correlated:
-        return Correlated(self.margins._dynamics, self.dist, self.method, dict(self._held))
+    def _spec(self) -> DCCSpec:
+        return DCCSpec(self.margins._dynamics, self.dist, self.method, dict(self._held))
 
 
 PORTFOLIO_MODELS: dict[str, type[PortfolioModel]] = {"ccc": CCC, "dcc": DCC}

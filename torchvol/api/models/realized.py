@@ -11,12 +11,12 @@ from torch import Tensor
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import SeriesModel
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.core import Dynamics, Guard, Parameter, Sample, SearchPlan, Space, Values
+from torchvol.core.plan import Remark
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import Dynamics, Guard, Parameter, Sample, SearchPlan, Space, Values
-from torchvol.models.core.plan import Remark
-from torchvol.models.garch.recursion import Equation, OneRegime
-from torchvol.models.realized.garch import Measured
-from torchvol.models.realized.har import Heterogeneous, har_space
+from torchvol.models.garch.recursion import Equation, GARCHRecursion
+from torchvol.models.realized.garch import RealizedGARCHRecursion
+from torchvol.models.realized.har import HARRecursion, har_space
 
 _LONGEST_SPAN = 260
 _INTEGRATED = "The persistence has reached 1, so shocks never fade, and far forecasts are not to be trusted"
@@ -31,7 +31,7 @@ class RealizedGARCH(VolatilityModel):
     `sigma_u`. The likelihood is that of the returns and ln x together. 0 ≤ beta ≤ 1 and gamma ≥ 0.
     """
 
-    _runs_on = Measured
+    _recursion_class = RealizedGARCHRecursion
     _takes_realized = True
 
     def variance_parameters(self) -> list[Parameter]:
@@ -59,7 +59,7 @@ class RealizedGARCH(VolatilityModel):
     def to_variance(self, h: Tensor, p: Values) -> Tensor:
         return h.exp()
 
-    def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
+    def _exact_variances(self, recursion: GARCHRecursion, state: Values, c: Values, future: Sample) -> Tensor | None:
         """E h = exp(E ln h) Π E exp(r_j (tau1 z + tau2 (z² - 1) + u)), over the responses r_j to each shock.
 
         Under heavier tails those factors are infinite, so their values for a normal z stand in.
@@ -67,8 +67,8 @@ class RealizedGARCH(VolatilityModel):
         mean_log = recursion.run_ahead(self.expected, state.pending, c, future)
         lags = torch.arange(len(mean_log) - 1, device=mean_log.device)[:, None, None]
         response = c.gamma * (c.beta + c.gamma * c.phi) ** lags
-        room = 1 - 2 * response * c.tau2
-        convexity = (response**2 * (c.tau1**2 / room + c.sigma_u**2) - room.log()) / 2 - response * c.tau2
+        scale = 1 - 2 * response * c.tau2
+        convexity = (response**2 * (c.tau1**2 / scale + c.sigma_u**2) - scale.log()) / 2 - response * c.tau2
         return torch.exp(torch.cat([mean_log[:1], mean_log[1:] + convexity.cumsum(0)]))
 
     def _equation(self) -> Equation:
@@ -121,8 +121,9 @@ class HAR(SeriesModel):
             )
 
     def _assemble(self) -> Dynamics:
-        space = har_space(spans := tuple(self.lags), self._variance_x_names)
-        recursion = Heterogeneous(self._key, space, *self._shared_parts, spans, self.log)
+        spans = tuple(self.lags)
+        space = har_space(spans, self._variance_x_names)
+        recursion = HARRecursion(self._key, space, *self._shared_parts, spans, self.log)
 
         def is_integrated(p: Values, summary: Values) -> Tensor:
             return torch.stack([p[f"mean{span}"] for span in spans]).sum(0) > 1 - 1e-9

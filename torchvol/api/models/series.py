@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from torchvol.api.models.base import Model
+from torchvol.core import DENSITIES, Density, Level, Regression, Sample, Values
+from torchvol.core.plan import Nested
 from torchvol.data import Data, Needs, regressors
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.given_params import one_parameter_set
 from torchvol.forecasting.paths import MOST_CELLS, simulate_data
-from torchvol.models.core import DENSITIES, Density, Level, Regression, Sample, Values
 from torchvol.models.rates.level import RateLevel
 from torchvol.training.calls import call
 
@@ -136,13 +137,15 @@ class SeriesModel(Model):
         check_count("nobs", nobs, 1, MOST_CELLS)
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x}
         tables = regressors.accepted(replace(self._needs, realized=False), given)
-        model, burn = self._with(**regressors.learnt_names(tables)), self._burn_in if initial is None else 0
+        model = self._with(**regressors.learnt_names(tables))
+        burn = self._burn_in if initial is None else 0
         rows = Values()
         for name, values in regressors.on_new_rows(model._needs, pd.Index([0]), nobs, **tables).items():
             rows[name] = torch.from_numpy(np.concatenate([values.mean(0, keepdims=True).repeat(burn, 0), values]))
-        table = one_parameter_set(dynamics := model._dynamics, params)
+        dynamics = model._dynamics
+        table = one_parameter_set(dynamics, params)
         first = None if initial is None else table.new_tensor([initial])
-        state, c = dynamics.recursion.at_rest(model.named(table), first)
+        state, c = dynamics.recursion.simulation_start(model.named(table), first)
         future = Sample(rows, Windows.whole(burn + nobs, 1, table.device), backend)
         drawn = simulate_data(dynamics, state, c, future, paths, seed, what)
         if not drawn.isfinite().all():
@@ -181,3 +184,9 @@ class RateModel(SeriesModel):
     @property
     def _needs(self) -> Needs:
         return replace(super()._needs, shift=self.shift if self._level.has_effect else None)
+
+    def _square_root_case(self) -> list[Nested]:
+        """Where the power is estimated, the same model with a power of a half."""
+        if self.power is not None:
+            return []
+        return [Nested(self._with(power=0.5), {"power": 0.5})]

@@ -10,18 +10,18 @@ from torchvol.api.models.registry import register
 from torchvol.api.models.series import RateModel, SeriesModel
 from torchvol.api.results.posterior import Posterior
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
-from torchvol.models.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
 from torchvol.models.regimes.starts import stochastic_starts
 from torchvol.models.stochastic.prior import Prior
-from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.progress import progress_bar
-from torchvol.sampling.gibbs import Plan, join_groups, sample_group
+from torchvol.sampling.gibbs import SamplerOptions, join_groups, sample_group
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +48,8 @@ class SampledModel(SeriesModel):
             raise ValueError(f"{type(self).__name__} has a stationary start; leave out startup")
 
     def _assemble(self) -> Dynamics:
-        level, regimes = self._level, self.regimes
+        level = self._level
+        regimes = self.regimes
         parameters = (
             *Parameter("log_var", -0.3).by_index(regimes),
             Parameter("phi", (0.97, 0.995, 0.8, 0.2), -0.9999, 0.9999, domain=(-1.0, 1.0)),
@@ -56,23 +57,19 @@ class SampledModel(SeriesModel):
         )
         origins = {"log_var": lambda p, summary: (summary.scale**2 / level.typical(p, summary)).log()}
         space = Space(parameters, origins=origins) + Chain(regimes).space + level.space
-        rho = Parameter("rho", 0.0, -0.999, 0.999, domain=(-1.0, 1.0))
-        space += space_of(
-            [*(dataclasses.replace(nu, start=12.0) for nu in self.density.parameters), *[rho] * self.leverage]
-        )
-        recursion, plan = (
-            LatentVariance(self._key, space, *self._shared_parts, regimes),
-            SearchPlan(4, space.declared_starts),
-        )
-        if regimes > 1:
-            plan = SearchPlan(
-                16 * (regimes - 1),
-                lambda count: Values(
-                    space.declared_starts(count, 16 * (regimes - 1)) | stochastic_starts(regimes, count)
-                ),
-                [Nested(self._with(regimes=regimes - 1))],
-                with_more_regimes,
-            )
+        space += space_of([dataclasses.replace(nu, start=12.0) for nu in self.density.parameters])
+        if self.leverage:
+            space += space_of([Parameter("rho", 0.0, -0.999, 0.999, domain=(-1.0, 1.0))])
+        recursion = SVRecursion(self._key, space, *self._shared_parts, regimes)
+        if regimes == 1:
+            return Dynamics(self, recursion, SearchPlan(4, space.declared_starts), recursion)
+
+        default_count = 16 * (regimes - 1)
+
+        def starts(count: int) -> Values:
+            return Values(space.declared_starts(count, default_count) | stochastic_starts(regimes, count))
+
+        plan = SearchPlan(default_count, starts, [Nested(self._with(regimes=regimes - 1))], with_more_regimes)
         return Dynamics(self, recursion, plan, recursion)
 
     def sample(
@@ -105,15 +102,17 @@ class SampledModel(SeriesModel):
             raise ValueError("the sampler does not estimate `power`; set it to a number, or use fit")
         if self.leverage and self.regimes > 1:
             raise ValueError("the sampler takes leverage with one regime only; use fit")
-        plan = Plan(draws, burn, thin, chains, resolved_seed(seed), keep_paths)
+        options = SamplerOptions(draws, burn, thin, chains, resolved_seed(seed), keep_paths)
         prior = prior if isinstance(prior, Prior) else Prior.named(prior or "default")
         model, panel = bind(self, data, device)
-        groups = plan.groups(model, panel)
+        groups = options.groups(model, panel)
         with progress_bar(
-            f"sampling {self!r}", plan.sweeps * len(groups), progress, long=plan.sweeps > 1000
+            f"sampling {self!r}", options.sweeps * len(groups), progress, long=options.sweeps > 1000
         ) as advance:
-            kept = join_groups([sample_group(model, panel, group, prior, plan, backend, advance) for group in groups])
-        settings = dataclasses.asdict(plan) | {"prior": dataclasses.asdict(prior)}
+            kept = join_groups(
+                [sample_group(model, panel, group, prior, options, backend, advance) for group in groups]
+            )
+        settings = dataclasses.asdict(options) | {"prior": dataclasses.asdict(prior)}
         posterior = Posterior(model, panel, kept, backend, settings)
         if trouble := posterior._trouble():
             warn(f"{self!r}: {trouble}", EstimationWarning)

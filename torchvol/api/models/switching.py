@@ -8,15 +8,16 @@ from typing import ClassVar
 from torchvol.api.models.registry import register
 from torchvol.api.models.series import SeriesModel
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
+from torchvol.core.description import Description
 from torchvol.data import Needs
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
 from torchvol.models.garch import linear
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain
-from torchvol.models.regimes.driven import DrivenChain, DrivenSwitching
+from torchvol.models.regimes.driven import DrivenChain, DrivenSwitchingRecursion
 from torchvol.models.regimes.plan import regime_plan
 from torchvol.models.regimes.prior import RegimePrior
-from torchvol.models.regimes.recursion import KINDS, Switching
+from torchvol.models.regimes.recursion import KINDS, SwitchingRecursion
 
 OMEGA = space_of([Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)])
 
@@ -54,21 +55,27 @@ class RegimeModel(SeriesModel):
     def _garch_terms(self, regimes: int, *, asymmetric: bool = False) -> Space:
         is_bounded = self.startup == "unconditional"
         most = 1 - 1e-6 if is_bounded else math.inf
-        alpha, beta = Parameter("alpha", 0.0, 0.0, most), Parameter("beta", 0.0, 0.0, most)
-        space = space_of([alpha, *[linear.asymmetry(most)] * asymmetric, beta]).for_each(regimes)
+        alpha = Parameter("alpha", 0.0, 0.0, most)
+        beta = Parameter("beta", 0.0, 0.0, most)
+        terms = [alpha, linear.asymmetry(most), beta] if asymmetric else [alpha, beta]
+        space = space_of(terms).for_each(regimes)
         bounds = [linear.stationary(space.names[regime::regimes]) for regime in range(regimes) if is_bounded]
         return replace(space, constraints=(*bounds, *linear.both_sides(space)))
 
-    def _nested(self, regimes: int, *simpler_variances: object) -> list[Nested]:
-        """The simpler models in the order that they are tried. A false one of `simpler_variances` is left out."""
-        several = regimes > 1
-        return [
-            *[Nested(self._with(regimes=regimes - 1))] * several,
-            *map(Nested, filter(None, simpler_variances)),
-            *[Nested(self._with(separate_nu=False))] * (several and self.separate_nu and self.dist != "normal"),
-            *[Nested(self._with(dist="t"))] * (self.dist == "skewt"),
-            *[Nested(self._with(dist="normal"), {"nu": 2.0})] * (self.dist == "ged"),
-        ]
+    def _nested(self, regimes: int, simpler_variance: Description | None = None) -> list[Nested]:
+        """The simpler models whose optima start the search, in the order that they are tried."""
+        nested = []
+        if regimes > 1:
+            nested.append(Nested(self._with(regimes=regimes - 1)))
+        if simpler_variance is not None:
+            nested.append(Nested(simpler_variance))
+        if regimes > 1 and self.separate_nu and self.density.parameters:
+            nested.append(Nested(self._with(separate_nu=False)))
+        if self.dist == "skewt":
+            nested.append(Nested(self._with(dist="t")))
+        if self.dist == "ged":
+            nested.append(Nested(self._with(dist="normal"), {"nu": 2.0}))
+        return nested
 
     def _switching(
         self, chain: Chain, variance: Space, kind: str | None, prior: RegimePrior | None, nested: Sequence[Nested]
@@ -84,7 +91,7 @@ class RegimeModel(SeriesModel):
         by_mean = self.order == "mean" or len(variance) < regimes
         # With one regime the kinds agree, and Haas's is the cheapest.
         recombine = None if kind is None else KINDS[kind if regimes > 1 else "haas"]
-        recursion = (DrivenSwitching if self._transition_x_names else Switching)(
+        recursion = (DrivenSwitchingRecursion if self._transition_x_names else SwitchingRecursion)(
             self._key, space, *self._shared_parts, chain, recombine, "means" if by_mean else "variances"
         )
         return Dynamics(self, recursion, regime_plan(recursion, prior, nested), recursion, Guard())
@@ -144,6 +151,10 @@ class MSGARCH(RegimeModel):
 
     def _assemble(self) -> Dynamics:
         variance = OMEGA.for_each(self.regimes) + self._garch_terms(self.regimes, asymmetric=self.asymmetric)
-        simpler = self._with(asymmetric=False) if self.asymmetric else not self.regularize and self._as(MarkovSwitching)
+        simpler: Description | None = None
+        if self.asymmetric:
+            simpler = self._with(asymmetric=False)
+        elif not self.regularize:
+            simpler = self._as(MarkovSwitching)
         prior = RegimePrior() if self.regularize else None
         return self._switching(Chain(self.regimes), variance, self.kind, prior, self._nested(self.regimes, simpler))

@@ -8,10 +8,10 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchvol.api.models.series import MOST_LAGS, SeriesModel
+from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
 from torchvol.errors import check_choice, check_count
-from torchvol.models.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
-from torchvol.models.garch.feedback import FORMS, Feedback
-from torchvol.models.garch.recursion import Equation, OneRegime
+from torchvol.models.garch.mean_terms import FORMS, MeanTerms
+from torchvol.models.garch.recursion import Equation, GARCHRecursion
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,7 +29,7 @@ class VolatilityModel(SeriesModel):
 
     _regressors = ("x", "variance_x")
     _guard = Guard()
-    _runs_on: ClassVar[type[OneRegime]] = OneRegime
+    _recursion_class: ClassVar[type[GARCHRecursion]] = GARCHRecursion
 
     ma: int = 0
     in_mean: str | None = None
@@ -71,7 +71,7 @@ class VolatilityModel(SeriesModel):
         nearest = next(owner for owner in owners if "recursion" in owner or method in owner)
         return method in nearest and nearest[method] is not getattr(VolatilityModel, method)
 
-    def _exact_variances(self, recursion: OneRegime, state: Values, c: Values, future: Sample) -> Tensor | None:
+    def _exact_variances(self, recursion: GARCHRecursion, state: Values, c: Values, future: Sample) -> Tensor | None:
         return recursion.run_ahead(self.expected, state.pending, c, future) if recursion.equation.is_linear else None
 
     def _equation(self) -> Equation:
@@ -94,20 +94,21 @@ class VolatilityModel(SeriesModel):
         """(B,) the typical size of h."""
         return summary.scale**2
 
-    def _plan(self, recursion: OneRegime) -> SearchPlan:
+    def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
         return SearchPlan(recursion.space.declared_count, recursion.space.declared_starts)
 
-    def _recursion(self) -> OneRegime:
-        feedback = Feedback(self.ma, self.in_mean)
-        space = around_variance(self, feedback.space + self._variance_space(), self._h_unit)
+    def _recursion(self) -> GARCHRecursion:
+        mean_terms = MeanTerms(self.ma, self.in_mean)
+        space = around_variance(self, mean_terms.space + self._variance_space(), self._h_unit)
         parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
-        return self._runs_on(self._key, space, *parts, feedback=feedback)
+        return self._recursion_class(self._key, space, *parts, mean_terms=mean_terms)
 
     def _assemble(self) -> Dynamics:
-        plan = self._plan(recursion := self._recursion())
+        recursion = self._recursion()
+        plan = self._plan(recursion)
         if self.ma or self.in_mean:
             plan = replace(plan, nested=[*plan.nested, Nested(self._with(ma=0, in_mean=None))])
-        guard = self._guard._replace(premium=recursion.feedback.premium) if self.in_mean else self._guard
+        guard = self._guard._replace(premium=recursion.mean_terms.premium) if self.in_mean else self._guard
         return Dynamics(self, recursion, plan, recursion, guard)
 
 

@@ -18,7 +18,7 @@ from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
 from torchvol.evaluation.outside import outside_rows
 from torchvol.evaluation.tail_losses import KINDS
-from torchvol.fitting.estimates import GOOD_STATUSES, SCORED_STATUSES
+from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
 from torchvol.storage import folders, saved_tables
 
 # Options that are newer than the saved format.
@@ -40,7 +40,8 @@ class Backtest(Presentable):
 
     def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
         self.forecasts, self.fits, self._reasons, self._remarks = outcome
-        self._identity, self._seed = identity, seed
+        self._identity = identity
+        self._seed = seed
 
     def __repr__(self) -> str:
         models = list_some([record["name"] for record in self._identity["models"]])
@@ -72,7 +73,8 @@ class Backtest(Presentable):
         `p_value` is that of the pooled Diebold-Mariano test against the best, and `in_set` marks the
         pooled 90% confidence set.
         """
-        aligned, step = self._rivals(loss), self.options["step"]
+        aligned = self._rivals(loss)
+        step = self.options["step"]
         league = losses.league_table(losses.loss_table(aligned, proxy, None), loss and losses.loss_of(aligned, loss))
         if len(league) <= 1:
             return league
@@ -141,7 +143,7 @@ class Backtest(Presentable):
         """A line on what failed, if anything did, and what the models have to say of their estimates."""
         for what, table, good in (
             ("fits did not converge", self.fits, GOOD_STATUSES),
-            ("forecasts are flagged", self.forecasts, SCORED_STATUSES),
+            ("forecasts are flagged", self.forecasts, EVALUATED_STATUSES),
         ):
             if not set(table["status"].unique()) <= set(good):
                 bad = table[~table["status"].isin(good)]

@@ -14,19 +14,20 @@ from torch import Tensor
 
 from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary, summarize_fit
+from torchvol.core import Values
 from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.descriptive import describe
-from torchvol.fitting.binding import bound
+from torchvol.fitting.binding import bind_admitted
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting import long_run
-from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit, residuals_of
+from torchvol.forecasting.forecast import forecast_from_fit, residuals_of
+from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import simulate_data
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.models.core import Values
 from torchvol.storage.saved_results import save_fit
 
 
@@ -43,7 +44,9 @@ class Fit(Presentable):
     _kind = "fit"
 
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._panel, self._dynamics = fitted, fitted.panel, fitted.model
+        self._fitted = fitted
+        self._panel = fitted.panel
+        self._dynamics = fitted.model
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self.status.value_counts().items())
@@ -103,7 +106,7 @@ class Fit(Presentable):
 
     @property
     def _free_parameters(self) -> pd.Series:
-        return self._by_series((~self._fitted.held).sum(-1), "parameters")
+        return self._by_series((~self._fitted.not_estimated).sum(-1), "parameters")
 
     def _criteria(self, loglik: pd.Series) -> list[pd.Series]:
         charges = {"aic": 2, "bic": np.log(self.nobs.clip(lower=1))}
@@ -195,7 +198,7 @@ class Fit(Presentable):
     def _std_errors(self, kind: str) -> tuple[pd.DataFrame, list[str]]:
         check_choice("kind", kind, KINDS)
         errors = self._covariance(kind).diagonal(dim1=1, dim2=2).sqrt()
-        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.held & ~self._derived
+        missing = errors.isnan() & self._fitted.estimates.usable[:, None] & ~self._fitted.not_estimated & ~self._derived
         reasons = []
         if missing.any():
             on_bound = self._fitted.information.on_bound
@@ -209,7 +212,8 @@ class Fit(Presentable):
                     f"{self.model.param_names[j]} of {label(self._panel.series[i])}"
                     for i, j in cells.nonzero().tolist()
                 ]
-                reasons += [f"no standard error for {list_some(places)}: {reason}"] if places else []
+                if places:
+                    reasons.append(f"no standard error for {list_some(places)}: {reason}")
         return self._by_parameter(errors), reasons
 
     def forecast(
@@ -234,12 +238,12 @@ class Fit(Presentable):
             paths, seed: For forecasts that have to be simulated.
             shocks: "empirical" draws the standardized residuals seen so far, in place of the model's density.
         """
-        outlook = Outlook.checked(horizon, levels, paths, seed, shocks)
+        options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
-        if outlook.levels:
+        if options.levels:
             counts = self.nobs[self.converged]
-            warn_of_unreliable_tails(self._dynamics, outlook, int(counts.min()) if len(counts) else 0)
-        columns, withheld = forecast_from_fit(self._fitted, outlook, rows)
+            warn_of_unreliable_tails(self._dynamics, options, int(counts.min()) if len(counts) else 0)
+        columns, withheld = forecast_from_fit(self._fitted, options, rows)
         if withheld.any():
             names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
             warn(
@@ -251,7 +255,8 @@ class Fit(Presentable):
     def _future_rows(self, horizon: int, **tables: Data) -> Values:
         if unknown := tables.keys() - set(REGRESSORS):
             raise TypeError(f"there is no argument {min(unknown)!r}")
-        panel, seen = self._panel, self._panel.index[: self._panel.last_row + 1]
+        panel = self._panel
+        seen = self._panel.index[: self._panel.last_row + 1]
         given = {name: after_origin(tables.get(name), name, seen, horizon) for name in REGRESSORS}
         rows = on_new_rows(self.model._needs, panel.series, horizon, **given)
         return Values(
@@ -277,8 +282,10 @@ class Fit(Presentable):
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
-        future, residuals = self._fitted.future(horizon, rows), residuals_of(self._fitted, shocks)
-        (state, c), own = self._fitted.state_and_constants, None if residuals is None else residuals.shocks
+        future = self._fitted.future(horizon, rows)
+        residuals = residuals_of(self._fitted, shocks)
+        (state, c) = self._fitted.state_and_constants
+        own = None if residuals is None else residuals.shocks
         drawn = simulate_data(self._dynamics, state, c, future, paths, seed, what, own)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
@@ -294,7 +301,7 @@ class Fit(Presentable):
         fitted = self._fitted
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         admitted = admit_more(self.model._needs, self._panel.unpacked(), data, **given)
-        model, panel = bound(self.model, admitted, self._panel.lengths.device)
+        model, panel = bind_admitted(self.model, admitted, self._panel.lengths.device)
         return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
 
     def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
@@ -319,12 +326,14 @@ class Fit(Presentable):
 
     def _notes(self) -> list[str]:
         """The trouble, and what the model has to say of its estimates."""
-        fitted, notes = self._fitted, [self._trouble()]
+        fitted = self._fitted
+        notes = [self._trouble()]
         if self._dynamics.plan.remarks and fitted.estimated:
             applies = fitted.in_sample.remarked(fitted.estimates.params) & fitted.estimates.usable[:, None]
             for remark, lanes in zip(self._dynamics.plan.remarks, applies.T.cpu().numpy(), strict=True):
                 names = list_some([label(name) for name in self._panel.series[lanes]])
-                notes += [f"{names}: {remark.text}" if len(lanes) > 1 else remark.text] * bool(lanes.any())
+                if lanes.any():
+                    notes.append(f"{names}: {remark.text}" if len(lanes) > 1 else remark.text)
         return list(filter(None, notes))
 
     def _overview(self) -> Summary:
@@ -344,8 +353,10 @@ class Fit(Presentable):
         if len(statistics) == 1 and self.status.iloc[0] == "boundary":
             sentences = self.reasons.iloc[0].removesuffix(".").split(". ")
             notes = [*(sentence for sentence in sentences if not any(sentence in note for note in notes)), *notes]
-        notes += [f"the likelihood is that of {self._dynamics.recursion.scores}"] * self.model._needs.realized
-        notes += [f"{name} was held" for name in self._dynamics.space.pinned]
+        if self.model._needs.realized:
+            notes.append(f"the likelihood is that of {self._dynamics.recursion.likelihood_of}")
+        notes += [f"{name} was held" for name in self._dynamics.space.held]
         notes += [f"{name} was set by variance targeting" for name in self._dynamics.space.derived]
-        notes += [] if self._fitted.estimated else ["the parameters were given, not estimated"]
+        if not self._fitted.estimated:
+            notes.append("the parameters were given, not estimated")
         return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)

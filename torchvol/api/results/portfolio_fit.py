@@ -14,6 +14,7 @@ from torchvol.api.results.fit import Fit, forecast_table
 from torchvol.api.results.portfolio_notes import PortfolioNotes
 from torchvol.api.results.presentation import Presentable, report_module
 from torchvol.api.results.summary import Summary
+from torchvol.core import Values
 from torchvol.data import Data, label, rows_of
 from torchvol.data.weights import admit_weights
 from torchvol.engine import tree
@@ -21,13 +22,13 @@ from torchvol.errors import EstimationWarning, check_choice, check_count, list_s
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting.empirical import SHOCKS
-from torchvol.forecasting.outlook import LONGEST_HORIZON, Outlook, forecast_from_fit
+from torchvol.forecasting.forecast import forecast_from_fit
+from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.models.core import Values
 from torchvol.models.correlation.recursion import unit_diagonal
 from torchvol.portfolios.estimation import method_for
-from torchvol.portfolios.fitted import Joined, window_of
+from torchvol.portfolios.fitted import FittedDCC, window_of
 from torchvol.portfolios.risk import forecast_portfolios, unit_tail, unpriced, weighted
 from torchvol.storage.saved_portfolios import save_portfolio
 
@@ -44,19 +45,20 @@ class PortfolioFit(Presentable):
 
     _kind = "portfolio"
 
-    def __init__(self, model: Any, margins: Fit, joined: Joined) -> None:
-        self.model, self.margins, self._joined = model, margins, joined
-        self._series, self._said = margins._panel.series, PortfolioNotes(joined, margins)
+    def __init__(self, model: Any, margins: Fit, dcc: FittedDCC) -> None:
+        self.model = model
+        self.margins = margins
+        self._dcc = dcc
+        self._series = margins._panel.series
+        self._explanations = PortfolioNotes(dcc, margins)
 
     @classmethod
     def _estimated(cls, model: Any, margins: Fit) -> "PortfolioFit":
-        return cls(model, margins, Joined.estimated(model._correlated, margins._fitted))
+        return cls(model, margins, FittedDCC.estimated(model._spec, margins._fitted))
 
     @classmethod
     def _at(cls, model: Any, margins: Fit, params: Tensor, status: int) -> "PortfolioFit":
-        return cls(
-            model, margins, Joined(model._correlated, margins._fitted, *window_of(margins._fitted), params, status)
-        )
+        return cls(model, margins, FittedDCC(model._spec, margins._fitted, *window_of(margins._fitted), params, status))
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r} to {len(self._series)} series: {self.status}>"
@@ -64,12 +66,12 @@ class PortfolioFit(Presentable):
     @property
     def params(self) -> pd.Series:
         """`a`, `b`, and under t errors `nu`."""
-        return pd.Series(self._joined.params.cpu().numpy(), self.model.param_names, name="estimate", copy=True)
+        return pd.Series(self._dcc.params.cpu().numpy(), self.model.param_names, name="estimate", copy=True)
 
     @property
     def status(self) -> str:
         """Of the correlations: converged, boundary, max_iterations or failed. The margins have their own."""
-        return STATUSES[self._joined.status]
+        return STATUSES[self._dcc.status]
 
     @property
     def converged(self) -> bool:
@@ -78,29 +80,29 @@ class PortfolioFit(Presentable):
     @property
     def method(self) -> str:
         """The likelihood that was maximized: "full" or "composite"."""
-        return method_for(self._joined.model, self._joined.window)
+        return method_for(self._dcc.model, self._dcc.window)
 
     @property
     def reasons(self) -> pd.Series:
         """Why each series has no forecast, or has no part in the estimates. Empty for the others."""
-        return pd.Series(self._said.reasons, self._series, name="reason")
+        return pd.Series(self._explanations.reasons, self._series, name="reason")
 
     @property
     def loglik(self) -> float:
         """The joint log-likelihood of the returns, whichever was maximized. For hundreds of series it takes seconds."""
-        return self._joined.loglik
+        return self._dcc.loglik
 
     def std_errors(self, kind: str = "robust") -> pd.Series:
         """They take the margins and S as known, so they are somewhat too small. A composite has only "robust" ones."""
         check_choice("kind", kind, KINDS if self.method == "full" else KINDS[:1])
         errors = self.params.rename("std error") * np.nan
-        if self._joined.is_usable and self._joined.model.held.keys() != set(errors.index):
-            errors[:] = self._joined.information.covariance(kind)[0].diagonal().sqrt().cpu().numpy()
+        if self._dcc.is_usable and self._dcc.model.held.keys() != set(errors.index):
+            errors[:] = self._dcc.information.covariance(kind)[0].diagonal().sqrt().cpu().numpy()
         return errors
 
     def _row_of(self, at: object) -> int:
         """Its number among the rows that have a return."""
-        dates = self.margins._panel.index[self._joined.calendar]
+        dates = self.margins._panel.index[self._dcc.calendar]
         if at is None:
             return len(dates)
         if (row := int(rows_of(pd.Index([at]), dates, "the data")[0])) < 0:
@@ -113,7 +115,7 @@ class PortfolioFit(Presentable):
         """Along these axes, from the series that have correlations to all, with NaN for the others."""
         for axis in axes:
             blank = values.new_full((*values.shape[:axis], len(self._series), *values.shape[axis + 1 :]), torch.nan)
-            values = blank.index_copy(axis, self._joined.window.members, values)
+            values = blank.index_copy(axis, self._dcc.window.members, values)
         return values
 
     def correlation(self, at: object = None) -> pd.DataFrame:
@@ -121,12 +123,13 @@ class PortfolioFit(Presentable):
 
         A series that failed, or is not trading then, is NaN.
         """
-        joined, row = self._joined, self._row_of(at)
-        if not joined.is_usable:
+        dcc = self._dcc
+        row = self._row_of(at)
+        if not dcc.is_usable:
             return pd.DataFrame(np.nan, self._series, self._series)
-        q = joined.next_q if at is None else joined.path.before(row)
+        q = dcc.next_q if at is None else dcc.path.before(row)
         matrix = self._spread(unit_diagonal(q), (0, 1)).cpu().numpy()
-        return pd.DataFrame(np.where(np.outer(*[joined.trading[row]] * 2), matrix, np.nan), self._series, self._series)
+        return pd.DataFrame(np.where(np.outer(*[dcc.trading[row]] * 2), matrix, np.nan), self._series, self._series)
 
     def covariance_matrix(self, at: object = None, **regressors: Data) -> pd.DataFrame:
         """As `correlation`, in the data's units squared. The next row needs the margins' next `regressors`, if any."""
@@ -135,7 +138,7 @@ class PortfolioFit(Presentable):
             variance[:] = self._assets(1, regressors).variance[0].cpu().numpy()
         if at is not None:
             # A closed asset's next return is forecast from the same data.
-            later = self.margins.variance.iloc[self._joined.calendar[self._row_of(at)] :]
+            later = self.margins.variance.iloc[self._dcc.calendar[self._row_of(at)] :]
             variance = later.bfill().iloc[0].fillna(variance)
         return self.correlation(at) * np.outer(*[np.sqrt(variance.to_numpy())] * 2)
 
@@ -143,26 +146,29 @@ class PortfolioFit(Presentable):
         """The correlation of two series at each row, given the data before it."""
         if unknown := [label(name) for name in (first, second) if name not in self._series]:
             raise ValueError(f"the fit has no series {unknown[0]}, only {list_some(self._series)}")
-        joined, columns = self._joined, [self._series.get_loc(name) for name in (first, second)]
-        members, values = joined.window.members.tolist(), np.full(len(self.margins._panel.index), np.nan)
-        if joined.is_usable and set(columns) <= set(members):
-            path, chosen = joined.path, joined.window.members.new_tensor([members.index(column) for column in columns])
+        dcc = self._dcc
+        columns = [self._series.get_loc(name) for name in (first, second)]
+        members = dcc.window.members.tolist()
+        values = np.full(len(self.margins._panel.index), np.nan)
+        if dcc.is_usable and set(columns) <= set(members):
+            path = dcc.path
+            chosen = dcc.window.members.new_tensor([members.index(column) for column in columns])
             target = path.among(chosen).target
             along = unit_diagonal(path.along(target, path.products(0, len(path.z), chosen), target)[1])[:, 0, 1]
-            values[joined.calendar] = np.where(joined.trading[:-1, columns].all(-1), along.cpu().numpy(), np.nan)
+            values[dcc.calendar] = np.where(dcc.trading[:-1, columns].all(-1), along.cpu().numpy(), np.nan)
         return pd.Series(values, self.margins._panel.index, name="correlation")
 
     def _assets(self, horizon: int, regressors: dict[str, Data]) -> Values:
         """Each series' (horizon, N) `mean` and `variance`, NaN where it has no forecast."""
         rows = self.margins._future_rows(horizon, **regressors)
-        columns = forecast_from_fit(self.margins._fitted, Outlook(horizon), rows)[0]
-        is_out = columns.mean.new_tensor(self._said.has_no_forecast) > 0
+        columns = forecast_from_fit(self.margins._fitted, ForecastOptions(horizon), rows)[0]
+        is_out = columns.mean.new_tensor(self._explanations.has_no_forecast) > 0
         return Values({name: columns[name].masked_fill(is_out, torch.nan) for name in ("mean", "variance")})
 
-    def _held(self, weights: Data, assets: Values) -> tuple[pd.DataFrame, Tensor]:
+    def _weights(self, weights: Data, assets: Values) -> tuple[pd.DataFrame, Tensor]:
         """The weights as a table and as a tensor. It warns of the portfolios that can't be priced."""
         table = admit_weights(weights, self._series)
-        for note in self._said.unpriced(table, assets.variance.isnan().any(0).cpu().numpy()):
+        for note in self._explanations.unpriced(table, assets.variance.isnan().any(0).cpu().numpy()):
             warn(note, EstimationWarning)
         return table, assets.mean.new_tensor(table.to_numpy())
 
@@ -178,20 +184,23 @@ class PortfolioFit(Presentable):
         **regressors: Data,
     ) -> pd.DataFrame:
         """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact."""
-        outlook, joined = Outlook.checked(horizon, levels, paths, seed, shocks), self._joined
-        table, held = self._held(weights, assets := self._assets(horizon, regressors))
-        columns = unpriced(weighted(assets.variance, held), outlook)
-        if joined.is_usable:
-            members, future = joined.window.members, self._future(horizon, regressors)
+        options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
+        dcc = self._dcc
+        assets = self._assets(horizon, regressors)
+        table, exposures = self._weights(weights, assets)
+        columns = unpriced(weighted(assets.variance, exposures), options)
+        if dcc.is_usable:
+            members = dcc.window.members
+            future = self._future(horizon, regressors)
             own = Values({name: values[:, None, members] for name, values in assets.items()})
-            path = joined.path
+            path = dcc.path
             complete_rows = int((~path.z.isnan().any(-1)).sum())
-            warn_of_unreliable_tails(joined.margins.model, outlook, complete_rows)
-            q, target, p = tree.map_leaves(lambda values: values[None], (joined.next_q, path.target, path.p))
-            how = held[None, members], outlook, lambda _: joined.scenarios(future, shocks), path.backend
+            warn_of_unreliable_tails(dcc.margins.model, options, complete_rows)
+            q, target, p = tree.map_leaves(lambda values: values[None], (dcc.next_q, path.target, path.p))
+            how = exposures[None, members], options, lambda _: dcc.scenarios(future, shocks), path.backend
             found = forecast_portfolios(q, target, p, own, *how)
             columns = Values({name: values[:, 0] + columns[name] for name, values in found.items()})
-        if outlook.levels and shocks == "model" and (thin := joined.model.thin_tails):
+        if options.levels and shocks == "model" and (thin := dcc.model.thin_tails):
             warn(thin, EstimationWarning)
         origin = self.margins._panel.index[[self.margins._panel.last_row] * table.shape[1]]
         return forecast_table(table.columns, origin, columns)
@@ -207,15 +216,16 @@ class PortfolioFit(Presentable):
         `volatility`, and `var_0.01` and `es_0.01` for each level, add up to the portfolio's, and `share` to 1. Rows are
         the series, or for a table of weights (portfolio, series).
         """
-        outlook = Outlook.checked(1, levels, None, 0)
-        table, held = self._held(weights, assets := self._assets(1, regressors))
-        covariance = held.new_tensor(self.covariance_matrix(**regressors).fillna(0.0).to_numpy())
-        parts = held * (covariance @ held) + 0 * weighted(assets.variance[0], held)
-        columns = {"weight": held, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
-        for level in outlook.levels:
-            units = unit_tail(self._joined.model.space.named(self._joined.params), level, self._joined.margins.backend)
+        options = ForecastOptions.checked(1, levels, None, 0)
+        assets = self._assets(1, regressors)
+        table, exposures = self._weights(weights, assets)
+        covariance = exposures.new_tensor(self.covariance_matrix(**regressors).fillna(0.0).to_numpy())
+        parts = exposures * (covariance @ exposures) + 0 * weighted(assets.variance[0], exposures)
+        columns = {"weight": exposures, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
+        for level in options.levels:
+            units = unit_tail(self._dcc.model.space.named(self._dcc.params), level, self._dcc.margins.backend)
             for name, unit in zip(("var", "es"), units, strict=True):
-                columns[f"{name}_{level:g}"] = held * assets.mean.nan_to_num().T + unit * columns["volatility"]
+                columns[f"{name}_{level:g}"] = exposures * assets.mean.nan_to_num().T + unit * columns["volatility"]
         rows = pd.MultiIndex.from_product([table.columns, self._series], names=["portfolio", "series"])
         result = pd.DataFrame({name: values.T.flatten().cpu().numpy() for name, values in columns.items()}, rows)
         return result if table.shape[1] > 1 or np.ndim(weights) == 2 else result.droplevel(0)
@@ -235,29 +245,31 @@ class PortfolioFit(Presentable):
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("shocks", shocks, SHOCKS)
         check_choice("with weights, what", what if weights is not None else "returns", ("returns",))
-        assets, names, held = self._assets(horizon, regressors), self._series, None
+        assets = self._assets(horizon, regressors)
+        names = self._series
+        exposures = None
         if weights is not None:
-            table, held = self._held(weights, assets)
+            table, exposures = self._weights(weights, assets)
             names = table.columns
         check_count("paths", paths, 1, max(1, MOST_CELLS // (horizon * len(names))))
         drawn = assets.mean.new_full((horizon, len(names), paths), torch.nan)
-        if self._joined.is_usable:
-            parts = self._joined.scenarios(self._future(horizon, regressors), shocks).draw(paths, seed, what)
+        if self._dcc.is_usable:
+            parts = self._dcc.scenarios(self._future(horizon, regressors), shocks).draw(paths, seed, what)
             parts = (self._spread(part, (1,)) + 0 * assets.variance[0, :, None] for part in parts)
-            drawn = torch.cat([part if held is None else weighted(part.mT, held).mT for part in parts], -1)
+            drawn = torch.cat([part if exposures is None else weighted(part.mT, exposures).mT for part in parts], -1)
         columns = pd.MultiIndex.from_product([names, range(paths)], names=["series", "path"])
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
 
     def update(self, data: Data, x: Data = None, variance_x: Data = None, **given: Data) -> "PortfolioFit":
         """A new fit with the same estimates and S, whose filters have run on through newly arrived rows."""
         margins = self.margins.update(data, x, variance_x, **given)
-        return self._at(self.model, margins, self._joined.params, self._joined.status)
+        return self._at(self.model, margins, self._dcc.params, self._dcc.status)
 
     def plot(self, kind: str | None = None, series: object = None, *, weights: Data = None) -> Any:
         """The "correlations", their "average" over time or the "contributions". With a `series`, its margin's plot."""
         if series is not None:
             return self.margins.plot(kind, series)
-        if not self._joined.is_usable:
+        if not self._dcc.is_usable:
             raise ValueError(f"there is nothing to plot: {self._notes()[0]}")
         return report_module("figures").show(self, kind, weights)
 
@@ -265,29 +277,30 @@ class PortfolioFit(Presentable):
         self, path: str | os.PathLike[str], *, series: object = None, weights: Data = None, levels: Sequence[float] = ()
     ) -> Path:
         """As `Fit.report`, leading with these portfolios' value at risk, by default at 1%."""
-        return self._report(path, series, weights=weights, levels=Outlook.checked(1, levels, None, 0).levels)
+        return self._report(path, series, weights=weights, levels=ForecastOptions.checked(1, levels, None, 0).levels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a new or empty folder, with the data, for `tv.load`."""
         self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
-        save_portfolio(self.model, self._joined, folder, identity)
+        save_portfolio(self.model, self._dcc, folder, identity)
 
     def _notes(self) -> list[str]:
-        return self._said.notes
+        return self._explanations.notes
 
     def _overview(self) -> Summary:
         return self.summary()
 
     def summary(self, kind: str = "robust") -> Summary:
         """The correlations' estimates and standard errors. `margins.summary()` has those of the margins."""
-        joined, errors = self._joined, self.std_errors(kind)
+        dcc = self._dcc
+        errors = self.std_errors(kind)
         table = pd.DataFrame(
             {"estimate": self.params, f"std error ({kind})": errors, "t": (self.params / errors).round(2)}
         )
-        facts = {"status": self.status, "likelihood": self.method, "rows": f"{len(joined.calendar):,}"}
-        facts["margins converged"] = f"{len(joined.window.members):,} of {len(self._series):,}"
+        facts = {"status": self.status, "likelihood": self.method, "rows": f"{len(dcc.calendar):,}"}
+        facts["margins converged"] = f"{len(dcc.window.members):,} of {len(self._series):,}"
         facts |= {"loglik": f"{self.loglik:.3f}"} if len(self._series) <= _MOST_FOR_LOGLIK else {}
-        notes = [f"Note: {note}." for note in (*self._notes(), *self._said.remarks)]
+        notes = [f"Note: {note}." for note in (*self._notes(), *self._explanations.remarks)]
         return Summary.of(repr(self.model), "   ".join(map(" ".join, facts.items())), "", table, "", *notes)

@@ -12,7 +12,7 @@ from torchvol.data.weights import LONGEST_CLOSURE
 from torchvol.errors import list_some
 from torchvol.optim.solution import Status
 from torchvol.portfolios.estimation import FAILURES
-from torchvol.portfolios.fitted import Joined
+from torchvol.portfolios.fitted import FittedDCC
 from torchvol.portfolios.overlap import unshared_rows
 
 # Beyond this many series, the full likelihood's b is known to be far too low.
@@ -23,14 +23,15 @@ _CROWDED = 0.25
 
 @dataclass(frozen=True)
 class PortfolioNotes:
-    joined: Joined
+    dcc: FittedDCC
     margins: Fit
 
     @functools.cached_property
     def _absences(self) -> dict[int, str]:
         """By column, why a series has no forecast."""
-        status, found = self.margins.status, {}
-        for column in np.flatnonzero(~self.joined.present[-LONGEST_CLOSURE - 1 :].any(0)):
+        status = self.margins.status
+        found = {}
+        for column in np.flatnonzero(~self.dcc.present[-LONGEST_CLOSURE - 1 :].any(0)):
             found[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
         for column in np.flatnonzero(~self.margins.converged):
             why = self.margins.reasons.iloc[column].removesuffix(".")
@@ -39,8 +40,9 @@ class PortfolioNotes:
 
     @functools.cached_property
     def _twins(self) -> dict[int, str]:
-        members, series = self.joined.window.members.tolist(), self.margins._panel.series
-        places = self.joined.window.is_twin.nonzero()[:, 0].tolist()
+        members = self.dcc.window.members.tolist()
+        series = self.margins._panel.series
+        places = self.dcc.window.is_twin.nonzero()[:, 0].tolist()
         return {
             members[at]: f"It repeats {label(series[members[at - 1]])}, so the likelihood leaves it out"
             for at in places
@@ -48,7 +50,7 @@ class PortfolioNotes:
 
     @property
     def has_no_forecast(self) -> list[bool]:
-        return [column in self._absences or not self.joined.is_usable for column in range(len(self.margins.status))]
+        return [column in self._absences or not self.dcc.is_usable for column in range(len(self.margins.status))]
 
     @property
     def reasons(self) -> list[str]:
@@ -62,39 +64,39 @@ class PortfolioNotes:
     @property
     def notes(self) -> list[str]:
         """Those that deserve a warning."""
-        notes = [FAILURES[self.joined.status]] if self.joined.status > Status.BOUNDARY else []
+        notes = [FAILURES[self.dcc.status]] if self.dcc.status > Status.BOUNDARY else []
         notes += [f"there is no forecast for {self._listed(self._absences)}"] if self._absences else []
         notes += [f"some series are identical to others: {self._listed(self._twins)}"] if self._twins else []
         has_forecast = [column not in self._absences for column in range(len(self.margins.status))]
-        notes += unshared_rows(self.joined.present[:, has_forecast], self.margins._panel.series[has_forecast])
-        if self.joined.model.method == "full" and len(self.joined.window.members) > _MOST_UNBIASED:
+        notes += unshared_rows(self.dcc.present[:, has_forecast], self.margins._panel.series[has_forecast])
+        if self.dcc.model.method == "full" and len(self.dcc.window.members) > _MOST_UNBIASED:
             notes.append("in this many series the full likelihood puts a and b far too low; use method='composite'")
         return notes
 
     @property
     def remarks(self) -> list[str]:
-        joined = self.joined
-        if not joined.is_usable:
+        dcc = self.dcc
+        if not dcc.is_usable:
             return []
-        remarks = ["the standard errors leave out the error in the margins and in S"] * (
-            len(joined.model.held) < len(joined.params)
-        )
-        if joined.status == Status.BOUNDARY:
-            is_flat = joined.params[0] == 0 and "a" not in joined.model.held
+        remarks = []
+        if len(dcc.model.held) < len(dcc.params):
+            remarks.append("the standard errors leave out the error in the margins and in S")
+        if dcc.status == Status.BOUNDARY:
+            is_flat = dcc.params[0] == 0 and "a" not in dcc.model.held
             remarks.append(
                 "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
             )
-        if len(joined.window.members) > _CROWDED * int(joined.window.rows):
+        if len(dcc.window.members) > _CROWDED * int(dcc.window.rows):
             remarks.append(
                 "with so many series for the rows, weights that are optimized on these correlations look safer than "
                 "they are"
             )
-        return [*remarks, *filter(None, [joined.model.thin_tails])]
+        return [*remarks, *filter(None, [dcc.model.thin_tails])]
 
     def unpriced(self, weights: pd.DataFrame, has_none: np.ndarray) -> list[str]:
         """A line for the portfolios that hold any asset with no forecast."""
-        if not self.joined.is_usable:
-            return [f"the forecasts are NaN: {FAILURES[self.joined.status]}"]
+        if not self.dcc.is_usable:
+            return [f"the forecasts are NaN: {FAILURES[self.dcc.status]}"]
         holds = (weights.to_numpy() != 0) & has_none[:, None]
         if not holds.any():
             return []

@@ -10,6 +10,7 @@ import torch
 
 from torchvol.api.results.presentation import Presentable
 from torchvol.api.results.summary import Summary
+from torchvol.core import Dynamics, Sample, Values
 from torchvol.data import label
 from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
@@ -17,9 +18,9 @@ from torchvol.errors import list_some
 from torchvol.fitting.estimates import status_names
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
-from torchvol.forecasting.outlook import Outlook, forecast
-from torchvol.models.core import Dynamics, Sample, Values
-from torchvol.models.stochastic.recursion import LatentVariance
+from torchvol.forecasting.forecast import forecast
+from torchvol.forecasting.options import ForecastOptions
+from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.sampling import mcmc_diagnostics
 from torchvol.storage.saved_results import save_posterior
 
@@ -34,10 +35,14 @@ class Posterior(Presentable):
     _kind = "posterior"
 
     def __init__(
-        self, model: Dynamics[LatentVariance], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
+        self, model: Dynamics[SVRecursion], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
     ) -> None:
-        self.model, self._dynamics = model.source, model
-        self._panel, self._kept, self._backend, self._settings = panel, kept, backend, settings
+        self.model = model.source
+        self._dynamics = model
+        self._panel = panel
+        self._kept = kept
+        self._backend = backend
+        self._settings = settings
         # (series, parameter, chain, draw)
         self._draws = kept.params.permute(0, 3, 1, 2).cpu().numpy()
 
@@ -106,7 +111,8 @@ class Posterior(Presentable):
     @property
     def correlations(self) -> pd.DataFrame:
         """Between parameters, with rows (series, parameter)."""
-        names, pooled = self.model.param_names, self._draws.reshape(*self._draws.shape[:2], -1)
+        names = self.model.param_names
+        pooled = self._draws.reshape(*self._draws.shape[:2], -1)
         tables = [pd.DataFrame(series.T, columns=names).corr() for series in pooled]
         return pd.concat(tables, keys=list(self._panel.series), names=["series", "parameter"])
 
@@ -145,20 +151,25 @@ class Posterior(Presentable):
 
     def forecast(self, horizon: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
         """As `Fit.forecast`, averaged over the draws of the parameters and of the last state."""
-        outlook, model = Outlook.checked(horizon, (), None, seed), self._dynamics
-        likelihood, tables = Likelihood.of(model, self._panel.sample(self._backend)), []
+        options = ForecastOptions.checked(horizon, (), None, seed)
+        model = self._dynamics
+        likelihood = Likelihood.of(model, self._panel.sample(self._backend))
+        tables = []
         for lane, (name, origin) in enumerate(zip(self._panel.series, self._panel.last_dates(), strict=True)):
-            params, last = self._kept.params[lane].flatten(0, 1), self._kept.last[lane].flatten(0, 1)
+            params = self._kept.params[lane].flatten(0, 1)
+            last = self._kept.last[lane].flatten(0, 1)
             if horizon > 1 and model.takes == "rates":
                 params, last = (draws[:: max(1, len(draws) // _DRAWS_TO_SIMULATE)] for draws in (params, last))
             copies = likelihood[torch.full((len(params),), lane, device=params.device)]
             _, c = copies.prepare(params)
-            past, regime = likelihood[lane : lane + 1].run(params[:1])[0].past.expand(len(params), -1), last[:, 1:]
-            x, residual = last[:, :1, None], likelihood[lane : lane + 1].filter(params[:1]).unlevelled[-1:].sum()
+            past = likelihood[lane : lane + 1].run(params[:1])[0].past.expand(len(params), -1)
+            regime = last[:, 1:]
+            x = last[:, :1, None]
+            residual = likelihood[lane : lane + 1].filter(params[:1]).unlevelled[-1:].sum()
             z = residual * torch.exp(-0.5 * (x + dot(regime, c.log_var)[:, None, None]))
             state = model.recursion.after(past, regime, x, *model.recursion.normal_part(z, c), c)
             future = Sample(Values(), Windows.whole(horizon, len(params), params.device), self._backend)
-            columns = forecast(model, state, c, future, outlook)
+            columns = forecast(model, state, c, future, options)
             columns["variance"] = columns.variance + (columns.mean - columns.mean.mean(1, keepdim=True)) ** 2
             means = {key: (values.mean(1) + 0 * params[0, 0]).cpu().numpy() for key, values in columns.items()}
             tables.append(

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torchvol.api.results.fit import Fit
+from torchvol.core import Values
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Values
 from torchvol.models.regimes import chain
 
 
@@ -15,7 +15,7 @@ class RegimeFit(Fit):
 
     @property
     def _windows(self) -> Windows:
-        return Windows.leading(self._fitted.likelihood.scored.windows.length)
+        return Windows.leading(self._fitted.likelihood.effective.windows.length)
 
     @property
     def _seen(self) -> Values:

@@ -40,7 +40,8 @@ def summarize_fit(
     title: str, params: pd.DataFrame, errors: pd.DataFrame, statistics: pd.DataFrame, kind: str, notes: list[str]
 ) -> Summary:
     """One series gets a row for each parameter; several get a row each."""
-    notes, totals = [f"Note: {note}." for note in notes], statistics.iloc[:, :5].round(3)
+    notes = [f"Note: {note}." for note in notes]
+    totals = statistics.iloc[:, :5].round(3)
     if len(params) > 1:
         heading = f"{title} on {len(params)} series, with {kind} standard errors in brackets"
         cells = params.map("{:.4g}".format).astype(str) + errors.map(lambda error: f" ({error:.2g})").astype(str)

@@ -11,16 +11,16 @@ from scipy import special
 from torch import Tensor
 
 from torchvol.api.results.fit import Fit
+from torchvol.core import Values
 from torchvol.data import Data
 from torchvol.data.maturities import check_maturities
 from torchvol.engine import tree
 from torchvol.errors import check_choice, check_count
 from torchvol.forecasting.curve_paths import numpy_generator, simulate_curves
-from torchvol.forecasting.outlook import LONGEST_HORIZON
-from torchvol.models.core import Values
+from torchvol.forecasting.options import LONGEST_HORIZON
 from torchvol.models.curves import kalman
 from torchvol.models.curves.cir import SquareRootFactors
-from torchvol.models.curves.recursion import Curves
+from torchvol.models.curves.recursion import YieldRecursion
 
 
 class YieldFit(Fit):
@@ -30,7 +30,7 @@ class YieldFit(Fit):
     """
 
     @property
-    def _curves(self) -> Curves:
+    def _curves(self) -> YieldRecursion:
         return self._dynamics.recursion
 
     @property
@@ -58,7 +58,8 @@ class YieldFit(Fit):
     @functools.cached_property
     def _smoothed(self) -> Values:
         fitted = self._fitted
-        c, windows = fitted.state_and_constants[1], fitted.likelihood.sample.windows
+        c = fitted.state_and_constants[1]
+        windows = fitted.likelihood.sample.windows
         if not windows.steps:
             return self._stage("filtered")
         smoothed = kalman.smooth(self._stage("filtered"), self._stage("next"), c, windows, fitted.backend)
@@ -123,7 +124,8 @@ class YieldFit(Fit):
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must be between 0 and 1, not {coverage!r}")
         fitted = self._fitted
-        (state, c), (terms, labels) = fitted.state_and_constants, self._curve_terms(maturities)
+        (state, c) = fitted.state_and_constants
+        (terms, labels) = self._curve_terms(maturities)
         ahead = kalman.project(state, c, fitted.future(horizon, Values()).windows, fitted.backend)
         moments = torch.stack(kalman.observe(ahead.mean, ahead.covariance, terms))
         moments[1] += kalman.noise_variances(c) if maturities is None else 0.0
@@ -140,7 +142,8 @@ class YieldFit(Fit):
     def simulate(self, horizon: int, paths: int = 1000, seed: int | None = None) -> pd.DataFrame:  # type: ignore[override]
         """Curves that go on from the last date: rows (path, horizon), and the columns of `curve`."""
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        generator, filtered = numpy_generator(seed), tree.map_leaves(Tensor.cpu, self._stage("filtered"))
+        generator = numpy_generator(seed)
+        filtered = tree.map_leaves(Tensor.cpu, self._stage("filtered"))
         tables: dict[Any, Data] = {}
         for lane, (name, length) in enumerate(zip(self._panel.series, self._panel.lengths.tolist(), strict=True)):
             curves = np.full((1, 1, len(self._curves.grid.tau)), np.nan)

@@ -155,7 +155,9 @@ class Assembler:
         text = self.text
         before = text.block
         initial = list(carried)
-        head, body, done = self.name(), self.name(), self.name()
+        head = self.name()
+        body = self.name()
+        done = self.name()
         counter = f"%{self.name()}"
         current = [f"%{self.name()}" for _ in carried]
         self.do(f"br label %{head}")

@@ -17,7 +17,8 @@ from torchvol.engine.cpu import jit
 from torchvol.engine.cpu.threads import run_on_threads
 
 # Node evaluations below which waking a second thread costs more than it saves, and that fill a fifth of a second.
-_WORK_FOR_A_THREAD, _WORK_FOR_A_LAUNCH = 400_000, 1_000_000_000
+_WORK_FOR_A_THREAD = 400_000
+_WORK_FOR_A_LAUNCH = 1_000_000_000
 # A seat's words: its count of lanes, the run of lanes that it has claimed, and its slots.
 _SEAT_WORDS = 24
 _JOB = (
@@ -206,7 +207,8 @@ class _Memory(threading.local):
         words = np.empty(count + 8)
         address = words.ctypes.data + -words.ctypes.data % 64
         if count <= _MOST_WORDS_KEPT:
-            self.words, self.address = words, address
+            self.words = words
+            self.address = address
         return words, address
 
 
@@ -237,4 +239,5 @@ def drive(stages: Sequence[Stage], lanes: int, threads: int, going: int = 0) -> 
         run_on_threads(_driver().address, job.buffer_info()[0], seats)
         if not job[_JOB.index("unfinished")]:
             return
-        job[_JOB.index("next_seat")] = job[_JOB.index("unfinished")] = 0
+        job[_JOB.index("next_seat")] = 0
+        job[_JOB.index("unfinished")] = 0

@@ -73,7 +73,8 @@ class _Emitter:
         asm.do(f"call void @llvm.x86.sse.ldmxcsr(ptr {saved})")
 
     def emit_body(self) -> None:
-        program, asm = self.program, self.asm
+        program = self.program
+        asm = self.asm
         if program.grouped:
             self._emit_group(asm.load("i64", "%lanes", 0))
             return
@@ -87,7 +88,8 @@ class _Emitter:
 
     def _emit_group(self, lane: str) -> None:
         """The members are summed in an order that depends on nothing but their number."""
-        program, asm = self.program, self.asm
+        program = self.program
+        asm = self.asm
         (members,) = self._rows(self.input_words[-1], [lane])
         first = asm.load("i64", members, 0)
         count = asm.load("i64", members, 1)
@@ -132,7 +134,8 @@ class _Emitter:
 
     def _transpose(self, rows: Sequence[str], size: int, offset: int, *, into_scratch: bool) -> None:
         """Copy between this block's rows of a (B, size) array and `size` vectors of scratch."""
-        asm, double = self.asm, self.double
+        asm = self.asm
+        double = self.double
         with asm.loop(size) as (element, _):
             slot = asm.index("add", element, offset)
             if into_scratch:

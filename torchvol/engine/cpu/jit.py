@@ -17,8 +17,10 @@ from torchvol.progress import explained_if_long
 
 _lock = threading.Lock()
 # Files kept on disk: in all, and of kernels that differ only in their constants.
-_MOST_FILES, _MOST_VARIANTS = 2_000, 32
-_CONSTANT, _FAMILY_DIGITS = re.compile(r" 0x[0-9a-f]{16}"), 16
+_MOST_FILES = 2_000
+_MOST_VARIANTS = 32
+_CONSTANT = re.compile(r" 0x[0-9a-f]{16}")
+_FAMILY_DIGITS = 16
 
 
 class MachineCode(NamedTuple):
@@ -73,7 +75,8 @@ def _target_machine() -> Any:
 def _compile(text: str) -> bytes:
     machine = _target_machine()
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     # The graph is already simplified. These passes tidy the address arithmetic around it.
     passes = llvm.create_new_module_pass_manager()
@@ -98,7 +101,8 @@ def _read_cached(key: str) -> bytes | None:
         return None
     with contextlib.suppress(OSError):
         os.utime(_cache_folder() / key)
-    checksum, code = stored[:32], stored[32:]
+    checksum = stored[:32]
+    code = stored[32:]
     return code if hashlib.sha256(code).digest() == checksum else None
 
 

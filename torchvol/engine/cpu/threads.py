@@ -32,7 +32,8 @@ def _openmp(name: str, *argument_types: type) -> Any:
         function = getattr(ctypes.CDLL(torch._C.__file__), name)
     except (OSError, AttributeError):
         return None
-    function.argtypes, function.restype = argument_types, None
+    function.argtypes = argument_types
+    function.restype = None
     return function
 
 

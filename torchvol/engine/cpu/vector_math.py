@@ -77,7 +77,8 @@ _LOG_TAIL = {DOUBLE: _economized(_LOG_SERIES, 0.0, 0.0295, 7), SINGLE: _economiz
 
 def _exp(asm: Assembler, x: str) -> str:
     """e^x = 2^n e^r with n = round(x / ln 2)."""
-    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    fraction_bits = asm.format.fraction_bits
+    bias = asm.format.bias
     lowest, highest = map(asm.number, _EXP_RANGE[asm.format])
     x = asm.select(asm.compare("ogt", x, highest), highest, x)
     x = asm.select(asm.compare("olt", x, lowest), lowest, x)
@@ -100,14 +101,16 @@ def _exp(asm: Assembler, x: str) -> str:
 
 
 def _unbiased_exponent(asm: Assembler, bits: str) -> str:
-    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    fraction_bits = asm.format.fraction_bits
+    bias = asm.format.bias
     as_fraction = asm.bitwise("or", asm.bitwise("lshr", bits, fraction_bits), (bias + fraction_bits) << fraction_bits)
     return asm.arithmetic("sub", asm.from_bits(as_fraction), asm.number(2**fraction_bits + bias))
 
 
 def _log(asm: Assembler, x: str) -> str:
     """ln x = n ln 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^n m and √½ ≤ m < √2."""
-    fraction_bits, bias = asm.format.fraction_bits, asm.format.bias
+    fraction_bits = asm.format.fraction_bits
+    bias = asm.format.bias
     bits_of_one = bias << fraction_bits
     bits_of_root_half = ((bias - 1) << fraction_bits) + round((math.sqrt(2) - 1) * 2**fraction_bits)
     normal = x

@@ -94,7 +94,8 @@ class CudaKernel:
 
     def _taped(self, steps: int) -> tuple[int, int]:
         """How many float64 and float32 values a thread keeps."""
-        doubles = singles = 1
+        doubles = 1
+        singles = 1
         for program in self.programs:
             over_data = steps * program.taped_per_row
             if program.precision is Precision.DOUBLE:

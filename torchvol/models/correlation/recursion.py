@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchvol.models.core import DENSITIES, Dynamics, Parameter, Space, SumAtMostOne, Values
+from torchvol.core import DENSITIES, Dynamics, Parameter, Space, SumAtMostOne, Values
 
 # Each share stops short of 1, so that S always has a part in Q and keeps it positive definite.
 _MOST_SHARE = 0.9999
@@ -15,7 +15,7 @@ Factorize = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
-class Correlated:
+class DCCSpec:
     """The parts of a portfolio model. `method` is "full", "composite" or "auto", and `held` has fixed parameters."""
 
     margins: Dynamics
@@ -27,7 +27,7 @@ class Correlated:
     def space(self) -> Space:
         shares = [Parameter(name, 0.0, 0.0, _MOST_SHARE) for name in ("a", "b")]
         tails = [replace(nu, start=8.0) for nu in DENSITIES[self.dist].parameters]
-        return Space((*shares, *tails), (SumAtMostOne(("a", "b")),), pinned=self.held)
+        return Space((*shares, *tails), (SumAtMostOne(("a", "b")),), held=self.held)
 
     @property
     def thin_tails(self) -> str:
@@ -44,7 +44,7 @@ class Correlated:
         return self.space.to_box(p, Values(scale=torch.ones_like(p.a)))
 
 
-def following(q: Tensor, products: Tensor | float, target: Tensor, a: Tensor, b: Tensor) -> Tensor:
+def next_q(q: Tensor, products: Tensor | float, target: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """Element by element."""
     return (1 - a - b) * target + a * products + b * q
 
@@ -66,7 +66,8 @@ def log_density(q: Tensor, z: Tensor, present: Tensor | None, nu: Tensor | None,
     """
     count: Tensor | int = z.shape[-1]
     if present is not None:
-        q, count = q * (present[..., None] * present[..., None, :]) + torch.diag_embed(1 - present), present.sum(-1)
+        q = q * (present[..., None] * present[..., None, :]) + torch.diag_embed(1 - present)
+        count = present.sum(-1)
     log_size, distance = factorize(unit_diagonal(q), z)
     common = (z**2).sum(-1) - log_size
     if nu is None:
@@ -77,15 +78,15 @@ def log_density(q: Tensor, z: Tensor, present: Tensor | None, nu: Tensor | None,
 
 def by_elimination(q: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """A `Factorize` for a few series, which compiles inside a step."""
-    log_size = distance = torch.zeros_like(x[..., 0])
+    log_size = torch.zeros_like(x[..., 0])
+    distance = log_size
     for _ in range(x.shape[-1]):
         pivot = q[..., 0, 0]
-        log_size, distance, share = (
-            log_size + pivot.log(),
-            distance + x[..., 0] ** 2 / pivot,
-            q[..., 1:, 0] / pivot[..., None],
-        )
-        q, x = q[..., 1:, 1:] - share[..., None] * q[..., None, 1:, 0], x[..., 1:] - share * x[..., :1]
+        log_size = log_size + pivot.log()
+        distance = distance + x[..., 0] ** 2 / pivot
+        share = q[..., 1:, 0] / pivot[..., None]
+        q = q[..., 1:, 1:] - share[..., None] * q[..., None, 1:, 0]
+        x = x[..., 1:] - share * x[..., :1]
     return log_size, distance
 
 

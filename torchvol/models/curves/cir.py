@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Parameter, Space, Substitution, Values, space_of
 from torchvol.engine.linalg import dot, in_batches, solve_lower
-from torchvol.models.core import Parameter, Space, Substitution, Values, space_of
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, lower_triangle
 from torchvol.models.curves.loadings import cir_loadings, decay_average, riccati_loadings
 
@@ -86,49 +86,57 @@ class SquareRootFactors(Factors):
         drift = self.drift_at_zero(g)
         if not self.coupled:
             return cir_loadings(drift.new_tensor(maturities), g.kappa + g["lambda"], drift, g.sigma)
-        speed, zeros = self.speed_matrix(g) + torch.diag_embed(g["lambda"]), torch.zeros_like(drift)
+        speed = self.speed_matrix(g) + torch.diag_embed(g["lambda"])
+        zeros = torch.zeros_like(drift)
         diffusion = {"volatility": torch.diag_embed(g.sigma), "a": zeros, "b": torch.diag_embed(zeros + 1)}
         return riccati_loadings(maturities, Values(diffusion, speed=speed, drift=drift, rate=zeros[:, 0]), backend)
 
     def law(self, g: Values) -> tuple[Values, Values]:
         if self.coupled:
             return self._joint_law(g)
-        decay, span = torch.exp(-g.kappa * self.grid.step), self.grid.step * decay_average(g.kappa * self.grid.step)
+        decay = torch.exp(-g.kappa * self.grid.step)
+        span = self.grid.step * decay_average(g.kappa * self.grid.step)
         drift = g.kappa * g.theta * span
-        state_noise, slopes = g.sigma**2 * span * drift / 2, g.sigma**2 * span * decay
+        state_noise = g.sigma**2 * span * drift / 2
+        slopes = g.sigma**2 * span * decay
         matrices = {"transition": decay, "state_noise": state_noise, "noise_slopes": torch.diag_embed(slopes)}
         stationary = Values(mean=g.theta, covariance=torch.diag_embed(g.theta * g.sigma**2 / (2 * g.kappa)))
         return stationary, Values({name: torch.diag_embed(value) for name, value in matrices.items()}, drift=drift)
 
     def _joint_law(self, g: Values) -> tuple[Values, Values]:
         """Exact moments: (1, m, vec V) follows a linear equation, m′ = K(θ - m), V′ = -KV - VKᵀ + diag(σ² m)."""
-        n, speed = self.count, self.speed_matrix(g)
+        n = self.count
+        speed = self.speed_matrix(g)
         identity = torch.eye(n, dtype=speed.dtype, device=speed.device)
         both_sides = torch.einsum("bik,jl->bijkl", speed, identity) + torch.einsum("ik,bjl->bijkl", identity, speed)
         both_sides = both_sides.reshape(-1, n * n, n * n)
         source = torch.diag_embed(torch.diag_embed(g.sigma**2)).reshape(-1, n, n * n).mT
         generator = speed.new_zeros(len(speed), 1 + n + n * n, 1 + n + n * n)
-        mean, covariance = slice(1, 1 + n), slice(1 + n, None)
-        generator[:, mean, 0], generator[:, mean, mean] = self.drift_at_zero(g), -speed
-        generator[:, covariance, mean], generator[:, covariance, covariance] = source, -both_sides
+        mean = slice(1, 1 + n)
+        covariance = slice(1 + n, None)
+        generator[:, mean, 0] = self.drift_at_zero(g)
+        generator[:, mean, mean] = -speed
+        generator[:, covariance, mean] = source
+        generator[:, covariance, covariance] = -both_sides
         flow = in_batches(torch.linalg.matrix_exp, generator.nan_to_num(0.0, 0.0, 0.0) * self.grid.step)
-        noise, slopes = flow[:, covariance, 0].unflatten(-1, (n, n)), flow[:, covariance, mean].mT.unflatten(-1, (n, n))
+        noise = flow[:, covariance, 0].unflatten(-1, (n, n))
+        slopes = flow[:, covariance, mean].mT.unflatten(-1, (n, n))
         stationary = solve_lower(both_sides, dot(source, g.theta[:, None])).unflatten(-1, (n, n))
         law = Values(drift=flow[:, mean, 0], transition=flow[:, mean, mean], state_noise=noise, noise_slopes=slopes)
         return Values(mean=g.theta, covariance=stationary), law
 
     def draw(self, g: Values, factors: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
         """Each factor is a scaled noncentral χ². Correlated ones take that step many times within a row."""
-        speed, drift, variance = (
-            self.speed_matrix(g)[0].numpy(),
-            self.drift_at_zero(g)[0].numpy(),
-            g.sigma[0].numpy() ** 2,
-        )
-        kappa, push = speed.diagonal(), -np.tril(speed, -1)
+        speed = self.speed_matrix(g)[0].numpy()
+        drift = self.drift_at_zero(g)[0].numpy()
+        variance = g.sigma[0].numpy() ** 2
+        kappa = speed.diagonal()
+        push = -np.tril(speed, -1)
         substeps = math.ceil(self.grid.step / _LONGEST_SUBSTEP) if push.any() else 1
         decay = np.exp(-kappa * self.grid.step / substeps)
         scale = -variance * np.expm1(-kappa * self.grid.step / substeps) / (4 * kappa)
-        path, factors = np.empty((steps, *factors.shape)), np.maximum(factors, 0)
+        path = np.empty((steps, *factors.shape))
+        factors = np.maximum(factors, 0)
         for row in path:
             for _ in range(substeps):
                 freedom = np.maximum(4 * (drift + factors @ push.T) / variance, 1e-300)
@@ -139,7 +147,8 @@ class SquareRootFactors(Factors):
     def draw_stationary(self, g: Values, paths: int, generator: np.random.Generator) -> np.ndarray:
         """Gamma laws, exact for independent factors. Correlated ones then run for ten years to find their joint law."""
         stationary = self.law(g)[0]
-        mean, variance = stationary.mean[0].numpy(), stationary.covariance[0].diagonal().numpy()
+        mean = stationary.mean[0].numpy()
+        variance = stationary.covariance[0].diagonal().numpy()
         scale = np.divide(variance, mean, out=np.zeros_like(mean), where=mean > 0)
         factors = generator.gamma(mean / np.where(scale > 0, scale, 1), scale, (paths, self.count))
         return (
@@ -149,7 +158,8 @@ class SquareRootFactors(Factors):
         )
 
     def starts(self, kappa: Tensor, between: Between) -> dict[str, Tensor]:
-        theta, sigma = between(0.3, 1.7) / self.count, between(-1.8, -0.2).exp() * (1 + kappa).sqrt()
+        theta = between(0.3, 1.7) / self.count
+        sigma = between(-1.8, -0.2).exp() * (1 + kappa).sqrt()
         groups = {"kappa": kappa, "sigma": sigma, "lambda": between(-0.8, 0.2) * kappa}
         # The order of factors matters when one pushes another, so every other start reverses it.
         odd = (torch.arange(len(kappa), device="cpu")[:, None] % 2 == 1) & self.coupled
@@ -157,8 +167,6 @@ class SquareRootFactors(Factors):
 
     def ordered(self, g: Values) -> dict[str, Tensor]:
         """By rising κ, unless the factors are coupled: then their order is part of the model."""
-        order, names = (
-            g.kappa.argsort(dim=-1, stable=True),
-            () if self.coupled else ("kappa", "theta", "sigma", "lambda"),
-        )
+        order = g.kappa.argsort(dim=-1, stable=True)
+        names = () if self.coupled else ("kappa", "theta", "sigma", "lambda")
         return {name: g[name].take_along_dim(order, 1) for name in names}

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Space, Values
+from torchvol.core import Space, Values
 
-SLOWEST, FASTEST = 1e-6, 50.0
+SLOWEST = 1e-6
+FASTEST = 50.0
 # between(low, high) gives (starts, factors) new numbers.
 Between = Callable[[float, float], Tensor]
 

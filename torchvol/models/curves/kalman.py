@@ -9,10 +9,10 @@ The state is the predicted `mean` (B, n) and `covariance` (B, n, n). `c` holds t
 import torch
 from torch import Tensor
 
+from torchvol.core import LOG_2PI, Values
 from torchvol.engine.linalg import cholesky, dot, in_batches, solve_lower
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.core import LOG_2PI, Values
 
 
 def observe(mean: Tensor, covariance: Tensor, c: Values) -> tuple[Tensor, Tensor]:
@@ -43,21 +43,26 @@ def absorb(state: Values, y: Tensor, c: Values, *, nonnegative: bool, has_holes:
     present = ~y.isnan() if has_holes else torch.ones_like(y, dtype=torch.bool)
     mask = present.to(y.dtype)
     centred = torch.where(present, y, 0.0) - c.intercept
-    loadings, noise, loglik = c.loadings, c.get("noise", torch.ones_like(y)), -0.5 * LOG_2PI * mask.sum(-1)
+    loadings = c.loadings
+    noise = c.get("noise", torch.ones_like(y))
+    loglik = -0.5 * LOG_2PI * mask.sum(-1)
     if "noise_matrix" in c:
         white = c
         if "noise_root" not in c:
             noise_matrix = c.noise_matrix * mask[:, None] * mask[:, :, None] + torch.diag_embed(1 - mask)
             white = _whitening(noise_matrix, loadings)
-        centred, loadings = solve_lower(white.noise_root, centred), white.white_loadings
+        centred = solve_lower(white.noise_root, centred)
+        loadings = white.white_loadings
         loglik = loglik - white.log_root
 
-    mean, covariance = state.mean, state.covariance
+    mean = state.mean
+    covariance = state.covariance
     for element in range(y.shape[1]):
         z = loadings[:, element]
         cross = dot(covariance, z[:, None])
         variance = torch.where(present[:, element], dot(z, cross) + noise[:, element], 1.0)
-        precision, surprise = mask[:, element] / variance, centred[:, element] - dot(z, mean)
+        precision = mask[:, element] / variance
+        surprise = centred[:, element] - dot(z, mean)
         mean = mean + cross * (precision * surprise)[:, None]
         covariance = covariance - cross[:, None] * cross[:, :, None] * precision[:, None, None]
         loglik = loglik - 0.5 * (variance.log() + precision * surprise**2)

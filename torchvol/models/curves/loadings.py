@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.linalg import dot
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Values
 
 # Runge-Kutta steps in years: short at first, where fast factors move, and growing to the longest.
-_FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 0.0005, 0.02, 0.02
+_FIRST_STEP = 0.0005
+_STEP_GROWTH = 0.02
+_LONGEST_STEP = 0.02
 
 
 def decay_average(x: Tensor) -> Tensor:
@@ -37,9 +39,12 @@ def vasicek_loadings(
     A = -θτ + premiumᵀ ∫B + ½ Σ_ij Σ_ij ∫B_i B_j, each integral written as a power of τ times a function of κτ.
     """
     x = kappa[:, None] * tau[:, None]
-    first, second = decay_average(x), _second_average(x)
-    a, b = x[..., None], x[..., None, :]
-    total, product = a + b, a * b
+    first = decay_average(x)
+    second = _second_average(x)
+    a = x[..., None]
+    b = x[..., None, :]
+    total = a + b
+    product = a * b
     closed = (second[..., None] + second[..., None, :] - first[..., None] * first[..., None, :]) / total
     squares = total**2 - 2 * product
     series = 1 / 3 - total / 8 + squares / 30 + product / 20 - total * (squares + product) / 144
@@ -49,12 +54,17 @@ def vasicek_loadings(
 
 def cir_loadings(tau: Tensor, speed: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """For independent factors with the risk-neutral `speed` κ + λ and `drift` κθ. It neither overflows nor cancels."""
-    speed, drift, variance, tau = speed[:, None], drift[:, None], sigma[:, None] ** 2, tau[:, None]
+    speed = speed[:, None]
+    drift = drift[:, None]
+    variance = sigma[:, None] ** 2
+    tau = tau[:, None]
     g = torch.sqrt(speed**2 + 2 * variance)
     # (g + speed)(g - speed) = 2σ², so the smaller of the two comes from the larger.
     larger = g + speed.abs()
-    smaller, reverts = 2 * variance / larger, speed >= 0
-    plus, minus = torch.where(reverts, larger, smaller), torch.where(reverts, smaller, larger)
+    smaller = 2 * variance / larger
+    reverts = speed >= 0
+    plus = torch.where(reverts, larger, smaller)
+    minus = torch.where(reverts, smaller, larger)
     growth = -torch.expm1(-g * tau)
     denominator = plus + minus * torch.exp(-g * tau)
     # Both are -minus τ/2 - ln(denominator / 2g), each in a form whose terms are of the order of σ².

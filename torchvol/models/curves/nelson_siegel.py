@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Parameter, Space, Values
 from torchvol.engine.linalg import dot
-from torchvol.models.core import Parameter, Space, Values
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between
 from torchvol.models.curves.loadings import decay_average
 from torchvol.models.curves.vasicek import GaussianFactors
@@ -39,7 +39,8 @@ class ShapeFactors(GaussianFactors):
         """B = -τ (1, b, b - e^(-x)) with x = decay τ and b = (1 - e^(-x)) / x. A is 0, or ½ ∫ Σ sigma_i² B_i²."""
         tau = g.decay.new_tensor(maturities)
         x = g.decay * tau
-        slope, fading = decay_average(x), torch.exp(-x)
+        slope = decay_average(x)
+        fading = torch.exp(-x)
         b = -tau[:, None] * torch.stack([torch.ones_like(x), slope, slope - fading], -1)
         if not self.arbitrage_free:
             return torch.zeros_like(x), b

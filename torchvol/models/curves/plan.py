@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Nested, Remark, SearchPlan, Values
-from torchvol.models.curves.recursion import Curves
+from torchvol.core import Nested, Remark, SearchPlan, Values
+from torchvol.models.curves.recursion import YieldRecursion
 
 _STRANDED = 1e-3
-_HELD = "There are too few maturities to tell lambda from theta, so lambda was held at 0"
+_UNIDENTIFIED = "There are too few maturities to tell lambda from theta, so lambda was held at 0"
 _MERGED = (
     "Two factors have merged, with equal speeds (and in Vasicek a correlation of -1). The fitted curves "
     "hold, but those factors and their parameters mean little; try one factor fewer"
@@ -19,7 +19,7 @@ _MERGED = (
 
 
 def curve_plan(
-    curves: Curves,
+    curves: YieldRecursion,
     count: int,
     nested: Sequence[Nested],
     kinds_of_factor: Sequence[Mapping[str, float]] = (),
@@ -29,7 +29,8 @@ def curve_plan(
 
     `limit` names the model that this one tends to as two factors merge.
     """
-    space, factors = curves.space, curves.factors
+    space = curves.space
+    factors = curves.factors
 
     def starts(count: int) -> Values:
         seeds = iter(range(100))
@@ -40,7 +41,8 @@ def curve_plan(
             return low + (high - low) * shares.index_fill(0, shares.new_zeros(1, dtype=torch.long), 0.5)
 
         # Each factor starts in its own band of speeds, from a half-life of decades to one of weeks.
-        slowest, fastest = math.log(0.02), math.log(min(0.6 * 4 ** (factors.count - 1), 20))
+        slowest = math.log(0.02)
+        fastest = math.log(min(0.6 * 4 ** (factors.count - 1), 20))
         band = torch.arange(factors.count, device="cpu") + between(0, 1)
         groups = factors.starts((slowest + (fastest - slowest) * band / factors.count).exp(), between)
         return space.with_groups(Values({n: x.expand(count) for n, x in space.declared_starts(1).items()}), **groups)
@@ -56,16 +58,18 @@ def curve_plan(
                 varied[-1][:, column] = space.parameters[column].warped(point.new_tensor(value))
         return torch.stack(varied, 1)
 
-    def is_held(p: Values, summary: Values) -> Tensor:
-        return space.held["lambda"](p, summary) & (space.grouped(p)["lambda"] == 0).all(-1)
+    def is_unidentified(p: Values, summary: Values) -> Tensor:
+        return space.unidentified["lambda"](p, summary) & (space.grouped(p)["lambda"] == 0).all(-1)
 
     def is_merged(p: Values, summary: Values) -> Tensor:
         return factors.have_merged(space.grouped(p)).tril(-1).flatten(1).any(-1)
 
-    merged = Remark(
-        _MERGED + f", or {limit}, which is the model that they tend to" * bool(limit), is_merged, is_edge=True
-    )
-    remarks = [Remark(_HELD, is_held), *[merged] * (factors.count > 1)] if space.members("lambda") else []
+    remarks = []
+    if space.members("lambda"):
+        remarks.append(Remark(_UNIDENTIFIED, is_unidentified))
+        if factors.count > 1:
+            text = f"{_MERGED}, or {limit}, which is the model that they tend to" if limit else _MERGED
+            remarks.append(Remark(text, is_merged, is_edge=True))
     ruggedness = 30 if kinds_of_factor else 1
     return SearchPlan(
         count,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Parameter, Recursion, Sample, Space, Substitution, Values, space_of
+from torchvol.core import Parameter, Recursion, Sample, Space, Substitution, Values, space_of
 from torchvol.models.curves import kalman
 from torchvol.models.curves.factors import Factors, Grid, below_diagonal, lower_triangle
 
@@ -30,12 +30,12 @@ def noise_space(kind: str, grid: Grid) -> Space:
     count = len(grid.tau)
     below = [(row, column) for row in range(count) for column in range(row) if kind == "full"]
     links = [Parameter(f"noise_{row + 1}_{column + 1}", 0.0, group="noise_links") for row, column in below]
-    roots = [Substitution(scaled_links(-1), scaled_links(1))] * bool(links)
+    roots = [Substitution(scaled_links(-1), scaled_links(1))] if links else []
     return space_of([*Parameter("noise", 0.7, _LEAST_NOISE).by_index(count), *links], *roots, noise=unit)
 
 
 @dataclass(frozen=True)
-class Curves(Recursion):
+class YieldRecursion(Recursion):
     """Without `has_holes`, the filter needs no masks and factors a full noise matrix once."""
 
     factors: Factors
@@ -96,7 +96,8 @@ class Curves(Recursion):
         last = sample.rows.y.new_full((len(sample), len(self.grid.tau)), torch.nan)
         last, sums = sample.scan(_tally, last, None, key=_tally, total=True)
         level, size = (total / sums.count.clamp(min=1) / self.grid.per_unit for total in (sums.level, sums.size))
-        scale, maturities = (sums.squared_change / sums.changes.clamp(min=1)).sqrt(), (~last.isnan()).sum(-1).double()
+        scale = (sums.squared_change / sums.changes.clamp(min=1)).sqrt()
+        maturities = (~last.isnan()).sum(-1).double()
         return Values(scale=scale, level=level, size=size, rows=sums.rows, maturities=maturities)
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
@@ -111,8 +112,10 @@ class Curves(Recursion):
 
 
 def _tally(last: Tensor, row: Values, _: None) -> tuple[Tensor, Values]:
-    change, present = row.y - last, ~row.y.isnan()
-    y, moved = torch.where(present, row.y, 0.0), ~change.isnan()
+    change = row.y - last
+    present = ~row.y.isnan()
+    y = torch.where(present, row.y, 0.0)
+    moved = ~change.isnan()
     terms = Values(
         level=y, size=y.abs(), count=present, changes=moved, squared_change=torch.where(moved, change, 0.0) ** 2
     )

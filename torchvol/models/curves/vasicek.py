@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Parameter, Space, Substitution, Values
 from torchvol.engine.linalg import cholesky, dot, solve_lower
-from torchvol.models.core import Parameter, Space, Substitution, Values
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, below_diagonal, lower_triangle
 from torchvol.models.curves.loadings import decay_average, vasicek_loadings
 
@@ -30,7 +30,8 @@ class GaussianFactors(Factors):
         premium = Substitution(
             lambda g: {"lambda": solve_lower(self._root(g), g["lambda"])}, lambda g: {"lambda": self._premium(g)}
         )
-        constraints = (*[Substitution(self._from_partial, self._to_partial)] * bool(pairs), premium)
+        correlations = Substitution(self._from_partial, self._to_partial)
+        constraints = (correlations, premium) if pairs else (premium,)
         units = dict.fromkeys(("theta", "sigma"), self.typical_volatility)
         return Space(parameters, constraints, units, {"theta": lambda p, summary: summary.level})
 
@@ -38,7 +39,9 @@ class GaussianFactors(Factors):
         return summary.scale / (self.grid.per_unit * math.sqrt(self.grid.step))
 
     def _from_partial(self, g: Values) -> dict[str, Tensor]:
-        partial, left, columns = lower_triangle(torch.ones_like(g.sigma), g.rho), torch.ones_like(g.sigma), []
+        partial = lower_triangle(torch.ones_like(g.sigma), g.rho)
+        left = torch.ones_like(g.sigma)
+        columns = []
         for column in range(self.count):
             columns.append(partial[:, :, column] * left)
             left = left * torch.sqrt(1 - partial.tril(-1)[:, :, column] ** 2)
@@ -78,11 +81,9 @@ class GaussianFactors(Factors):
         return vasicek_loadings(g.kappa.new_tensor(maturities), g.theta, g.kappa, self._covariance(g), self._premium(g))
 
     def law(self, g: Values) -> tuple[Values, Values]:
-        covariance, speeds, zeros = (
-            self._covariance(g),
-            g.kappa[:, None] + g.kappa[:, :, None],
-            torch.zeros_like(g.kappa),
-        )
+        covariance = self._covariance(g)
+        speeds = g.kappa[:, None] + g.kappa[:, :, None]
+        zeros = torch.zeros_like(g.kappa)
         state_noise = covariance * self.grid.step * decay_average(speeds * self.grid.step)
         law = Values(
             drift=zeros, transition=torch.diag_embed(torch.exp(-g.kappa * self.grid.step)), state_noise=state_noise
@@ -91,10 +92,12 @@ class GaussianFactors(Factors):
 
     def draw(self, g: Values, factors: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
         law = self.law(g)[1]
-        decay, noise = law.transition[0].diagonal().numpy(), law.state_noise[0].numpy()
+        decay = law.transition[0].diagonal().numpy()
+        noise = law.state_noise[0].numpy()
         path = generator.multivariate_normal(np.zeros(self.count), noise, (steps, len(factors)))
         for step in range(steps):
-            factors = path[step] = path[step] + decay * factors
+            factors = path[step] + decay * factors
+            path[step] = factors
         return path
 
     def draw_stationary(self, g: Values, paths: int, generator: np.random.Generator) -> np.ndarray:

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Ranges, Values
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.core import Ranges, Values
+from torchvol.models.garch.recursion import GARCHRecursion
 
 
 @dataclass(frozen=True)
-class TwoComponents(OneRegime):
+class ComponentRecursion(GARCHRecursion):
     """`pending` is the next (h, q) itself, and the equation maps one such (B, 2) pair to the next."""
 
-    def advanced(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
+    def next_pending(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
         return terms(torch.cat([h, pending[:, 1:]], -1))
 
-    def due(self, terms: Tensor) -> Tensor:
+    def steady_pending(self, terms: Tensor) -> Tensor:
         return terms
 
     def first_state(self, states: Sequence[Values]) -> Values:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvol.core import Ranges, Values
 from torchvol.engine.repeat import repeat
-from torchvol.models.core import Ranges, Values
 
 _MOST_BETA = 0.9999
 _CORNER = 3e-4
@@ -34,7 +34,8 @@ def _totalled(carry: tuple[tuple, Tensor], done: Tensor, p: Values) -> tuple[tup
 
 def last_and_total(c: Values, lags: int, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """(B, 1) each: the last δ, the last λ, and the sum of the λ."""
-    first, p = -torch.ones_like(c.d), Values(phi=c.phi, d=c.d, beta=c.beta)
+    first = -torch.ones_like(c.d)
+    p = Values(phi=c.phi, d=c.d, beta=c.beta)
     (delta, weight), total = repeat(_totalled, ((first, first), 0 * first), p, lags, backend)[0]
     return delta, weight, total
 

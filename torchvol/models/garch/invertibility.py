@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvol.models.core import Values
+from torchvol.core import Values
 
 _MOST_LEFT = 0.01
 # Added at each row, so that a forgotten start never becomes a subnormal number, which is slow.
@@ -32,9 +32,9 @@ class Invertibility:
             allowed = torch.maximum(allowed, (rows * c.beta.sum(-1).clamp(min=_MOST_LEFT).log()).exp())
         return Values(trace=pad(1 / allowed[:, None], (0, state.pending.shape[1] - 1)))
 
-    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> Values:
-        trace = watched.trace
+    def step(self, tracked: Values, state: Values, seen: Values, c: Values) -> Values:
+        trace = tracked.trace
         return Values(trace=pad(trace[:, 1:], (0, 1)) + self.slopes(state, seen, c) * trace[:, :1] + _FLOOR)
 
-    def excess(self, watched: Values) -> Tensor:
-        return (watched.trace.abs().sum(-1) - 1).clamp(min=0)
+    def excess(self, tracked: Values) -> Tensor:
+        return (tracked.trace.abs().sum(-1) - 1).clamp(min=0)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvol.models.core import BothSides, Constraint, Parameter, Space, SumAtMostOne, Values
+from torchvol.core import BothSides, Constraint, Parameter, Space, SumAtMostOne, Values
 
 # Typical, slowly drifting, reactive and memoryless variances. They lie below the sample's, which outliers inflate.
 OMEGA_STARTS = (0.03, 1e-5, 0.1, 0.8)

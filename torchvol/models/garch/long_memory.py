@@ -8,19 +8,20 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvol.models.core import Opened, Recursion, Sample, Values
+from torchvol.core import Recursion, Sample, ScanInputs, Values
 from torchvol.models.garch import fractional
-from torchvol.models.garch.exponentials import Exponentials
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.exponentials import FIGARCHSurrogate
+from torchvol.models.garch.recursion import GARCHRecursion
 
 # A wider state takes longer to compile than its steps take to run.
 _WIDEST_COMPILED = 32
 # With an in-mean term, variances and residuals are worked out in turn until they agree.
-_MOST_TURNS, _AGREED = 60, 1e-13
+_MOST_TURNS = 60
+_AGREED = 1e-13
 
 
 @dataclass(frozen=True)
-class LongMemory(OneRegime):
+class FIGARCHRecursion(GARCHRecursion):
     """h_t = omega / (1 - beta) + Σ λ_i e²_(t-i), over the last `truncation` squares.
 
     The state's `squares` (B, truncation) are oldest first, and the constant `lambdas` are newest first. A step sees
@@ -46,13 +47,14 @@ class LongMemory(OneRegime):
         return Values(state, pending=c.weights, squares=square.expand(-1, self.truncation)), c
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
-        c, state = self.constants(p, summary.scale), Values(self.feedback.at_rest(summary.scale), past=summary.past)
+        c = self.constants(p, summary.scale)
+        state = Values(self.mean_terms.simulation_start(summary.scale), past=summary.past)
         square = self.presample_square(state, c, summary, sample)
         return self._widened(state, c, square, "auto" if sample is None else sample.backend)
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         c = self.constants(p, p.d)
-        state = Values(self.feedback.at_rest(p.d), past=self.resting_past(c.coefficients[:, 0], initial))
+        state = Values(self.mean_terms.simulation_start(p.d), past=self.initial_past(c.coefficients[:, 0], initial))
         return self._widened(state, c, None, "auto")
 
     def first_state(self, states: Sequence[Values]) -> Values:
@@ -69,10 +71,13 @@ class LongMemory(OneRegime):
     def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
         return super().current_h(pending, row, c) + c.omega / (1 - c.beta) + row.get("memory", 0.0)
 
-    def opened(self, sample: Sample, state: Values, c: Values) -> Opened:
+    def with_lag_terms(self, sample: Sample, state: Values, c: Values) -> ScanInputs:
         """Where the rows hold their own parameters as `now`, `c` is the summary."""
-        windows, earlier, lambdas = sample.windows, state.squares, c.get("lambdas")
-        state, c = _without(state, "squares"), _without(c, "lambdas")
+        windows = sample.windows
+        earlier = state.squares
+        lambdas = c.get("lambdas")
+        state = _without(state, "squares")
+        c = _without(c, "lambdas")
         rows = Values({name: windows.gather(values) for name, values in sample.rows.items()})
         own = Sample(rows, windows.of_own_columns(), sample.backend)
         if lambdas is None:
@@ -85,14 +90,15 @@ class LongMemory(OneRegime):
             return squares, replace(own, rows=Values(rows, memory=_weighted_sums(squares, lambdas).T[..., None]))
 
         squares, own = turn(own)
-        for left in reversed(range(_MOST_TURNS if self.feedback.in_mean else 0)):
-            before, (squares, own) = own.rows.memory, turn(own)
+        for left in reversed(range(_MOST_TURNS if self.mean_terms.in_mean else 0)):
+            before = own.rows.memory
+            (squares, own) = turn(own)
             if not (moved := (own.rows.memory - before).abs().sum(0) > _AGREED * before.sum(0)).any():
                 break
             if not left:
                 own.rows["memory"] = own.rows.memory.masked_fill(moved, torch.nan)
         last = squares.detach().unfold(1, self.truncation, 1)[own.windows.column, windows.length]
-        return Opened(own, state, c, Values(squares=last))
+        return ScanInputs(own, state, c, Values(squares=last))
 
     def _square(self, state: Values, row: Values, fixed: Values) -> tuple[Values, Tensor]:
         """Until there is a `memory`, an in-mean term has only the intercept's variance to go by."""
@@ -103,14 +109,14 @@ class LongMemory(OneRegime):
     def surrogate(self, sample: Sample) -> tuple[Recursion, Sample] | None:
         """It has to work out again each residual that expires, which only a constant mean makes possible."""
         if sample.windows.steps > self.truncation + self.lags:
-            if self.mean_parameters > self.regression.intercept or self.feedback.in_mean:
+            if self.mean_parameters > self.regression.intercept or self.mean_terms.in_mean:
                 return None
             # Padding rolls round to rows where nothing expires yet, and NaN there would still reach the gradient.
             expiring = sample.rows.y.roll(self.truncation, 0).nan_to_num(0.0)
             sample = replace(sample, rows=Values(sample.rows, expiring=expiring))
-        return replace(Exponentials(**vars(self)), key=(self.key, "search")), sample
+        return replace(FIGARCHSurrogate(**vars(self)), key=(self.key, "search")), sample
 
-    def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
+    def for_horizon(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
         width = min(future.windows.steps, self.truncation)
         state = Values(state, pending=_weighted_sums(pad(state.squares, (0, width)), c.lambdas))
         c = Values(c, weights=c.lambdas[:, :width])
@@ -124,7 +130,8 @@ def _without(values: Values, name: str) -> Values:
 
 def _weighted_sums(squares: Tensor, lambdas: Tensor) -> Tensor:
     """(B, T): Σ λ_i × the square i before each of the last T of (B, K + T). `lambdas` is (B, K), or (B, T, K)."""
-    lags, length = lambdas.shape[-1], squares.shape[1]
+    lags = lambdas.shape[-1]
+    length = squares.shape[1]
     if lambdas.ndim == 3:
         return (squares.unfold(1, lags, 1)[:, :-1] * lambdas.flip(-1)).sum(-1)
     size = next_fast_len(length, real=True)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvol.core import VARIANCE_FLOOR, Sample, SeriesRecursion, Values, mean_square
 from torchvol.engine.linalg import dot
-from torchvol.models.core import VARIANCE_FLOOR, Sample, SeriesRecursion, Values, mean_square
-from torchvol.models.garch.feedback import Feedback
+from torchvol.models.garch.mean_terms import MeanTerms
 
 OfH = Callable[[Tensor, Values], Tensor]
 OfShock = Callable[[Tensor, Tensor, Values], Tensor]
@@ -35,14 +35,14 @@ class Equation:
     to_variance: OfH
     expected: OfH | None
     slope: OfShock
-    exact: Callable[["OneRegime", Values, Values, Sample], Tensor | None]
+    exact: Callable[["GARCHRecursion", Values, Values, Sample], Tensor | None]
     reverts: bool
     is_linear: bool
     is_log: bool = False
 
 
 @dataclass(frozen=True)
-class OneRegime(SeriesRecursion):
+class GARCHRecursion(SeriesRecursion):
     """y_t = mean_t + e_t, e_t = √(to_variance(h_t) L_t) z_t, and h_(t+1) = step(e_t, h_t).
 
     Column j of a step's result is what today adds to h, j + 1 rows on. The state `pending` holds the sums so far,
@@ -51,15 +51,15 @@ class OneRegime(SeriesRecursion):
 
     equation: Equation
     has_regressors: bool
-    feedback: Feedback = field(default=Feedback(), kw_only=True)
+    mean_terms: MeanTerms = field(default=MeanTerms(), kw_only=True)
 
     @property
     def has_simple_setup(self) -> bool:
-        return not self.feedback.ma or self.startup != "sample"
+        return not self.mean_terms.ma or self.startup != "sample"
 
     @property
     def mean_parameters(self) -> int:
-        return super().mean_parameters + self.feedback.ma
+        return super().mean_parameters + self.mean_terms.ma
 
     def summarize(self, sample: Sample) -> Values:
         summary = super().summarize(sample)
@@ -79,28 +79,31 @@ class OneRegime(SeriesRecursion):
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         c = self.constants(p, summary.scale)
-        state = Values(self.feedback.at_rest(summary.scale), past=summary.past)
+        state = Values(self.mean_terms.simulation_start(summary.scale), past=summary.past)
         if self.startup == "unconditional":
-            return Values(state, pending=self.due(self.stationary_terms(c)), counted=torch.zeros_like(summary.scale)), c
+            return Values(
+                state, pending=self.steady_pending(self.stationary_terms(c)), counted=torch.zeros_like(summary.scale)
+            ), c
         s2 = self.presample_square(state, c, summary, sample)
-        return Values(state, pending=self.due(self.first_terms(s2, c, summary, sample))), c
+        return Values(state, pending=self.steady_pending(self.first_terms(s2, c, summary, sample))), c
 
     def presample_square(self, state: Values, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         """(B, 1): s². With a moving average it takes a pass over the data."""
         coefficients = c.coefficients
-        if self.feedback.in_mean == "log" and self.regression.intercept:
-            of_units = self.feedback.premium_of_units(summary.scale, c)
+        if self.mean_terms.in_mean == "log" and self.regression.intercept:
+            of_units = self.mean_terms.premium_of_units(summary.scale, c)
             coefficients = coefficients + pad(of_units, (0, coefficients.shape[-1] - 1))[:, None]
-        if not self.feedback.ma or self.startup != "sample":
+        if not self.mean_terms.ma or self.startup != "sample":
             return self.presample_variance(coefficients[:, 0], summary)
         assert sample is not None
-        scored, of_mean = sample.over(sample.windows.skip(self.lags)), Values(coefficients=coefficients, ma=c.ma)
-        _, squares = scored.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
-        return squares / scored.windows.length[:, None].clamp(min=1)
+        effective = sample.over(sample.windows.skip(self.lags))
+        of_mean = Values(coefficients=coefficients, ma=c.ma)
+        _, squares = effective.scan(self._square_without_premium, state, of_mean, key=(self.key, "s2"), total=True)
+        return squares / effective.windows.length[:, None].clamp(min=1)
 
     def _square_without_premium(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
-        e = self.observed(state, row) - self.regime_means(state, row, c) - self.feedback.echo(state, c)
-        return Values(self.feedback.advanced(state, e), past=self.regression.shifted(state.past, row.y)), e**2
+        e = self.observed(state, row) - self.regime_means(state, row, c) - self.mean_terms.moving_average(state, c)
+        return Values(self.mean_terms.after_shock(state, e), past=self.regression.shifted(state.past, row.y)), e**2
 
     def targeted_omega(self, p: Values, summary: Values) -> Tensor:
         """(B,) the intercept at which the stationary variance is the mean squared residual."""
@@ -113,8 +116,9 @@ class OneRegime(SeriesRecursion):
 
     @property
     def leads(self) -> list[int]:
-        space, groups = self.space, self.equation.groups
-        return [space.members(p.group).index(p.name) * (p.group in groups) for p in space.parameters]
+        space = self.space
+        groups = self.equation.groups
+        return [space.members(p.group).index(p.name) if p.group in groups else 0 for p in space.parameters]
 
     def first_state(self, states: Sequence[Values]) -> Values:
         return Values(states[0], pending=torch.stack([state.pending[:, at] for at, state in enumerate(states)], -1))
@@ -124,7 +128,8 @@ class OneRegime(SeriesRecursion):
 
     def _linear_law(self, c: Values) -> tuple[Tensor, Tensor]:
         """(B, 1) each: the persistence of E h, and its stationary level, or NaN where the equation has none."""
-        zero, expected = c.coefficients.new_zeros(len(c.coefficients), 1), self.equation.expected
+        zero = c.coefficients.new_zeros(len(c.coefficients), 1)
+        expected = self.equation.expected
         if expected is None:
             return zero + torch.nan, zero + torch.nan
         intercept = expected(zero, c).sum(-1, keepdim=True)
@@ -142,15 +147,18 @@ class OneRegime(SeriesRecursion):
             h = h + dot(c.variance_x, summary.variance_x_mean)[:, None] / (1 - persistence)
         return persistence[:, 0], h[:, 0] if self.equation.is_linear and self.equation.expected else None
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         like = next(iter(p.values()), torch.ones(1, dtype=torch.float64, device="cpu"))
         c = self.constants(p, like)
         # With no stationary level to start from, start from the intercept's.
         tiny = self.equation.presample(torch.full_like(like, 1e-30)[:, None], c).sum(-1, keepdim=True)
         s2 = self.equation.to_variance(tiny, c) if self.equation.reverts else torch.ones_like(tiny)
-        terms = torch.where((usual := self.stationary_terms(c)).isfinite(), usual, self.equation.presample(s2, c))
+        stationary = self.stationary_terms(c)
+        terms = torch.where(stationary.isfinite(), stationary, self.equation.presample(s2, c))
         state = Values(
-            self.feedback.at_rest(like), past=self.resting_past(c.coefficients[:, 0], initial), pending=self.due(terms)
+            self.mean_terms.simulation_start(like),
+            past=self.initial_past(c.coefficients[:, 0], initial),
+            pending=self.steady_pending(terms),
         )
         return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
 
@@ -161,8 +169,8 @@ class OneRegime(SeriesRecursion):
     def predict(self, state: Values, row: Values, c: Values) -> Values:
         h = self.current_h(state.pending, row, c)
         variances = self.equation.to_variance(h, c) * self.level.factor(state.past, c)
-        premium = self.feedback.premium(variances, c)
-        means = self.regime_means(state, row, c) + self.feedback.echo(state, c) + premium
+        premium = self.mean_terms.premium(variances, c)
+        means = self.regime_means(state, row, c) + self.mean_terms.moving_average(state, c) + premium
         return Values(
             weights=torch.ones_like(h),
             means=means,
@@ -176,11 +184,11 @@ class OneRegime(SeriesRecursion):
     def driving_shock(self, e: Tensor, state: Values, row: Values, c: Values) -> Tensor:
         return e
 
-    def advanced(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
+    def next_pending(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
         """What is pending after a row that adds `terms(h)`."""
         return pad(pending[:, 1:], (0, 1)) + terms(h)
 
-    def due(self, terms: Tensor) -> Tensor:
+    def steady_pending(self, terms: Tensor) -> Tensor:
         """What is pending after an endless past in which every step gave the same terms."""
         return terms.flip(-1).cumsum(-1).flip(-1)
 
@@ -188,26 +196,28 @@ class OneRegime(SeriesRecursion):
         """(B, lags): the equation's slope at a filtered row. An in-mean term lets h move the shock as well."""
         e = self.driving_shock(seen.residual[:, None], state, seen, c)
         slope = self.equation.slope(e, seen.h, c)
-        if not self.feedback.in_mean:
+        if not self.mean_terms.in_mean:
             return slope
-        move = self.feedback.premium(self.equation.to_variance(seen.h + _NUDGE, c), c) - seen.premium
+        move = self.mean_terms.premium(self.equation.to_variance(seen.h + _NUDGE, c), c) - seen.premium
         return slope + (self.equation.step(e - move, seen.h, c) - self.equation.step(e, seen.h, c)) / _NUDGE
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
         e = self.observed(state, row) - prediction.means
         if self.equation.is_log:
             # The equation has this exponential too, so a kernel needs no other.
-            z, level = e * torch.exp(-0.5 * prediction.h), self.level.factor(state.past, c)
+            z = e * torch.exp(-0.5 * prediction.h)
+            level = self.level.factor(state.past, c)
             loglik = (self.density.log_density(z, level, c) - 0.5 * prediction.h)[:, 0]
         else:
             loglik = self.density.log_density(e, prediction.variances, c)[:, 0]
         shock = self.driving_shock(e, state, row, c)
-        pending = self.advanced(state.pending, prediction.h, lambda h: self.equation.step(shock, h, ahead))
+        pending = self.next_pending(state.pending, prediction.h, lambda h: self.equation.step(shock, h, ahead))
         following = Values(
-            self.feedback.advanced(state, e), past=self.regression.shifted(state.past, row.y), pending=pending
+            self.mean_terms.after_shock(state, e), past=self.regression.shifted(state.past, row.y), pending=pending
         )
         if self.startup == "unconditional":
-            loglik, following["counted"] = loglik * state.counted, torch.ones_like(loglik)
+            following["counted"] = torch.ones_like(loglik)
+            loglik = loglik * state.counted
         return following, Values(loglik=loglik, residual=e[:, 0])
 
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
@@ -217,16 +227,19 @@ class OneRegime(SeriesRecursion):
         return Values(super().path_terms(drawn), premium=drawn.premium)
 
     def moments(self, state: Values, c: Values, shocks: Tensor, future: Sample) -> Values:
-        echo = (state.shocks, c.ma) if self.feedback.ma else None
-        return self.regression.project(state.past, c.coefficients, *self.regime_law(state, c), shocks, future, echo)
+        moving_average = (state.shocks, c.ma) if self.mean_terms.ma else None
+        return self.regression.project(
+            state.past, c.coefficients, *self.regime_law(state, c), shocks, future, moving_average
+        )
 
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
         """An in-mean term adds its own spread, which is simulated. So is its mean, unless it is linear in h."""
-        if not self.feedback.in_mean or future.windows.steps == 1:
+        if not self.mean_terms.in_mean or future.windows.steps == 1:
             return super().project(state, c, future, simulate)
-        paths, exact = simulate(), self.expected_shocks(state, c, future)
+        paths = simulate()
+        exact = self.expected_shocks(state, c, future)
         shocks = paths.shocks if exact is None else exact
-        premium = c.kappa * shocks if self.feedback.in_mean == "var" else paths.premium
+        premium = c.kappa * shocks if self.mean_terms.in_mean == "var" else paths.premium
         linear = self.moments(state, c, shocks, replace(future, rows=Values(future.rows, drift=premium[..., 0])))
         spread = paths.square - paths.mean**2 - self.moments(state, c, paths.shocks, future).variance
         return Values(linear, variance=linear.variance + spread)
@@ -236,7 +249,7 @@ class OneRegime(SeriesRecursion):
 
         def step(pending: Tensor, row: Values, c: Values) -> tuple[Tensor, Tensor]:
             h = self.current_h(pending, row, c)
-            return self.advanced(pending, h, lambda h: terms(h, c)), h
+            return self.next_pending(pending, h, lambda h: terms(h, c)), h
 
         return future.scan(step, pending, c, key=(self.key, terms.__name__))[1]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Level, Parameter, Sample, Space, Values, space_of
+from torchvol.core import Level, Parameter, Sample, Space, Values, space_of
 
 # Where a simulation starts if the rate has no long-run level and the caller gives none, in percent.
 _USUAL_RATE = 5.0
@@ -25,7 +25,7 @@ class RateLevel(Level):
 
     @property
     def space(self) -> Space:  # type: ignore[override]
-        return space_of([Parameter("power", 0.5, -1.0, 4.0)] * (self.power is None))
+        return space_of([Parameter("power", 0.5, -1.0, 4.0)]) if self.power is None else Space()
 
     def factor(self, past: Tensor, c: Values) -> Tensor:
         rate = past[:, :1] + self.shift
@@ -46,7 +46,7 @@ class RateLevel(Level):
         """A simulated rate that would cross zero is reflected."""
         return (y + self.shift).abs() - self.shift if self.has_effect else y
 
-    def resting(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+    def initial_value(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
         if initial is None:
             initial = coefficients.new_full((len(coefficients),), _USUAL_RATE)
             if self.reverts:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Parameter, Space, Values, space_of
+from torchvol.core import Parameter, Space, Values, space_of
 from torchvol.models.regimes.chain import Chain, transition_matrix
 
 

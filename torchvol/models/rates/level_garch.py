@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchvol.models.core import Sample, Values, mean_square
+from torchvol.core import Sample, Values, mean_square
 from torchvol.models.garch.linear import average_garch
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.models.garch.recursion import GARCHRecursion
 
 
 @dataclass(frozen=True)
-class OneRegimeOfRates(OneRegime):
+class LevelGARCHRecursion(GARCHRecursion):
     """With `scales_shocks` the equation is driven by e / √L, and otherwise by e."""
 
     scales_shocks: bool
@@ -47,9 +47,9 @@ class OneRegimeOfRates(OneRegime):
         return summary
 
     def _scaled_products(self, summary: Values, power: Values, sample: Sample) -> Tensor:
-        scored = sample.over(sample.windows.skip(self.lags))
-        _, sums = scored.scan(self._scaled_product, summary.past, power, key=(self.key, "products"), total=True)
-        return sums / scored.windows.length.clamp(min=1)[:, None, None]
+        effective = sample.over(sample.windows.skip(self.lags))
+        _, sums = effective.scan(self._scaled_product, summary.past, power, key=(self.key, "products"), total=True)
+        return sums / effective.windows.length.clamp(min=1)[:, None, None]
 
     def _scaled_product(self, past: Tensor, row: Values, c: Values) -> tuple[Tensor, Tensor]:
         following, products = self.regression.products(past, row, None)

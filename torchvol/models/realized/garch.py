@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import DENSITIES, Sample, Uniforms, Values
-from torchvol.models.core.densities import StudentT
-from torchvol.models.garch.recursion import OneRegime
+from torchvol.core import DENSITIES, Sample, Uniforms, Values
+from torchvol.core.densities import StudentT
+from torchvol.models.garch.recursion import GARCHRecursion
 
 
 @dataclass(frozen=True)
-class Measured(OneRegime):
-    """h is the log of the variance, ln x takes the shock's place in the equation, and x is scored beside y."""
+class RealizedGARCHRecursion(GARCHRecursion):
+    """h is the log of the variance, ln x takes the shock's place in the equation, and the likelihood is of x and y."""
 
-    scores = "the returns and the log of their realized variance"
+    likelihood_of = "the returns and the log of their realized variance"
 
     def summarize(self, sample: Sample) -> Values:
         _, total = sample.scan(_log_realized, None, None, key=_log_realized, total=True)

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.engine.linalg import dot
-from torchvol.engine.single_pass import Scan, SinglePass
-from torchvol.models.core import (
+from torchvol.core import (
     VARIANCE_FLOOR,
     Parameter,
     Sample,
@@ -21,7 +19,9 @@ from torchvol.models.core import (
     mixture,
     term_sizes,
 )
-from torchvol.models.core.mean import solve_normal_equations
+from torchvol.core.mean import solve_normal_equations
+from torchvol.engine.linalg import dot
+from torchvol.engine.single_pass import Scan, SinglePass
 
 # A simulated path that would turn negative goes on from this share of the errors' standard deviation.
 _LEAST_DRAWN = 1e-3
@@ -43,7 +43,7 @@ def har_space(spans: tuple[int, ...], regressors: tuple[str, ...]) -> Space:
 
 
 @dataclass(frozen=True)
-class Heterogeneous(SeriesRecursion):
+class HARRecursion(SeriesRecursion):
     """v_t = terms · (1, the means of v over each of `spans`, regressors) + a normal error, with v = x or ln x.
 
     The state's `recent` (B, lags) holds the last v, newest first. The returns' mean is their least-squares one.
@@ -53,8 +53,8 @@ class Heterogeneous(SeriesRecursion):
     is_log: bool
 
     @property
-    def scores(self) -> str:  # type: ignore[override]
-        return f"the {'log of the ' * self.is_log}realized variance"
+    def likelihood_of(self) -> str:  # type: ignore[override]
+        return "the log of the realized variance" if self.is_log else "the realized variance"
 
     @property
     def lags(self) -> int:
@@ -68,11 +68,14 @@ class Heterogeneous(SeriesRecursion):
         return torch.cat([torch.ones_like(means[0]), *means, row.get("variance_x", recent[:, :0])], -1)
 
     def summarize(self, sample: Sample) -> Values:
-        summary, windows, data = super().summarize(sample), sample.windows, sample.rows.realized[..., 0]
+        summary = super().summarize(sample)
+        windows = sample.windows
+        data = sample.rows.realized[..., 0]
         first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=data.device)
         recent = self._modelled(data[first_rows.clamp(max=len(data) - 1), windows.column[:, None]])
-        scored, single = windows.skip(self.lags), SinglePass(self._fitted, (self.key, "least squares"))
-        fitted = single((recent, scored.length.double()), sample.rows, scored, sample.backend)[0]
+        effective = windows.skip(self.lags)
+        single = SinglePass(self._fitted, (self.key, "least squares"))
+        fitted = single((recent, effective.length.double()), sample.rows, effective, sample.backend)[0]
         summary.update({f"har_{name}": value for name, value in fitted.items()}, recent=recent)
         return Values(summary, scale=torch.where(fitted.scale == 0, 0.0, summary.scale))
 
@@ -104,7 +107,7 @@ class Heterogeneous(SeriesRecursion):
         persistence = c.terms[:, 1 : 1 + len(self.spans)].sum(-1)
         return persistence, torch.where(persistence < 1, (c.terms[:, 0] + regressors) / (1 - persistence), torch.nan)
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         c = Values(self.space.grouped(p), coefficients=p.const.new_zeros(len(p.const), 1, len(self.regression.names)))
         level = self._stationary_mean(c)[1]
         recent = torch.where(level.isnan(), p.const, level)[:, None].expand(-1, self.lags)
@@ -129,7 +132,8 @@ class Heterogeneous(SeriesRecursion):
         return Values(law, expected=expected)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
-        value, residual = self._modelled(row.realized), row.y - prediction.mean
+        value = self._modelled(row.realized)
+        residual = row.y - prediction.mean
         learnt = Values(
             loglik=self.density.log_density(value - prediction.expected, c.sigma2, c)[:, 0],
             returns_loglik=self.density.log_density(residual, prediction.variance, c),
@@ -147,7 +151,8 @@ class Heterogeneous(SeriesRecursion):
     def _expect(self, carry: tuple[Tensor, ...], row: Values, c: Values) -> tuple[tuple, Tensor]:
         """Carries E v, and beside it v's response to one error, whose squares add up to the forecast's variance."""
         recent, responses, error, spread = carry
-        expected, first = dot(c.terms, self._design(recent, row))[:, None], 1 + len(self.spans)
+        expected = dot(c.terms, self._design(recent, row))[:, None]
+        first = 1 + len(self.spans)
         response = error + dot(c.terms[:, 1:first], self._design(responses, Values())[:, 1:])[:, None]
         spread = spread + c.sigma2 * response**2
         following = _shifted(recent, expected), _shifted(responses, response), torch.zeros_like(error), spread

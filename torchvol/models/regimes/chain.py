@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Parameter, Space, SumAtMostOne, Values, grouped, space_of, with_groups
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Parameter, Space, SumAtMostOne, Values, grouped, space_of, with_groups
 
 MOST_REGIMES = 9
 # No move is impossible or certain in an estimate, so the chain has one stationary distribution.
@@ -62,7 +62,8 @@ def _regime_count(p: Values) -> int:
 
 def with_more_regimes(simpler: Space, space: Space, p: Values, like: Tensor) -> Values:
     """A simpler model's values under a richer one's names. A new regime is a twin of the last; new terms are 0."""
-    theirs, richer = simpler.grouped(p), space.parameters
+    theirs = simpler.grouped(p)
+    richer = space.parameters
     values = Values({name: torch.zeros_like(like) for name in space.names})
     for group, columns in grouped(richer, values).items():
         if group in theirs and group != "moves":
@@ -119,20 +120,20 @@ def advance(weights: Tensor, matrix: Tensor) -> Tensor:
     return (weights[:, :, None] * matrix).sum(1)
 
 
-def came_from(filtered: Tensor, matrix: Tensor, predicted: Tensor) -> Tensor:
+def backward_probabilities(filtered: Tensor, matrix: Tensor, predicted: Tensor) -> Tensor:
     """(B, j, k): the probability of regime j today, given regime k tomorrow."""
     return filtered[:, :, None] * matrix / (predicted[:, None] + TINY)
 
 
-def merged(shares: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+def collapse(shares: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """For each k, the mean and variance of a mixture of the (B, j) laws with `shares` (B, j, k)."""
     mean = (shares * means[:, :, None]).sum(1)
     return mean, (shares * (variances[:, :, None] + (means[:, :, None] - mean[:, None]) ** 2)).sum(1)
 
 
-def one_hot_of_largest(scores: Tensor) -> Tensor:
-    """1 at the first largest score of the last axis, and 0 elsewhere."""
-    is_largest = (scores == scores.amax(-1, keepdim=True)).to(scores.dtype)
+def one_hot_of_largest(values: Tensor) -> Tensor:
+    """1 at the first largest value of the last axis, and 0 elsewhere."""
+    is_largest = (values == values.amax(-1, keepdim=True)).to(values.dtype)
     return is_largest * (is_largest.cumsum(-1) == 1)
 
 
@@ -158,7 +159,8 @@ def most_likely_path(seen: Values, windows: Windows, backend: str) -> Tensor:
     """Viterbi's path: (steps, B) regimes from 1. `seen` also has `weights` and `log_densities`."""
     rows = Values(log_densities=seen.log_densities, transition=seen.transition)
     _, best = scan_windows(_best_step, seen.weights[0].log(), rows, None, windows, backend=backend, key=_best_step)
-    rows, after_end = Values(best=best, transition=seen.transition), torch.ones_like(best[0])
+    rows = Values(best=best, transition=seen.transition)
+    after_end = torch.ones_like(best[0])
     _, path = scan_windows(_trace_step, after_end, rows, None, windows, backend=backend, reverse=True, key=_trace_step)
     return path @ torch.arange(1, path.shape[-1] + 1, dtype=path.dtype, device=path.device)
 

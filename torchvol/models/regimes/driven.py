@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Parameter, Sample, Space, Values
+from torchvol.core import Parameter, Sample, Space, Values
 from torchvol.models.regimes.chain import Chain, transition_matrix
-from torchvol.models.regimes.recursion import Switching
+from torchvol.models.regimes.recursion import SwitchingRecursion
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class DrivenChain(Chain):
 
     @property
     def space(self) -> Space:
-        """A regressor that never varies is the intercept again, so its slopes are held at 0."""
+        """A regressor that never varies is the intercept again, so its slopes are left at 0."""
 
         def is_constant(at: int, p: Values, summary: Values) -> Tensor:
             return summary.driver_spread[:, at] == 0
@@ -33,10 +33,9 @@ class DrivenChain(Chain):
             return 1 / torch.where(is_constant(at, p, summary), 1.0, summary.driver_spread[:, at])
 
         parameters = tuple(copy for name in ("stay", *self.groups) for copy in Parameter(name, 0.0).by_index(2))
-        units, held = (
-            {group: functools.partial(rule, at) for at, group in enumerate(self.groups)} for rule in (unit, is_constant)
-        )
-        return Space(parameters, units=units, held=held)
+        units = {group: functools.partial(unit, at) for at, group in enumerate(self.groups)}
+        unidentified = {group: functools.partial(is_constant, at) for at, group in enumerate(self.groups)}
+        return Space(parameters, units=units, unidentified=unidentified)
 
     def constants(self, p: Values, like: Tensor) -> Values:
         return Values()
@@ -48,7 +47,7 @@ class DrivenChain(Chain):
 
 
 @dataclass(frozen=True)
-class DrivenSwitching(Switching):
+class DrivenSwitchingRecursion(SwitchingRecursion):
     """A row's own regressors say how it is reached. So the state is what the last row left, and `predict` moves it on.
 
     The chain starts from the stationary law of the first row's transitions.
@@ -60,10 +59,11 @@ class DrivenSwitching(Switching):
         return self.chain
 
     def summarize(self, sample: Sample) -> Values:
-        scored, x = sample.over(sample.windows.skip(self.lags)), sample.rows.transition_x
-        first = x[scored.windows.start.clamp(max=len(x) - 1), scored.windows.column]
-        _, sums = scored.scan(_shifted_moments, None, first, key=_shifted_moments, total=True)
-        mean, square = (total / scored.windows.length[:, None].clamp(min=1) for total in sums)
+        effective = sample.over(sample.windows.skip(self.lags))
+        x = sample.rows.transition_x
+        first = x[effective.windows.start.clamp(max=len(x) - 1), effective.windows.column]
+        _, sums = effective.scan(_shifted_moments, None, first, key=_shifted_moments, total=True)
+        mean, square = (total / effective.windows.length[:, None].clamp(min=1) for total in sums)
         spread = (square - mean**2).clamp(min=0).sqrt().detach()
         return Values(super().summarize(sample), first_driver=first, driver_mean=first + mean, driver_spread=spread)
 
@@ -78,11 +78,11 @@ class DrivenSwitching(Switching):
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         c = self._with_transition(p, summary.first_driver)
-        return self._before(self.started(c, summary)), c
+        return self._before(self.initial_state(c, summary)), c
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         c = self._with_transition(p, p.stay_1.new_zeros(len(p.stay_1), len(self.driven.names)))
-        return self._before(self.resting(c, initial)), c
+        return self._before(self.stationary_state(c, initial)), c
 
     def _before(self, first: Values) -> Values:
         """A state that moves on to this first one."""
@@ -92,11 +92,11 @@ class DrivenSwitching(Switching):
         zeros = torch.zeros_like(first.h)
         return Values(kept, weights=first.weights, means=zeros, variances=first.h, y=zeros[:, :1], begun=zeros[:, :1])
 
-    def _entered(self, left: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+    def _entered(self, filtered_row: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         transition = self.driven.given(row.transition_x, c)
-        state = self.advanced(left, transition, c)
+        state = self.predict_step(filtered_row, transition, c)
         if self.recombine:
-            state["h"] = torch.where(left.begun > 0, state.h, left.variances)
+            state["h"] = torch.where(filtered_row.begun > 0, state.h, filtered_row.variances)
         return state, transition
 
     def predict(self, state: Values, row: Values, c: Values) -> Values:
@@ -104,9 +104,9 @@ class DrivenSwitching(Switching):
         return Values(super().predict(state, row, c), arrival=transition)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
-        left, learnt = self.absorbed(state, prediction, row, c)
-        left["begun"] = torch.ones_like(left.y)
-        return Values({name: left[name] for name in state}), learnt
+        filtered_row, learnt = self.filter_step(state, prediction, row, c)
+        filtered_row["begun"] = torch.ones_like(filtered_row.y)
+        return Values({name: filtered_row[name] for name in state}), learnt
 
     def project(self, state: Values, c: Values, future: Sample, simulate: Callable[[], Values]) -> Values:
         if future.windows.steps > 1:

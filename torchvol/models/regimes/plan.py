@@ -5,18 +5,20 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchvol.models.core import Nested, Remark, SearchPlan, Values
+from torchvol.core import Nested, Remark, SearchPlan, Values
 from torchvol.models.regimes.chain import with_more_regimes
 from torchvol.models.regimes.prior import RegimePrior
-from torchvol.models.regimes.recursion import Switching
+from torchvol.models.regimes.recursion import SwitchingRecursion
 from torchvol.models.regimes.starts import regime_starts
 
 _TRY_THE_PRIOR = "Such fits tend to forecast badly; try regularize=True"
 _FLEETING = f"A regime lasts under two rows on average, so it fits outliers and not a state. {_TRY_THE_PRIOR}"
 
 
-def regime_plan(recursion: Switching, prior: RegimePrior | None, nested: Sequence[Nested]) -> SearchPlan:
-    regimes, has_garch, density = recursion.chain.regimes, recursion.recombine is not None, recursion.density
+def regime_plan(recursion: SwitchingRecursion, prior: RegimePrior | None, nested: Sequence[Nested]) -> SearchPlan:
+    regimes = recursion.chain.regimes
+    has_garch = recursion.recombine is not None
+    density = recursion.density
     count = (8 if has_garch else 2) if regimes == 1 else (72 if has_garch and not prior else 16) * (regimes - 1)
     how = {"stationary": recursion.startup == "unconditional", "lasting": prior is not None}
     starts = functools.partial(regime_starts, recursion.space.parameters, regimes, **how)

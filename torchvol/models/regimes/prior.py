@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Values
+from torchvol.core import Values
 
 # As if each regime had been seen to stay this many more times, and to leave this many.
-_STAYS, _LEAVES = 20.0, 0.5
+_STAYS = 20.0
+_LEAVES = 0.5
 _TAIL_WEIGHT = 3.0
 _NU_RATE = 0.1
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.core import Sample, SeriesRecursion, Values, mixture
 from torchvol.engine.linalg import dot, in_batches
-from torchvol.models.core import Sample, SeriesRecursion, Values, mixture
 from torchvol.models.garch.linear import average_garch, garch
 from torchvol.models.regimes import chain
 from torchvol.models.regimes.chain import Chain
@@ -18,11 +18,11 @@ Recombine = Callable[[Values, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def _gray(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
-    return chain.merged(today.weights[:, :, None], today.means, today.variances)
+    return chain.collapse(today.weights[:, :, None], today.means, today.variances)
 
 
 def _klaassen(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
-    return chain.merged(chain.came_from(filtered, transition, tomorrow), today.means, today.variances)
+    return chain.collapse(chain.backward_probabilities(filtered, transition, tomorrow), today.means, today.variances)
 
 
 def _haas(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +33,7 @@ KINDS: dict[str, Recombine] = {"gray": _gray, "klaassen": _klaassen, "haas": _ha
 
 
 @dataclass(frozen=True)
-class Switching(SeriesRecursion):
+class SwitchingRecursion(SeriesRecursion):
     """In regime k, y_t has the mean μ_k and the variance h_k. The regime is a hidden Markov chain.
 
     The state holds the predicted probabilities `weights`. With GARCH terms, which `recombine` stands for, it also
@@ -53,35 +53,37 @@ class Switching(SeriesRecursion):
         return mixture(state.weights, self.regime_means(state, row, c), variances)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
-        left, learnt = self.absorbed(state, prediction, row, c)
-        transition = self.chain.transition(left.past, ahead)
-        return self.advanced(left, transition, ahead), Values(learnt, transition=transition)
+        filtered_row, learnt = self.filter_step(state, prediction, row, c)
+        transition = self.chain.transition(filtered_row.past, ahead)
+        return self.predict_step(filtered_row, transition, ahead), Values(learnt, transition=transition)
 
-    def absorbed(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
-        """What a row leaves for the next, which is its prediction, `y` and `filtered`, and what was learnt."""
+    def filter_step(self, state: Values, prediction: Values, row: Values, c: Values) -> tuple[Values, Values]:
+        """Hamilton's filtering step. It gives the row's prediction with `y` and `filtered`, and what was learnt."""
         y = self.observed(state, row)
-        left = Values(prediction, y=y, past=self.regression.shifted(state.past, row.y))
+        filtered_row = Values(prediction, y=y, past=self.regression.shifted(state.past, row.y))
         # A root costs a third of a logarithm, and the optimizer's kernel has no use for `log_densities`.
         heights = prediction.variances.rsqrt()
         shapes = self.density.log_density((y - prediction.means) * heights, torch.ones_like(heights), c)
         if self.startup == "unconditional":
-            heights, shapes = torch.where(state.counted > 0, heights, 1.0), shapes * state.counted
-            left["counted"] = torch.ones_like(y)
-        loglik, left["filtered"] = chain.bayes(prediction.weights, shapes, heights)
-        regimes = {"filtered": left.filtered, "log_densities": shapes + heights.log()}
-        return left, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
+            heights = torch.where(state.counted > 0, heights, 1.0)
+            shapes = shapes * state.counted
+            filtered_row["counted"] = torch.ones_like(y)
+        loglik, filtered_row["filtered"] = chain.bayes(prediction.weights, shapes, heights)
+        regimes = {"filtered": filtered_row.filtered, "log_densities": shapes + heights.log()}
+        return filtered_row, Values(regimes, loglik=loglik, residual=y[:, 0] - prediction.mean)
 
-    def advanced(self, left: Values, transition: Tensor, c: Values) -> Values:
-        """The state of the row that this transition leads to."""
-        state = Values({name: left[name] for name in ("past", "counted") if name in left})
-        state["weights"] = chain.advance(left.filtered, transition)
+    def predict_step(self, filtered_row: Values, transition: Tensor, c: Values) -> Values:
+        """Hamilton's prediction step: the state of the row that this transition leads to."""
+        state = Values({name: filtered_row[name] for name in ("past", "counted") if name in filtered_row})
+        state["weights"] = chain.advance(filtered_row.filtered, transition)
         if self.recombine:
-            m, v = self.recombine(left, left.filtered, transition, state.weights)
-            state["h"] = garch(left.y - m, v, Values(c, omega=self.omega(left.past, c)))
+            m, v = self.recombine(filtered_row, filtered_row.filtered, transition, state.weights)
+            state["h"] = garch(filtered_row.y - m, v, Values(c, omega=self.omega(filtered_row.past, c)))
         return state
 
     def constants(self, p: Values) -> Values:
-        like, c = next(iter(p.values())), self.space.grouped(p)
+        like = next(iter(p.values()))
+        c = self.space.grouped(p)
         c["coefficients"] = self.regression.coefficients(c, like)
         c.pop("moves", None)
         return Values(c | self.chain.constants(p, like) | self.density.constants(c))
@@ -95,9 +97,10 @@ class Switching(SeriesRecursion):
         return Values(c, omega=self.omega(past, c), transition=self.chain.transition(past, c))
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
-        return self.started(c := self.constants(p), summary), c
+        c = self.constants(p)
+        return self.initial_state(c, summary), c
 
-    def started(self, c: Values, summary: Values) -> Values:
+    def initial_state(self, c: Values, summary: Values) -> Values:
         state = Values(past=summary.past, weights=chain.stationary(self.chain.transition(summary.past, c)))
         terms = Values(c, omega=self.omega(summary.past, c))
         if self.startup == "unconditional":
@@ -113,17 +116,19 @@ class Switching(SeriesRecursion):
     def _own_persistence(self, c: Values) -> Tensor:
         return c.alpha + c.beta + (c.gamma * self.density.downside_share(c) if "gamma" in c else 0.0)
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
-        return self.resting(c := self.constants(p), initial), c
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+        c = self.constants(p)
+        return self.stationary_state(c, initial), c
 
-    def resting(self, c: Values, initial: Tensor | None) -> Values:
+    def stationary_state(self, c: Values, initial: Tensor | None) -> Values:
         shares = chain.stationary(self.chain.transition(c.coefficients.new_zeros(len(c.coefficients), 1), c))
-        past = self.resting_past((shares[:, :, None] * c.coefficients).sum(1), initial)
+        past = self.initial_past((shares[:, :, None] * c.coefficients).sum(1), initial)
         state = Values(past=past, weights=chain.stationary(self.chain.transition(past, c)))
         if self.startup == "unconditional":
             state["counted"] = torch.ones_like(state.weights[:, :1])
         if self.recombine:
-            omega, reversion = self.omega(past, c), (1 - dot(state.weights, self._own_persistence(c))).clamp(min=0.01)
+            omega = self.omega(past, c)
+            reversion = (1 - dot(state.weights, self._own_persistence(c))).clamp(min=0.01)
             s2 = (dot(state.weights, omega) / reversion)[:, None]
             state["h"] = average_garch(s2, s2, Values(c, omega=omega))
         return state
@@ -131,7 +136,8 @@ class Switching(SeriesRecursion):
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """With GARCH terms, the spectral radius of E[h_j 1(S = k)]'s recursion; without, the chain's own memory."""
         c = self.at_typical_row(p, summary)
-        shares, identity = chain.stationary(c.transition), torch.eye(self.chain.regimes).to(c.transition)
+        shares = chain.stationary(c.transition)
+        identity = torch.eye(self.chain.regimes).to(c.transition)
         if self.recombine is None:
             has_one_mean = not self.regression.lags and not self.regression.x_names and "sigma" not in c
             variance = mixture(shares, c.coefficients.sum(-1), c.omega).variance if has_one_mean else None
@@ -162,9 +168,9 @@ class Switching(SeriesRecursion):
     def in_standard_order(self, p: Values, summary: Values, sample: Sample) -> Values:
         if self.chain.regimes == 1:
             return p
-        scored = sample.over(sample.windows.skip(self.lags))
+        effective = sample.over(sample.windows.skip(self.lags))
         state, c = self.prepare(p, summary, sample)
-        _, totals = scored.scan(self._regime_moments, state, c, key=(self.key, "moments"), total=True)
+        _, totals = effective.scan(self._regime_moments, state, c, key=(self.key, "moments"), total=True)
         return chain.renumbered(self.space.parameters, p, totals[self.order_by].argsort(dim=-1, stable=True))
 
     def _regime_moments(self, state: Values, row: Values, c: Values) -> tuple[Values, Values]:

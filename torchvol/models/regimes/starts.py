@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvol.models.core import Parameter, Values
+from torchvol.core import Parameter, Values
 from torchvol.models.regimes import chain
 
 # Ranges of the chance of leaving the calmest and the wildest regime: persistent, sticky, fast, one-day.
@@ -26,7 +26,8 @@ class _Draws:
     """Each call gives (count, regimes) new numbers. Row i is the same whatever the count."""
 
     def __init__(self, count: int, regimes: int) -> None:
-        self._shape, self._calls = (count, regimes), 0
+        self._shape = (count, regimes)
+        self._calls = 0
 
     def between(self, low: Tensor | float, high: Tensor | float) -> Tensor:
         self._calls += 1
@@ -72,7 +73,8 @@ def regime_starts(
     groups |= {"c": torch.special.ndtri(staying), "stay": staying.logit()}
     spread = draws.log_between(0.75, 1.8)
 
-    values, moves = Values(), chain.named_moves(matrix)
+    values = Values()
+    moves = chain.named_moves(matrix)
     for parameter in parameters:
         regime = [other.name for other in parameters if other.group == parameter.group].index(parameter.name)
         if parameter.group == "moves":
@@ -85,7 +87,8 @@ def regime_starts(
 
 def stochastic_starts(regimes: int, count: int) -> Values:
     """Levels of ln h and transitions. Their types turn over more slowly than those of phi and sigma."""
-    draws, start = _Draws(count, regimes), torch.arange(count, device="cpu")[:, None]
+    draws = _Draws(count, regimes)
+    start = torch.arange(count, device="cpu")[:, None]
     matrix = _transitions(draws, start // 4, torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu"))
     levels = draws.between(0.7, 2.5).cumsum(-1)
     levels = levels - (chain.stationary(matrix) * levels).sum(-1, keepdim=True) - 0.6
@@ -112,7 +115,8 @@ def _garch_terms(draws: _Draws, start: Tensor, wildness: Tensor, level: Tensor, 
         persistence = torch.where(growing, 1 + 0.5 * (level - 1).abs() * draws.log_between(0.05, 1), persistence)
         omega = torch.where(style == 1, draws.log_between(0.001, 0.05) * level, omega)
     reaction = torch.where(start % 9 == 2, draws.log_between(0.01, 0.6), draws.log_between(0.02, 0.2))
-    alpha, beta = persistence * reaction, persistence * (1 - reaction)
+    alpha = persistence * reaction
+    beta = persistence * (1 - reaction)
     forgets = (style == 2) & (start % 9 != 2) & (wildness == 1)
     alpha = torch.where(forgets, draws.between(0.3, 0.95 if stationary else 1.5), alpha)
     return {"omega": torch.where(forgets, level / 5, omega), "alpha": alpha, "beta": torch.where(forgets, 0.0, beta)}

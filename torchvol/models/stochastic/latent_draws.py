@@ -8,9 +8,9 @@ of its backward step.
 import torch
 from torch import Tensor
 
+from torchvol.core import Values, pick
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import Stream
-from torchvol.models.core import Values, pick
 from torchvol.models.regimes import chain
 
 # Omori, Chib, Shephard and Nakajima (2007): ten normals for the log of a χ²(1).
@@ -39,9 +39,11 @@ def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[Tenso
     component = pick(component_densities((row.z - level - x)[:, 0]), random.uniform())
     signal = row.z - dot(component, x.new_tensor(MIXTURE_MEANS))[:, None]
     noise = dot(component, x.new_tensor(MIXTURE_VARIANCES))[:, None]
-    surprise, variance = signal - level - carry.centre, carry.spread + noise
+    surprise = signal - level - carry.centre
+    variance = carry.spread + noise
     gain = carry.spread / variance
-    centre, spread = carry.centre + gain * surprise, gain * noise
+    centre = carry.centre + gain * surprise
+    spread = gain * noise
     following = Values(random=random.state, centre=c.phis * centre, spread=c.phis**2 * spread + c.sigmas**2)
     loglik = -0.5 * (variance.log() + surprise**2 / variance)
     return following, (loglik, Values(centre=centre, spread=spread, signal=signal, noise=noise))
@@ -49,7 +51,9 @@ def filter_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[Tenso
 
 def draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple[None, Tensor]]:
     """x_t given x_(t+1), by the filter that was `chosen`. With one regime this last pass keeps the tallies."""
-    random, centre, spread = Stream(carry.random), *(dot(row[name], c.chosen)[:, None] for name in ("centre", "spread"))
+    random = Stream(carry.random)
+    centre = dot(row.centre, c.chosen)[:, None]
+    spread = dot(row.spread, c.chosen)[:, None]
     gain = carry.has_next * c.phi * spread / (c.phi**2 * spread + c.sigma**2)
     x = centre + gain * (carry.next[:, :1] - c.phi * centre) + torch.sqrt(spread * (1 - gain * c.phi)) * random.normal()
     return _tallied(carry, torch.cat([x, torch.ones_like(x)], -1), row, random), (None, x)
@@ -94,11 +98,10 @@ def empty_tallies(random: Tensor, regimes: int) -> Values:
     `squares` is Σ u_t u_tᵀ and `lagged` Σ u_t u_(t+1)ᵀ. `weighted` is Σ u_t u_tᵀ / v_t and `response`
     Σ u_t signal_t / v_t, with v the component's variance. At the end, `next` is u_1 and `last` is u_T.
     """
-    vector, matrix = random.new_zeros(len(random), 1 + regimes), random.new_zeros(len(random), 1 + regimes, 1 + regimes)
-    vectors, matrices = (
-        dict.fromkeys(("next", "last", "response"), vector),
-        dict.fromkeys(("squares", "lagged", "weighted"), matrix),
-    )
+    vector = random.new_zeros(len(random), 1 + regimes)
+    matrix = random.new_zeros(len(random), 1 + regimes, 1 + regimes)
+    vectors = dict.fromkeys(("next", "last", "response"), vector)
+    matrices = dict.fromkeys(("squares", "lagged", "weighted"), matrix)
     return Values(vectors | matrices, random=random, has_next=vector[:, :1])
 
 

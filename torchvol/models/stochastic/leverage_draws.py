@@ -10,10 +10,10 @@ Rows hold z = ln e², its `sign`, x and the `next` x, and `linked`, which is 0 a
 import torch
 from torch import Tensor
 
+from torchvol.core import Values, pick
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import Stream
 from torchvol.engine.single_pass import Scan
-from torchvol.models.core import Values, pick
 from torchvol.models.regimes.chain import TINY
 from torchvol.models.stochastic import parameter_draws
 from torchvol.models.stochastic.latent_draws import MIXTURE_MEANS, MIXTURE_VARIANCES, MIXTURE_WEIGHTS
@@ -32,10 +32,12 @@ def _mixture(like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _likeness(x: Tensor, following: Tensor, row: Values, c: Values) -> tuple[Tensor, Tensor]:
     """(B, 10) densities of a row under each component, and ln(the true density / their sum), up to constants."""
     weights, means, variances, sizes = _mixture(x)
-    gap, pull = row.z - c.log_var - x, row.sign * (following - c.phi * x) / c.sigma
+    gap = row.z - c.log_var - x
+    pull = row.sign * (following - c.phi * x) / c.sigma
     firmness = row.linked / (2 * (1 - c.rho**2))
     misfit = (gap - means) ** 2 / (2 * variances) + firmness * (pull - c.rho * sizes * (1 + (gap - means) / 2)) ** 2
-    least, size = misfit.amin(-1, keepdim=True), torch.exp(gap / 2)
+    least = misfit.amin(-1, keepdim=True)
+    size = torch.exp(gap / 2)
     densities = torch.exp(least - misfit) * (weights / variances.sqrt())
     exact = (gap - size**2) / 2 - firmness * (pull - c.rho * size) ** 2
     return densities, exact + least - (densities.sum(-1, keepdim=True) + TINY).log()
@@ -43,15 +45,19 @@ def _likeness(x: Tensor, following: Tensor, row: Values, c: Values) -> tuple[Ten
 
 def _filter(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
     """Draw the component, and given it take a Kalman step for x under each of K candidates."""
-    random, (densities, excess) = Stream(carry.random), _likeness(row.x, row.next, row, c)
+    random = Stream(carry.random)
+    (densities, excess) = _likeness(row.x, row.next, row, c)
     component = pick(densities, random.uniform())
     mean, noise, size = (dot(component, values)[:, None] for values in _mixture(row.x)[1:])
     signal = row.z - mean - c.levels
-    surprise, variance = signal - carry.centre, carry.spread + noise
+    surprise = signal - carry.centre
+    variance = carry.spread + noise
     gain = carry.spread / variance
-    centre, spread = carry.centre + gain * surprise, gain * noise
+    centre = carry.centre + gain * surprise
+    spread = gain * noise
     push = c.sigmas * c.rhos * row.sign * size
-    slope, drift = c.phis - push / 2, push * (1 + signal / 2)
+    slope = c.phis - push / 2
+    drift = push * (1 + signal / 2)
     free = c.sigmas**2 * (1 - c.rhos**2)
     following = Values(random=random.state, centre=drift + slope * centre, spread=slope**2 * spread + free)
     loglik = -0.5 * (variance.log() + surprise**2 / variance)
@@ -69,15 +75,19 @@ def propose(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -
     end, (loglik, excess) = scan(_filter, stationary, Values(c | new))
     of_rho = prior.rho_up * torch.log(1 + new.rhos) + prior.rho_down * torch.log(1 - new.rhos)
     of_level = -prior.level_precision * (new.levels - prior.level_mean) ** 2 / 2
-    drawn = parameter_draws.choose(new, loglik + of_rho + of_level, prior, random := Stream(end.random))
+    random = Stream(end.random)
+    drawn = parameter_draws.choose(new, loglik + of_rho + of_level, prior, random)
     drawn.update(rho=dot(drawn.chosen, new.rhos)[:, None], log_var=dot(drawn.chosen, new.levels)[:, None])
     return drawn, excess, random.state
 
 
 def _draw_x(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
-    random, centre, spread = Stream(carry.random), *(dot(row[name], c.chosen)[:, None] for name in ("centre", "spread"))
+    random = Stream(carry.random)
+    centre = dot(row.centre, c.chosen)[:, None]
+    spread = dot(row.spread, c.chosen)[:, None]
     push = c.sigma * c.rho * row.sign * row.size
-    slope, drift = c.phi - push / 2, push * (1 + (row.z - row.mean - c.log_var) / 2)
+    slope = c.phi - push / 2
+    drift = push * (1 + (row.z - row.mean - c.log_var) / 2)
     gain = row.linked * slope * spread / (slope**2 * spread + c.sigma**2 * (1 - c.rho**2))
     x = (
         centre
@@ -102,7 +112,8 @@ def _level_terms(is_first: Tensor, row: Values, c: Values) -> tuple[Tensor, tupl
 def draw_shift(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """With ln h held the level is Gaussian. Gives what x gains and the level loses, x's last row, and the state."""
     first, shocks, last = scan(_level_terms, torch.ones_like(c.phi), c)[1]
-    of_first, of_rest = (1 - c.phi**2) / c.sigma**2, (1 - c.phi) / (c.sigma**2 * (1 - c.rho**2))
+    of_first = (1 - c.phi**2) / c.sigma**2
+    of_rest = (1 - c.phi) / (c.sigma**2 * (1 - c.rho**2))
     precision = prior.level_precision + of_first + (rows[:, None] - 1) * (1 - c.phi) * of_rest
     linear = prior.level_precision * (prior.level_mean - c.log_var) + of_first * first + of_rest * shocks
     random = Stream(state)

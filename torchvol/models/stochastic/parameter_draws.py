@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvol.core import Values, pick
 from torchvol.engine.linalg import cholesky, dot, solve_lower, solve_transposed
 from torchvol.engine.random import Stream
-from torchvol.models.core import Values, pick
 from torchvol.models.regimes import chain
 
 # Candidates beside the current φ and σ. Their steps in atanh φ and ln σ shrink with the root of the number of rows.
-_CANDIDATES, _STEP, _LONGEST_STEP = 3, 4.0, 0.7
+_CANDIDATES = 3
+_STEP = 4.0
+_LONGEST_STEP = 0.7
 
 
 def steps_between(rows: Tensor, random: Stream, directions: int, candidates: int = _CANDIDATES) -> list[Tensor]:
@@ -46,7 +48,8 @@ def by_density(log_density: Tensor, random: Stream) -> Tensor:
 
 def choose(candidates: Values, loglik: Tensor, prior: Values, random: Stream) -> Values:
     """`phi` and `sigma`, drawn by their posterior density in (atanh φ, ln σ), and which was `chosen`, one-hot."""
-    phi, variance = candidates.phis, candidates.sigmas**2
+    phi = candidates.phis
+    variance = candidates.sigmas**2
     of_phi = prior.phi_up * torch.log(1 + phi) + prior.phi_down * torch.log(1 - phi)
     of_phi = of_phi - prior.phi_precision * (phi - prior.phi_mean) ** 2 / 2
     of_sigma = prior.power * variance.log() - prior.inverse / variance - prior.rate * variance
@@ -74,7 +77,8 @@ def _outer(u: Tensor) -> Tensor:
 
 def _shock_products(phi: Tensor, tallies: Values) -> Tensor:
     """Q such that aᵀQa is the sum of squared shocks, the first one scaled, of the path aᵀu_t."""
-    phi, ends = phi[:, :, None], _outer(tallies.next) + _outer(tallies.last)
+    phi = phi[:, :, None]
+    ends = _outer(tallies.next) + _outer(tallies.last)
     return (1 + phi**2) * tallies.squares - phi * (tallies.lagged + tallies.lagged.mT) - phi**2 * ends
 
 
@@ -90,7 +94,8 @@ def draw_sigma(c: Values, tallies: Values, prior: Values, random: Stream) -> Ten
 
 
 def draw_phi(c: Values, tallies: Values, prior: Values, random: Stream) -> Tensor:
-    first, last = tallies.next[:, :1], tallies.last[:, :1]
+    first = tallies.next[:, :1]
+    last = tallies.last[:, :1]
     precision = (tallies.squares[:, 0, :1] - last**2) / c.sigma**2 + prior.phi_precision
     mean = (tallies.lagged[:, 0, :1] / c.sigma**2 + prior.phi_precision * prior.phi_mean) / precision
     proposal = mean + random.normal() * precision.rsqrt()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 from torch import Tensor
 
-from torchvol.models.core import Values
+from torchvol.core import Values
 
 
 @dataclass(frozen=True, kw_only=True)

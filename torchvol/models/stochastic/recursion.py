@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
 from torchvol.engine.single_pass import Scan
-from torchvol.models.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
 from torchvol.models.regimes import chain
 
-_FILTER_NODES, _QUANTILE_NODES = 7, 21
+_FILTER_NODES = 7
+_QUANTILE_NODES = 21
 # Added to each e² as a share of their mean, so that zeros can't make the likelihood unbounded.
 OFFSET = 1e-4
 # Up to this share, zeros are holidays or chance. More of them come from a coarse tick or from thin trading.
@@ -27,7 +28,7 @@ def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class LatentVariance(SeriesRecursion):
+class SVRecursion(SeriesRecursion):
     """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
 
     Under t errors e_t has a further factor √τ_t. `rho` is the correlation of the normal ε_t with η_(t+1).
@@ -48,16 +49,18 @@ class LatentVariance(SeriesRecursion):
         )
 
     def summarize(self, sample: Sample) -> Values:
-        summary, scored = super().summarize(sample), sample.over(sample.windows.skip(self.lags))
-        _, zeros = scored.scan(self._is_zero, summary.past, None, key=(self.key, "zeros"), total=True)
-        return Values(summary, excess_zeros=(zeros / scored.windows.length.clamp(min=1) - _USUAL_ZEROS).clamp(min=0))
+        summary = super().summarize(sample)
+        effective = sample.over(sample.windows.skip(self.lags))
+        _, zeros = effective.scan(self._is_zero, summary.past, None, key=(self.key, "zeros"), total=True)
+        return Values(summary, excess_zeros=(zeros / effective.windows.length.clamp(min=1) - _USUAL_ZEROS).clamp(min=0))
 
     def _is_zero(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
         return self.regression.shifted(past, row.y), self.regression.observation(past, row.y) == 0
 
     def squared_residual(self, state: Values, row: Values, c: Values) -> tuple[Tensor, Tensor, Tensor]:
         """Each (B, 1): e² / L kept away from 0, e, and L."""
-        observed, level = self.observed(state, row), self.level.factor(state.past, c)
+        observed = self.observed(state, row)
+        level = self.level.factor(state.past, c)
         e = observed - self.regime_means(state, row, c)
         return e**2 / level + c.offset + torch.where(observed == 0, c.hidden, 0.0), e, level
 
@@ -68,13 +71,14 @@ class LatentVariance(SeriesRecursion):
 
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
         # If zeros stand for the smallest share q of normal moves, the mean square that they hide is q² s² / 2.
-        square, hidden = summary.scale**2 / self.level.typical(p, summary), summary.excess_zeros**2 / 2
+        square = summary.scale**2 / self.level.typical(p, summary)
+        hidden = summary.excess_zeros**2 / 2
         c = self.constants(p, summary.ols, OFFSET * square, hidden * square)
         return self._stationary(summary.past, c), c
 
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         c = self.constants(p, p.phi.new_zeros(len(p.phi), len(self.regression.names)), 0 * p.phi, 0 * p.phi)
-        return self._stationary(self.resting_past(c.coefficients[:, 0], initial), c), c
+        return self._stationary(self.initial_past(c.coefficients[:, 0], initial), c), c
 
     def predict(self, state: Values, row: Values, c: Values) -> Values:
         variances = torch.exp(c.log_var + state.centre + state.spread / 2) * self.level.factor(state.past, c)
@@ -96,7 +100,7 @@ class LatentVariance(SeriesRecursion):
         centres, spreads = self.moved(nodes, *self.normal_part(z, c), ahead)
         centre = dot(shares, centres)
         spread = dot(shares, spreads + (centres - centre[..., None]) ** 2)
-        following = self.advanced(self.regression.shifted(state.past, row.y), filtered, centre, spread, ahead)
+        following = self.predict_step(self.regression.shifted(state.past, row.y), filtered, centre, spread, ahead)
         regimes = {"filtered": filtered, "transition": c.transition, "log_densities": log_densities}
         return following, Values(regimes, loglik=loglik, residual=e[:, 0], unlevelled=unlevelled[:, 0])
 
@@ -111,23 +115,26 @@ class LatentVariance(SeriesRecursion):
 
     def moved(self, x: Tensor, shock: Tensor, doubt: Tensor | float, c: Values) -> tuple[Tensor, Tensor]:
         """The mean and variance of the next x, given (B, ·, ·) values of this one, and the mean and variance of ε."""
-        phi, sigma = c.phi[..., None], c.sigma[..., None]
+        phi = c.phi[..., None]
+        sigma = c.sigma[..., None]
         if "rho" not in c:
             return phi * x, sigma**2
         rho = c.rho[..., None]
         return phi * x + sigma * rho * shock, sigma**2 * (1 - rho**2 + rho**2 * doubt)
 
-    def advanced(self, past: Tensor, filtered: Tensor, centre: Tensor, spread: Tensor, c: Values) -> Values:
+    def predict_step(self, past: Tensor, filtered: Tensor, centre: Tensor, spread: Tensor, c: Values) -> Values:
         """The next state, from the next x's moments given each regime now. Those that lead to one regime are merged."""
         weights = chain.advance(filtered, c.transition)
         if self.regimes > 1:
-            centre, spread = chain.merged(chain.came_from(filtered, c.transition, weights), centre, spread)
+            centre, spread = chain.collapse(
+                chain.backward_probabilities(filtered, c.transition, weights), centre, spread
+            )
         return Values(past=past, weights=weights, centre=centre, spread=spread)
 
     def after(self, past: Tensor, regime: Tensor, x: Tensor, shock: Tensor, doubt: Tensor | float, c: Values) -> Values:
         """The next state, where this row's one-hot regime and (B, 1, 1) x are known."""
         centre, spread = (moment[..., 0].expand_as(regime) for moment in self.moved(x, shock, doubt, c))
-        return self.advanced(past, regime, centre, spread, c)
+        return self.predict_step(past, regime, centre, spread, c)
 
     def noise(self, uniforms: Uniforms) -> Values:
         noise = Values(super().noise(uniforms), eta=torch.special.ndtri(uniforms(1)))
@@ -139,10 +146,12 @@ class LatentVariance(SeriesRecursion):
         """From the model itself: once the regime and x are drawn, they are known exactly."""
         if "z" in row:
             return super().draw(state, row, c)
-        prediction, regime = self.predict(state, row, c), pick(state.weights, row.choice)
+        prediction = self.predict(state, row, c)
+        regime = pick(state.weights, row.choice)
         x = dot(regime, state.centre + state.spread.sqrt() * row.eta)[:, None]
         variance = torch.exp(dot(regime, c.log_var)[:, None] + x) * self.level.factor(state.past, c)
-        shock = z = self.density.shock(row.noise, c)
+        shock = self.density.shock(row.noise, c)
+        z = shock
         if "normals" in row:
             tries = list(zip(row.normals[..., None].unbind(1), row.thresholds[..., None].unbind(1), strict=True))
             shock = z * torch.sqrt(2 * gamma_from_tries((c.nu + 1) / 2, tries) / (c.nu - 2 + z**2))
@@ -185,7 +194,8 @@ def _absorb(centre: Tensor, spread: Tensor, square: Tensor, c: Values) -> tuple[
     nodes, weights = _hermite(_FILTER_NODES, centre)
     if "nu" in c:
         # The mode solves lift = most u / (1 + u), with u = ratio e^(-lift). Newton's steps mend a normal-like guess.
-        ratio, most = square * torch.exp(spread / 2 - centre) * c.tail_rate, spread * c.tail_power
+        ratio = square * torch.exp(spread / 2 - centre) * c.tail_rate
+        most = spread * c.tail_power
         normal = _to_mode(centre, spread, 2 * c.tail_power * c.tail_rate * square)
         lift = normal * most / (normal + most)
         for _ in range(2):
@@ -193,14 +203,17 @@ def _absorb(centre: Tensor, spread: Tensor, square: Tensor, c: Values) -> tuple[
             bend = most * share * (1 - share)
             lift = lift + (most * share - lift) / (1 + bend)
     else:
-        lift = bend = _to_mode(centre, spread, square)
+        lift = _to_mode(centre, spread, square)
+        bend = lift
     deviation = (lift - spread / 2)[..., None] + torch.sqrt(spread / (1 + bend))[..., None] * nodes
     x = centre[..., None] + deviation
     scaled = square[..., None] * torch.exp(-x)
     if "nu" in c:
-        peak, fit = c.log_peak, -c.tail_power[..., None] * torch.log(1 + scaled * c.tail_rate[..., None])
+        peak = c.log_peak
+        fit = -c.tail_power[..., None] * torch.log(1 + scaled * c.tail_rate[..., None])
     else:
-        peak, fit = centre.new_tensor(-LOG_2PI / 2), -scaled / 2
+        peak = centre.new_tensor(-LOG_2PI / 2)
+        fit = -scaled / 2
     log_mass, shares = chain.bayes(weights.expand_as(x), fit + (nodes**2 - deviation**2 / spread[..., None] - x) / 2)
     return peak + log_mass - torch.log(1 + bend) / 2, x, shares
 

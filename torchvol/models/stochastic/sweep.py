@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import Stream
 from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
-from torchvol.models.core import Values
 from torchvol.models.regimes import chain
 from torchvol.models.stochastic import latent_draws as latent
 from torchvol.models.stochastic import leverage_draws, parameter_draws, tail_draws
@@ -68,15 +68,19 @@ def sweep(
 
     Under leverage, a sweep that is not `exact` accepts whatever is proposed, which frees a chain from its start.
     """
-    run, rows = functools.partial(_run, windows, backend), windows.length.double()
-    known, kept, tails = Values(z=z), Values(), Values()
+    run = functools.partial(_run, windows, backend)
+    rows = windows.length.double()
+    known = Values(z=z)
+    kept = Values()
+    tails = Values()
     if "rho" in chains.c:
         assert sign is not None
         linked = torch.arange(1, len(z) + 1, device=z.device)[:, None] < windows.length
         known.update(sign=sign, linked=linked.double()[..., None])
     if "nu" in chains.c:
         chains = _with_new_tails(run, chains, known, prior, rows)
-        tails["nu"], kept["precision"] = chains.c.pop("nu"), chains.path.pop("precision")
+        tails["nu"] = chains.c.pop("nu")
+        kept["precision"] = chains.path.pop("precision")
         known["z"] = z + kept.precision.log()
     if "rho" in chains.c:
         chains = _with_leverage(run, chains, known, prior, rows, exact)
@@ -86,7 +90,8 @@ def sweep(
 
 
 def _with_new_tails(run: Run, chains: Chains, known: Values, prior: Values, length: Tensor) -> Chains:
-    c, log_h = Values({name: chains.c[name] for name in ("nu", "rho") if name in chains.c}), chains.log_h()[..., None]
+    c = Values({name: chains.c[name] for name in ("nu", "rho") if name in chains.c})
+    log_h = chains.log_h()[..., None]
     rows = Values(square=torch.exp(known.z - log_h))
     if "rho" in c:
         x = log_h - chains.c.log_var
@@ -99,7 +104,8 @@ def _with_new_tails(run: Run, chains: Chains, known: Values, prior: Values, leng
 
 
 def _with_leverage(run: Run, chains: Chains, known: Values, prior: Values, length: Tensor, exact: bool) -> Chains:
-    c, x = chains.c, chains.path.x + chains.c.shift
+    c = chains.c
+    x = chains.path.x + chains.c.shift
     rows = Values(known, x=x, next=x.roll(-1, 0))
     (proposed, excess, random), filtered = run(leverage_draws.propose, rows, c, chains.random, prior, length)
     (accepted, random), new = run(
@@ -116,7 +122,9 @@ def _with_leverage(run: Run, chains: Chains, known: Values, prior: Values, lengt
 
 
 def _without_leverage(run: Run, chains: Chains, z: Tensor, prior: Values, length: Tensor) -> Chains:
-    c, path, random = chains.c, chains.path, chains.random
+    c = chains.c
+    path = chains.path
+    random = chains.random
     has_regimes = c.log_var.shape[1] > 1
     # Regimes are drawn twice too: with x held they can jump, and with ln h held they can creep.
     if has_regimes:
@@ -147,11 +155,13 @@ def _draw_regimes_given_x(scan: Scan, c: Values, random: Tensor) -> Tensor:
 
 def _filter_x(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -> tuple[Values, Tensor]:
     """Draws the mixture components, and then φ and σ given those alone."""
-    candidates = parameter_draws.propose(c, *parameter_draws.steps_between(rows, random := Stream(state), 2))
+    random = Stream(state)
+    candidates = parameter_draws.propose(c, *parameter_draws.steps_between(rows, random, 2))
     spread = candidates.sigmas**2 / (1 - candidates.phis**2)
     stationary = Values(random=random.state, centre=torch.zeros_like(spread), spread=spread)
     end, loglik = scan(latent.filter_x, stationary, Values(c | candidates))
-    return parameter_draws.choose(candidates, loglik, prior, random := Stream(end.random)), random.state
+    random = Stream(end.random)
+    return parameter_draws.choose(candidates, loglik, prior, random), random.state
 
 
 def _draw_x(scan: Scan, c: Values, random: Tensor) -> Tensor:

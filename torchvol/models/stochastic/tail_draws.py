@@ -12,10 +12,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import Stream
 from torchvol.engine.single_pass import Scan
-from torchvol.models.core import Values
 from torchvol.models.stochastic.parameter_draws import by_density, steps_between
 
 # The data say far less of ln(ν - 2) than of ln σ.
@@ -31,7 +31,8 @@ def _at_score(score: Tensor, row: Values, nu: Tensor, c: Values) -> tuple[Tensor
     """λ, and the log density of the score and of the next η, but for a term in ν alone."""
     d = (nu + 1) / 2 - 1 / 3
     cube = (1 + score * (9 * d).rsqrt()) ** 3
-    precision, density = 2 * d * cube / (nu - 2 + row.square), d * (torch.where(cube > 0, cube, 1e-30).log() - cube + 1)
+    precision = 2 * d * cube / (nu - 2 + row.square)
+    density = d * (torch.where(cube > 0, cube, 1e-30).log() - cube + 1)
     density = torch.where(cube > 0, density, -1e30)
     if "rho" in c:
         explained = c.rho * torch.sqrt(row.square * precision.abs())
@@ -56,11 +57,11 @@ def draw_nu(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -
 
 
 def draw_precisions(scan: Scan, c: Values, state: Tensor) -> Tensor:
-    """Rows hold their `score`. It keeps each row's new precision."""
+    """Rows hold their `loglik_step`. It keeps each row's new precision."""
 
     def step(state: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[None, Tensor]]:
         random = Stream(state)
-        scores = torch.cat([row.score, random.normal()], -1)
+        scores = torch.cat([row.loglik_step, random.normal()], -1)
         precisions, density = _at_score(scores, row, c.nu, c)
         weight = density + scores**2 / 2
         is_taken = random.uniform().log() < weight[:, 1:] - weight[:, :1]

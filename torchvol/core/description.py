@@ -10,8 +10,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
+from torchvol.core.contract import Dynamics
 from torchvol.data import Needs
-from torchvol.models.core.contract import Dynamics
 
 Held = tuple[tuple[str, float], ...]
 
@@ -36,9 +36,9 @@ class Description(ABC):
     def _dynamics(self) -> Dynamics:
         dynamics = self._assemble()
         # A simpler model whose optimum starts this one's search may lack some of them.
-        if not (pinned := {name: value for name, value in self._held if name in dynamics.space.names}):
+        if not (held := {name: value for name, value in self._held if name in dynamics.space.names}):
             return dynamics
-        return replace(dynamics, recursion=replace(dynamics.recursion, space=replace(dynamics.space, pinned=pinned)))
+        return replace(dynamics, recursion=replace(dynamics.recursion, space=replace(dynamics.space, held=held)))
 
     @property
     def _settings(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How a model is searched: where from, under what prior or fence, and what to say of the result."""
+"""How a model is searched: where from, under what prior or path constraint, and what to say of the result."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchvol.models.core.parameters import Values
-from torchvol.models.core.space import Rule, Space
+from torchvol.core.parameters import Values
+from torchvol.core.space import Rule, Space
 
 
 class Remark(NamedTuple):
@@ -22,19 +22,19 @@ class Remark(NamedTuple):
     is_edge: bool = False
 
 
-class Fence(Protocol):
+class PathConstraint(Protocol):
     """A limit on the search that no bound can state, since it depends on the filter's path through the data."""
 
     reason: str
 
     def begin(self, state: Values, c: Values, rows: Tensor) -> Values:
-        """What it carries over time, for windows of (B,) scored rows."""
+        """What it carries over time, for windows of (B,) rows."""
 
-    def step(self, watched: Values, state: Values, seen: Values, c: Values) -> Values:
+    def step(self, tracked: Values, state: Values, seen: Values, c: Values) -> Values:
         """The next of that."""
 
-    def excess(self, watched: Values) -> Tensor:
-        """(B,) by how much a whole window oversteps the limit, or 0."""
+    def excess(self, tracked: Values) -> Tensor:
+        """(B,) by how much a whole window violates the limit, or 0."""
 
 
 def by_name(simpler: Space, richer: Space, p: Values, like: Tensor) -> Values:
@@ -76,7 +76,7 @@ class SearchPlan:
     iterations: int = 400
     ruggedness: float = 1
     log_prior: Rule | None = None
-    fence: Fence | None = None
+    path_constraint: PathConstraint | None = None
     remarks: Sequence[Remark] = ()
     remedy: str = ""
     allows_float32: bool = True
@@ -85,4 +85,4 @@ class SearchPlan:
     @property
     def has_edges(self) -> bool:
         """Whether the model has limits that are no bounds of the box."""
-        return self.fence is not None or any(remark.is_edge for remark in self.remarks)
+        return self.path_constraint is not None or any(remark.is_edge for remark in self.remarks)

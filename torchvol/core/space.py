@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchvol.models.core.constraints import Constraint
-from torchvol.models.core.parameters import Parameter, Values, grouped, with_groups
+from torchvol.core.constraints import Constraint
+from torchvol.core.parameters import Parameter, Values, grouped, with_groups
 
 # A (B,) tensor from the unit-free parameters and a window's summary.
 Rule = Callable[[Values, Values], Tensor]
@@ -20,8 +20,8 @@ class Space:
     """parameter = origin + unit × standardized value, and the constraints turn a box into standardized values.
 
     The parts of a model each have a space, and `+` joins them. A rule is found under a parameter's name, else
-    its group. With none, the unit is scale^power and the origin 0. Where `held` is true, a parameter is held at 0.
-    Those `pinned` have the user's values, and those `derived` follow from the others, both in the data's units. Their
+    its group. With none, the unit is scale^power and the origin 0. Where `unidentified` is true, a parameter is 0.
+    Those `held` have the user's values, and those `derived` follow from the others, both in the data's units. Their
     coordinates move nothing.
     """
 
@@ -29,16 +29,16 @@ class Space:
     constraints: tuple[Constraint, ...] = ()
     units: Mapping[str, Rule] = field(default_factory=dict)
     origins: Mapping[str, Rule] = field(default_factory=dict)
-    held: Mapping[str, Rule] = field(default_factory=dict)
+    unidentified: Mapping[str, Rule] = field(default_factory=dict)
     derived: Mapping[str, Rule] = field(default_factory=dict)
-    pinned: Mapping[str, float] = field(default_factory=dict)
+    held: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if repeated := sorted({name for name in self.names if self.names.count(name) > 1}):
             raise ValueError(f"two parameters would have the name {repeated[0]!r}; rename the regressor or parameter")
 
     def __add__(self, other: "Space") -> "Space":
-        kinds = ("units", "origins", "held", "derived", "pinned")
+        kinds = ("units", "origins", "unidentified", "derived", "held")
         rules = ({**getattr(self, kind), **getattr(other, kind)} for kind in kinds)
         return Space(self.parameters + other.parameters, self.constraints + other.constraints, *rules)
 
@@ -61,23 +61,24 @@ class Space:
     @functools.cached_property
     def box(self) -> list[tuple[float, float]]:
         """The bounds of each coordinate."""
-        idle = self.pinned.keys() | self.derived.keys()
+        idle = self.held.keys() | self.derived.keys()
         return [(-math.inf, math.inf) if p.name in idle else p.box for p in self.parameters]
 
     def mask(self, chosen: Collection[str], like: Tensor) -> Tensor:
         """(P,) which parameters are among these."""
         return like.new_tensor([name in chosen for name in self.names], dtype=torch.bool)
 
-    def with_pinned(self, params: Tensor) -> Tensor:
+    def with_held(self, params: Tensor) -> Tensor:
         """(..., P) parameters, with the user's values in their columns."""
-        if not self.pinned:
+        if not self.held:
             return params
-        values = params.new_tensor([self.pinned.get(name, 0.0) for name in self.names])
-        return torch.where(self.mask(self.pinned, params), values, params)
+        values = params.new_tensor([self.held.get(name, 0.0) for name in self.names])
+        return torch.where(self.mask(self.held, params), values, params)
 
-    def check_pinned(self) -> None:
-        for parameter in (parameter for parameter in self.parameters if parameter.name in self.pinned):
-            name, value = parameter.name, self.pinned[parameter.name]
+    def check_held(self) -> None:
+        for parameter in (parameter for parameter in self.parameters if parameter.name in self.held):
+            name = parameter.name
+            value = self.held[parameter.name]
             has_units = parameter.power or {name, parameter.group} & {*self.units, *self.origins}
             low, high = parameter.accepted if has_units or parameter.domain else (parameter.lower, parameter.upper)
             if not low <= value <= high:
@@ -85,7 +86,7 @@ class Space:
             if name in self.derived:
                 raise ValueError(f"{name} can't be held, since it follows from the other parameters")
         held = Values(
-            {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in self.pinned.items()}
+            {name: torch.tensor(value, dtype=torch.float64, device="cpu") for name, value in self.held.items()}
         )
         for constraint, its in zip(self.constraints, self._through_constraints(held)[1:], strict=True):
             if fault := constraint.fault(its):
@@ -98,12 +99,15 @@ class Space:
             stages.insert(0, constraint.before(stages[0]))
         return stages
 
-    def _standardized_pins(self, values: Values, summary: Values) -> list[Values]:
-        pins = Values({name: torch.full_like(summary.scale, value) for name, value in self.pinned.items()})
-        units, origins = self._affine(Values(values | pins), summary) if pins else ({}, Values())
-        return self._through_constraints(
-            Values({name: (pin - origins.get(name, 0.0)) / units.get(name, 1.0) for name, pin in pins.items()})
-        )
+    def _standardized_held(self, values: Values, summary: Values) -> list[Values]:
+        held = Values({name: torch.full_like(summary.scale, value) for name, value in self.held.items()})
+        if held:
+            held = self._standardized(held, *self._affine(Values(values | held), summary))
+        return self._through_constraints(held)
+
+    @staticmethod
+    def _standardized(p: Values, units: Mapping[str, Tensor], origins: Values) -> Values:
+        return Values({name: (value - origins.get(name, 0.0)) / units.get(name, 1.0) for name, value in p.items()})
 
     def members(self, *groups: str) -> list[str]:
         return [parameter.name for parameter in self.parameters if parameter.group in groups]
@@ -132,28 +136,26 @@ class Space:
 
     def from_box(self, point: Tensor, summary: Values) -> Values:
         values = Values({p.name: p.unwarped(x) for p, x in zip(self.parameters, point.unbind(-1), strict=True)})
-        first, *later = self._standardized_pins(values, summary)
+        first, *later = self._standardized_held(values, summary)
         values.update(first)
-        for constraint, pins in zip(self.constraints, later, strict=True):
-            values = Values(constraint.from_box(values, self.parameters, pins) | pins)
+        for constraint, held in zip(self.constraints, later, strict=True):
+            values = Values(constraint.from_box(values, self.parameters, held) | held)
         units, origins = self._affine(values, summary)
         p = Values(values | {name: values[name] * unit for name, unit in units.items()})
         p.update({name: p[name] + origin for name, origin in origins.items()})
-        p.update(
-            {name: torch.where(mask, 0.0, p[name]) for name, mask in self.applied(self.held, values, summary).items()}
-        )
-        p.update({name: torch.full_like(p[name], value) for name, value in self.pinned.items()})
+        for name, is_unidentified in self.applied(self.unidentified, values, summary).items():
+            p[name] = torch.where(is_unidentified, 0.0, p[name])
+        p.update({name: torch.full_like(p[name], value) for name, value in self.held.items()})
         return Values(p | self.applied(self.derived, p, summary))
 
     def to_box(self, p: Values, summary: Values | None) -> Tensor:
-        """(B, P) coordinates. With no summary, the values are taken as standardized already, and none as pinned."""
-        stages = self._through_constraints(Values()) if summary is None else self._standardized_pins(p, summary)
+        """(B, P) coordinates. With no summary, the values are taken as standardized already, and none as held."""
+        stages = self._through_constraints(Values()) if summary is None else self._standardized_held(p, summary)
         if summary is not None:
-            units, origins = self._affine(p, summary)
-            p = Values({name: (x - origins.get(name, 0.0)) / units.get(name, 1.0) for name, x in p.items()})
-        for constraint, pins in zip(reversed(self.constraints), reversed(stages[1:]), strict=True):
-            p = constraint.to_box(Values(p | pins), self.parameters, pins)
-        idle = self.pinned.keys() | self.derived.keys()
+            p = self._standardized(p, *self._affine(p, summary))
+        for constraint, held in zip(reversed(self.constraints), reversed(stages[1:]), strict=True):
+            p = constraint.to_box(Values(p | held), self.parameters, held)
+        idle = self.held.keys() | self.derived.keys()
         return torch.stack(
             [torch.ones_like(p[q.name]) if q.name in idle else q.warped(p[q.name]) for q in self.parameters], -1
         )

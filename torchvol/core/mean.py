@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.core.contract import Sample
+from torchvol.core.parameters import Parameter, Values
+from torchvol.core.space import Space
 from torchvol.engine.linalg import cholesky, cholesky_solve, dot
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.single_pass import Scan, SinglePass
-from torchvol.models.core.contract import Sample
-from torchvol.models.core.parameters import Parameter, Values
-from torchvol.models.core.space import Space
 
-_BACKCAST_ROWS, _BACKCAST_DECAY = 75, 0.94
-_RIDGE, _MOST_FUSED_TERMS = 1e-13, 8
+_BACKCAST_ROWS = 75
+_BACKCAST_DECAY = 0.94
+_RIDGE = 1e-13
+_MOST_FUSED_TERMS = 8
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,12 @@ class Regression:
 
     @property
     def names(self) -> list[str]:
-        constant = ["a0" if self.differenced else "mu"] * self.intercept
-        return [
-            *constant,
-            *["a1"] * self.on_level,
-            *(f"ar{lag + 1}" for lag in range(self.ar)),
-            *self.x_names,
-        ]
+        names = []
+        if self.intercept:
+            names.append("a0" if self.differenced else "mu")
+        if self.on_level:
+            names.append("a1")
+        return [*names, *(f"ar{lag + 1}" for lag in range(self.ar)), *self.x_names]
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -84,20 +85,21 @@ class Regression:
     def summarize(self, sample: Sample, *, backcast: bool) -> Values:
         """Least squares on each window.
 
-        Gives `past` before the first scored row, the mean `products` of the terms, the `ols`
+        Gives `past` before the likelihood's first row, the mean `products` of the terms, the `ols`
         coefficients, the residuals' root mean square `scale`, and if asked their `backcast` variance.
         """
-        y, windows = sample.rows.y, sample.windows
+        y = sample.rows.y
+        windows = sample.windows
         past = y.new_empty(len(windows), 0)
         if self.lags:
             first_rows = windows.start[:, None] + torch.arange(self.lags - 1, -1, -1, device=y.device)
             past = y[first_rows.clamp(max=len(y) - 1), windows.column[:, None]]
-        scored = sample.over(windows.skip(self.lags))
+        effective = sample.over(windows.skip(self.lags))
         single = SinglePass(self._fitted, (self, "least squares"))
         run = single if len(self.names) < _MOST_FUSED_TERMS else single.in_parts
-        summary = run((past, scored.windows.float_length), sample.rows, scored.windows, sample.backend)[0]
+        summary = run((past, effective.windows.float_length), sample.rows, effective.windows, sample.backend)[0]
         if backcast:
-            early = scored.over(scored.windows.head(_BACKCAST_ROWS))
+            early = effective.over(effective.windows.head(_BACKCAST_ROWS))
             init = (past, torch.ones_like(summary.scale))
             _, (squares, weights) = early.scan(
                 self._early_squares, init, summary.ols, key=(self, "backcast"), total=True
@@ -130,7 +132,7 @@ class Regression:
         transition: Tensor,
         shocks: Tensor,
         future: Sample,
-        echo: tuple[Tensor, Tensor] | None = None,
+        moving_average: tuple[Tensor, Tensor] | None = None,
     ) -> Values:
         """The exact mean and variance of future observations, with the regime `weights`.
 
@@ -144,10 +146,11 @@ class Regression:
                 `transition` to the row after, in place of the constant one.
             echo: The last residuals and their coefficients in the mean, each (B, ma).
         """
-        residuals, ma = echo or (past[:, :0], past[:, :0])
+        residuals, ma = moving_average or (past[:, :0], past[:, :0])
         z = torch.cat([past, residuals, torch.ones_like(weights[:, :1])], -1)
         moments = weights[:, :, None, None] * (z[:, :, None] * z[:, None])[:, None]
-        rows, key = Values(future.rows, shocks=shocks), (self, "project")
+        rows = Values(future.rows, shocks=shocks)
+        key = (self, "project")
         constants = (coefficients, transition, ma)
         return scan_windows(self._project, moments, rows, constants, future.windows, backend=future.backend, key=key)[1]
 
@@ -157,7 +160,8 @@ class Regression:
         transition = row.get("transition", transition)
         size = moments.shape[-1]
         basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
-        (past, residuals, one), shock = basis[..., :size].split([self.lags, ma.shape[1], 1], -1), basis[..., size]
+        (past, residuals, one) = basis[..., :size].split([self.lags, ma.shape[1], 1], -1)
+        shock = basis[..., size]
         regressors = Values({name: value[:, None, None] for name, value in row.items()})
         observation = dot(coefficients[:, :, None], self.design(past, regressors, one)) + shock
         observation = observation + dot(ma[:, None, None], residuals) + regressors.get("drift", 0.0) * one[..., 0]

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchvol.models.core import student
-from torchvol.models.core.densities import DENSITIES
-from torchvol.models.core.parameters import Values
+from torchvol.core import student
+from torchvol.core.densities import DENSITIES
+from torchvol.core.parameters import Values
 
 _BISECTIONS = 20
 _NEWTON_STEPS = 3

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core.contract import Uniforms
+from torchvol.core.parameters import Parameter, Values
 from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
-from torchvol.models.core.contract import Uniforms
-from torchvol.models.core.parameters import Parameter, Values
 
 LOG_2PI = math.log(2 * math.pi)
 _GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(24)
@@ -141,8 +141,10 @@ class SkewT(StudentT):
     def half_moments(self, order: Tensor, c: Values) -> tuple[Tensor, Tensor]:
         """By double-exponential quadrature, on each side of the mode, where the density has a seam."""
         grid = torch.arange(-4.0, 6.05, 1 / 16, dtype=order.dtype, device=order.device)[:, None, None]
-        stretched, spacing = math.pi / 2 * grid.sinh(), math.pi / 2 * grid.cosh() / 16
-        inner, outer = stretched.sigmoid(), stretched.exp()
+        stretched = math.pi / 2 * grid.sinh()
+        spacing = math.pi / 2 * grid.cosh() / 16
+        inner = stretched.sigmoid()
+        outer = stretched.exp()
 
         def side(sign: float) -> Tensor:
             seam = (-sign * c.skew_shift / c.skew_scale).clamp(min=1e-30)
@@ -155,7 +157,9 @@ class SkewT(StudentT):
 
     def downside_share(self, c: Values) -> Tensor:
         """Closed form below the mode, and Gauss-Legendre from the mode to zero."""
-        a, b, left = c.skew_shift, c.skew_scale, 1 - c.skew
+        a = c.skew_shift
+        b = c.skew_scale
+        left = 1 - c.skew
         mean_size = super().absolute_moment(torch.ones_like(a), c)
         below_mode = left * (left**2 + 2 * a * left * mean_size + a**2) / (2 * b**2)
         nodes, weights = (a.new_tensor(rule)[:, None, None] for rule in _GAUSS_LEGENDRE)

@@ -8,20 +8,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvol.core.contract import Recursion, Sample, Uniforms
+from torchvol.core.densities import Density
+from torchvol.core.mean import Regression, mean_square
+from torchvol.core.parameters import Values
+from torchvol.core.space import Space
+from torchvol.core.tails import mixture_tail
 from torchvol.engine.fused import run_fused
 from torchvol.engine.linalg import dot
 from torchvol.engine.single_pass import Scan
-from torchvol.models.core.contract import Recursion, Sample, Uniforms
-from torchvol.models.core.densities import Density
-from torchvol.models.core.mean import Regression, mean_square
-from torchvol.models.core.parameters import Values
-from torchvol.models.core.space import Space
-from torchvol.models.core.tails import mixture_tail
 
 # A conditional variance this far below the sample's has collapsed onto repeated values.
 _COLLAPSED = 1e-6
 # So has a regime this much calmer than the sample that explains only this many rows.
-_SPIKE_VARIANCE, _SPIKE_ROWS = 0.01, 12
+_SPIKE_VARIANCE = 0.01
+_SPIKE_ROWS = 12
 _MANY_ZEROS = 0.25
 
 
@@ -61,7 +62,7 @@ class Level:
         """A simulated datum, brought into the range that the model can go on from."""
         return y
 
-    def resting(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+    def initial_value(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
         """(B,) the datum from which to simulate, given the mean's (B, terms) coefficients."""
         return coefficients.new_zeros(len(coefficients)) if initial is None else initial
 
@@ -95,11 +96,11 @@ class SeriesRecursion(Recursion):
         """(B, 1): the return, or the change in the rate."""
         return self.regression.observation(state.past, row.y)[:, None]
 
-    def resting_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
-        return self.level.resting(coefficients, initial)[:, None].expand(-1, self.lags)
+    def initial_past(self, coefficients: Tensor, initial: Tensor | None) -> Tensor:
+        return self.level.initial_value(coefficients, initial)[:, None].expand(-1, self.lags)
 
     @abstractmethod
-    def at_rest(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
+    def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         """As `prepare` with no data: a typical state from which to simulate."""
 
     def constants_at(self, p: Values, summary: Values) -> Values:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchvol.core import Parameter, Space, Substitution, Values, space_of
 from torchvol.engine.linalg import dot
-from torchvol.models.core import Parameter, Space, Substitution, Values, space_of
 
 # Each form of the variance, with the power of the data's scale that its coefficient has.
 FORMS: dict[str, tuple[Callable[[Tensor], Tensor], int]] = {
@@ -20,7 +20,7 @@ _MOST_PARTIAL = 0.9999
 
 
 @dataclass(frozen=True)
-class Feedback:
+class MeanTerms:
     """Adds Σ ma_i e_(t-i) + kappa g(h_t) to the mean. The state's `shocks` (B, ma) hold the last e, newest first."""
 
     ma: int = 0
@@ -29,15 +29,17 @@ class Feedback:
     @property
     def space(self) -> Space:
         """The search is in partial autocorrelations, which keeps the moving average invertible."""
-        bounds, everywhere = (-_MOST_PARTIAL, _MOST_PARTIAL), (-torch.inf, torch.inf) if self.ma > 1 else (-1.0, 1.0)
+        bounds = (-_MOST_PARTIAL, _MOST_PARTIAL)
+        everywhere = (-torch.inf, torch.inf) if self.ma > 1 else (-1.0, 1.0)
         lags = [Parameter(f"ma{lag + 1}", 0.0, *bounds, group="ma", domain=everywhere) for lag in range(self.ma)]
         premium = [Parameter("kappa", 0.0, power=FORMS[self.in_mean][1])] if self.in_mean else []
-        return space_of([*lags, *premium], *[Substitution(_from_partial, _to_partial)] * (self.ma > 1))
+        constraints = [Substitution(_from_partial, _to_partial)] if self.ma > 1 else []
+        return space_of([*lags, *premium], *constraints)
 
-    def at_rest(self, like: Tensor) -> Values:
+    def simulation_start(self, like: Tensor) -> Values:
         return Values(shocks=like.new_zeros(len(like), self.ma)) if self.ma else Values()
 
-    def echo(self, state: Values, c: Values) -> Tensor | float:
+    def moving_average(self, state: Values, c: Values) -> Tensor | float:
         """(B, 1): the moving average."""
         return dot(c.ma, state.shocks)[:, None] if self.ma else 0.0
 
@@ -53,7 +55,7 @@ class Feedback:
         digits = (scale.log() / math.log(10) + 0.5).floor()
         return c.kappa * (2 * math.log(10) * digits)[:, None]
 
-    def advanced(self, state: Values, e: Tensor) -> Values:
+    def after_shock(self, state: Values, e: Tensor) -> Values:
         return Values(shocks=torch.cat([e, state.shocks[:, :-1]], -1)) if self.ma else Values()
 
 
@@ -66,8 +68,11 @@ def _from_partial(g: Values) -> dict[str, Tensor]:
 
 
 def _to_partial(g: Values) -> dict[str, Tensor]:
-    coefficients, partials = g.ma, list[Tensor]()
+    coefficients = g.ma
+    partials = list[Tensor]()
     while coefficients.shape[1]:
-        last, earlier = coefficients[:, -1:].clamp(-_MOST_PARTIAL, _MOST_PARTIAL), coefficients[:, :-1]
-        coefficients, partials = (earlier - last * earlier.flip(-1)) / (1 - last**2), [last, *partials]
+        last = coefficients[:, -1:].clamp(-_MOST_PARTIAL, _MOST_PARTIAL)
+        earlier = coefficients[:, :-1]
+        coefficients = (earlier - last * earlier.flip(-1)) / (1 - last**2)
+        partials = [last, *partials]
     return {"ma": torch.cat(partials, -1)}

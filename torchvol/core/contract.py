@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from torchvol.core.parameters import Values
+from torchvol.core.plan import SearchPlan
+from torchvol.core.space import Space
 from torchvol.engine.backend import remember
 from torchvol.engine.scan import Step, scan_windows
 from torchvol.engine.single_pass import Scan
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
-from torchvol.models.core.parameters import Values
-from torchvol.models.core.plan import SearchPlan
-from torchvol.models.core.space import Space
 
 # uniforms(n) gives (steps, paths, n) independent draws in (0, 1).
 Uniforms = Callable[[int], Tensor]
@@ -56,13 +56,13 @@ class Sample:
         return scan_windows(step, init, self.rows, constants, self.windows, backend=self.backend, key=key, **how)
 
 
-class Opened(NamedTuple):
+class ScanInputs(NamedTuple):
     """What a recursion's step is to be run on, and the part of the last state that the step won't give."""
 
     sample: Sample
     state: Values
     c: Values
-    aside: Values
+    wide_state: Values
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ class Recursion(ABC):
     """
 
     # What the likelihood is the density of.
-    scores: ClassVar[str] = "the data"
-    # Whether part of its state is too wide for a kernel, so that steps must be run on `opened` or `facing`.
+    likelihood_of: ClassVar[str] = "the data"
+    # Whether part of its state is too wide for a kernel, so that steps run on `with_lag_terms` or `for_horizon`.
     is_wide: ClassVar[bool] = False
 
     key: Hashable
@@ -90,7 +90,7 @@ class Recursion(ABC):
 
     @abstractmethod
     def prepare(self, p: Values, summary: Values, sample: Sample | None) -> tuple[Values, Values]:
-        """The state before the first scored row, and the constants. With `has_simple_setup`, no sample is given."""
+        """The state before the likelihood's first row, and the constants. With `has_simple_setup` it has no sample."""
 
     @abstractmethod
     def predict(self, state: Values, row: Values, c: Values) -> Values:
@@ -114,7 +114,7 @@ class Recursion(ABC):
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """(B,) the share of a shock that is left a row later, and the stationary variance if it has a closed form."""
 
-    def score(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
+    def loglik_step(self, state: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         state, learnt = self.update(state, self.predict(state, row, c), row, c, c)
         return state, learnt.loglik
 
@@ -123,11 +123,11 @@ class Recursion(ABC):
         state, learnt = self.update(state, prediction, row, c, ahead or c)
         return state, Values(prediction | learnt)
 
-    def opened(self, sample: Sample, state: Values, c: Values) -> Opened:
+    def with_lag_terms(self, sample: Sample, state: Values, c: Values) -> ScanInputs:
         """For a pass over data. What a wide state adds to each row is worked out ahead, and joins the rows."""
-        return Opened(sample, state, c, Values())
+        return ScanInputs(sample, state, c, Values())
 
-    def facing(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
+    def for_horizon(self, state: Values, c: Values, future: Sample) -> tuple[Values, Values, Sample]:
         """For a pass over future rows: as much of a wide state as bears on them."""
         return state, c, future
 

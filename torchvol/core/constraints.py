@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.models.core.parameters import Parameter, Values, grouped, with_groups
+from torchvol.core.parameters import Parameter, Values, grouped, with_groups
 
 Parameters = Sequence[Parameter]
 
@@ -46,15 +46,19 @@ class SumAtMostOne(Constraint):
         return sum((held[name] for name in self.names if name in held), 0.0)
 
     def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
-        weights, left = Values(shares), 1.0 - self._taken(held)
+        weights = Values(shares)
+        left = 1.0 - self._taken(held)
         for name in (name for name in self.names if name not in held):
-            weights[name], left = shares[name] * left, left * (1 - shares[name])
+            weights[name] = shares[name] * left
+            left = left * (1 - shares[name])
         return weights
 
     def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
-        shares, used = Values(values), torch.zeros_like(next(iter(values.values()))) + self._taken(held)
+        shares = Values(values)
+        used = torch.zeros_like(next(iter(values.values()))) + self._taken(held)
         for name in (name for name in self.names if name not in held):
-            shares[name], used = torch.where(used < 1, values[name] / (1 - used), 0.0), used + values[name]
+            shares[name] = torch.where(used < 1, values[name] / (1 - used), 0.0)
+            used = used + values[name]
         return shares
 
     def fault(self, held: Values) -> str:
@@ -83,13 +87,15 @@ class BothSides(Constraint):
         return (-held[self.gamma]).clamp(min=0) if self.gamma in held and self.alpha not in held else None
 
     def from_box(self, shares: Values, parameters: Parameters, held: Values) -> Values:
-        gains, losses = shares[self.alpha], shares[self.gamma]
+        gains = shares[self.alpha]
+        losses = shares[self.gamma]
         if (least := self._least_alpha(held)) is not None:
             return Values(shares | {self.alpha: least + gains})
         return Values(shares | {self.alpha: 2 * gains, self.gamma: 2 * (losses - gains)})
 
     def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
-        alpha, gamma = values[self.alpha], values[self.gamma]
+        alpha = values[self.alpha]
+        gamma = values[self.gamma]
         if (least := self._least_alpha(held)) is not None:
             return Values(values | {self.alpha: alpha - least})
         return Values(values | {self.alpha: alpha / 2, self.gamma: (alpha + gamma) / 2})
@@ -132,7 +138,8 @@ class Ranges(Constraint):
         return Values(shares | known)
 
     def to_box(self, values: Values, parameters: Parameters, held: Values) -> Values:
-        known, shares = Values(held), Values(values)
+        known = Values(held)
+        shares = Values(values)
         for name in (name for name in self.limits if name not in held):
             low, high = (torch.zeros_like(values[name]) + end for end in self.limits[name](known))
             shares[name] = torch.where(high > low, (values[name] - low) / (high - low), 0.0).clamp(0, 1)
