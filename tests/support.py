@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from torchvol.api.models.registry import REGISTRY
+from torchvol.base.registry import REGISTRY
 from torchvol.core import Values
 from torchvol.training.arguments import pack
 

@@ -16,8 +16,16 @@ from tests.support import ROOT
 PAGES = [
     page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python\n" in page.read_text()
 ]
-LAYERS = ["cli", "api", "report", "evaluation", "backtesting", "storage", "portfolios", "forecasting", "sampling"]
-LAYERS += ["training", "fitting", "models", "optim", "engine", "reading", "data"]
+FAMILIES = ["dcc", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
+BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
+BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "version"]
+LAYERS = ["__main__", "cli", "__init__", "typing", "api", "models", *(f"models.{name}" for name in FAMILIES)]
+LAYERS += BELOW_MODELS
+STILL_TO_MOVE = ("correlation", "sampling", "portfolio", "curve_paths")
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in (ROOT / "torchvol").rglob("*.py")
+}
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -40,23 +48,34 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in tv.__all__ if not re.search(rf"`(tv\.)?{name}\b", reference)] == []
 
 
-def test_imports_follow_the_layers_and_have_no_cycles():
-    files = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "torchvol").rglob("*.py")}
-    imports = {}
-    for name, path in files.items():
-        statements = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        targets = {
-            target
-            for node in statements
-            for alias in node.names
-            for target in (node.module, f"{node.module}.{alias.name}")
-        }
-        imports[name] = targets & files.keys()
-        for target in imports[name]:
-            mine, theirs = name.split(".")[1], target.split(".")[1]
-            assert mine not in LAYERS or theirs not in LAYERS or LAYERS.index(mine) <= LAYERS.index(theirs), (
-                f"{name} imports {target}"
-            )
+def layer_of(module):
+    package, *rest = module.split(".")[1:]
+    return f"models.{rest[0]}" if package == "models" and rest[0] != "__init__" else package
+
+
+def imports_of(tree):
+    """The package's own modules that are imported anywhere in this one."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                member = f"{node.module}.{alias.name}"
+                found.add(member if {member, f"{member}.__init__"} & SOURCES.keys() else node.module)
+    return {name for target in found for name in (target, f"{target}.__init__") if name in SOURCES}
+
+
+def test_imports_point_down_the_layers_and_have_no_cycles():
+    imports = {name: imports_of(tree) for name, tree in SOURCES.items()}
+    upward = [
+        f"{name} imports {target}"
+        for name, targets in imports.items()
+        for target in targets
+        if not any(part in name + target for part in STILL_TO_MOVE)
+        and LAYERS.index(layer_of(name)) > LAYERS.index(layer_of(target))
+    ]
+    assert upward == []
     graphlib.TopologicalSorter(imports).prepare()
 
 

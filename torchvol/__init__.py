@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from torchvol.version import __version__
 
 if TYPE_CHECKING:
     from torchvol.api.public import *  # noqa: F403

@@ -4,7 +4,7 @@ from benchmarks.harness import Peers, row
 from tests import sizes as simulations
 from tests import soak as soaking
 from torchvol.api.catalog import from_name
-from torchvol.api.models.registry import REGISTRY
+from torchvol.base.registry import REGISTRY
 
 _VARIANTS = ("garch-t", "gjr-skewt", "egarch-t", "aparch-ged", "figarch-t", "garch-t:in_mean=var", "egarch:in_mean=log")
 _VARIANTS += ("garch:ar=1,ma=1", "realized-garch-t", "klaassen-t:regularize=true", "sv-t:leverage=true", "vasicek2")

@@ -9,7 +9,6 @@ import torchvol as tv
 from tests.portfolios import plain
 from tests.support import TYPICAL, make, simulated
 from torchvol.cli import main
-from torchvol.report import figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
@@ -27,7 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarni
 )
 def test_every_figure_draws_and_the_page_needs_nothing_else(build, tmp_path):
     result = build()
-    for kind in figures.available(result):
+    view = result._view()
+    for kind in view.series_figures() | view.overall_figures():
         assert any(axes.has_data() for axes in result.plot(kind).axes)
     pyplot.close("all")
     with pytest.raises(ValueError, match="kind must be one of"):

@@ -1,7 +1,7 @@
 """`backtest`: out-of-sample forecasts from rolling or expanding windows."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,21 +9,18 @@ from typing import Any
 import torch
 
 from torchvol.api.backtest_inputs import AnyModel, BacktestData
-from torchvol.api.models.base import Model
-from torchvol.api.results.backtest import LATER_DEFAULTS, Backtest
+from torchvol.api.backtest_result import LATER_DEFAULTS, Backtest
+from torchvol.api.models.portfolio import PortfolioModel
 from torchvol.backtesting.checkpoints import Checkpoints
-from torchvol.backtesting.job import Job
-from torchvol.backtesting.portfolio_job import PortfolioJob, portfolio_chunks
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
+from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.backtesting.tables import check_parameter_names
-from torchvol.core import Dynamics
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.options import OptimizerOptions
-from torchvol.fitting.panel import Panel
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.storage import folders
@@ -94,22 +91,16 @@ def backtest(
     backtest_data = BacktestData.of(models, data, weights, realized, inputs or {})
     if horizon > 1 and (driven := [name for name, tables in (inputs or {}).items() if tables]):
         raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
-    panel = next(iter(backtest_data.panels.values()))
-    _check_window(window, backtest_data.dynamics, panel, forecast_options)
-    for name, dynamics in backtest_data.dynamics.items():
-        check_parameter_names(name, dynamics.space.names)
-        warn_of_unreliable_tails(dynamics, forecast_options, window - dynamics.recursion.lags)
+    by_model = backtest_data.by_model
+    _check_window(window, by_model, forecast_options)
+    for name, its in by_model.items():
+        check_parameter_names(name, its.dynamics.space.names)
+        warn_of_unreliable_tails(its.dynamics, forecast_options, window - its.dynamics.recursion.lags)
 
     options = asdict(schedule) | asdict(forecast_options) | {"starts": starts, "seed": seed, "on_failure": on_failure}
     # Newer options are left out at their defaults, so that older folders are still those of the same call.
     options = {name: value for name, value in options.items() if (name, value) not in LATER_DEFAULTS.items()}
-    records = [
-        {
-            "name": name,
-            **(portfolio_record(models[name]) if name in backtest_data.assets else model_record(model.source)),
-        }
-        for name, model in backtest_data.dynamics.items()
-    ]
+    records = [{"name": name, **_record(model, by_model[name])} for name, model in models.items()]
     identity = folders.plain_json({"data": backtest_data.fingerprint, "models": records, "options": options})
     folder = None if out is None else Path(out)
     multiplier = chunk_multiplier(client, on_workers)
@@ -122,24 +113,14 @@ def backtest(
         multiplier = manifest.get("room", multiplier)
         check_count(f"the room in {folder / folders.MANIFEST}", multiplier)
 
+    settings = JobSettings(schedule, optimizer, forecast_options, backend, multiplier)
     jobs = [
-        (name, job)
-        for name in models
-        for job in _jobs(name, models[name], backtest_data, schedule, optimizer, forecast_options, backend, multiplier)
+        (name, job) for name, model in models.items() for job in model._backtest_jobs(name, by_model[name], settings)
     ]
     checkpoints = Checkpoints(folder)
     carry = on_failure == "previous"
     outcome = run_jobs(
-        jobs,
-        backtest_data.panels,
-        backtest_data.assets,
-        checkpoints,
-        client,
-        on_workers,
-        progress,
-        window=window,
-        carry=carry,
-        proxy=backtest_data.proxy,
+        jobs, by_model, checkpoints, client, on_workers, progress, window=window, carry=carry, proxy=backtest_data.proxy
     )
     result = Backtest(outcome, identity, forecast_options.seed)
     if folder is not None:
@@ -148,45 +129,26 @@ def backtest(
     return _warned(result)
 
 
-def _jobs(
-    name: str,
-    model: AnyModel,
-    backtest_data: BacktestData,
-    schedule: Schedule,
-    optimizer: OptimizerOptions,
-    forecast_options: ForecastOptions,
-    backend: str,
-    multiplier: int,
-) -> Iterator[Job]:
-    dynamics = backtest_data.dynamics[name]
-    panel = backtest_data.panels[name]
-    how = schedule.step, optimizer, forecast_options, backend
-    cut = optimizer.starts or dynamics.plan.count, forecast_options.horizon, multiplier
-    if isinstance(model, Model):
-        yield from (Job(dynamics, chunk, *how) for chunk in schedule.chunks(panel.lengths.cpu().numpy(), *cut))
-        return
-    assert backtest_data.weights is not None
-    if forecast_options.levels and forecast_options.shocks == "model" and (thin := model._spec.thin_tails):
-        warn(f"{name}: {thin}", EstimationWarning)
-    for chunk, calendar in portfolio_chunks(schedule, backtest_data.assets[name], panel, *cut):
-        yield PortfolioJob(dynamics, chunk, *how, model._spec, calendar, backtest_data.weights)
-
-
 def _warned(result: Backtest) -> Backtest:
     for note in result._notes():
         warn(note, EstimationWarning)
     return result
 
 
-def _check_window(window: int, models: Mapping[str, Dynamics], panel: Panel, forecast_options: ForecastOptions) -> None:
-    longest = int(panel.lengths.max())
+def _record(model: AnyModel, data: ModelData) -> dict[str, Any]:
+    return portfolio_record(model) if isinstance(model, PortfolioModel) else model_record(data.dynamics.source)
+
+
+def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_options: ForecastOptions) -> None:
+    longest = int(next(iter(by_model.values())).panel.lengths.max())
     if window >= longest:
         raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
     if forecast_options.horizon > longest:
         raise ValueError(
             f"horizon={forecast_options.horizon} is longer than the data, which have {longest} observations"
         )
-    for name, model in models.items():
+    for name, its in by_model.items():
+        model = its.dynamics
         if window < model.fewest_observations:
             raise ValueError(
                 f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"

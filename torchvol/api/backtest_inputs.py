@@ -3,13 +3,15 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from torchvol.api.models.base import Model
 from torchvol.api.models.portfolio import PortfolioModel
 from torchvol.backtesting.portfolio_job import with_calendar
-from torchvol.core import Dynamics
+from torchvol.backtesting.setup import ModelData
+from torchvol.base.model import Model
 from torchvol.data import Admitted, Data, as_frame, realized_variances
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import admit_weights, portfolio_returns
@@ -26,60 +28,58 @@ Inputs = Mapping[str, Mapping[str, Data]]
 
 @dataclass(frozen=True)
 class BacktestData:
-    """By the models' names. A portfolio model's `dynamics` are its margins', and it also has `assets`.
+    """`weights` is (assets, portfolios), and `proxy` (time, series)."""
 
-    `weights` is (assets, portfolios), and `proxy` (time, series).
-    """
-
-    dynamics: dict[str, Dynamics]
-    panels: dict[str, Panel]
-    assets: dict[str, Panel]
+    by_model: dict[str, ModelData]
     weights: np.ndarray | None
     proxy: np.ndarray | None
 
     @classmethod
-    def of(
-        cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs
-    ) -> "BacktestData":
+    def of(cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs) -> Self:
         """The panels stay on the host, where the tables are made. Each chunk sends its own series to the device."""
         given = _by_model(models, realized, inputs)
         takes = next(iter(models.values())).takes
         margins = {name: model.margins for name, model in models.items() if isinstance(model, PortfolioModel)}
         single = {name: model for name, model in models.items() if isinstance(model, Model)}
-        table = None
         of_assets = bind_all(margins, data, CPU, given)
+        weight_matrix = None
         if margins or weights is not None:
             if takes != "returns":
                 raise ValueError(f"weights are for returns, but these models take {takes}")
             frame = as_frame(data)
             table = admit_weights(weights, frame.columns)
-            if margins and len(table) < 2:
-                raise ValueError(f"{next(iter(margins))} needs two series or more, and the data have one")
-            for note in unshared_rows(frame.notna().to_numpy(), frame.columns) if margins else ():
-                warn(note, DataWarning)
+            if margins:
+                _check_assets(next(iter(margins)), frame)
             data = portfolio_returns(frame, table)
-        found = bind_all(single, data, CPU, given)
-        if margins:
+            weight_matrix = table.to_numpy()
+
+        by_model = {name: ModelData(*found) for name, found in bind_all(single, data, CPU, given).items()}
+        for name, (dynamics, assets) in of_assets.items():
             sums = Admitted({"y": data.to_numpy()}, data.notna().to_numpy(), data.index, data.columns)
-            found |= {name: (dynamics, Panel.pack(sums, CPU)) for name, (dynamics, _) in of_assets.items()}
+            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), with_calendar(assets), weight_matrix)
+        proxy = None
         # The realized variances of the assets don't judge a portfolio.
-        is_proxy = realized is not None and not any(model._needs.realized for model in margins.values())
-        return cls(
-            {name: found[name][0] for name in models},
-            {name: found[name][1] for name in models},
-            {name: with_calendar(panel) for name, (_, panel) in of_assets.items()},
-            None if table is None else table.to_numpy(),
-            realized_variances.as_proxy(realized, data, takes) if is_proxy else None,
-        )
+        if realized is not None and not any(model._needs.realized for model in margins.values()):
+            proxy = realized_variances.as_proxy(realized, data, takes)
+        return cls({name: by_model[name] for name in models}, weight_matrix, proxy)
 
     @property
     def fingerprint(self) -> str:
         """Of the data, and of whatever else any model or the comparison is given."""
-        first, *others = self.panels.values()
-        richer = [panel for panel in (*others, *self.assets.values()) if len(panel.rows) > 1]
-        parts = [fingerprint(panel) for panel in (first, *richer)]
-        arrays = (np.nan_to_num(array, nan=-1) for array in (self.proxy, self.weights) if array is not None)
-        return "+".join(dict.fromkeys([*parts, *(hashlib.sha256(array.tobytes()).hexdigest() for array in arrays)]))
+        first, *others = (its.panel for its in self.by_model.values())
+        others += [its.assets for its in self.by_model.values() if its.assets is not None]
+        parts = [fingerprint(first), *(fingerprint(panel) for panel in others if len(panel.rows) > 1)]
+        for array in (self.proxy, self.weights):
+            if array is not None:
+                parts.append(hashlib.sha256(np.nan_to_num(array, nan=-1).tobytes()).hexdigest())
+        return "+".join(dict.fromkeys(parts))
+
+
+def _check_assets(name: str, returns: pd.DataFrame) -> None:
+    if returns.shape[1] < 2:
+        raise ValueError(f"{name} needs two series or more, and the data have one")
+    for note in unshared_rows(returns.notna().to_numpy(), returns.columns):
+        warn(note, DataWarning)
 
 
 def _by_model(models: Mapping[str, AnyModel], realized: Data, inputs: Inputs) -> dict[str, dict[str, Data]]:

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS
-from torchvol.api.models.registry import REGISTRY
+from torchvol.base.registry import REGISTRY
 from torchvol.core import DENSITIES
 from torchvol.errors import warn
 

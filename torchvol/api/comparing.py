@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from torchvol.api.nesting import why_not_nested
-from torchvol.api.results.fit import Fit
+from torchvol.base.fit import Fit
 from torchvol.errors import EstimationWarning, warn
 
 

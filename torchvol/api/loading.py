@@ -5,14 +5,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchvol.api.models.base import Model
+from torchvol.api.backtest_result import Backtest
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS
-from torchvol.api.models.registry import CLASSES
 from torchvol.api.models.sv import SampledModel
-from torchvol.api.results.backtest import Backtest
-from torchvol.api.results.fit import Fit
 from torchvol.api.results.portfolio_fit import PortfolioFit
 from torchvol.api.results.posterior import Posterior
+from torchvol.base.fit import Fit
+from torchvol.base.model import Model
+from torchvol.base.registry import CLASSES
 from torchvol.fitting.estimates import STATUSES
 from torchvol.storage import folders, saved_results
 from torchvol.storage.saved_results import LEARNT

@@ -2,13 +2,13 @@
 
 from torchvol import datasets
 from torchvol.api.backtest import backtest
+from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
 from torchvol.api.models import *  # noqa: F403
-from torchvol.api.results.backtest import Backtest
-from torchvol.api.results.fit import Fit
 from torchvol.api.results.posterior import Posterior
 from torchvol.api.state_space import StateSpace, affine_loadings
+from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns
 from torchvol.engine.scan import scan

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
 from torchvol.backtesting.portfolio_origins import PortfolioOrigins, counts_before
-from torchvol.backtesting.schedule import Chunk, Schedule, ragged_range
+from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.core import Values
 from torchvol.data import label
 from torchvol.engine.modes import plain_autograd
@@ -28,17 +29,19 @@ def with_calendar(assets: Panel) -> Panel:
     return replace(assets, rows=Values(assets.rows, present=assets.rows.y.new_tensor(present[present.any(1)])))
 
 
-def portfolio_chunks(
-    schedule: Schedule, assets: Panel, portfolios: Panel, starts: int, horizon: int, multiplier: int
-) -> Iterator[tuple[Chunk, np.ndarray]]:
-    """Portfolios that have returns on the same rows share their fits. Each chunk comes with those rows."""
-    has_return = portfolios.present[assets.present.any(1)]
+def portfolio_jobs(spec: DCCSpec, data: ModelData, settings: JobSettings) -> Iterator["PortfolioJob"]:
+    """Portfolios that have returns on the same rows share their fits."""
+    assets = data.fitted_to
+    assert data.weights is not None
+    has_return = data.panel.present[assets.present.any(1)]
     patterns, group = np.unique(has_return, axis=1, return_inverse=True)
     for number in dict.fromkeys(group.ravel().tolist()):
-        pattern = patterns[:, number]
-        for chunk in schedule.chunks(pattern.sum(keepdims=True), starts, horizon, multiplier, len(assets.series)):
+        calendar = np.flatnonzero(patterns[:, number])
+        for chunk in settings.chunks(data.dynamics, np.array([len(calendar)]), len(assets.series)):
             copies = (replace(chunk, column=chunk.column + column) for column in np.flatnonzero(group == number))
-            yield Chunk.joined(copies), np.flatnonzero(pattern)
+            yield PortfolioJob(
+                data.dynamics, Chunk.joined(copies), *settings.of_every_job, spec, calendar, data.weights
+            )
 
 
 @dataclass(frozen=True)

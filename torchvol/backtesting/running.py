@@ -11,9 +11,9 @@ from torchvol.backtesting.carrying import carry_through
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.failures import fit_reasons, remark_lines
 from torchvol.backtesting.job import Job
+from torchvol.backtesting.setup import ModelData
 from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
 from torchvol.fitting.cluster import run_tasks
-from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import too_short
 from torchvol.progress import progress_bar
 
@@ -29,8 +29,7 @@ class Outcome(NamedTuple):
 
 def run_jobs(
     jobs: Sequence[tuple[str, Job]],
-    panels: Mapping[str, Panel],
-    assets: Mapping[str, Panel],
+    data: Mapping[str, ModelData],
     checkpoints: Checkpoints,
     client: Any,
     device: torch.device,
@@ -40,11 +39,9 @@ def run_jobs(
     carry: bool,
     proxy: np.ndarray | None,
 ) -> Outcome:
-    """`panels` hold what each model forecasts, and `assets` what a portfolio model is fitted to.
-
-    With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances.
-    """
-    sources = {**panels, **assets}
+    """With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances."""
+    panels = {name: its.panel for name, its in data.items()}
+    sources = {name: its.fitted_to for name, its in data.items()}
     done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
     left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
     total = sum(len(job.chunk) for _, job in jobs)

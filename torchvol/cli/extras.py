@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.api.models.base import Model
 from torchvol.api.models.portfolio import PortfolioModel
+from torchvol.base.model import Model
 from torchvol.cli.data import Flags, load_regressors, load_weights
 from torchvol.data import label, realized_variances
 from torchvol.data.labels import chosen_labels

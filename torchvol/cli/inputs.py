@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.catalog import from_name
-from torchvol.api.models.base import Model
 from torchvol.api.models.sv import SampledModel
+from torchvol.base.model import Model
 from torchvol.cli.data import Flags
 from torchvol.errors import check_count, list_some
 from torchvol.evaluation.losses import chosen_loss

@@ -43,7 +43,7 @@ class Ahead:
         # Only the fits of series models take these.
         given |= {"shocks": self.shocks} if self.shocks != "model" else {}
         asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
-        asked |= {"seed": self.seed} if result._kind != "posterior" and result.model.takes != "yields" else {}
+        asked |= {"seed": self.seed} if result._saved_kind != "posterior" and result.model.takes != "yields" else {}
         tables = {"forecasts": result.forecast(self.steps or 1, **asked, **given)}
         show(f"Forecasts of {name}", tables["forecasts"], index=False)
         if self.scenarios is not None:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
-from torchvol.api.results.presentation import report_module
 from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.errors import DataWarning, warn
@@ -54,7 +53,7 @@ class Collection:
 
     def add(self, name: str, result: Any) -> None:
         self.results[name] = result
-        if (place := self.place_for(name)) is not None and result._kind != "backtest":
+        if (place := self.place_for(name)) is not None and result._saved_kind != "backtest":
             result._save(place, self._manifest["identity"])
 
     def finish(
@@ -76,7 +75,7 @@ class Collection:
 
 
 def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
-    for name, table in tables.items() if result._kind == "backtest" else ():
+    for name, table in tables.items() if result._saved_kind == "backtest" else ():
         result = result.add(name, table)
     return result
 
@@ -94,13 +93,13 @@ def republish(folder: Path, flags: Flags) -> None:
         results = {options.pop("name", loaded._name): loaded}
 
     given = load_forecasts(flags)
-    if given and not any(result._kind == "backtest" for result in results.values()):
+    if given and not any(result._saved_kind == "backtest" for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
     remembered = options.pop("added", {})
     added = given or remembered
     results = {name: with_forecasts(result, added) for name, result in results.items()}
     if flags["weights"]:
-        portfolios = [name for name, result in results.items() if result._kind == "portfolio"]
+        portfolios = [name for name, result in results.items() if result._saved_kind == "portfolio"]
         if not portfolios:
             raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
         options["weights"] = load_weights(flags, results[portfolios[0]].margins.status.index)
@@ -130,22 +129,17 @@ def publish(
     **shown: Any,
 ) -> None:
     """Write the report and its tables. The last line printed is the report's path."""
-    fits = {name: result for name, result in results.items() if result._kind == "fit"}
+    fits = {name: result for name, result in results.items() if result._saved_kind == "fit"}
     tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
     ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
-    context = report_module("content").Context(
-        title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, **shown
-    )
-    tables = {
-        table.title: table.frame for table in report_module("page").write_report(results, folder / REPORT, context)
-    }
-    for name, result in results.items():
-        if result._kind in ("fit", "portfolio"):
-            fit = getattr(result, "margins", result)
-            tables[f"Fit {name} params"] = fit.params.rename_axis("series")
-            tables[f"Fit {name} std errors"] = fit._std_errors("robust")[0].rename_axis("series")
-        if result._kind == "portfolio":
-            tables[f"Fit {name} correlations"] = result.correlation().rename_axis("series")
+    from torchvol.report.content import Context
+    from torchvol.report.page import write_report
+
+    context = Context(title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, **shown)
+    views = {name: result._view() for name, result in results.items()}
+    tables = {table.title: table.frame for table in write_report(views, folder / REPORT, context)}
+    for name, view in views.items():
+        tables |= {f"Fit {name} {title}": table for title, table in view.exported_tables().items()}
     for name, table in tables.items():
         export(folder, name, table)
     before_path()

@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 
-from torchvol.api.results.backtest import Backtest
+from torchvol.api.backtest_result import Backtest
+from torchvol.base.result import Result
 from torchvol.evaluation.losses import chosen_loss, league_table
 from torchvol.evaluation.tail_losses import levels_of
-from torchvol.fitting.estimates import GOOD_STATUSES
 
 NOTHING_FITTED = 1
 
@@ -30,17 +29,8 @@ def show_backtest(result: Backtest, proxy: pd.DataFrame | None, loss: str | None
     print(f"Compared on the {used:,} forecasts that all models share; {dropped:,} dropped.")
 
 
-def exit_status(results: Iterable[Any]) -> int:
-    """Chains that disagree still gave draws, so a posterior counts unless it has none."""
-
-    def has_estimates(result: Any) -> bool:
-        if result._kind == "posterior":
-            return bool(result.params.notna().any(axis=None))
-        if result._kind == "portfolio":
-            return result.converged
-        return bool((result.fits["status"] if result._kind == "backtest" else result.status).isin(GOOD_STATUSES).any())
-
-    if any(map(has_estimates, results)):
+def exit_status(results: Iterable[Result]) -> int:
+    if any(result._has_estimates for result in results):
         return 0
     print("error: no series could be fitted", file=sys.stderr)
     return NOTHING_FITTED

@@ -81,11 +81,11 @@ def run(flags: Flags) -> int:
                     extras.data_for(name, data), start=start, **options, **extras.for_fit(name), **where
                 )
                 collection.add(name, fit)
-                if fit._kind == "portfolio":
+                if fit._saved_kind == "portfolio":
                     print(fit.summary(), end="\n\n")
                 tables = ahead.tables(name, fit, **extras.for_forecast(name, ahead.steps))
                 collection.tables |= {f"fit {name} {title}": table for title, table in tables.items()}
-            if fits := {name: fit for name, fit in collection.results.items() if fit._kind == "fit"}:
+            if fits := {name: fit for name, fit in collection.results.items() if fit._saved_kind == "fit"}:
                 show("In sample", compare(fits).drop(columns="nobs"))
         for name in study.sample.models if study.sample else ():
             assert study.sample is not None

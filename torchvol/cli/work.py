@@ -10,7 +10,7 @@ import pandas as pd
 from torchvol.api import backtest as backtesting
 from torchvol.api.comparing import compare
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS, PortfolioModel
-from torchvol.api.models.registry import REGISTRY
+from torchvol.base.registry import REGISTRY
 from torchvol.cli import inputs, outputs, report_options
 from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
 from torchvol.cli.extras import Extras, sources_in
@@ -54,7 +54,7 @@ def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate
         if "forecasts" in found:
             forecasts[name] = found["forecasts"]
         tables |= {f"{kind} {name} {title}": table for title, table in found.items()}
-    if len(fits := {name: result for name, result in results.items() if result._kind == "fit"}) > 1:
+    if len(fits := {name: result for name, result in results.items() if result._saved_kind == "fit"}) > 1:
         bic = compare(fits)["bic"].unstack("model", sort=False)
         show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
 

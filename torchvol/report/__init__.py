@@ -1,1 +1,1 @@
-"""Figures and the HTML report. They are handed finished results, and import none of their classes."""
+"""Figures and the HTML page. A result is shown through its `View`, so no class of results is imported here."""

@@ -1,4 +1,4 @@
-"""Figures of one series of a backtest. Each draws on the figure it is given."""
+"""Figures of a backtest. Each draws on the figure it is given."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
 from torchvol.report import layout
-from torchvol.report.fit_figures import ALERT, DATA, MODEL, timeline
+from torchvol.report.drawing import ALERT, DATA, MODEL, name_some, timeline
 
 _MOST_PARAMETERS = 15
 _MOST_PATHS = 60
@@ -71,7 +71,6 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
     """Variance forecasts running on from their origins, and the stationary variance where a model has one."""
     rows = _of_series(backtest.forecasts, series)
     fits = _of_series(backtest.fits, series)
-    classes = {record["name"]: record["class"] for record in backtest._identity["models"]}
     axes = layout.grid(figure, 1, 1, _HEIGHT, list(rows["model"].unique()))[0, 0]
     for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
         origins = own["origin"].unique()
@@ -85,18 +84,9 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
                 linewidth=1,
                 label=None if count else str(model),
             )
-        if classes.get(model) in ("Constant", "ARCH", "GARCH", "GJR"):
-            p = fits[fits["model"] == model]
-            reversion = (
-                1 - p.filter(regex=r"^(alpha|beta)\d*$").sum(axis=1) - p.filter(regex=r"^gamma\d*$").sum(axis=1) / 2
-            )
-            axes.plot(
-                _when(p, "origin"),
-                (p["omega"] / reversion).where(reversion > 1e-3),
-                ":",
-                color=f"C{number}",
-                linewidth=1,
-            )
+        its_fits = fits[fits["model"] == model]
+        if (stationary := backtest._stationary_variances(model, its_fits)) is not None:
+            axes.plot(_when(its_fits, "origin"), stationary, ":", color=f"C{number}", linewidth=1)
     axes.set(yscale="log", ylabel="variance (dotted: stationary)")
     layout.add_legend(figure, *axes.get_legend_handles_labels())
 
@@ -141,3 +131,37 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
         axes.plot(time[breached], rows["realized"][breached], "o", color=ALERT, markersize=3)
         expected = f"{limit.count() * (1 - level if is_upper(level) else level):.1f} expected"
         axes.set_title(f"{model}: {breached.sum()} breaches of the {level * 100:g}% VaR, {expected}")
+
+
+def gains(figure: Figure, backtest: Any, series: object = None, proxy: Data = None) -> None:
+    """A dot for each series and model: its gain in QLIKE on a constant chosen afterwards, and any VaR's breach rate."""
+    gain = gain_over_hindsight(backtest, proxy)
+    gain = gain.loc[gain.max(axis=1).sort_values(kind="stable").index]
+    tables = {"gain in QLIKE": (gain, 0.0)}
+    if levels := backtest.options["levels"]:
+        rates = (
+            backtest.risk_tests().xs((1, levels[0]), level=("horizon", "level"))["rate"].unstack("model", sort=False)
+        )
+        tables["breach rate"] = (rates.reindex(gain.index, columns=gain.columns), min(levels[0], 1 - levels[0]))
+    figure.set_size_inches(9, 1.2 + 2.2 * len(tables))
+    grid = figure.subplots(len(tables), squeeze=False, sharex=True)[:, 0]
+    for (title, (table, expected)), axes in zip(tables.items(), grid, strict=True):
+        axes.axhline(expected, color=ALERT, linewidth=0.8)
+        for model, values in table.items():
+            axes.plot(values.to_numpy(), "o", markersize=5 if len(table) < 60 else 2, alpha=0.8, label=str(model))
+        axes.set_ylabel(title)
+    if gain.abs().max(axis=None) > 2:
+        grid[0].set_yscale("symlog", linthresh=1)
+        grid[0].yaxis.set_major_formatter("{x:g}")
+    name_some(grid[-1].xaxis, gain.index, 90)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=6)
+
+
+def gain_over_hindsight(backtest: Any, proxy: Data) -> pd.DataFrame:
+    """(series, model): how far QLIKE is below that of a constant chosen afterwards. It has no units."""
+    aligned = backtest._rivals(None)
+    outcome = aligned.forecast_and_outcome(proxy)[1][0]
+    usable = aligned.shared & np.isfinite(outcome)
+    mean = pd.Series(outcome[usable]).groupby(aligned.series_code[usable]).mean().reindex(range(len(aligned.series)))
+    qlike = backtest.evaluate(proxy)["qlike"].unstack("model", sort=False)
+    return (-qlike).add((np.log(mean.where(mean > 0)) + 1).set_axis(aligned.series).reindex(qlike.index), axis=0)

@@ -1,22 +1,18 @@
 """What a report is made of."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from torchvol.data import Data, label
-from torchvol.data.labels import chosen_labels
-from torchvol.report import attention, figures
+from torchvol.report.drawing import Draw, as_png
 
 # So that a page stays small and readable for any number of series. The CSV files have every row.
 _MOST_CELLS = 250_000
 _MOST_OPEN_ROWS = 25
-_MOST_FIGURES = 48
-_MOST_DRAWN = 4
-_MOST_CHOSEN = 30
 
 
 @dataclass(frozen=True)
@@ -25,7 +21,7 @@ class Context:
 
     title: str = ""
     proxy: Data = None
-    periods: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+    periods: Mapping[str, Any] = field(default_factory=dict)
     comparison: pd.DataFrame | None = None
     ratios: pd.DataFrame | None = None
     loss: str | None = None
@@ -96,15 +92,15 @@ class Section:
         if not frame.empty:
             self.parts.append(Table(title, note, frame, folded))
 
-    def picture(self, subject: str, draw: figures.Draw, *arguments: Any) -> None:
+    def picture(self, subject: str, draw: Draw, *arguments: Any) -> None:
         """The caption is the drawing function's own description."""
-        self.parts.append(
-            Picture(f"{subject}. {draw.__doc__}", base64.b64encode(figures.as_png(draw, *arguments)).decode())
-        )
+        self.parts.append(Picture(f"{subject}. {draw.__doc__}", base64.b64encode(as_png(draw, *arguments)).decode()))
 
 
 @dataclass
 class Page:
+    # How many results share the page, and so its limit on figures.
+    results: int
     findings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
@@ -125,23 +121,6 @@ class Page:
             rows = min(len(table.frame), max(1, left // -waiting // len(table.header)))
             parts[at] = replace(table, most_rows=rows)
             left = left - rows * len(table.header)
-
-
-def add_overview(section: Section, result: Any, context: Context, results_on_page: int) -> list[object]:
-    """A view of all series, and a table of those most worth a look. It gives the series to draw."""
-    ranking = attention.ranking(result, context.proxy)
-    kinds = figures.available(result)
-    if len(ranking) > 2 and "overview" in kinds and figures.drawable_series(result):
-        section.picture("All series", kinds["overview"], result, None, *[context.proxy] * (result._kind == "backtest"))
-        section.table(
-            "Worth a look", "Failures, red lights and the worst results. The first few are drawn.", ranking.iloc[:20]
-        )
-    if context.series:
-        if len(context.series) > _MOST_CHOSEN:
-            raise ValueError(f"a report draws at most {_MOST_CHOSEN} series, not {len(context.series)}")
-        return chosen_labels(context.series, ranking.index, all_known=False)
-    most_series = _MOST_FIGURES // (results_on_page * len(kinds))
-    return list(ranking.index[: min(max(most_series, 1), _MOST_DRAWN if "overview" in kinds else 2)])
 
 
 def plural(count: int, noun: str) -> str:

@@ -5,24 +5,14 @@ import hashlib
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
-from torchvol import __version__
 from torchvol.data.labels import chosen_labels
-from torchvol.report.backtest_sections import add_backtest
 from torchvol.report.content import Context, Page, Table
-from torchvol.report.fit_sections import add_fits, add_posterior
-from torchvol.report.portfolio_sections import add_portfolio
+from torchvol.report.view import View
 from torchvol.storage.folders import write_atomically
-
-
-def _series_of(result: Any) -> list[object]:
-    if result._kind == "backtest":
-        return [*result.forecasts["series"].unique(), *result.fits["series"].unique()]
-    return list(getattr(result, "margins", result).status.index)
-
+from torchvol.version import __version__
 
 _OF_FORECASTS = (
     "The mean and variance are those of the one row at that horizon. A value at risk or shortfall is that of all rows "
@@ -30,22 +20,13 @@ _OF_FORECASTS = (
 )
 
 
-def write_report(results: Mapping[str, Any], path: Path, context: Context | None = None) -> list[Table]:
+def write_report(views: Mapping[str, View], path: Path, context: Context) -> list[Table]:
     """Write the page, and give its tables in full."""
-    page = Page()
-    context = context or Context()
-    backtests, portfolios, fits, posteriors = (
-        {k: v for k, v in results.items() if v._kind == kind} for kind in ("backtest", "portfolio", "fit", "posterior")
-    )
-    chosen_labels(context.series or (), [name for result in results.values() for name in _series_of(result)])
-    for name, backtest in backtests.items():
-        add_backtest(page, name if len(backtests) > 1 else None, backtest, context, len(results))
-    for name, portfolio in portfolios.items():
-        add_portfolio(page, name, portfolio, context, len(results))
-    if fits:
-        add_fits(page, fits, context, len(results))
-    for name, posterior in posteriors.items():
-        add_posterior(page, name, posterior, context, len(results))
+    page = Page(results=len(views))
+    chosen_labels(context.series or (), [name for view in views.values() for name in view.series()])
+    for position in sorted({view.position for view in views.values()}):
+        alike = {name: view for name, view in views.items() if view.position == position}
+        type(next(iter(alike.values()))).add_all(page, alike, context)
     for name, table in context.forecasts.items():
         keys = [column for column in ("panel", "series", "maturity", "origin", "horizon") if column in table]
         page.section(f"Forecasts: {name}").table("By horizon", _OF_FORECASTS, table.set_index(keys) if keys else table)
@@ -56,9 +37,7 @@ def write_report(results: Mapping[str, Any], path: Path, context: Context | None
     )
     # The page's policy lets this one script run, and no other.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    title = context.title or (
-        "Backtest" if backtests else "Portfolio risk" if portfolios else "Fitted models" if fits else "Posterior"
-    )
+    title = context.title or min(views.values(), key=lambda view: view.position).title
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )

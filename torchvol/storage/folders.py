@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchvol import __version__
 from torchvol.errors import list_some
+from torchvol.version import __version__
 
 FORMAT = 1
 MANIFEST = "manifest.json"

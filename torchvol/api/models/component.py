@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchvol.api.models.registry import register
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
 from torchvol.models.garch.components import ComponentRecursion, engle_lee
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import pandas as pd
 from torch import Tensor
 
-from torchvol.api.models.base import Model
-from torchvol.api.models.registry import register
 from torchvol.api.results.yield_fit import YieldFit
+from torchvol.base.model import Model
+from torchvol.base.registry import register
 from torchvol.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.data import Needs
 from torchvol.data.maturities import check_maturities

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchvol.api.models.registry import register
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Parameter, Space, Values, space_of
 from torchvol.errors import check_count
 from torchvol.models.garch.fractional import nonnegative_weights

@@ -4,11 +4,12 @@ import math
 import numbers
 from dataclasses import KW_ONLY, dataclass, field, replace
 
+import pandas as pd
 from torch import Tensor
 
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import MOST_LAGS
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.base.registry import register
+from torchvol.base.series_model import MOST_LAGS
 from torchvol.core import VARIANCE_FLOOR, Nested, Parameter, SearchPlan, Space, Values
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch import linear
@@ -29,6 +30,10 @@ class Constant(VolatilityModel):
 
     def expected(self, h: Tensor, p: Values) -> Tensor:
         return p.omega
+
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series:
+        return params["omega"]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -141,6 +146,12 @@ class _Linear(VolatilityModel):
 
     def expected(self, h: Tensor, p: Values) -> Tensor:
         return average_garch(h, h, p, self.density.downside_share(p) if "gamma" in p else 0.5)
+
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series:
+        symmetric = params.filter(regex=r"^(alpha|beta)\d*$").sum(axis=1)
+        persistence = symmetric + params.filter(regex=r"^gamma\d*$").sum(axis=1) / 2
+        return (params["omega"] / (1 - persistence)).where(persistence < 0.999)
 
     def _variance_space(self) -> Space:
         space = super()._variance_space()

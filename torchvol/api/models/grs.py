@@ -4,12 +4,12 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import RateModel
 from torchvol.api.models.switching import OMEGA, RegimeModel
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
 from torchvol.errors import check_choice
+from torchvol.models.rates.base import RateModel
 from torchvol.models.rates.level import RateLevel
 from torchvol.models.rates.level_chain import LevelChain
 from torchvol.models.regimes.chain import Chain

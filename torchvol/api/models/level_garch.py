@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchvol.api.models.egarch import EGARCH
 from torchvol.api.models.garch import GARCH, GJR
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import RateModel
 from torchvol.api.models.volatility import VolatilityModel, around_variance
+from torchvol.base.registry import register
 from torchvol.core import Dynamics, Nested, Rule, Values
 from torchvol.errors import check_choice
+from torchvol.models.rates.base import RateModel
 from torchvol.models.rates.level_garch import LevelGARCHRecursion
 
 

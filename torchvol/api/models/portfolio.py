@@ -6,8 +6,11 @@ from typing import Any, ClassVar, Self
 import torch
 
 from torchvol.api.models.garch import GARCH
-from torchvol.api.models.series import SeriesModel
 from torchvol.api.results.portfolio_fit import PortfolioFit
+from torchvol.backtesting.job import Job
+from torchvol.backtesting.portfolio_job import portfolio_jobs
+from torchvol.backtesting.setup import JobSettings, ModelData
+from torchvol.base.series_model import SeriesModel
 from torchvol.core.description import Held, as_call, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
@@ -77,6 +80,12 @@ class PortfolioModel:
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit
+
+    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
+        options = settings.forecast_options
+        if options.levels and options.shocks == "model" and self._spec.thin_tails:
+            warn(f"{name}: {self._spec.thin_tails}", EstimationWarning)
+        return list(portfolio_jobs(self._spec, data, settings))
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import SeriesModel
 from torchvol.api.models.volatility import VolatilityModel
+from torchvol.base.registry import register
+from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Guard, Parameter, Sample, SearchPlan, Space, Values
 from torchvol.core.plan import Remark
 from torchvol.errors import check_choice, check_count

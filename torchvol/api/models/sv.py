@@ -6,16 +6,17 @@ from typing import ClassVar
 
 import torch
 
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import RateModel, SeriesModel
 from torchvol.api.results.posterior import Posterior
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.base.registry import register
+from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
+from torchvol.models.rates.base import RateModel
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
 from torchvol.models.regimes.starts import stochastic_starts
 from torchvol.models.stochastic.prior import Prior

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import ClassVar
 
-from torchvol.api.models.registry import register
-from torchvol.api.models.series import SeriesModel
 from torchvol.api.results.regime_fit import RegimeFit
+from torchvol.base.registry import register
+from torchvol.base.series_model import SeriesModel
 from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
 from torchvol.core.description import Description
 from torchvol.data import Needs

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchvol.api.models.series import MOST_LAGS, SeriesModel
+from torchvol.base.series_model import MOST_LAGS, SeriesModel
 from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.mean_terms import FORMS, MeanTerms

@@ -3,17 +3,17 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.api.results.fit import Fit, forecast_table
 from torchvol.api.results.portfolio_notes import PortfolioNotes
-from torchvol.api.results.presentation import Presentable, report_module
-from torchvol.api.results.summary import Summary
+from torchvol.base.fit import Fit, forecast_table
+from torchvol.base.result import Result
+from torchvol.base.summary import Summary
 from torchvol.core import Values
 from torchvol.data import Data, label, rows_of
 from torchvol.data.weights import admit_weights
@@ -32,18 +32,21 @@ from torchvol.portfolios.fitted import FittedDCC, window_of
 from torchvol.portfolios.risk import forecast_portfolios, unit_tail, unpriced, weighted
 from torchvol.storage.saved_portfolios import save_portfolio
 
+if TYPE_CHECKING:
+    from torchvol.report.view import View
+
 # Beyond this many series, the joint likelihood takes too long to be worked out unasked.
 _MOST_FOR_LOGLIK = 60
 
 
-class PortfolioFit(Presentable):
+class PortfolioFit(Result):
     """The margins' `Fit`, the correlations between them, and the risk of any portfolio of them.
 
     `weights` is a Series or dict by asset, or a table with a column for each portfolio. By default they are equal.
     A portfolio that holds an asset with no forecast gets NaN, and a warning that names the asset.
     """
 
-    _kind = "portfolio"
+    _saved_kind = "portfolio"
 
     def __init__(self, model: Any, margins: Fit, dcc: FittedDCC) -> None:
         self.model = model
@@ -271,7 +274,7 @@ class PortfolioFit(Presentable):
             return self.margins.plot(kind, series)
         if not self._dcc.is_usable:
             raise ValueError(f"there is nothing to plot: {self._notes()[0]}")
-        return report_module("figures").show(self, kind, weights)
+        return self._view().plot(kind, weights)
 
     def report(
         self, path: str | os.PathLike[str], *, series: object = None, weights: Data = None, levels: Sequence[float] = ()
@@ -291,6 +294,15 @@ class PortfolioFit(Presentable):
 
     def _overview(self) -> Summary:
         return self.summary()
+
+    def _view(self) -> "View":
+        from torchvol.models.correlation.report import PortfolioView
+
+        return PortfolioView(self)
+
+    @property
+    def _has_estimates(self) -> bool:
+        return self.converged
 
     def summary(self, kind: str = "robust") -> Summary:
         """The correlations' estimates and standard errors. `margins.summary()` has those of the margins."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchvol.api.results.fit import Fit
+from torchvol.base.fit import Fit
 from torchvol.data import label
 from torchvol.data.weights import LONGEST_CLOSURE
 from torchvol.errors import list_some

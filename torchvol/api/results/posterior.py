@@ -3,13 +3,14 @@
 import functools
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchvol.api.results.presentation import Presentable
-from torchvol.api.results.summary import Summary
+from torchvol.base.result import Result
+from torchvol.base.summary import Summary
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.data import label
 from torchvol.engine.linalg import dot
@@ -24,15 +25,18 @@ from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.sampling import mcmc_diagnostics
 from torchvol.storage.saved_results import save_posterior
 
+if TYPE_CHECKING:
+    from torchvol.report.view import View
+
 RHAT_LIMIT = 1.05
 # How many draws carry a forecast that needs simulated paths.
 _DRAWS_TO_SIMULATE = 200
 
 
-class Posterior(Presentable):
+class Posterior(Result):
     """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said."""
 
-    _kind = "posterior"
+    _saved_kind = "posterior"
 
     def __init__(
         self, model: Dynamics[SVRecursion], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
@@ -208,3 +212,13 @@ class Posterior(Presentable):
 
     def _overview(self) -> Summary:
         return self.summary()
+
+    def _view(self) -> "View":
+        from torchvol.models.stochastic.report import PosteriorView
+
+        return PosteriorView(self)
+
+    @property
+    def _has_estimates(self) -> bool:
+        """Chains that disagree still gave draws."""
+        return bool(self.params.notna().any(axis=None))

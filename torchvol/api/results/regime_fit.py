@@ -1,13 +1,18 @@
 """The result of a model with regimes."""
 
+from typing import TYPE_CHECKING
+
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.api.results.fit import Fit
+from torchvol.base.fit import Fit
 from torchvol.core import Values
 from torchvol.engine.windows import Windows
 from torchvol.models.regimes import chain
+
+if TYPE_CHECKING:
+    from torchvol.report.view import View
 
 
 class RegimeFit(Fit):
@@ -62,3 +67,8 @@ class RegimeFit(Fit):
     def stationary_probabilities(self) -> pd.DataFrame:
         """(series, regime): the long-run share of time in each regime."""
         return self._by_regime(chain.stationary(self._transition), self._panel.series)
+
+    def _view(self) -> "View":
+        from torchvol.models.regimes.report import RegimeView
+
+        return RegimeView(self)

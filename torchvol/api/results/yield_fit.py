@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchvol.api.results.fit import Fit
+from torchvol.base.fit import Fit
 from torchvol.core import Values
 from torchvol.data import Data
 from torchvol.data.maturities import check_maturities
@@ -21,6 +21,9 @@ from torchvol.forecasting.options import LONGEST_HORIZON
 from torchvol.models.curves import kalman
 from torchvol.models.curves.cir import SquareRootFactors
 from torchvol.models.curves.recursion import YieldRecursion
+
+if TYPE_CHECKING:
+    from torchvol.report.view import View
 
 
 class YieldFit(Fit):
@@ -156,3 +159,8 @@ class YieldFit(Fit):
             values = np.broadcast_to(curves, (paths, horizon, curves.shape[2])).reshape(len(rows), -1)
             tables[name] = pd.DataFrame(values, rows, self._panel.maturities, copy=True)
         return pd.concat(tables, axis=1, names=["series"]) if self._panel.is_batch else tables[0]
+
+    def _view(self) -> "View":
+        from torchvol.models.curves.report import YieldView
+
+        return YieldView(self)

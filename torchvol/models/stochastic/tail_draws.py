@@ -61,7 +61,7 @@ def draw_precisions(scan: Scan, c: Values, state: Tensor) -> Tensor:
 
     def step(state: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[None, Tensor]]:
         random = Stream(state)
-        scores = torch.cat([row.loglik_step, random.normal()], -1)
+        scores = torch.cat([row.score, random.normal()], -1)
         precisions, density = _at_score(scores, row, c.nu, c)
         weight = density + scores**2 / 2
         is_taken = random.uniform().log() < weight[:, 1:] - weight[:, :1]

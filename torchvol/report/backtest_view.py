@@ -1,55 +1,121 @@
-"""The part of a report about a backtest."""
+"""The figures and report sections of a backtest."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import pandas as pd
 
-from torchvol.data import as_dates, in_time, label
+from torchvol.data import Data, as_dates, in_time, label
 from torchvol.evaluation.losses import applicable_loss
-from torchvol.report import backtest_figures, figures
+from torchvol.fitting.estimates import GOOD_STATUSES
+from torchvol.report import backtest_figures
 from torchvol.report.backtest_figures import has_proxy
-from torchvol.report.content import Context, Page, Section, add_overview, and_list, cell, p_text
+from torchvol.report.content import Context, Page, Section, and_list, cell, p_text
+from torchvol.report.drawing import Draw
+from torchvol.report.view import View
 
 # Tests for single series are run only where there are few enough to read.
 _MOST_TESTED_SERIES = 60
 
 
-def add_backtest(page: Page, name: str | None, backtest: Any, context: Context, results_on_page: int) -> None:
-    proxy = context.proxy
-    prefix = f"{name}: " if name else ""
-    page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
-    loss = applicable_loss(context.loss, backtest.options["levels"])
-    losses = backtest.evaluate(proxy)
-    league = backtest.league(proxy, loss=loss)
-    section = page.section(
-        f"Out of sample: {name}" if name else "Out of sample", _protocol(backtest, losses, has_proxy(backtest, proxy))
-    )
-    section.table(
-        "Failures", "Fits and forecasts that are not good.", backtest.failures().set_index("model"), folded=True
-    )
-    if not losses["count"].any():
-        page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
-        return
-    page.findings.append(prefix + _verdict(league, losses))
-    note = (
-        "Losses are averaged over series; lower is better. p_value tests one model against the best (Diebold-Mariano). "
-        "in_set marks the 90% model confidence set, which also allows for comparing many at once."
-    )
-    section.table("Ranking", note, league)
-    if len(league) > 1:
-        section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
-    if backtest.options["levels"]:
-        _add_risk(page, section, backtest, prefix)
-    chosen = add_overview(section, backtest, context, results_on_page)
-    drawable = figures.drawable_series(backtest)
-    _add_losses(section, backtest, losses, context)
-    for number, series in enumerate(name for name in chosen if name in drawable):
-        for kind, draw in figures.of_one_series(backtest).items():
-            shared_by_series = kind == "parameters" and "qlike" not in losses
-            redundant = kind == "parameters" and (not backtest.options["refit_every"] or (shared_by_series and number))
-            if not redundant:
-                subject = label(series) if "qlike" in losses else f"The {cell(series)} maturity"
-                section.picture("The panel" if shared_by_series else subject, draw, backtest, series, proxy)
+class BacktestView(View):
+    position = 0
+    title = "Backtest"
+
+    @property
+    def _is_of_yields(self) -> bool:
+        return "random_walk" in self.result.forecasts
+
+    def series_figures(self) -> dict[str, Draw]:
+        figures: dict[str, Draw] = {"forecasts": backtest_figures.forecasts, "parameters": backtest_figures.parameters}
+        if self.result.options["horizon"] > 1 and not self._is_of_yields:
+            figures["paths"] = backtest_figures.paths
+        if self.result.options["levels"]:
+            figures["breaches"] = backtest_figures.breaches
+        return figures
+
+    def overall_figures(self) -> dict[str, Draw]:
+        figures: dict[str, Draw] = {"advantage": backtest_figures.advantage}
+        if not self._is_of_yields:
+            figures["overview"] = backtest_figures.gains
+        return figures
+
+    def series(self) -> list[object]:
+        return [*self.result.forecasts["series"].unique(), *self.result.fits["series"].unique()]
+
+    def drawable_series(self) -> list[object]:
+        forecasts = self.result.forecasts
+        return list(forecasts["series"][forecasts["variance"].notna()].unique())
+
+    def concerns(self, proxy: Data) -> list[pd.Series]:
+        backtest = self.result
+        if self._is_of_yields:
+            return [pd.Series("", self.drawable_series())]
+        failures = backtest.failures().groupby("series", sort=False)
+        counts = failures.size().sort_values(ascending=False, kind="stable")
+        first = failures.first()
+        of_failures = {
+            name: f"{count:,} failed, first {first['model'][name]}: {first['reason'][name]}"
+            for name, count in counts.items()
+        }
+        concerns = [pd.Series(of_failures)]
+        if backtest.options["levels"] and backtest.forecasts["status"].isin(GOOD_STATUSES).any():
+            tests = backtest.risk_tests().xs(1, level="horizon").reset_index()
+            red = tests[tests["traffic_light"] == "red"].sort_values("kupiec_p", kind="stable")
+            texts = [f"{row.model} has a red light at the level {row.level:g}." for row in red.itertuples()]
+            concerns.append(pd.Series(texts, pd.Index(red["series"])))
+        gain = backtest_figures.gain_over_hindsight(backtest, proxy).max(axis=1).sort_values(kind="stable")
+        sentence = "The best model's QLIKE gains {:.3f} on a constant variance chosen afterwards."
+        return [*concerns, gain.map(sentence.format)]
+
+    @classmethod
+    def add_all(cls, page: Page, views: Mapping[str, Self], context: Context) -> None:
+        """A lone backtest goes without its name."""
+        for name, view in views.items():
+            view.add_to(page, name if len(views) > 1 else "", context)
+
+    def add_to(self, page: Page, name: str, context: Context) -> None:
+        backtest = self.result
+        proxy = context.proxy
+        prefix = f"{name}: " if name else ""
+        page.warnings += [f"{prefix}{note}." for note in backtest._notes()]
+        losses = backtest.evaluate(proxy)
+        league = backtest.league(proxy, loss=applicable_loss(context.loss, backtest.options["levels"]))
+        title = f"Out of sample: {name}" if name else "Out of sample"
+        section = page.section(title, _protocol(backtest, losses, has_proxy(backtest, proxy)))
+        failures = backtest.failures().set_index("model")
+        section.table("Failures", "Fits and forecasts that are not good.", failures, folded=True)
+        if not losses["count"].any():
+            page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
+            return
+
+        page.findings.append(prefix + _verdict(league, losses))
+        note = (
+            "Losses are averaged over series; lower is better. p_value tests one model against the best "
+            "(Diebold-Mariano). in_set marks the 90% model confidence set, which also allows for comparing many at "
+            "once."
+        )
+        section.table("Ranking", note, league)
+        if len(league) > 1:
+            section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
+        if backtest.options["levels"]:
+            _add_risk(page, section, backtest, prefix)
+        chosen = self.add_overview(page, section, context, proxy)
+        _add_losses(section, backtest, losses, context)
+        self._add_pictures(section, chosen, proxy)
+
+    def _add_pictures(self, section: Section, chosen: list[object], proxy: Data) -> None:
+        drawable = self.drawable_series()
+        figures = self.series_figures()
+        if not self.result.options["refit_every"]:
+            del figures["parameters"]
+        for number, series in enumerate(name for name in chosen if name in drawable):
+            subject = f"The {cell(series)} maturity" if self._is_of_yields else label(series)
+            for kind, draw in figures.items():
+                # All maturities share one set of parameters.
+                is_shared = kind == "parameters" and self._is_of_yields
+                if not is_shared or number == 0:
+                    section.picture("The panel" if is_shared else subject, draw, self.result, series, proxy)
 
 
 def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:

@@ -4,14 +4,15 @@ import functools
 import hashlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchvol.api.results.presentation import Presentable
-from torchvol.api.results.summary import Summary
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
+from torchvol.base.registry import CLASSES
+from torchvol.base.result import Result
+from torchvol.base.summary import Summary
 from torchvol.data import Data, label
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
@@ -21,11 +22,14 @@ from torchvol.evaluation.tail_losses import KINDS
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
 from torchvol.storage import folders, saved_tables
 
+if TYPE_CHECKING:
+    from torchvol.report.view import View
+
 # Options that are newer than the saved format.
 LATER_DEFAULTS = {"on_failure": "skip", "shocks": "model"}
 
 
-class Backtest(Presentable):
+class Backtest(Result):
     """The tables of a backtest. A comparison uses the forecasts that all models share; a test of one, all its own.
 
     `proxy` is a table (time, series) of realized variances in the data's units squared. Without it, the
@@ -36,7 +40,7 @@ class Backtest(Presentable):
         fits: `model, series, start, origin, status, loglik` and a column for each parameter.
     """
 
-    _kind = "backtest"
+    _saved_kind = "backtest"
 
     def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
         self.forecasts, self.fits, self._reasons, self._remarks = outcome
@@ -157,6 +161,20 @@ class Backtest(Presentable):
 
     def _overview(self) -> Summary:
         return Summary.of(repr(self)[1:-1], losses.league_table(self.evaluate()), *self._notes(), digits=4)
+
+    def _view(self) -> "View":
+        from torchvol.report.backtest_view import BacktestView
+
+        return BacktestView(self)
+
+    def _stationary_variances(self, name: str, fits: pd.DataFrame) -> pd.Series | None:
+        """For some rows of `fits` of the model with this name, if its class can tell them from the parameters."""
+        record = next(record for record in self._identity["models"] if record["name"] == name)
+        return CLASSES[record["class"]]._stationary_variances(fits) if record["class"] in CLASSES else None
+
+    @property
+    def _has_estimates(self) -> bool:
+        return bool(self.fits["status"].isin(GOOD_STATUSES).any())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a new or empty folder, for `tv.load`."""

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from torchvol.api.models.base import Model
+from torchvol.base.model import Model
 
 M = TypeVar("M", bound=type[Model])
 

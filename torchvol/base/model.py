@@ -3,10 +3,13 @@
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.api.results.fit import Fit
+from torchvol.backtesting.job import Job
+from torchvol.backtesting.setup import JobSettings, ModelData
+from torchvol.base.fit import Fit
 from torchvol.core import Description, Values
 from torchvol.core.description import with_held
 from torchvol.data import Data
@@ -64,6 +67,11 @@ class Model(Description):
 
     def _check_held(self) -> None:
         self._dynamics.space.check_held()
+
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
+        """For each row of a table of parameters. None where it takes more than the parameters to work out."""
+        return None
 
     def fit(
         self: _Gives[R_co],
@@ -158,3 +166,7 @@ class Model(Description):
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
         return LikelihoodModule(self, y, backend, realized)
+
+    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
+        chunks = settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy())
+        return [Job(data.dynamics, chunk, *settings.of_every_job) for chunk in chunks]

@@ -5,15 +5,15 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.api.results.presentation import Presentable
-from torchvol.api.results.summary import Summary, summarize_fit
+from torchvol.base.result import Result
+from torchvol.base.summary import Summary, summarize_fit
 from torchvol.core import Values
 from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
@@ -30,6 +30,9 @@ from torchvol.forecasting.paths import simulate_data
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.storage.saved_results import save_fit
 
+if TYPE_CHECKING:
+    from torchvol.report.view import View
+
 
 def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.DataFrame:
     """A row for each series and step of (horizon, series) columns."""
@@ -38,10 +41,10 @@ def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.D
     return pd.DataFrame(labels | {name: values.T.flatten().cpu().numpy() for name, values in columns.items()})
 
 
-class Fit(Presentable):
+class Fit(Result):
     """Estimates and what follows from them, with one row for each series, in the data's units."""
 
-    _kind = "fit"
+    _saved_kind = "fit"
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -342,6 +345,15 @@ class Fit(Presentable):
             return self.summary()
         table = self.params.join([self.status, self.loglik])
         return Summary.of(repr(self)[1:-1], table, *self._notes(), digits=4, most_rows=20)
+
+    def _view(self) -> "View":
+        from torchvol.report.fit_view import FitView
+
+        return FitView(self)
+
+    @property
+    def _has_estimates(self) -> bool:
+        return bool(self.converged.any())
 
     def summary(self, kind: str = "robust") -> Summary:
         """Estimates, standard errors and fit statistics, as text that a notebook shows as tables."""

@@ -1,0 +1,1 @@
+"""What every family builds on: the base classes of models and results, and the registry of names."""

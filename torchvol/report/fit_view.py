@@ -1,0 +1,154 @@
+"""The figures and report sections of a fit."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import pandas as pd
+
+from torchvol.data import Data, label
+from torchvol.errors import list_some
+from torchvol.evaluation.descriptive import describe
+from torchvol.report import fit_figures
+from torchvol.report.content import Context, Page, Section, and_list, cell, plural
+from torchvol.report.drawing import Draw
+from torchvol.report.view import View
+
+_DESCRIBED = ["nobs", "mean", "variance", "skewness", "skewness_p", "kurtosis", "kurtosis_p", "anderson_darling"]
+_TESTED = ["ljung_box_15", "ljung_box_robust_15", "ljung_box_squares_15", "arch_lm_15"]
+# A BIC lower by this much is strong evidence, on Kass and Raftery's scale.
+_STRONG_BIC = 6
+
+
+class FitView(View):
+    position = 2
+    title = "Fitted models"
+
+    def series_figures(self) -> dict[str, Draw]:
+        return {"volatility": fit_figures.volatility, "residuals": fit_figures.residuals}
+
+    def overall_figures(self) -> dict[str, Draw]:
+        return {"overview": fit_figures.volatilities}
+
+    def exported_tables(self) -> dict[str, pd.DataFrame]:
+        errors = self.result._std_errors("robust")[0]
+        return {"params": self.result.params.rename_axis("series"), "std errors": errors.rename_axis("series")}
+
+    def concerns(self, proxy: Data) -> list[pd.Series]:
+        fit = self.result
+        failures = (fit.status + ". " + fit.reasons)[~fit.converged]
+        reasons = fit.reasons[fit.converged]
+        return [failures, reasons if reasons.empty else self._ranked_by_residual(reasons)]
+
+    def _ranked_by_residual(self, reasons: pd.Series) -> pd.Series:
+        """The reasons of the series that converged, each after its largest residual."""
+        sizes = self.result.standardized_residuals.loc[:, self.result.converged].abs()
+        when = sizes.fillna(0).idxmax()
+        worst = sizes.max().sort_values(ascending=False, kind="stable")
+        texts = [
+            f"A residual of {size:.1f} standard deviations at {label(when[name])}. {reasons[name]}"
+            for name, size in worst.items()
+        ]
+        return pd.Series(texts, worst.index).str.strip()
+
+    @classmethod
+    def add_all(cls, page: Page, views: Mapping[str, Self], context: Context) -> None:
+        if context.comparison is not None and len(views) > 1:
+            _add_comparison(page, context.comparison, context.ratios)
+        for name, view in views.items():
+            if len(views) == 1:
+                page.findings += view._findings(name)
+            page.warnings += [f"{name}: {note}." for note in view.result._notes()]
+            view.add_to(page, name, context)
+        next(iter(views.values()))._add_data(page)
+
+    def add_to(self, page: Page, name: str, context: Context) -> None:
+        fit = self.result
+        section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
+        chosen = self.add_overview(page, section, context)
+        self._add_estimates(section)
+        self._add_checks(section)
+        self._add_pictures(section, chosen)
+
+    def _findings(self, name: str) -> list[str]:
+        fit = self.result
+        findings = [f"{name} converged on {fit.converged.sum():,} of {plural(len(fit.converged), 'series')}."]
+        if bounded := [label(series) for series in fit.status.index[fit.status == "boundary"]]:
+            findings.append(f"An estimate lies on a bound for {list_some(bounded)}.")
+        return findings + self._findings_of_residuals()
+
+    def _findings_of_residuals(self) -> list[str]:
+        p_values = self.result.diagnostics(15).get("ljung_box_squares_15_p", pd.Series()).dropna()
+        if p_values.empty:
+            return []
+        left = f"is left unexplained in {(p_values < 0.05).sum():,} of {plural(len(p_values), 'series')}"
+        return [f"Volatility clustering {left} (Ljung-Box on squared residuals, 15 lags, 5% level)."]
+
+    def _add_estimates(self, section: Section) -> None:
+        fit = self.result
+        errors, reasons = fit._std_errors("robust")
+        in_brackets = errors.map(lambda error: f" ({error:.3g})" if pd.notna(error) else "")
+        shown = fit.params.map(cell).astype(str) + in_brackets.astype(str)
+        table = pd.concat([fit.status, shown, fit.loglik, fit.bic], axis=1).rename_axis("series")
+        if len(table) == 1 and shown.shape[1] > 6:
+            table = table.T.set_axis(["value"], axis=1)
+        note = " ".join(["Robust standard errors in brackets.", *(f"There is {reason}." for reason in reasons)])
+        section.table("Estimates", note, table)
+        why = pd.concat([fit.status, fit.reasons], axis=1)[fit.status != "converged"].rename_axis("series")
+        section.table("Bounds and failures", "", why, folded=bool(fit.converged.all()))
+
+    def _add_checks(self, section: Section) -> None:
+        """The tables that follow the estimates."""
+        wanted = r"^(skewness|kurtosis|ljung_box_squares_\d+(_p)?|ljung_box_15_p)$"
+        checks = self.result.diagnostics().filter(regex=wanted).rename_axis("series")
+        note = "Of the standardized residuals. A small p-value marks what the model misses."
+        section.table("Residual checks", note, checks, folded=True)
+
+    def _add_pictures(self, section: Section, chosen: list[object]) -> None:
+        add_series_pictures(section, self, chosen)
+
+    def _add_data(self, page: Page) -> None:
+        panel = self.result._panel
+        data = panel.frame(panel.rows.y)
+        if self.result.model.takes == "rates":
+            data = data.ffill().diff().where(data.notna())
+        table = describe(data, 15).reindex(columns=_DESCRIBED + _TESTED).rename_axis("series")
+        note = "Of returns, or of changes in the rate. At 5%, Anderson-Darling rejects above 0.75, the rest above 25."
+        page.section("The data").table("Moments and tests", note, table)
+
+
+def add_series_pictures(section: Section, view: View, chosen: list[object]) -> None:
+    """Every figure of each of these series. One that has no estimates shows its data."""
+    result = view.result
+    drawable = view.drawable_series()
+    for series in chosen:
+        if series in drawable:
+            for draw in view.series_figures().values():
+                section.picture(label(series), draw, result, series)
+        elif result._panel.lengths[result.params.index.get_loc(series)] > 1:
+            section.picture(label(series), fit_figures.unfitted, result, series)
+
+
+def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame | None) -> None:
+    ranked = comparison["bic"].where(comparison["bic_rank"].notna()).unstack("model", sort=False).dropna()
+    if len(ranked) == 1:
+        bics = ranked.iloc[0].sort_values()
+        lead = bics.iloc[1] - bics.iloc[0]
+        strength = "strong evidence" if lead > _STRONG_BIC else "not decisive"
+        page.findings.append(
+            f"In sample, {bics.index[0]} has the best BIC, {lead:,.1f} below {bics.index[1]}: {strength}."
+        )
+    elif len(ranked):
+        wins = ranked.idxmin(axis=1).value_counts()
+        others = and_list([f"{model} on {count:,}" for model, count in wins.iloc[1:].items()] or ["no other on any"])
+        page.findings.append(
+            f"In sample, {wins.index[0]} has the best BIC on {wins.iloc[0]:,} of {len(ranked):,} series; {others}."
+        )
+    section = page.section("In-sample comparison")
+    note = "Lower is better for AIC and BIC. log_odds is against the first model; r2, rmse and mae judge the variance."
+    section.table("Information criteria", note, comparison)
+    if ratios is not None:
+        section.table(
+            "Likelihood-ratio tests",
+            "There is no p-value between different numbers of regimes: that statistic is not χ².",
+            ratios,
+        )
