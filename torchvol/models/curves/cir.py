@@ -1,17 +1,22 @@
-"""Square-root factors: r = Σ X_i with dX = K (θ - X) dt + diag(σ √X) dW."""
+"""The model of Cox, Ingersoll and Ross, whose factors are square-root processes."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Parameter, Space, Substitution, Values, space_of
+from torchvol.base.registry import register
+from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values, space_of
 from torchvol.engine.linalg import dot, in_batches, solve_lower
+from torchvol.errors import check_choice
+from torchvol.models.curves.base import YieldModel
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, lower_triangle
 from torchvol.models.curves.loadings import cir_loadings, decay_average, riccati_loadings
+from torchvol.models.curves.plan import curve_plan
+from torchvol.models.curves.recursion import YieldRecursion
 
 # Correlated factors have no exact transition law. Their coupling is held fixed over this many years.
 _LONGEST_SUBSTEP = 1 / 250
@@ -24,9 +29,45 @@ KINDS_OF_FACTOR = (
 )
 
 
+@register("cir")
+@dataclass(frozen=True, repr=False)
+class CIR(YieldModel):
+    """r = Σ X_i, dX_i = kappa_i (theta_i - X_i) dt + sigma_i √X_i dW_i, fitted by quasi-likelihood.
+
+    The risk-neutral speed is kappa + lambda, so a negative `lambda` raises long yields.
+
+    Options:
+        correlated: K is lower triangular, and `kappa_21`, ... ≤ 0 let earlier factors push up later ones.
+        feller: Keep 2 (Kθ)_i > sigma_i², under which no factor reaches zero.
+    """
+
+    correlated: bool = False
+    _: KW_ONLY
+    feller: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("correlated", self.correlated, (True, False))
+        check_choice("feller", self.feller, (True, False))
+
+    def _check_held(self) -> None:
+        if self.feller and (tied := [name for name, _ in self._held if name.startswith(("kappa", "theta", "sigma"))]):
+            raise ValueError(f"{tied[0]} can't be held with feller=True, which ties kappa, theta and sigma together")
+        super()._check_held()
+
+    @property
+    def _factors(self) -> "SquareRootFactors":
+        return SquareRootFactors(self.factors, self._grid, self.correlated and self.factors > 1, self.feller)
+
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
+        if self._factors.coupled:
+            nested = [*nested, Nested(self._with(correlated=False))]
+        return curve_plan(curves, 4 * self.factors**2 + 2, nested, KINDS_OF_FACTOR)
+
+
 @dataclass(frozen=True)
 class SquareRootFactors(Factors):
-    """If `coupled`, K is lower triangular. With `feller`, 2 Kθ stays above σ²."""
+    """dX = K (θ - X) dt + diag(σ √X) dW. If `coupled`, K is lower triangular. With `feller`, 2 Kθ stays above σ²."""
 
     nonnegative = True
 
@@ -81,6 +122,9 @@ class SquareRootFactors(Factors):
     def drift_at_zero(self, g: Values) -> Tensor:
         """Kθ, (B, n)."""
         return dot(self.speed_matrix(g), g.theta[:, None])
+
+    def meets_feller(self, g: Values) -> Tensor:
+        return 2 * self.drift_at_zero(g) > g.sigma**2
 
     def bond_loadings(self, g: Values, maturities: Sequence[float], backend: str) -> tuple[Tensor, Tensor]:
         drift = self.drift_at_zero(g)

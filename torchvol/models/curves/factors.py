@@ -73,6 +73,10 @@ class Factors(ABC):
         """Its (B,) intercept, and its (n,) loadings on the factors."""
         return torch.zeros_like(g.kappa[:, 0]), torch.ones_like(g.kappa[0])
 
+    def meets_feller(self, g: Values) -> Tensor:
+        """(B, n): whether each factor never reaches zero."""
+        raise AttributeError("the Feller condition belongs to CIR; these factors are Gaussian")
+
     @abstractmethod
     def draw(self, g: Values, factors: np.ndarray, steps: int, generator: np.random.Generator) -> np.ndarray:
         """(steps, paths, factors) after the (paths, factors) given, for one set of parameters."""

@@ -1,18 +1,52 @@
-"""Level, slope and curvature: independent Gaussian factors under Nelson and Siegel's loadings."""
+"""The dynamic Nelson-Siegel model: level, slope and curvature as independent Gaussian factors."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Parameter, Space, Values
+from torchvol.base.registry import register
+from torchvol.core import Nested, Parameter, SearchPlan, Space, Values
 from torchvol.engine.linalg import dot
-from torchvol.models.curves.factors import FASTEST, SLOWEST, Between
+from torchvol.errors import check_choice
+from torchvol.models.curves.base import YieldModel
+from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors
 from torchvol.models.curves.loadings import decay_average
+from torchvol.models.curves.plan import curve_plan
+from torchvol.models.curves.recursion import YieldRecursion
 from torchvol.models.curves.vasicek import GaussianFactors
+
+
+@register("nelson-siegel")
+@dataclass(frozen=True, repr=False)
+class NelsonSiegel(YieldModel):
+    """y(τ) = X_1 + b X_2 + (b - e^(-decay τ)) X_3, with b = (1 - e^(-decay τ)) / (decay τ).
+
+    Level, slope and curvature are independent, dX_i = kappa_i (theta_i - X_i) dt + sigma_i dW_i. The short rate is
+    X_1 + X_2.
+
+    Options:
+        arbitrage_free: Add the intercept that Christensen, Diebold and Rudebusch derive.
+    """
+
+    factors: int = field(default=3, init=False)
+    arbitrage_free: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("arbitrage_free", self.arbitrage_free, (True, False))
+
+    @property
+    def _factors(self) -> Factors:
+        if self.maturities is not None and len(self.maturities) < 3:
+            raise ValueError(f"NelsonSiegel needs three maturities or more, and these data have {len(self.maturities)}")
+        return ShapeFactors(3, self._grid, self.arbitrage_free)
+
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
+        return curve_plan(curves, 5, nested)
 
 
 @dataclass(frozen=True)

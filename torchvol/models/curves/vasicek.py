@@ -1,4 +1,4 @@
-"""Gaussian factors: r = θ + Σ X_i with dX = -diag(κ) X dt + C dW."""
+"""Vasicek's model, whose factors are Gaussian."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Parameter, Space, Substitution, Values
+from torchvol.base.registry import register
+from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values
 from torchvol.engine.linalg import cholesky, dot, solve_lower
+from torchvol.models.curves.base import YieldModel
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, below_diagonal, lower_triangle
 from torchvol.models.curves.loadings import decay_average, vasicek_loadings
+from torchvol.models.curves.plan import curve_plan
+from torchvol.models.curves.recursion import YieldRecursion
+
+
+@register("vasicek")
+@dataclass(frozen=True, repr=False)
+class Vasicek(YieldModel):
+    """r = theta + Σ X_i, dX = -diag(kappa) X dt + C dW, with C Cᵀ = rho_ij sigma_i sigma_j and C lower triangular.
+
+    Under the pricing measure the drift is higher by C lambda, so a positive `lambda` raises long yields.
+    """
+
+    @property
+    def _factors(self) -> Factors:
+        return GaussianFactors(self.factors, self._grid)
+
+    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
+        return curve_plan(curves, 2 + 2 * self.factors, nested, limit="NelsonSiegel(arbitrage_free=True)")
 
 
 @dataclass(frozen=True)
 class GaussianFactors(Factors):
+    """r = θ + Σ X_i, with dX = -diag(κ) X dt + C dW."""
+
     @property
     def space(self) -> Space:
         """The search is in partial correlations, which are always possible together, and in Cλ, as A is linear."""

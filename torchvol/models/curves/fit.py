@@ -16,11 +16,10 @@ from torchvol.data import Data
 from torchvol.data.maturities import check_maturities
 from torchvol.engine import tree
 from torchvol.errors import check_choice, check_count
-from torchvol.forecasting.curve_paths import numpy_generator, simulate_curves
 from torchvol.forecasting.options import LONGEST_HORIZON
 from torchvol.models.curves import kalman
-from torchvol.models.curves.cir import SquareRootFactors
 from torchvol.models.curves.recursion import YieldRecursion
+from torchvol.models.curves.simulation import numpy_generator, simulate_curves
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
@@ -109,10 +108,7 @@ class YieldFit(Fit):
     @property
     def feller(self) -> pd.DataFrame:
         """(panel, factor): whether 2κθ > σ², so that a CIR factor never reaches zero."""
-        if not isinstance(factors := self._curves.factors, SquareRootFactors):
-            raise AttributeError("the Feller condition belongs to CIR; these factors are Gaussian")
-        g = self._curves.space.grouped(self._p)
-        holds = (2 * factors.drift_at_zero(g) > g.sigma**2).cpu().numpy()
+        holds = self._curves.factors.meets_feller(self._curves.space.grouped(self._p)).cpu().numpy()
         return pd.DataFrame(holds, self._panel.series, pd.RangeIndex(1, self.model.factors + 1, name="factor"))
 
     def forecast(  # type: ignore[override]

@@ -1,31 +1,26 @@
-"""Models of a panel of zero yields."""
+"""What the models of a panel of zero yields share."""
 
 import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import pandas as pd
 from torch import Tensor
 
-from torchvol.api.results.yield_fit import YieldFit
 from torchvol.base.model import Model
-from torchvol.base.registry import register
 from torchvol.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.data import Needs
 from torchvol.data.maturities import check_maturities
 from torchvol.errors import check_choice, check_count
 from torchvol.fitting.given_params import one_parameter_set
-from torchvol.forecasting.curve_paths import numpy_generator, simulate_curves
 from torchvol.forecasting.paths import MOST_CELLS
-from torchvol.models.curves.cir import KINDS_OF_FACTOR, SquareRootFactors
 from torchvol.models.curves.factors import Factors, Grid
-from torchvol.models.curves.nelson_siegel import ShapeFactors
-from torchvol.models.curves.plan import curve_plan
+from torchvol.models.curves.fit import YieldFit
 from torchvol.models.curves.recursion import YieldRecursion, noise_space
-from torchvol.models.curves.vasicek import GaussianFactors
+from torchvol.models.curves.simulation import numpy_generator, simulate_curves
 
 _MOST_FACTORS = 5
 
@@ -99,84 +94,3 @@ class YieldModel(Model):
         p = self.named(one_parameter_set(self._dynamics, params))
         curves = simulate_curves(self._dynamics, p, None, nobs, paths, numpy_generator(seed))
         return [pd.DataFrame(panel, columns=pd.Index(self._grid.tau, name="maturity")) for panel in curves]
-
-
-@register("vasicek")
-@dataclass(frozen=True, repr=False)
-class Vasicek(YieldModel):
-    """r = theta + Σ X_i, dX = -diag(kappa) X dt + C dW, with C Cᵀ = rho_ij sigma_i sigma_j and C lower triangular.
-
-    Under the pricing measure the drift is higher by C lambda, so a positive `lambda` raises long yields.
-    """
-
-    @property
-    def _factors(self) -> Factors:
-        return GaussianFactors(self.factors, self._grid)
-
-    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
-        return curve_plan(curves, 2 + 2 * self.factors, nested, limit="NelsonSiegel(arbitrage_free=True)")
-
-
-@register("cir")
-@dataclass(frozen=True, repr=False)
-class CIR(YieldModel):
-    """r = Σ X_i, dX_i = kappa_i (theta_i - X_i) dt + sigma_i √X_i dW_i, fitted by quasi-likelihood.
-
-    The risk-neutral speed is kappa + lambda, so a negative `lambda` raises long yields.
-
-    Options:
-        correlated: K is lower triangular, and `kappa_21`, ... ≤ 0 let earlier factors push up later ones.
-        feller: Keep 2 (Kθ)_i > sigma_i², under which no factor reaches zero.
-    """
-
-    correlated: bool = False
-    _: KW_ONLY
-    feller: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("correlated", self.correlated, (True, False))
-        check_choice("feller", self.feller, (True, False))
-
-    def _check_held(self) -> None:
-        if self.feller and (tied := [name for name, _ in self._held if name.startswith(("kappa", "theta", "sigma"))]):
-            raise ValueError(f"{tied[0]} can't be held with feller=True, which ties kappa, theta and sigma together")
-        super()._check_held()
-
-    @property
-    def _factors(self) -> SquareRootFactors:
-        return SquareRootFactors(self.factors, self._grid, self.correlated and self.factors > 1, self.feller)
-
-    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
-        if self._factors.coupled:
-            nested = [*nested, Nested(self._with(correlated=False))]
-        return curve_plan(curves, 4 * self.factors**2 + 2, nested, KINDS_OF_FACTOR)
-
-
-@register("nelson-siegel")
-@dataclass(frozen=True, repr=False)
-class NelsonSiegel(YieldModel):
-    """y(τ) = X_1 + b X_2 + (b - e^(-decay τ)) X_3, with b = (1 - e^(-decay τ)) / (decay τ).
-
-    Level, slope and curvature are independent, dX_i = kappa_i (theta_i - X_i) dt + sigma_i dW_i. The short rate is
-    X_1 + X_2.
-
-    Options:
-        arbitrage_free: Add the intercept that Christensen, Diebold and Rudebusch derive.
-    """
-
-    factors: int = field(default=3, init=False)
-    arbitrage_free: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_choice("arbitrage_free", self.arbitrage_free, (True, False))
-
-    @property
-    def _factors(self) -> Factors:
-        if self.maturities is not None and len(self.maturities) < 3:
-            raise ValueError(f"NelsonSiegel needs three maturities or more, and these data have {len(self.maturities)}")
-        return ShapeFactors(3, self._grid, self.arbitrage_free)
-
-    def _plan(self, curves: YieldRecursion, nested: list[Nested]) -> SearchPlan:
-        return curve_plan(curves, 5, nested)
