@@ -4,12 +4,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 from torch import Tensor
 
-from torchvol.api.models.egarch import EGARCH
-from torchvol.api.models.garch import GARCH, GJR
-from torchvol.api.models.volatility import VolatilityModel, around_variance
 from torchvol.base.registry import register
 from torchvol.core import Dynamics, Nested, Rule, Values
 from torchvol.errors import check_choice
+from torchvol.models.garch.base import VolatilityModel, around_variance
+from torchvol.models.garch.egarch import EGARCH
+from torchvol.models.garch.garch import GARCH, GJR
 from torchvol.models.rates.base import RateModel
 from torchvol.models.rates.level_garch import LevelGARCHRecursion
 

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from torchvol.api.models.garch import GARCH
 from torchvol.api.results.portfolio_fit import PortfolioFit
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.portfolio_job import portfolio_jobs
@@ -15,6 +14,7 @@ from torchvol.core.description import Held, as_call, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
 from torchvol.models.correlation.recursion import DCCSpec
+from torchvol.models.garch.garch import GARCH
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvol.api.models.volatility import VolatilityModel
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Guard, Parameter, Sample, SearchPlan, Space, Values
 from torchvol.core.plan import Remark
 from torchvol.errors import check_choice, check_count
+from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.recursion import Equation, GARCHRecursion
 from torchvol.models.realized.garch import RealizedGARCHRecursion
 from torchvol.models.realized.har import HARRecursion, har_space
@@ -31,7 +31,6 @@ class RealizedGARCH(VolatilityModel):
     `sigma_u`. The likelihood is that of the returns and ln x together. 0 ≤ beta ≤ 1 and gamma ≥ 0.
     """
 
-    _recursion_class = RealizedGARCHRecursion
     _takes_realized = True
 
     def variance_parameters(self) -> list[Parameter]:
@@ -83,6 +82,9 @@ class RealizedGARCH(VolatilityModel):
             "xi": lambda p, summary: summary.log_realized - p.phi * 2 * summary.scale.log(),
         }
         return replace(super()._variance_space(), origins=origins)
+
+    def _recursion(self) -> GARCHRecursion:
+        return self._recursion_of(RealizedGARCHRecursion)
 
 
 @register({"har": {}, "log-har": {"log": True}})

@@ -12,7 +12,7 @@ from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Sp
 from torchvol.core.description import Description
 from torchvol.data import Needs
 from torchvol.errors import check_choice, check_count
-from torchvol.models.garch import linear
+from torchvol.models.garch.garch import asymmetry, both_sides, stationarity
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain
 from torchvol.models.regimes.driven import DrivenChain, DrivenSwitchingRecursion
 from torchvol.models.regimes.plan import regime_plan
@@ -57,10 +57,10 @@ class RegimeModel(SeriesModel):
         most = 1 - 1e-6 if is_bounded else math.inf
         alpha = Parameter("alpha", 0.0, 0.0, most)
         beta = Parameter("beta", 0.0, 0.0, most)
-        terms = [alpha, linear.asymmetry(most), beta] if asymmetric else [alpha, beta]
+        terms = [alpha, asymmetry(most), beta] if asymmetric else [alpha, beta]
         space = space_of(terms).for_each(regimes)
-        bounds = [linear.stationary(space.names[regime::regimes]) for regime in range(regimes) if is_bounded]
-        return replace(space, constraints=(*bounds, *linear.both_sides(space)))
+        bounds = [stationarity(space.names[regime::regimes]) for regime in range(regimes) if is_bounded]
+        return replace(space, constraints=(*bounds, *both_sides(space)))
 
     def _nested(self, regimes: int, simpler_variance: Description | None = None) -> list[Nested]:
         """The simpler models whose optima start the search, in the order that they are tried."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchvol.core import Sample, Values, mean_square
-from torchvol.models.garch.linear import average_garch
+from torchvol.models.garch.garch import average_garch
 from torchvol.models.garch.recursion import GARCHRecursion
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvol.core import Sample, SeriesRecursion, Values, mixture
 from torchvol.engine.linalg import dot, in_batches
-from torchvol.models.garch.linear import average_garch, garch
+from torchvol.models.garch.garch import average_garch, garch
 from torchvol.models.regimes import chain
 from torchvol.models.regimes.chain import Chain
 

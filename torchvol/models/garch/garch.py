@@ -1,101 +1,34 @@
-"""Equations that are linear in the variance: constant, EWMA, IGARCH, ARCH, GARCH and GJR."""
+"""ARCH, GARCH and GJR, and their equation, which the regime and short-rate models use too."""
 
 import math
-import numbers
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 
 import pandas as pd
+import torch
 from torch import Tensor
 
-from torchvol.api.models.volatility import VolatilityModel
 from torchvol.base.registry import register
 from torchvol.base.series_model import MOST_LAGS
-from torchvol.core import VARIANCE_FLOOR, Nested, Parameter, SearchPlan, Space, Values
+from torchvol.core import (
+    VARIANCE_FLOOR,
+    BothSides,
+    Constraint,
+    Nested,
+    Parameter,
+    SearchPlan,
+    Space,
+    SumAtMostOne,
+    Values,
+)
 from torchvol.errors import check_choice, check_count
-from torchvol.models.garch import linear
-from torchvol.models.garch.linear import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS, average_garch, garch
+from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.recursion import GARCHRecursion
 
-
-@register("constant")
-@dataclass(frozen=True, repr=False)
-class Constant(VolatilityModel):
-    """h = omega: the historical estimator."""
-
-    def variance_parameters(self) -> list[Parameter]:
-        return [Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)]
-
-    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
-        return p.omega
-
-    def expected(self, h: Tensor, p: Values) -> Tensor:
-        return p.omega
-
-    @staticmethod
-    def _stationary_variances(params: pd.DataFrame) -> pd.Series:
-        return params["omega"]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.in_mean and self.mean == "constant":
-            raise ValueError("in_mean needs a variance that moves, or kappa can't be told from mu")
-
-
-@register("ewma")
-@dataclass(frozen=True, repr=False)
-class EWMA(VolatilityModel):
-    """h_t = (1 - decay) e²_(t-1) + decay h_(t-1).
-
-    Options:
-        decay: A number, or None to estimate it.
-    """
-
-    # It has no level to revert to, so a simulation starts from a variance of 1 and stays near it.
-    _burn_in = 0
-
-    decay: float | None = 0.94
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.decay is not None and not (isinstance(self.decay, numbers.Real) and 0 < self.decay < 1):
-            raise ValueError(f"decay must be a number between 0 and 1, or None, not {self.decay!r}")
-        if self.startup == "unconditional":
-            raise ValueError("startup='unconditional' needs a stationary variance, which EWMA does not have")
-
-    def variance_parameters(self) -> list[Parameter]:
-        if self.decay is not None:
-            return []
-        return [Parameter("decay", (0.94, 0.995, 0.8), 0.01, 1.0, domain=(0.0, 1.0))]
-
-    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
-        decay = p.decay if self.decay is None else self.decay
-        return (1 - decay) * e**2 + decay * h
-
-    def expected(self, h: Tensor, p: Values) -> Tensor:
-        return h
-
-
-@register("igarch")
-@dataclass(frozen=True, repr=False)
-class IGARCH(VolatilityModel):
-    """h_t = omega + alpha e²_(t-1) + (1 - alpha) h_(t-1). A shock to the variance never dies out."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.startup == "unconditional":
-            raise ValueError("startup='unconditional' needs a stationary variance, which IGARCH does not have")
-
-    def variance_parameters(self) -> list[Parameter]:
-        return [
-            Parameter("omega", (0.01, 1e-5, 0.1), VARIANCE_FLOOR, power=2),
-            Parameter("alpha", (0.08, 0.003, 0.4), 0.0, 1.0, domain=(0.0, 1.0)),
-        ]
-
-    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
-        return p.omega + p.alpha * e**2 + (1 - p.alpha) * h
-
-    def expected(self, h: Tensor, p: Values) -> Tensor:
-        return p.omega + h
+# Typical, slowly drifting, reactive and memoryless variances. They lie below the sample's, which outliers inflate.
+OMEGA_STARTS = (0.03, 1e-5, 0.1, 0.8)
+ALPHA_STARTS = (0.05, 0.0, 0.15, 0.1)
+BETA_STARTS = (0.92, 0.9995, 0.6, 0.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,9 +88,9 @@ class _Linear(VolatilityModel):
 
     def _variance_space(self) -> Space:
         space = super()._variance_space()
-        constraints = linear.both_sides(space)
+        constraints = both_sides(space)
         if self.stationary:
-            constraints.insert(0, linear.stationary(space.members("alpha", "gamma", "beta")))
+            constraints.insert(0, stationarity(space.members("alpha", "gamma", "beta")))
         return replace(space, constraints=tuple(constraints))
 
     def _recursion(self) -> GARCHRecursion:
@@ -205,9 +138,33 @@ class GJR(_Linear):
 
     def variance_parameters(self) -> list[Parameter]:
         symmetric = super().variance_parameters()
-        gammas = linear.asymmetry(self._largest_term).by_lag(self.p)
+        gammas = asymmetry(self._largest_term).by_lag(self.p)
         return [*symmetric[: 1 + self.p], *gammas, *symmetric[1 + self.p :]]
 
     def _plan(self, recursion: GARCHRecursion) -> SearchPlan:
         plan = super()._plan(recursion)
         return replace(plan, nested=[*plan.nested, Nested(self._as(GARCH))])
+
+
+def garch(e: Tensor, h: Tensor, p: Values) -> Tensor:
+    """ω + (α + γ 1[e < 0]) e² + β h."""
+    reaction = p.alpha + torch.where(e < 0, p.gamma, 0.0) if "gamma" in p else p.alpha
+    return p.omega + reaction * e**2 + p.get("beta", 0.0) * h
+
+
+def average_garch(square: Tensor, h: Tensor, p: Values, downside: Tensor | float = 0.5) -> Tensor:
+    """The mean of `garch` when e² has the mean `square`, of which the share `downside` is from e < 0."""
+    return p.omega + (p.alpha + p.get("gamma", 0.0) * downside) * square + p.get("beta", 0.0) * h
+
+
+def asymmetry(upper: float = math.inf) -> Parameter:
+    """γ. Its bounds are those of the losses' side; γ itself may be as low as -α."""
+    return Parameter("gamma", 0.0, 0.0, upper, domain=(-math.inf, math.inf))
+
+
+def stationarity(terms: Sequence[str]) -> Constraint:
+    return SumAtMostOne(terms, "the persistence, alpha + beta with half of any gamma,")
+
+
+def both_sides(space: Space) -> list[Constraint]:
+    return [BothSides(*pair) for pair in zip(space.members("alpha"), space.members("gamma"), strict=False)]

@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
-from torchvol.api.models.volatility import VolatilityModel
 from torchvol.base.registry import register
 from torchvol.base.series_model import MOST_LAGS
 from torchvol.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
 from torchvol.errors import check_choice, check_count
+from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.invertibility import Invertibility
 from torchvol.models.garch.recursion import Equation, GARCHRecursion
 

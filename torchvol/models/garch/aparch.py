@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchvol.api.models.volatility import VolatilityModel
 from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Parameter, SearchPlan, Space, Values, power_of_size, space_of
-from torchvol.models.garch.linear import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS
+from torchvol.models.garch.base import VolatilityModel
+from torchvol.models.garch.garch import ALPHA_STARTS, BETA_STARTS, OMEGA_STARTS
 from torchvol.models.garch.recursion import GARCHRecursion
 
 

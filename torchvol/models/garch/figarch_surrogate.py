@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchvol.core import Sample, Values
 from torchvol.engine.linalg import dot
-from torchvol.models.garch import fractional
+from torchvol.models.garch import figarch_weights
 from torchvol.models.garch.recursion import GARCHRecursion
 
 _DEGREE = 16
@@ -55,7 +55,7 @@ class FIGARCHSurrogate(GARCHRecursion):
         state = Values(self.mean_terms.simulation_start(summary.scale), past=summary.past)
         s2 = self.presample_square(state, c, summary, sample)
         zeros = torch.zeros_like(c.d)
-        delta, weight, total = fractional.last_and_total(
+        delta, weight, total = figarch_weights.last_and_total(
             c, self.truncation, "auto" if sample is None else sample.backend
         )
         c.update(s2=s2, level=c.omega / (1 - c.beta) + s2 * total, of_expiring=c.phi * delta - c.beta * weight)

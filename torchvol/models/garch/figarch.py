@@ -1,4 +1,4 @@
-"""A variance that weighs a long history of squares. Over data it is a convolution, which no kernel has to carry."""
+"""The fractionally integrated GARCH. Over data its variance is a convolution, which no kernel has to carry."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,67 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvol.core import Recursion, Sample, ScanInputs, Values
-from torchvol.models.garch import fractional
-from torchvol.models.garch.exponentials import FIGARCHSurrogate
+from torchvol.base.registry import register
+from torchvol.core import VARIANCE_FLOOR, Parameter, Recursion, Sample, ScanInputs, Space, Values, space_of
+from torchvol.errors import check_count
+from torchvol.models.garch import figarch_weights
+from torchvol.models.garch.base import VolatilityModel
+from torchvol.models.garch.figarch_surrogate import FIGARCHSurrogate
+from torchvol.models.garch.figarch_weights import nonnegative_weights
 from torchvol.models.garch.recursion import GARCHRecursion
 
+_LONGEST_TRUNCATION = 100_000
+# The range of phi jumps at d = 0, so a search would only ever approach that bound.
+_LEAST_D = 1e-6
 # A wider state takes longer to compile than its steps take to run.
 _WIDEST_COMPILED = 32
 # With an in-mean term, variances and residuals are worked out in turn until they agree.
 _MOST_TURNS = 60
 _AGREED = 1e-13
+
+
+@register("figarch")
+@dataclass(frozen=True, repr=False)
+class FIGARCH(VolatilityModel):
+    """h_t = omega / (1 - beta) + Σ λ_i e²_(t-i), with 1 - λ(L) = (1 - phi L) (1 - L)^d / (1 - beta L).
+
+    phi, d and beta are from 0 to 1, and no weight λ_i is negative.
+
+    Options:
+        truncation: How many weights.
+    """
+
+    truncation: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("truncation", self.truncation, 2, _LONGEST_TRUNCATION)
+        if self.startup == "unconditional":
+            raise ValueError("startup='unconditional' needs a stationary variance, which FIGARCH does not have")
+
+    def variance_parameters(self) -> list[Parameter]:
+        return [
+            Parameter("omega", (0.05, 0.01, 0.3, 0.005, 0.1, 0.001), VARIANCE_FLOOR, power=2),
+            Parameter("phi", (0.25, 0.95, 0.02, 0.1, 0.02, 0.99), 0.0, 1.0),
+            Parameter("d", (0.4, 0.05, 0.15, 0.85, 0.35, 0.15), _LEAST_D, 1.0, domain=(0.0, 1.0)),
+            Parameter("beta", (0.55, 0.9, 0.05, 0.9, 0.35, 0.99), 0.0, 1.0, domain=(0.0, 1 - 1e-9)),
+        ]
+
+    def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
+        """What today adds to each later h. The intercept is added there."""
+        return p.weights * e**2
+
+    def expected(self, h: Tensor, p: Values) -> Tensor:
+        return p.weights * h
+
+    def _variance_space(self) -> Space:
+        def of_intercept(p: Values, summary: Values) -> Tensor:
+            return (1 - p.beta) * summary.scale**2
+
+        return space_of(self.variance_parameters(), nonnegative_weights(self.truncation), omega=of_intercept)
+
+    def _recursion(self) -> GARCHRecursion:
+        return self._recursion_of(FIGARCHRecursion, truncation=self.truncation)
 
 
 @dataclass(frozen=True)
@@ -42,7 +93,7 @@ class FIGARCHRecursion(GARCHRecursion):
 
     def _widened(self, state: Values, c: Values, square: Tensor | None, backend: str) -> tuple[Values, Values]:
         """After an endless past of this (B, 1) square, or of the stationary one."""
-        c = Values(c, lambdas=fractional.weights(c.phi, c.d, c.beta, self.truncation, backend))
+        c = Values(c, lambdas=figarch_weights.weights(c.phi, c.d, c.beta, self.truncation, backend))
         square = self._stationary_variance(c).nan_to_num(1.0) if square is None else square
         return Values(state, pending=c.weights, squares=square.expand(-1, self.truncation)), c
 
@@ -82,7 +133,7 @@ class FIGARCHRecursion(GARCHRecursion):
         own = Sample(rows, windows.of_own_columns(), sample.backend)
         if lambdas is None:
             p = self.space.named(rows.now.flatten(0, 1)[:, None])
-            lambdas = fractional.weights(p.phi, p.d, p.beta, self.truncation, sample.backend)
+            lambdas = figarch_weights.weights(p.phi, p.d, p.beta, self.truncation, sample.backend)
             lambdas = lambdas.unflatten(0, rows.now.shape[:2]).transpose(0, 1)
 
         def turn(own: Sample) -> tuple[Tensor, Sample]:

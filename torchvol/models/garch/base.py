@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any
 
 from torch import Tensor
 
@@ -29,7 +29,6 @@ class VolatilityModel(SeriesModel):
 
     _regressors = ("x", "variance_x")
     _guard = Guard()
-    _recursion_class: ClassVar[type[GARCHRecursion]] = GARCHRecursion
 
     ma: int = 0
     in_mean: str | None = None
@@ -98,10 +97,14 @@ class VolatilityModel(SeriesModel):
         return SearchPlan(recursion.space.declared_count, recursion.space.declared_starts)
 
     def _recursion(self) -> GARCHRecursion:
+        """A variant with a step of its own gives that here."""
+        return self._recursion_of(GARCHRecursion)
+
+    def _recursion_of(self, kind: type[GARCHRecursion], **options: Any) -> GARCHRecursion:
         mean_terms = MeanTerms(self.ma, self.in_mean)
         space = around_variance(self, mean_terms.space + self._variance_space(), self._h_unit)
         parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
-        return self._recursion_class(self._key, space, *parts, mean_terms=mean_terms)
+        return kind(self._key, space, *parts, mean_terms=mean_terms, **options)
 
     def _assemble(self) -> Dynamics:
         recursion = self._recursion()
