@@ -3,7 +3,6 @@
 from torchvol.api.models.grs import CKLS, GRS
 from torchvol.api.models.level_garch import LevelGARCH
 from torchvol.api.models.portfolio import CCC, DCC
-from torchvol.api.models.realized import HAR, RealizedGARCH
 from torchvol.api.models.sv import SV, LevelSV
 from torchvol.api.models.switching import MSGARCH, MarkovSwitching
 from torchvol.models.curves.cir import CIR
@@ -17,3 +16,5 @@ from torchvol.models.garch.egarch import EGARCH
 from torchvol.models.garch.figarch import FIGARCH
 from torchvol.models.garch.garch import ARCH, GARCH, GJR
 from torchvol.models.garch.integrated import EWMA, IGARCH
+from torchvol.models.realized.garch import RealizedGARCH
+from torchvol.models.realized.har import HAR

@@ -1,16 +1,23 @@
 """Corsi's heterogeneous autoregression of the realized variance, as the variance of the returns."""
 
 import functools
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchvol.base.registry import register
+from torchvol.base.series_model import SeriesModel
 from torchvol.core import (
     VARIANCE_FLOOR,
+    Dynamics,
+    Guard,
     Parameter,
     Sample,
+    SearchPlan,
     SeriesRecursion,
     Space,
     Uniforms,
@@ -20,11 +27,63 @@ from torchvol.core import (
     term_sizes,
 )
 from torchvol.core.mean import solve_normal_equations
+from torchvol.core.plan import Remark
 from torchvol.engine.linalg import dot
 from torchvol.engine.single_pass import Scan, SinglePass
+from torchvol.errors import check_choice, check_count
 
+_LONGEST_SPAN = 260
+_INTEGRATED = "The persistence has reached 1, so shocks never fade, and far forecasts are not to be trusted"
 # A simulated path that would turn negative goes on from this share of the errors' standard deviation.
 _LEAST_DRAWN = 1e-3
+
+
+@register({"har": {}, "log-har": {"log": True}})
+@dataclass(frozen=True, repr=False)
+class HAR(SeriesModel):
+    """x_t = const + mean1 x_(t-1) + mean5 (the mean of the last 5) + ... + an error of variance `sigma2`.
+
+    x is the realized variance, whose likelihood this is, and its forecast is the variance of the return. The returns'
+    mean is not among the parameters. The lags' coefficients add up to at most 1. `dist`, `ar` and `startup` must
+    keep their defaults.
+
+    Options:
+        lags: The spans of the means.
+        log: Model ln x, by the means of ln x. The variance is still in levels.
+    """
+
+    _regressors = ("variance_x",)
+    _takes_realized = True
+
+    lags: Sequence[int] = (1, 5, 22)
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("log", self.log, (True, False))
+        spans: list[Any] = [self.lags] if isinstance(self.lags, numbers.Number | str) else list(self.lags)
+        for span in spans:
+            check_count("each of lags", span, 1, _LONGEST_SPAN)
+        if not spans or len(set(spans)) < len(spans):
+            raise ValueError(f"lags must be different spans, such as (1, 5, 22), not {self.lags!r}")
+        object.__setattr__(self, "lags", tuple(sorted(map(int, spans))))
+        if (self.dist, self.ar, self.startup) != ("normal", 0, "sample"):
+            raise ValueError(
+                "HAR's likelihood is that of the realized variance alone; leave out dist, ar and startup. "
+                "For a value at risk with heavy tails, use shocks='empirical'"
+            )
+
+    def _assemble(self) -> Dynamics:
+        spans = tuple(self.lags)
+        space = har_space(spans, self._variance_x_names)
+        recursion = HARRecursion(self._key, space, *self._shared_parts, spans, self.log)
+
+        def is_integrated(p: Values, summary: Values) -> Tensor:
+            return torch.stack([p[f"mean{span}"] for span in spans]).sum(0) > 1 - 1e-9
+
+        remarks = [Remark(_INTEGRATED, is_integrated, is_edge=True)]
+        plan = SearchPlan(1, space.declared_starts, remarks=remarks, is_solved=True)
+        return Dynamics(self, recursion, plan, recursion, Guard())
 
 
 def har_space(spans: tuple[int, ...], regressors: tuple[str, ...]) -> Space:
