@@ -4,7 +4,6 @@ from torchvol.api.models.grs import CKLS, GRS
 from torchvol.api.models.level_garch import LevelGARCH
 from torchvol.api.models.portfolio import CCC, DCC
 from torchvol.api.models.sv import SV, LevelSV
-from torchvol.api.models.switching import MSGARCH, MarkovSwitching
 from torchvol.models.curves.cir import CIR
 from torchvol.models.curves.nelson_siegel import NelsonSiegel
 from torchvol.models.curves.vasicek import Vasicek
@@ -18,3 +17,5 @@ from torchvol.models.garch.garch import ARCH, GARCH, GJR
 from torchvol.models.garch.integrated import EWMA, IGARCH
 from torchvol.models.realized.garch import RealizedGARCH
 from torchvol.models.realized.har import HAR
+from torchvol.models.regimes.markov import MarkovSwitching
+from torchvol.models.regimes.msgarch import MSGARCH

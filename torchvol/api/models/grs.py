@@ -4,15 +4,16 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
-from torchvol.api.models.switching import OMEGA, RegimeModel
-from torchvol.api.results.regime_fit import RegimeFit
 from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
 from torchvol.errors import check_choice
 from torchvol.models.rates.base import RateModel
 from torchvol.models.rates.level import RateLevel
 from torchvol.models.rates.level_chain import LevelChain
+from torchvol.models.regimes.base import OMEGA, RegimeModel
 from torchvol.models.regimes.chain import Chain
+from torchvol.models.regimes.fit import RegimeFit
+from torchvol.models.regimes.msgarch import garch_of, garch_space
 from torchvol.models.regimes.prior import RegimePrior
 
 
@@ -77,7 +78,7 @@ class GRS(RateModel, RegimeModel):
             intercepts += _sigma(self._level)
         variance = intercepts.for_each(self.regimes)
         if self.garch:
-            variance += self._garch_terms(self.regimes)
+            variance += garch_space(self.regimes, self.startup)
 
         prior = None
         if self.regularize:
@@ -85,7 +86,8 @@ class GRS(RateModel, RegimeModel):
             typical_intercept = 0.05 if self.garch else 0.5
             prior = RegimePrior(0.3, (typical_intercept, 2.0), 0.15, (0.9, 0.15))
         chain = LevelChain(2) if self.transitions == "level" else Chain(self.regimes)
-        return self._switching(chain, variance, "gray" if self.garch else None, prior, self._special_cases())
+        garch = garch_of("gray", self.regimes) if self.garch else None
+        return self._switching(chain, variance, garch, prior, self._special_cases())
 
     def _special_cases(self) -> list[Nested]:
         without_garch = self._with(garch=False) if self.garch and not self.regularize else None

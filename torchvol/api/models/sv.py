@@ -7,7 +7,6 @@ from typing import ClassVar
 import torch
 
 from torchvol.api.results.posterior import Posterior
-from torchvol.api.results.regime_fit import RegimeFit
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
@@ -18,6 +17,7 @@ from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
 from torchvol.models.rates.base import RateModel
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
+from torchvol.models.regimes.fit import RegimeFit
 from torchvol.models.regimes.starts import stochastic_starts
 from torchvol.models.stochastic.prior import Prior
 from torchvol.models.stochastic.recursion import SVRecursion

@@ -87,7 +87,7 @@ class DrivenSwitchingRecursion(SwitchingRecursion):
     def _before(self, first: Values) -> Values:
         """A state that moves on to this first one."""
         kept = Values({name: first[name] for name in ("past", "counted") if name in first}, filtered=first.weights)
-        if not self.recombine:
+        if not self.garch:
             return kept
         zeros = torch.zeros_like(first.h)
         return Values(kept, weights=first.weights, means=zeros, variances=first.h, y=zeros[:, :1], begun=zeros[:, :1])
@@ -95,7 +95,7 @@ class DrivenSwitchingRecursion(SwitchingRecursion):
     def _entered(self, filtered_row: Values, row: Values, c: Values) -> tuple[Values, Tensor]:
         transition = self.driven.given(row.transition_x, c)
         state = self.predict_step(filtered_row, transition, c)
-        if self.recombine:
+        if self.garch:
             state["h"] = torch.where(filtered_row.begun > 0, state.h, filtered_row.variances)
         return state, transition
 

@@ -17,7 +17,7 @@ _FLEETING = f"A regime lasts under two rows on average, so it fits outliers and 
 
 def regime_plan(recursion: SwitchingRecursion, prior: RegimePrior | None, nested: Sequence[Nested]) -> SearchPlan:
     regimes = recursion.chain.regimes
-    has_garch = recursion.recombine is not None
+    has_garch = recursion.garch is not None
     density = recursion.density
     count = (8 if has_garch else 2) if regimes == 1 else (72 if has_garch and not prior else 16) * (regimes - 1)
     how = {"stationary": recursion.startup == "unconditional", "lasting": prior is not None}

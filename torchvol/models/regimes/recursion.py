@@ -2,46 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchvol.core import Sample, SeriesRecursion, Values, mixture
 from torchvol.engine.linalg import dot, in_batches
-from torchvol.models.garch.garch import average_garch, garch
+from torchvol.models.garch.garch import average_garch
 from torchvol.models.regimes import chain
 from torchvol.models.regimes.chain import Chain
 
-# From today's prediction, the filtered probabilities, the transitions and tomorrow's probabilities:
-# m_k = Σ_j w_jk μ_j and v_k = Σ_j w_jk (h_j + (μ_j - m_k)²). The kinds differ only in w.
-Recombine = Callable[[Values, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
+class RegimeGARCH(Protocol):
+    """The GARCH equations of the regimes. `msgarch.py` has the three kinds."""
 
-def _gray(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
-    return chain.collapse(today.weights[:, :, None], today.means, today.variances)
+    def step(self, today: Values, transition: Tensor, tomorrow: Tensor, c: Values) -> Tensor:
+        """(B, regimes): each regime's next variance."""
 
-
-def _klaassen(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
-    return chain.collapse(chain.backward_probabilities(filtered, transition, tomorrow), today.means, today.variances)
-
-
-def _haas(today: Values, filtered: Tensor, transition: Tensor, tomorrow: Tensor) -> tuple[Tensor, Tensor]:
-    return today.means, today.variances
-
-
-KINDS: dict[str, Recombine] = {"gray": _gray, "klaassen": _klaassen, "haas": _haas}
+    def persistence(self, own: Tensor, c: Values) -> Tensor:
+        """(B,) that of the whole model, given each regime's `own`, (B, regimes)."""
 
 
 @dataclass(frozen=True)
 class SwitchingRecursion(SeriesRecursion):
     """In regime k, y_t has the mean μ_k and the variance h_k. The regime is a hidden Markov chain.
 
-    The state holds the predicted probabilities `weights`. With GARCH terms, which `recombine` stands for, it also
-    holds each regime's `h`. Regimes are numbered by their average `order_by`: "means" or "variances".
+    The state holds the predicted probabilities `weights`. With `garch` it also holds
+    each regime's `h`. Regimes are numbered by their average `order_by`: "means" or "variances".
     """
 
     chain: Chain
-    recombine: Recombine | None
+    garch: RegimeGARCH | None
     order_by: str
 
     def omega(self, past: Tensor, c: Values) -> Tensor:
@@ -49,7 +41,7 @@ class SwitchingRecursion(SeriesRecursion):
         return c.get("omega", 0.0) + c.sigma**2 * self.level.factor(past, c) if "sigma" in c else c.omega
 
     def predict(self, state: Values, row: Values, c: Values) -> Values:
-        variances = state.h if self.recombine else self.omega(state.past, c).expand_as(state.weights)
+        variances = state.h if self.garch else self.omega(state.past, c).expand_as(state.weights)
         return mixture(state.weights, self.regime_means(state, row, c), variances)
 
     def update(self, state: Values, prediction: Values, row: Values, c: Values, ahead: Values) -> tuple[Values, Values]:
@@ -76,9 +68,9 @@ class SwitchingRecursion(SeriesRecursion):
         """Hamilton's prediction step: the state of the row that this transition leads to."""
         state = Values({name: filtered_row[name] for name in ("past", "counted") if name in filtered_row})
         state["weights"] = chain.advance(filtered_row.filtered, transition)
-        if self.recombine:
-            m, v = self.recombine(filtered_row, filtered_row.filtered, transition, state.weights)
-            state["h"] = garch(filtered_row.y - m, v, Values(c, omega=self.omega(filtered_row.past, c)))
+        if self.garch:
+            terms = Values(c, omega=self.omega(filtered_row.past, c))
+            state["h"] = self.garch.step(filtered_row, transition, state.weights, terms)
         return state
 
     def constants(self, p: Values) -> Values:
@@ -105,10 +97,10 @@ class SwitchingRecursion(SeriesRecursion):
         terms = Values(c, omega=self.omega(summary.past, c))
         if self.startup == "unconditional":
             state["counted"] = torch.zeros_like(summary.scale)[:, None]
-        if self.recombine and self.startup == "unconditional":
+        if self.garch and self.startup == "unconditional":
             persistence = self._own_persistence(c)
             state["h"] = torch.where(persistence < 1, terms.omega / (1 - persistence), torch.nan)
-        elif self.recombine:
+        elif self.garch:
             s2 = self.presample_variance((state.weights[:, :, None] * c.coefficients).sum(1), summary)
             state["h"] = average_garch(s2, s2, terms)
         return state
@@ -126,7 +118,7 @@ class SwitchingRecursion(SeriesRecursion):
         state = Values(past=past, weights=chain.stationary(self.chain.transition(past, c)))
         if self.startup == "unconditional":
             state["counted"] = torch.ones_like(state.weights[:, :1])
-        if self.recombine:
+        if self.garch:
             omega = self.omega(past, c)
             reversion = (1 - dot(state.weights, self._own_persistence(c))).clamp(min=0.01)
             s2 = (dot(state.weights, omega) / reversion)[:, None]
@@ -134,28 +126,20 @@ class SwitchingRecursion(SeriesRecursion):
         return state
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
-        """With GARCH terms, the spectral radius of E[h_j 1(S = k)]'s recursion; without, the chain's own memory."""
+        """Without GARCH terms, the persistence is the chain's own memory."""
         c = self.at_typical_row(p, summary)
+        if self.garch is not None:
+            return self.garch.persistence(self._own_persistence(c), c), None
         shares = chain.stationary(c.transition)
-        identity = torch.eye(self.chain.regimes).to(c.transition)
-        if self.recombine is None:
-            has_one_mean = not self.regression.lags and not self.regression.x_names and "sigma" not in c
-            variance = mixture(shares, c.coefficients.sum(-1), c.omega).variance if has_one_mean else None
-            return _spectral_radius(c.transition - shares[:, None]), variance
-        own = self._own_persistence(c)
-        if self.recombine is _gray:
-            return dot(shares, own), None
-        if self.recombine is _klaassen:
-            return _spectral_radius(c.transition * own[:, None]), None
-        # Regime j's own h decays by beta, and takes alpha of the h of the regime k in force.
-        feeds = c.beta[:, :, None, None] * identity[:, :, None] + (own - c.beta)[:, :, None, None] * identity
-        return _spectral_radius(torch.einsum("bkl,bjik->bjlik", c.transition, feeds).flatten(3).flatten(1, 2)), None
+        has_one_mean = not self.regression.lags and not self.regression.x_names and "sigma" not in c
+        variance = mixture(shares, c.coefficients.sum(-1), c.omega).variance if has_one_mean else None
+        return spectral_radius(c.transition - shares[:, None]), variance
 
     def regime_law(self, state: Values, c: Values) -> tuple[Tensor, Tensor]:
         return state.weights, c.transition
 
     def expected_shocks(self, state: Values, c: Values, future: Sample) -> Tensor | None:
-        if self.recombine or "sigma" in c:
+        if self.garch or "sigma" in c:
             return None
         return future.scan(_drift, state.weights, c.transition, key=_drift)[1] * c.omega
 
@@ -178,7 +162,7 @@ class SwitchingRecursion(SeriesRecursion):
         return state, Values(means=seen.means, variances=seen.variances)
 
 
-def _spectral_radius(matrix: Tensor) -> Tensor:
+def spectral_radius(matrix: Tensor) -> Tensor:
     radius = in_batches(torch.linalg.eigvals, matrix.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
     return torch.where(matrix.isfinite().flatten(1).all(-1), radius, torch.nan)
 
