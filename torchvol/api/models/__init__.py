@@ -1,7 +1,5 @@
 """The models that a user holds. A line here exports a file's models, and their `register` gives them their names."""
 
-from torchvol.api.models.grs import CKLS, GRS
-from torchvol.api.models.level_garch import LevelGARCH
 from torchvol.api.models.portfolio import CCC, DCC
 from torchvol.api.models.sv import SV, LevelSV
 from torchvol.models.curves.cir import CIR
@@ -15,6 +13,8 @@ from torchvol.models.garch.egarch import EGARCH
 from torchvol.models.garch.figarch import FIGARCH
 from torchvol.models.garch.garch import ARCH, GARCH, GJR
 from torchvol.models.garch.integrated import EWMA, IGARCH
+from torchvol.models.rates.grs import CKLS, GRS
+from torchvol.models.rates.level_garch import LevelGARCH
 from torchvol.models.realized.garch import RealizedGARCH
 from torchvol.models.realized.har import HAR
 from torchvol.models.regimes.markov import MarkovSwitching

@@ -1,1 +1,1 @@
-"""The level effect of short rates."""
+"""Models of a short rate, whose variance grows with its level."""

@@ -1,12 +1,72 @@
-"""A variance equation times the level effect."""
+"""A GARCH variance times the level effect."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from torch import Tensor
 
-from torchvol.core import Sample, Values, mean_square
-from torchvol.models.garch.garch import average_garch
+from torchvol.base.registry import register
+from torchvol.core import Dynamics, Nested, Rule, Sample, Values, mean_square
+from torchvol.errors import check_choice
+from torchvol.models.garch.base import VolatilityModel, around_variance
+from torchvol.models.garch.egarch import EGARCH
+from torchvol.models.garch.garch import GARCH, GJR, average_garch
 from torchvol.models.garch.recursion import GARCHRecursion
+from torchvol.models.rates.base import RateModel
+
+
+@register({f"level-{variance}": {"variance": variance} for variance in ("garch", "gjr", "egarch")})
+@dataclass(frozen=True, repr=False)
+class LevelGARCH(RateModel):
+    """Δr_t has the mean a0 + a1 r_(t-1) and the variance h_t L_t.
+
+    Options:
+        variance: The equation of h. Under "garch" and "gjr" it is driven by the unscaled e², with no bound on
+            alpha + beta. Under "egarch" it is driven by z = e / √(h L).
+        invertible: As in `EGARCH`.
+    """
+
+    _regressors = ("x", "variance_x")
+
+    variance: str = "garch"
+    _: KW_ONLY
+    invertible: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("variance", self.variance, ("garch", "gjr", "egarch"))
+        check_choice("invertible", self.invertible, (True, False))
+        if self.startup == "unconditional":
+            raise ValueError(f"startup='unconditional' needs a stationary variance; {type(self).__name__} has none")
+        if not self.invertible and self.variance != "egarch":
+            raise ValueError(f"invertible=False is an option of variance='egarch', not of {self.variance!r}")
+
+    def _assemble(self) -> Dynamics:
+        is_log = self.variance == "egarch"
+        level = self._level
+        linear = {"garch": GARCH, "gjr": GJR}.get(self.variance)
+        plain: VolatilityModel = linear(stationary=False) if linear else EGARCH(invertible=self.invertible)
+
+        def over_level(rule: Rule) -> Rule:
+            """A rule of the plain model, for the residuals divided by √L."""
+            return lambda p, summary: rule(p, Values(scale=summary.scale / level.typical(p, summary).sqrt()))
+
+        def per_level(p: Values, summary: Values) -> Tensor:
+            return 1 / level.typical(p, summary)
+
+        variance = plain._variance_space()
+        h_unit = over_level(plain._h_unit)
+        units = {"omega": h_unit} | ({} if is_log else {"alpha": per_level, "gamma": per_level})
+        origins = {name: over_level(rule) for name, rule in variance.origins.items()}
+        space = around_variance(self, replace(variance, units=units, origins=origins) + level.space, h_unit)
+        equation = replace(plain._equation(), expected=None)
+        recursion = LevelGARCHRecursion(
+            self._key, space, *self._shared_parts, equation, bool(self._variance_x_names), is_log
+        )
+        nested = []
+        if self.variance == "gjr":
+            nested.append(Nested(self._with(variance="garch")))
+        nested += self._square_root_case()
+        return Dynamics(self, recursion, replace(plain._plan(recursion), nested=nested), recursion, plain._guard)
 
 
 @dataclass(frozen=True)

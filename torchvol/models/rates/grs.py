@@ -4,22 +4,18 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
+import torch
+from torch import Tensor
+
 from torchvol.base.registry import register
-from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, space_of
+from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, Values, space_of
 from torchvol.errors import check_choice
-from torchvol.models.rates.base import RateModel
-from torchvol.models.rates.level import RateLevel
-from torchvol.models.rates.level_chain import LevelChain
+from torchvol.models.rates.base import RateLevel, RateModel
 from torchvol.models.regimes.base import OMEGA, RegimeModel
-from torchvol.models.regimes.chain import Chain
+from torchvol.models.regimes.chain import Chain, transition_matrix
 from torchvol.models.regimes.fit import RegimeFit
 from torchvol.models.regimes.msgarch import garch_of, garch_space
 from torchvol.models.regimes.prior import RegimePrior
-
-
-def _sigma(level: RateLevel) -> Space:
-    sigma = Parameter("sigma", 1.0, math.sqrt(VARIANCE_FLOOR), warp=2)
-    return space_of([sigma], sigma=lambda p, summary: summary.scale / level.typical(p, summary).sqrt())
 
 
 @register("ckls")
@@ -101,3 +97,25 @@ class GRS(RateModel, RegimeModel):
         if self.level:
             nested += self._square_root_case()
         return nested
+
+
+@dataclass(frozen=True)
+class LevelChain(Chain):
+    """Two regimes. The chance of staying in k is Φ(c_k + d_k r_(t-1))."""
+
+    @property
+    def space(self) -> Space:
+        parameters = [*Parameter("c", 1.0).by_index(2), *Parameter("d", 0.0).by_index(2)]
+        return space_of(parameters, d=lambda p, summary: 1 / summary.rate_spread)
+
+    def constants(self, p: Values, like: Tensor) -> Values:
+        return Values()
+
+    def transition(self, past: Tensor, c: Values) -> Tensor:
+        leave = torch.erfc((c.c + c.d * past[:, :1]) / math.sqrt(2)) / 2
+        return transition_matrix(Values(p_12=leave[:, 0], p_21=leave[:, 1]), 2, past[:, 0])
+
+
+def _sigma(level: RateLevel) -> Space:
+    sigma = Parameter("sigma", 1.0, math.sqrt(VARIANCE_FLOOR), warp=2)
+    return space_of([sigma], sigma=lambda p, summary: summary.scale / level.typical(p, summary).sqrt())
