@@ -21,7 +21,7 @@ BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forec
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "models", *(f"models.{name}" for name in FAMILIES)]
 LAYERS += BELOW_MODELS
-STILL_TO_MOVE = ("correlation", "sampling", "portfolio")
+STILL_TO_MOVE = ("correlation", "portfolio")
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in (ROOT / "torchvol").rglob("*.py")

@@ -7,13 +7,14 @@ from typing import Any
 
 from torchvol.api.backtest_result import Backtest
 from torchvol.api.models.portfolio import PORTFOLIO_MODELS
-from torchvol.api.models.sv import SampledModel
 from torchvol.api.results.portfolio_fit import PortfolioFit
-from torchvol.api.results.posterior import Posterior
 from torchvol.base.fit import Fit
 from torchvol.base.model import Model
 from torchvol.base.registry import CLASSES
 from torchvol.fitting.estimates import STATUSES
+from torchvol.models.stochastic.posterior import Posterior
+from torchvol.models.stochastic.saving import load_posterior
+from torchvol.models.stochastic.sv import SampledModel
 from torchvol.storage import folders, saved_results
 from torchvol.storage.saved_results import LEARNT
 
@@ -34,7 +35,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
             return {name: load(_member(folder, member), model) for name, member in manifest["members"].items()}
         restored = _restored_model(manifest["model"], getattr(model, "margins", model))
         if manifest["kind"] == "posterior" and isinstance(restored, SampledModel):
-            kept = saved_results.load_posterior(folder, manifest, restored._dynamics)
+            kept = load_posterior(folder, manifest, restored._dynamics)
             return Posterior(restored._dynamics, *kept, "auto", manifest["options"])
         fit = restored._result(saved_results.load_fit(folder, manifest, restored._dynamics))
         return _with_correlations(fit, manifest["correlations"]) if manifest["kind"] == "portfolio" else fit

@@ -6,7 +6,6 @@ from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
 from torchvol.api.models import *  # noqa: F403
-from torchvol.api.results.posterior import Posterior
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns
@@ -15,6 +14,7 @@ from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.realized import realized_variance
 from torchvol.models.curves.state_space import StateSpace, affine_loadings
+from torchvol.models.stochastic.posterior import Posterior
 from torchvol.models.stochastic.prior import Prior
 from torchvol.optim.minimize import minimize
 from torchvol.reading.files import read

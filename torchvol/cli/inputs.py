@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.catalog import from_name
-from torchvol.api.models.sv import SampledModel
 from torchvol.base.model import Model
 from torchvol.cli.data import Flags
 from torchvol.errors import check_count, list_some
 from torchvol.evaluation.losses import chosen_loss
 from torchvol.fitting.devices import best_device
+from torchvol.models.stochastic.sv import SampledModel
 
 
 def named_models(names: Sequence[str]) -> dict[str, Model]:

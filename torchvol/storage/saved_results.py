@@ -1,4 +1,4 @@
-"""Fits and posteriors in the saved format. Nothing in a saved folder is ever run as code."""
+"""Fits in the saved format. Nothing in a saved folder is ever run as code."""
 
 import functools
 import hashlib
@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.core import Description, Dynamics, Values
+from torchvol.core import Description, Dynamics
 from torchvol.fitting.estimates import STATUSES, Estimates, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.panel import Panel
@@ -37,7 +36,7 @@ def model_record(model: Description) -> dict[str, Any]:
     return folders.plain_json({"class": name, "options": options})
 
 
-def _save(
+def save_with_panel(
     folder: Path, kind: str, identity: Manifest, record: Manifest, panel: Panel, tables: Mapping[str, pd.DataFrame]
 ) -> None:
     manifest = folders.claim(folder, kind, identity)
@@ -45,21 +44,21 @@ def _save(
     saved_tables.finish(folder, manifest | record | {"panel": layout}, {**tables, **of_panel})
 
 
-def _identity(model: Dynamics, panel: Panel, estimates: Tensor) -> Manifest:
+def identity_of(model: Dynamics, panel: Panel, estimates: Tensor) -> Manifest:
     digest = hashlib.sha256(estimates.nan_to_num().cpu().numpy().tobytes()).hexdigest()
     return {"model": model_record(model.source), "data": saved_panels.fingerprint(panel), "estimates": digest}
 
 
-def _status_codes(table: pd.DataFrame) -> Tensor:
+def status_codes(table: pd.DataFrame) -> Tensor:
     return torch.tensor([STATUSES.index(name) for name in table["status"]], device="cpu")
 
 
-def _tensor(values: pd.DataFrame | pd.Series, dtype: type = float) -> Tensor:
+def as_tensor(values: pd.DataFrame | pd.Series, dtype: type = float) -> Tensor:
     return torch.from_numpy(values.to_numpy(dtype, copy=True))
 
 
 def fit_identity(fitted: Fitted) -> Manifest:
-    return _identity(fitted.model, fitted.panel, fitted.estimates.params)
+    return identity_of(fitted.model, fitted.panel, fitted.estimates.params)
 
 
 def save_fit(
@@ -80,60 +79,16 @@ def save_fit(
         ),
     }
     record = {"model": model_record(model.source), "options": fitted.options, "estimated": fitted.estimated}
-    _save(folder, kind, identity or fit_identity(fitted), record | (more or {}), fitted.panel, tables)
+    save_with_panel(folder, kind, identity or fit_identity(fitted), record | (more or {}), fitted.panel, tables)
 
 
 def load_fit(folder: Path, manifest: Manifest, model: Dynamics) -> Fitted:
     table = functools.partial(saved_tables.read_table, folder, manifest)
     panel = saved_panels.restored_panel(manifest["panel"], table)
     status = table("status")
-    params = _tensor(table("params").reindex(status.index)[model.space.names])
+    params = as_tensor(table("params").reindex(status.index)[model.space.names])
     iterations, at_best, lengths = (
-        _tensor(status[name], int) for name in ("iterations", "starts_at_best", "fitted_rows")
+        as_tensor(status[name], int) for name in ("iterations", "starts_at_best", "fitted_rows")
     )
-    estimates = Estimates(params, _status_codes(status), iterations, at_best)
+    estimates = Estimates(params, status_codes(status), iterations, at_best)
     return Fitted(model, panel, estimates, "auto", manifest["estimated"], manifest["options"], lengths)
-
-
-def save_posterior(
-    model: Dynamics, panel: Panel, kept: Values, options: Manifest, folder: Path, identity: Manifest | None = None
-) -> None:
-    arrays = {name: values.cpu().numpy() for name, values in kept.items()}
-    regimes = [f"regime_{k + 1}" for k in range(arrays["regimes"].shape[-1])]
-    by_draw = np.concatenate([arrays["params"], arrays["last"]], -1)
-    by_row = np.dstack([arrays["variance"], arrays["volatility"], arrays["regimes"]])
-    tables = {
-        "status": pd.DataFrame({"status": status_names(kept.status)}),
-        "draws": _long(by_draw, ["series", "chain", "draw"], [*model.space.names, "x", *regimes]),
-        "smoothed": _long(by_row, ["series", "observation"], ["variance", "volatility", *regimes]),
-    }
-    if "paths" in kept:
-        tables["paths"] = pd.DataFrame({"variance": arrays["paths"].ravel()})
-    record = {"model": model_record(model.source), "options": options, "seed": options["seed"]}
-    _save(folder, "posterior", identity or _identity(model, panel, kept.params), record, panel, tables)
-
-
-def _long(array: np.ndarray, axes: list[str], columns: list[str]) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(map(range, array.shape[:-1]), names=axes)
-    return pd.DataFrame(array.reshape(-1, len(columns)), index, columns).reset_index()
-
-
-def load_posterior(folder: Path, manifest: Manifest, model: Dynamics) -> tuple[Panel, Values]:
-    table = functools.partial(saved_tables.read_table, folder, manifest)
-    panel = saved_panels.restored_panel(manifest["panel"], table)
-    draws = table("draws")
-    smoothed = table("smoothed")
-    regimes = [name for name in draws.columns if name.startswith("regime_")]
-    per_draw = (len(panel.series), manifest["options"]["chains"], manifest["options"]["draws"], -1)
-    kept = Values(
-        params=_tensor(draws[model.space.names]).reshape(per_draw),
-        last=_tensor(draws[["x", *regimes]]).reshape(per_draw),
-    )
-    per_row = (len(panel.series), len(smoothed) // len(panel.series))
-    kept.update({name: _tensor(smoothed[name]).reshape(per_row) for name in ("variance", "volatility")})
-    kept.update(
-        regimes=_tensor(smoothed[regimes]).reshape(*per_row, len(regimes)), status=_status_codes(table("status"))
-    )
-    if "paths" in manifest["tables"]:
-        kept["paths"] = _tensor(table("paths")["variance"]).reshape(per_draw)
-    return panel, kept

@@ -1,7 +1,6 @@
 """The models that a user holds. A line here exports a file's models, and their `register` gives them their names."""
 
 from torchvol.api.models.portfolio import CCC, DCC
-from torchvol.api.models.sv import SV, LevelSV
 from torchvol.models.curves.cir import CIR
 from torchvol.models.curves.nelson_siegel import NelsonSiegel
 from torchvol.models.curves.vasicek import Vasicek
@@ -19,3 +18,4 @@ from torchvol.models.realized.garch import RealizedGARCH
 from torchvol.models.realized.har import HAR
 from torchvol.models.regimes.markov import MarkovSwitching
 from torchvol.models.regimes.msgarch import MSGARCH
+from torchvol.models.stochastic.sv import SV, LevelSV

@@ -22,7 +22,7 @@ _LEAVING = (
 )
 
 
-class _Draws:
+class StartDraws:
     """Each call gives (count, regimes) new numbers. Row i is the same whatever the count."""
 
     def __init__(self, count: int, regimes: int) -> None:
@@ -42,10 +42,10 @@ def regime_starts(
     parameters: Sequence[Parameter], regimes: int, count: int, *, stationary: bool, lasting: bool
 ) -> Values:
     """`lasting` leaves out the fleeting and forgetful regimes, which a prior rules out."""
-    draws = _Draws(count, regimes)
+    draws = StartDraws(count, regimes)
     start = torch.arange(count, device="cpu")[:, None]
     wildness = torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu")
-    matrix = _transitions(draws, start // 2 % 2 if lasting else start, wildness)
+    matrix = start_transitions(draws, start // 2 % 2 if lasting else start, wildness)
     weights = chain.stationary(matrix)
 
     def average(values: Tensor) -> Tensor:
@@ -85,17 +85,7 @@ def regime_starts(
     return values
 
 
-def stochastic_starts(regimes: int, count: int) -> Values:
-    """Levels of ln h and transitions. Their types turn over more slowly than those of phi and sigma."""
-    draws = _Draws(count, regimes)
-    start = torch.arange(count, device="cpu")[:, None]
-    matrix = _transitions(draws, start // 4, torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu"))
-    levels = draws.between(0.7, 2.5).cumsum(-1)
-    levels = levels - (chain.stationary(matrix) * levels).sum(-1, keepdim=True) - 0.6
-    return Values(chain.named_moves(matrix) | {f"log_var_{k}": level for k, level in enumerate(levels.T, 1)})
-
-
-def _transitions(draws: _Draws, start: Tensor, wildness: Tensor) -> Tensor:
+def start_transitions(draws: StartDraws, start: Tensor, wildness: Tensor) -> Tensor:
     regimes = len(wildness)
     calm, wild = wildness.new_tensor(_LEAVING).log()[start[:, 0] % len(_LEAVING)].unbind(1)
     low, high = (calm[:, end, None] + (wild - calm)[:, end, None] * wildness**2 for end in (0, 1))
@@ -105,7 +95,9 @@ def _transitions(draws: _Draws, start: Tensor, wildness: Tensor) -> Tensor:
     return torch.diag_embed(1 - leaving) + leaving[..., None] * shares / shares.sum(-1, keepdim=True).clamp(min=1e-9)
 
 
-def _garch_terms(draws: _Draws, start: Tensor, wildness: Tensor, level: Tensor, stationary: bool) -> dict[str, Tensor]:
+def _garch_terms(
+    draws: StartDraws, start: Tensor, wildness: Tensor, level: Tensor, stationary: bool
+) -> dict[str, Tensor]:
     """Three types in turn: all regimes revert; a calm one decays and a wild one grows; the wild one forgets."""
     style = start % 3
     persistence = 1 - torch.where(start % 9 == 2, draws.log_between(0.003, 0.9), draws.log_between(0.01, 0.2))

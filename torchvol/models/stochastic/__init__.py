@@ -1,1 +1,1 @@
-"""Stochastic volatility with regimes: the likelihood filter, the priors, and the Gibbs sweep."""
+"""Stochastic volatility with regimes: the models, their likelihood filter, and the Gibbs sampler."""

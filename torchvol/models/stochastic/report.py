@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from torchvol.data import Data
 from torchvol.models.regimes.report import draw_probabilities
+from torchvol.models.stochastic.mcmc_diagnostics import autocovariance
 from torchvol.report.content import Context, Page, plural
 from torchvol.report.drawing import MODEL, Draw
 from torchvol.report.fit_figures import LAGS, draw_band, draw_by_lag, draw_volatilities
 from torchvol.report.fit_view import add_series_pictures
 from torchvol.report.view import View
-from torchvol.sampling.mcmc_diagnostics import autocovariance
 
 
 class PosteriorView(View):

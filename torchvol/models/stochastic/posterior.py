@@ -21,9 +21,9 @@ from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.forecast import forecast
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.models.stochastic import mcmc_diagnostics
 from torchvol.models.stochastic.recursion import SVRecursion
-from torchvol.sampling import mcmc_diagnostics
-from torchvol.storage.saved_results import save_posterior
+from torchvol.models.stochastic.saving import save_posterior
 
 if TYPE_CHECKING:
     from torchvol.report.view import View

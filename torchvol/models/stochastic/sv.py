@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import torch
 
-from torchvol.api.results.posterior import Posterior
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
@@ -16,13 +15,15 @@ from torchvol.errors import EstimationWarning, check_choice, check_count, warn
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
 from torchvol.models.rates.base import RateModel
+from torchvol.models.regimes import chain
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
 from torchvol.models.regimes.fit import RegimeFit
-from torchvol.models.regimes.starts import stochastic_starts
+from torchvol.models.regimes.starts import StartDraws, start_transitions
+from torchvol.models.stochastic.gibbs import SamplerOptions, join_groups, sample_group
+from torchvol.models.stochastic.posterior import Posterior
 from torchvol.models.stochastic.prior import Prior
 from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.progress import progress_bar
-from torchvol.sampling.gibbs import SamplerOptions, join_groups, sample_group
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +69,7 @@ class SampledModel(SeriesModel):
         default_count = 16 * (regimes - 1)
 
         def starts(count: int) -> Values:
-            return Values(space.declared_starts(count, default_count) | stochastic_starts(regimes, count))
+            return Values(space.declared_starts(count, default_count) | _regime_starts(regimes, count))
 
         plan = SearchPlan(default_count, starts, [Nested(self._with(regimes=regimes - 1))], with_more_regimes)
         return Dynamics(self, recursion, plan, recursion)
@@ -146,3 +147,13 @@ class LevelSV(RateModel, SampledModel):
     @property
     def _regression(self) -> Regression:
         return dataclasses.replace(super()._regression, on_level=False)
+
+
+def _regime_starts(regimes: int, count: int) -> Values:
+    """Levels of ln h and transitions. Their types turn over more slowly than those of phi and sigma."""
+    draws = StartDraws(count, regimes)
+    start = torch.arange(count, device="cpu")[:, None]
+    matrix = start_transitions(draws, start // 4, torch.linspace(0, 1, regimes, dtype=torch.float64, device="cpu"))
+    levels = draws.between(0.7, 2.5).cumsum(-1)
+    levels = levels - (chain.stationary(matrix) * levels).sum(-1, keepdim=True) - 0.6
+    return Values(chain.named_moves(matrix) | {f"log_var_{k}": level for k, level in enumerate(levels.T, 1)})

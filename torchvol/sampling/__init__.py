@@ -1,1 +1,0 @@
-"""The Gibbs driver and its diagnostics."""
