@@ -21,7 +21,6 @@ BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forec
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "models", *(f"models.{name}" for name in FAMILIES)]
 LAYERS += BELOW_MODELS
-STILL_TO_MOVE = ("correlation", "portfolio")
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in (ROOT / "torchvol").rglob("*.py")
@@ -72,8 +71,7 @@ def test_imports_point_down_the_layers_and_have_no_cycles():
         f"{name} imports {target}"
         for name, targets in imports.items()
         for target in targets
-        if not any(part in name + target for part in STILL_TO_MOVE)
-        and LAYERS.index(layer_of(name)) > LAYERS.index(layer_of(target))
+        if LAYERS.index(layer_of(name)) > LAYERS.index(layer_of(target))
     ]
     assert upward == []
     graphlib.TopologicalSorter(imports).prepare()

@@ -19,8 +19,8 @@ from torchvol.engine.cuda import kernel as cuda
 from torchvol.engine.program import Precision
 from torchvol.engine.scan import TreeStep
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.models.dcc.likelihoods import GroupLikelihood
 from torchvol.optim.descent import Descent
-from torchvol.portfolios.likelihoods import GroupLikelihood
 
 triton = pytest.importorskip("triton", reason="Triton exists only for Linux")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")

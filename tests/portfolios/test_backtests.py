@@ -6,8 +6,8 @@ import torchvol as tv
 from tests.portfolios import plain
 from tests.support import close
 from torchvol.backtesting import schedule
-from torchvol.backtesting.portfolio_job import PortfolioJob
 from torchvol.cli import main
+from torchvol.models.dcc.backtest_job import PortfolioJob
 
 WEIGHTS = pd.DataFrame({"long": [0.5, 0.3, 0.2], "hedged": [1.0, 0.0, -0.8]}, ["s0", "s1", "s2"])
 NUMBERS = ["mean", "variance", "var_0.05", "es_0.05"]

@@ -11,11 +11,11 @@ import torchvol as tv
 from tests.portfolios import plain
 from tests.support import close, more_models
 from torchvol.core import Values
-from torchvol.portfolios import path as paths
-from torchvol.portfolios.estimation import estimate_windows
-from torchvol.portfolios.likelihoods import FullLikelihood, GroupLikelihood
-from torchvol.portfolios.path import CorrelationPath
-from torchvol.portfolios.window import ResidualWindow
+from torchvol.models.dcc import path as paths
+from torchvol.models.dcc.estimation import estimate_windows
+from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.window import ResidualWindow
 
 
 def residuals(fit):

@@ -10,7 +10,6 @@ import torch
 
 from torchvol.api.backtest_inputs import AnyModel, BacktestData
 from torchvol.api.backtest_result import LATER_DEFAULTS, Backtest
-from torchvol.api.models.portfolio import PortfolioModel
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
@@ -23,8 +22,9 @@ from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.models.dcc.dcc import PortfolioModel
+from torchvol.models.dcc.saving import portfolio_record
 from torchvol.storage import folders
-from torchvol.storage.saved_portfolios import portfolio_record
 from torchvol.storage.saved_results import model_record
 
 # A window takes its last step when that promises less log-likelihood than this, and is then about 1e-8 short.

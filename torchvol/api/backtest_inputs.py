@@ -8,8 +8,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from torchvol.api.models.portfolio import PortfolioModel
-from torchvol.backtesting.portfolio_job import with_calendar
 from torchvol.backtesting.setup import ModelData
 from torchvol.base.model import Model
 from torchvol.data import Admitted, Data, as_frame, realized_variances
@@ -19,7 +17,9 @@ from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
-from torchvol.portfolios.overlap import unshared_rows
+from torchvol.models.dcc.backtest_job import with_calendar
+from torchvol.models.dcc.dcc import PortfolioModel
+from torchvol.models.dcc.overlap import unshared_rows
 from torchvol.storage.saved_panels import fingerprint
 
 AnyModel = Model | PortfolioModel

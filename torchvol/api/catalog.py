@@ -5,10 +5,10 @@ import difflib
 import re
 from typing import Any
 
-from torchvol.api.models.portfolio import PORTFOLIO_MODELS
 from torchvol.base.registry import REGISTRY
 from torchvol.core import DENSITIES
 from torchvol.errors import warn
+from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 
 _OTHER_SPELLINGS = {
     "_": "-",

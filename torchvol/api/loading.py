@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.api.backtest_result import Backtest
-from torchvol.api.models.portfolio import PORTFOLIO_MODELS
-from torchvol.api.results.portfolio_fit import PortfolioFit
 from torchvol.base.fit import Fit
 from torchvol.base.model import Model
 from torchvol.base.registry import CLASSES
 from torchvol.fitting.estimates import STATUSES
+from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
+from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.stochastic.posterior import Posterior
 from torchvol.models.stochastic.saving import load_posterior
 from torchvol.models.stochastic.sv import SampledModel

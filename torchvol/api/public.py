@@ -5,7 +5,6 @@ from torchvol.api.backtest import backtest
 from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
-from torchvol.api.models import *  # noqa: F403
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns
@@ -13,6 +12,7 @@ from torchvol.engine.scan import scan
 from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.realized import realized_variance
+from torchvol.models import *  # noqa: F403
 from torchvol.models.curves.state_space import StateSpace, affine_loadings
 from torchvol.models.stochastic.posterior import Posterior
 from torchvol.models.stochastic.prior import Prior

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.api.models.portfolio import PortfolioModel
 from torchvol.base.model import Model
 from torchvol.cli.data import Flags, load_regressors, load_weights
 from torchvol.data import label, realized_variances
@@ -14,6 +13,7 @@ from torchvol.data.labels import chosen_labels
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import portfolio_returns
 from torchvol.errors import DataWarning, check_count, list_some, warn
+from torchvol.models.dcc.dcc import PortfolioModel
 
 # For each model, the files or columns that hold each of its arguments.
 Sources = Mapping[str, Mapping[str, list[str]]]

@@ -9,7 +9,6 @@ import pandas as pd
 
 from torchvol.api import backtest as backtesting
 from torchvol.api.comparing import compare
-from torchvol.api.models.portfolio import PORTFOLIO_MODELS, PortfolioModel
 from torchvol.base.registry import REGISTRY
 from torchvol.cli import inputs, outputs, report_options
 from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
@@ -18,6 +17,7 @@ from torchvol.cli.looking_ahead import Ahead
 from torchvol.cli.printing import exit_status, show, show_backtest
 from torchvol.cli.wording import for_the_command_line
 from torchvol.core import DENSITIES
+from torchvol.models.dcc.dcc import PORTFOLIO_MODELS, PortfolioModel
 from torchvol.reading.request import KINDS
 from torchvol.storage import folders
 

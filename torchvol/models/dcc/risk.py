@@ -10,8 +10,8 @@ from torchvol.core.tails import mixture_tail
 from torchvol.forecasting.empirical import Residuals
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.simulated_tails import tails_of_sums
-from torchvol.models.correlation.recursion import diagonal, unit_diagonal
-from torchvol.portfolios.scenarios import Scenarios
+from torchvol.models.dcc.recursion import diagonal, unit_diagonal
+from torchvol.models.dcc.scenarios import Scenarios
 
 # Empirical shocks need this many rows on which every series has a return.
 FEWEST_COMPLETE = 50

@@ -10,10 +10,10 @@ from torchvol.base.fit import Fit
 from torchvol.data import label
 from torchvol.data.weights import LONGEST_CLOSURE
 from torchvol.errors import list_some
+from torchvol.models.dcc.estimation import FAILURES
+from torchvol.models.dcc.fitted import FittedDCC
+from torchvol.models.dcc.overlap import unshared_rows
 from torchvol.optim.solution import Status
-from torchvol.portfolios.estimation import FAILURES
-from torchvol.portfolios.fitted import FittedDCC
-from torchvol.portfolios.overlap import unshared_rows
 
 # Beyond this many series, the full likelihood's b is known to be far too low.
 _MOST_UNBIASED = 50

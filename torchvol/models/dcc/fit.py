@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.api.results.portfolio_notes import PortfolioNotes
 from torchvol.base.fit import Fit, forecast_table
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
@@ -26,11 +25,12 @@ from torchvol.forecasting.forecast import forecast_from_fit
 from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.models.correlation.recursion import unit_diagonal
-from torchvol.portfolios.estimation import method_for
-from torchvol.portfolios.fitted import FittedDCC, window_of
-from torchvol.portfolios.risk import forecast_portfolios, unit_tail, unpriced, weighted
-from torchvol.storage.saved_portfolios import save_portfolio
+from torchvol.models.dcc.estimation import method_for
+from torchvol.models.dcc.fitted import FittedDCC, window_of
+from torchvol.models.dcc.notes import PortfolioNotes
+from torchvol.models.dcc.recursion import unit_diagonal
+from torchvol.models.dcc.risk import forecast_portfolios, unit_tail, unpriced, weighted
+from torchvol.models.dcc.saving import save_portfolio
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
@@ -296,7 +296,7 @@ class PortfolioFit(Result):
         return self.summary()
 
     def _view(self) -> "View":
-        from torchvol.models.correlation.report import PortfolioView
+        from torchvol.models.dcc.report import PortfolioView
 
         return PortfolioView(self)
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
-from torchvol.backtesting.portfolio_origins import PortfolioOrigins, counts_before
 from torchvol.backtesting.schedule import Chunk, ragged_range
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.core import Values
@@ -18,9 +17,10 @@ from torchvol.errors import list_some
 from torchvol.fitting.estimates import STATUSES, estimate
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.sanity import is_finite
-from torchvol.models.correlation.recursion import DCCSpec
+from torchvol.models.dcc.backtest_origins import PortfolioOrigins, counts_before
+from torchvol.models.dcc.estimation import FAILURES, estimate_windows
+from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.optim.solution import Status
-from torchvol.portfolios.estimation import FAILURES, estimate_windows
 
 
 def with_calendar(assets: Panel) -> Panel:

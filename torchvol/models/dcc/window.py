@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchvol.core import Values
-from torchvol.portfolios.path import CorrelationPath
-from torchvol.portfolios.target import target_of
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.target import target_of
 
 # Up to this many pairs are all used. Beyond it each series has this many partners after it, so the work is linear.
 _ALL_PAIRS = 500

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
-from torchvol.portfolios.target import FEWEST_SHARED
+from torchvol.models.dcc.target import FEWEST_SHARED
 
 
 def unshared_rows(present: np.ndarray, series: pd.Index) -> list[str]:

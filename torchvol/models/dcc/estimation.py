@@ -10,11 +10,11 @@ from torchvol.core import Values
 from torchvol.engine.backend import constant_on
 from torchvol.fitting.candidates import Candidates
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.correlation.recursion import DCCSpec
+from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
+from torchvol.models.dcc.recursion import DCCSpec
+from torchvol.models.dcc.window import ResidualWindow
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Solution, Status
-from torchvol.portfolios.likelihoods import FullLikelihood, GroupLikelihood
-from torchvol.portfolios.window import ResidualWindow
 
 # The most series for which "auto" means the full likelihood, whose b is biased in many, and that a kernel takes.
 _MOST_FOR_FULL = 6

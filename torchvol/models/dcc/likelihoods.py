@@ -12,9 +12,9 @@ from torchvol.core import Values
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.windows import Windows
-from torchvol.models.correlation.recursion import DCCSpec, by_elimination, diagonal, log_density, next_q, unit_diagonal
-from torchvol.portfolios.path import CorrelationPath
-from torchvol.portfolios.target import FEWEST_SHARED, pairwise
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import DCCSpec, by_elimination, diagonal, log_density, next_q, unit_diagonal
+from torchvol.models.dcc.target import FEWEST_SHARED, pairwise
 
 # A pair that is closer than this to a correlation of ±1 would drown out the others.
 _LEAST_GAP = 1e-4

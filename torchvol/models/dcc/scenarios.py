@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.forecasting.paths import resolved_seed, simulate_data
-from torchvol.models.correlation.recursion import diagonal, next_q
-from torchvol.portfolios.path import CorrelationPath
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import diagonal, next_q
 
 _CELLS_AT_ONCE = 1 << 21
 # A drawn shock is dropped from Q when this little of it is left.

@@ -11,7 +11,7 @@ from scipy.cluster import hierarchy
 from torchvol.data import Data, label
 from torchvol.data.weights import admit_weights
 from torchvol.errors import check_choice, collected_warnings
-from torchvol.models.correlation.recursion import unit_diagonal
+from torchvol.models.dcc.recursion import unit_diagonal
 from torchvol.report.content import Context, Page, Section, and_list, plural
 from torchvol.report.drawing import ALERT, MODEL, Draw, as_pyplot_figure, name_some, timeline
 from torchvol.report.view import View

@@ -11,7 +11,7 @@ from torchvol.core import Values
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.correlation.recursion import by_cholesky, log_density, next_q, unit_diagonal, whitened
+from torchvol.models.dcc.recursion import by_cholesky, log_density, next_q, unit_diagonal, whitened
 
 _CELLS_AT_ONCE = 1 << 19
 # The least eigenvalue of S that a regression relies on grows with the number of series, up to a limit.

@@ -7,7 +7,7 @@ hold. That is why S is not shrunk, and why a series with gaps never changes the 
 import torch
 from torch import Tensor
 
-from torchvol.models.correlation.recursion import diagonal, unit_diagonal
+from torchvol.models.dcc.recursion import diagonal, unit_diagonal
 
 # Two series with fewer rows in common have no correlation of their own.
 FEWEST_SHARED = 20

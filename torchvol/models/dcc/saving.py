@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.fitting.estimates import STATUSES
-from torchvol.portfolios.fitted import FittedDCC
+from torchvol.models.dcc.fitted import FittedDCC
 from torchvol.storage import folders
 from torchvol.storage.saved_results import Manifest, fit_identity, model_record, save_fit
 

@@ -14,11 +14,11 @@ from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.options import ForecastOptions
-from torchvol.portfolios.fitted import on_calendar
-from torchvol.portfolios.path import CorrelationPath
-from torchvol.portfolios.risk import complete_rows, forecast_portfolios, unpriced, weighted
-from torchvol.portfolios.scenarios import Scenarios
-from torchvol.portfolios.window import ResidualWindow
+from torchvol.models.dcc.fitted import on_calendar
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.risk import complete_rows, forecast_portfolios, unpriced, weighted
+from torchvol.models.dcc.scenarios import Scenarios
+from torchvol.models.dcc.window import ResidualWindow
 
 # Windows × series × rows held at once.
 _CELLS_AT_ONCE = 1 << 21

@@ -14,13 +14,13 @@ from torchvol.engine.modes import plain_autograd
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.correlation.recursion import DCCSpec
+from torchvol.models.dcc.estimation import estimate_windows, information_at
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import DCCSpec
+from torchvol.models.dcc.risk import complete_rows
+from torchvol.models.dcc.scenarios import Scenarios
+from torchvol.models.dcc.window import ResidualWindow
 from torchvol.optim.solution import Status
-from torchvol.portfolios.estimation import estimate_windows, information_at
-from torchvol.portfolios.path import CorrelationPath
-from torchvol.portfolios.risk import complete_rows
-from torchvol.portfolios.scenarios import Scenarios
-from torchvol.portfolios.window import ResidualWindow
 
 
 def on_calendar(likelihood: Likelihood, params: Tensor, present: Tensor) -> Tensor:

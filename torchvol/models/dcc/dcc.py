@@ -5,15 +5,15 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from torchvol.api.results.portfolio_fit import PortfolioFit
 from torchvol.backtesting.job import Job
-from torchvol.backtesting.portfolio_job import portfolio_jobs
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.series_model import SeriesModel
 from torchvol.core.description import Held, as_call, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
-from torchvol.models.correlation.recursion import DCCSpec
+from torchvol.models.dcc.backtest_job import portfolio_jobs
+from torchvol.models.dcc.fit import PortfolioFit
+from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.models.garch.garch import GARCH
 
 

@@ -1,1 +1,0 @@
-"""What a fit, a sampler or a backtest gives back."""

@@ -1,1 +1,0 @@
-"""Engle's dynamic conditional correlation of standardized residuals."""

@@ -1,1 +1,0 @@
-"""Correlations between the residuals of fitted margins, and the risk of portfolios of them."""
