@@ -18,7 +18,7 @@ PAGES = [
 ]
 FAMILIES = ["dcc", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
-BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "version"]
+BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "choices", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "models", *(f"models.{name}" for name in FAMILIES)]
 LAYERS += BELOW_MODELS
 SOURCES = {

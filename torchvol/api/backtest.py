@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -15,6 +15,7 @@ from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.backtesting.tables import check_parameter_names
+from torchvol.choices import Backend, Shocks
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
@@ -46,14 +47,14 @@ def backtest(
     weights: Data = None,
     realized: Data = None,
     inputs: Mapping[str, Mapping[str, Data]] | None = None,
-    shocks: str = "model",
-    on_failure: str = "skip",
+    shocks: Shocks = "model",
+    on_failure: Literal["skip", "previous"] = "skip",
     search_every: int | None = None,
     starts: int | None = None,
     paths: int | None = None,
     seed: int | None = 0,
     device: str | torch.device | None = None,
-    backend: str = "auto",
+    backend: Backend = "auto",
     progress: bool | None = None,
 ) -> Backtest:
     """Forecast from many origins, with nothing dated after an origin touching its forecast.

@@ -40,8 +40,6 @@ class Backtest(Result):
         fits: `model, series, start, origin, status, loglik` and a column for each parameter.
     """
 
-    _saved_kind = "backtest"
-
     def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
         self.forecasts, self.fits, self._reasons, self._remarks = outcome
         self._identity = identity

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torchvol.core import DENSITIES
+
 # For each class, those that are a special case of it. It also contains whatever they do.
 _SPECIAL_CASES = {
     "ARCH": ("Constant",),
@@ -23,7 +25,7 @@ _SPECIAL_CASES = {
 _ORDERS = {"p": 1, "q": 1, "ar": 0, "ma": 0, "regimes": 1, "factors": 1}
 # Options that may differ only as (restricted, full). None stands for any value.
 _WIDENINGS: dict[str, set[tuple[object, object]]] = {
-    "dist": {("normal", None), ("t", "skewt")},
+    "dist": {(case, name) for name, density in DENSITIES.items() for case in density.special_cases},
     "mean": {("zero", "constant")},
     "variance": {("garch", "gjr")},
     "transitions": {("constant", None)},

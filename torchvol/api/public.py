@@ -1,4 +1,4 @@
-"""Everything that `torchvol` exports. No other name is promised to stay."""
+"""Everything that `torchvol` exports. No other name is promised to stay, but those of `datasets` and `typing`."""
 
 from torchvol import datasets
 from torchvol.api.backtest import backtest
@@ -13,11 +13,8 @@ from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.realized import realized_variance
 from torchvol.models import *  # noqa: F403
-from torchvol.models.curves.state_space import StateSpace, affine_loadings
-from torchvol.models.stochastic.posterior import Posterior
-from torchvol.models.stochastic.prior import Prior
 from torchvol.optim.minimize import minimize
 from torchvol.reading.files import read
 
-# A star import also brings the names of the models' own modules, which are private.
+# A star import also brings the names of the families' folders, which are private.
 _NAMES = sorted(name for name, value in globals().items() if callable(value) or value is datasets)

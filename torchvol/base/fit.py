@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary, summarize_fit
+from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values
 from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
@@ -43,8 +44,6 @@ def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.D
 
 class Fit(Result):
     """Estimates and what follows from them, with one row for each series, in the data's units."""
-
-    _saved_kind = "fit"
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -156,7 +155,7 @@ class Fit(Result):
     def standardized_residuals(self) -> pd.DataFrame:
         return self.residuals / np.sqrt(self.variance)
 
-    def probabilities(self, kind: str = "smoothed") -> pd.DataFrame:
+    def probabilities(self, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed") -> pd.DataFrame:
         """Regime probabilities, with columns (series, regime).
 
         "predicted" ones use the data before each row, "filtered" ones include it, and "smoothed" ones use all.
@@ -168,7 +167,7 @@ class Fit(Result):
     def _probabilities(self, kind: str) -> Tensor:
         return torch.where(self._fitted.filtered.loglik.isnan(), torch.nan, 1.0).double()[..., None]
 
-    def std_errors(self, kind: str = "robust") -> pd.DataFrame:
+    def std_errors(self, kind: Errors = "robust") -> pd.DataFrame:
         """(series, parameter) by the sandwich ("robust"), the inverse "hessian", or the scores' "opg".
 
         An error that doesn't exist is NaN, and a warning gives the reason.
@@ -178,7 +177,7 @@ class Fit(Result):
             warn(reason, EstimationWarning)
         return errors
 
-    def covariance(self, kind: str = "robust") -> pd.DataFrame:
+    def covariance(self, kind: Errors = "robust") -> pd.DataFrame:
         """The covariance of the estimates, with rows (series, parameter)."""
         check_choice("kind", kind, KINDS)
         names = self.model.param_names
@@ -229,7 +228,7 @@ class Fit(Result):
         transition_x: Data = None,
         paths: int | None = None,
         seed: int | None = 0,
-        shocks: str = "model",
+        shocks: Shocks = "model",
     ) -> pd.DataFrame:
         """Rows of `series, origin, horizon, mean, variance` from the end of each series.
 
@@ -275,8 +274,8 @@ class Fit(Result):
         x: Data = None,
         variance_x: Data = None,
         transition_x: Data = None,
-        shocks: str = "model",
-        what: str = "returns",
+        shocks: Shocks = "model",
+        what: Simulated = "returns",
     ) -> pd.DataFrame:
         """Scenarios that go on from the end of each series: rows are horizons, columns (series, path).
 
@@ -355,7 +354,7 @@ class Fit(Result):
     def _has_estimates(self) -> bool:
         return bool(self.converged.any())
 
-    def summary(self, kind: str = "robust") -> Summary:
+    def summary(self, kind: Errors = "robust") -> Summary:
         """Estimates, standard errors and fit statistics, as text that a notebook shows as tables."""
         errors, reasons = self._std_errors(kind)
         statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
+from torchvol.choices import Backend
 from torchvol.core import Description, Values
 from torchvol.core.description import with_held
 from torchvol.data import Data
@@ -79,7 +80,7 @@ class Model(Description):
         x: Data = None,
         variance_x: Data = None,
         device: str | torch.device | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         progress: bool | None = None,
         *,
         realized: Data = None,
@@ -127,7 +128,7 @@ class Model(Description):
         x: Data = None,
         variance_x: Data = None,
         device: str | torch.device | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         *,
         realized: Data = None,
         transition_x: Data = None,
@@ -146,7 +147,7 @@ class Model(Description):
         y: Tensor,
         x: Tensor | None = None,
         variance_x: Tensor | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         *,
         realized: Tensor | None = None,
         transition_x: Tensor | None = None,
@@ -161,7 +162,7 @@ class Model(Description):
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         return call(self, "loglik", params, y, backend, **given)["loglik"]
 
-    def module(self, y: Tensor, backend: str = "auto", *, realized: Tensor | None = None) -> LikelihoodModule:
+    def module(self, y: Tensor, backend: Backend = "auto", *, realized: Tensor | None = None) -> LikelihoodModule:
         """An `nn.Module` of unconstrained parameters at their start values, one row for each series of y."""
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")

@@ -1,4 +1,4 @@
-"""The models' names on the command line and in saved results."""
+"""The models' names on the command line and in saved results. Importing `torchvol.models` fills the tables."""
 
 import functools
 import inspect

@@ -4,7 +4,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 
 class Result(ABC):
     """The report's modules are imported only where they are used, since Matplotlib takes half a second to load."""
-
-    # What a saved folder's manifest calls it.
-    _saved_kind: ClassVar[str]
 
     @abstractmethod
     def _overview(self) -> Summary:

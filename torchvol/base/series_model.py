@@ -1,7 +1,7 @@
 """What the models of returns and of short rates share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.model import Model
+from torchvol.choices import Backend, Dist, Mean, Simulated, Startup
 from torchvol.core import DENSITIES, Density, Level, Regression, Sample, Values
 from torchvol.data import Data, Needs, regressors
 from torchvol.engine.windows import Windows
@@ -37,17 +38,17 @@ class SeriesModel(Model):
     _burn_in: ClassVar[int] = 500
     _takes_realized: ClassVar[bool] = False
 
-    dist: str = "normal"
-    mean: str = "constant"
+    dist: Dist = "normal"
+    mean: Mean = "constant"
     ar: int = 0
-    startup: str = "sample"
+    startup: Startup = "sample"
     _x_names: tuple[str, ...] = field(default=(), init=False)
     _variance_x_names: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         check_choice("dist", self.dist, DENSITIES)
-        check_choice("mean", self.mean, ("constant", "zero"))
-        check_choice("startup", self.startup, ("sample", "backcast", "unconditional"))
+        check_choice("mean", self.mean, get_args(Mean))
+        check_choice("startup", self.startup, get_args(Startup))
         check_count("ar", self.ar, 0, MOST_LAGS)
 
     @property
@@ -81,7 +82,7 @@ class SeriesModel(Model):
         variance_x: Tensor | None = None,
         transition_x: Tensor | None = None,
         realized: Tensor | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> Values:
         """Differentiable paths on the rows of y, for the arguments of `loglik`.
 
@@ -101,7 +102,7 @@ class SeriesModel(Model):
         variance_x: Tensor | None = None,
         transition_x: Tensor | None = None,
         realized: Tensor | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> Tensor:
         """Any real (..., B, P) tensor as valid parameters in the units of y (T, B). Zeros give the first start.
 
@@ -121,8 +122,8 @@ class SeriesModel(Model):
         variance_x: Data = None,
         transition_x: Data = None,
         initial: float | None = None,
-        what: str = "returns",
-        backend: str = "auto",
+        what: Simulated = "returns",
+        backend: Backend = "auto",
     ) -> pd.DataFrame:
         """Independent paths, (nobs, paths), from one set of parameters.
 

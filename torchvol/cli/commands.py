@@ -186,7 +186,7 @@ def sample(
     """Draw from the posterior of stochastic-volatility models."""
 
 
-@_command("run_study", _running, _spreading, _reading)
+@_command("work", _running, _spreading, _reading)
 def run(
     config: Annotated[str, Argument(metavar="CONFIG.toml")],
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol import datasets
+from torchvol.choices import Example
 from torchvol.cli.realized import chosen_measure, in_squared_units
 from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
@@ -48,7 +49,7 @@ def _request(flags: Flags, kind: str | None, columns: Sequence[str] | None) -> R
     return Request(kind, columns or (), maturities=_numbers(flags.get("maturities")), **_options(flags))
 
 
-def _example_name(flags: Flags) -> str | None:
+def _example_name(flags: Flags) -> Example | None:
     if len(flags["files"]) != 1 or not flags["files"][0].startswith(EXAMPLE):
         return None
     name = flags["files"][0].removeprefix(EXAMPLE)
@@ -159,7 +160,7 @@ def _preferred(flags: Flags, whole: pd.DataFrame, columns: list[str]) -> tuple[l
     return columns, whole[[realized]] if realized in whole.columns and len(columns) == 1 else None
 
 
-def _example(name: str, kind: str | None, columns: Sequence[str]) -> pd.DataFrame:
+def _example(name: Example, kind: str | None, columns: Sequence[str]) -> pd.DataFrame:
     if (holds := _EXAMPLE_KINDS[name]) != kind:
         raise ValueError(f"{EXAMPLE}{name} holds {holds}, not {kind}")
     data = datasets.load(name)

@@ -3,17 +3,20 @@
 import hashlib
 import re
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
+from torchvol.base.fit import Fit
 from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.errors import DataWarning, warn
+from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.storage import folders, saved_tables
 
 REPORT = "report.html"
@@ -36,70 +39,85 @@ def fingerprint_with(data: pd.DataFrame, extras: Iterable[pd.DataFrame | None]) 
     return "+".join(str(frame_fingerprint(table)) for table in (data, *extras))
 
 
-class Collection:
-    """Several results, each in a subfolder. The folder is claimed before any work; without one, nothing is kept."""
+class Output:
+    """The results of a command, and their folder if there is one. Nothing is written to it until there is a result.
 
-    def __init__(self, folder: Path | None, identity: dict[str, Any]) -> None:
+    `kind` is what the folder's manifest calls it. A "collection" has each result in a subfolder, and any other kind is
+    that of its only result. `identity` names what the results depend on. A lone backtest works out its own.
+    """
+
+    def __init__(self, folder: Path | None, kind: str, identity: dict[str, Any]) -> None:
         self.folder = folder
-        self.results = dict[str, Any]()
-        self._manifest = {} if folder is None else folders.claim(folder, "collection", identity)
-        self._members: dict[str, str] = {}
+        self.results: dict[str, Any] = {}
         # To export beside the report's own.
         self.tables: dict[str, pd.DataFrame] = {}
+        self._kind = kind
+        self._identity = identity
+        self._members: dict[str, str] = {}
+        if folder is not None and kind != "backtest":
+            folders.check_claimable(folder, kind, identity)
 
-    def place_for(self, name: str) -> Path | None:
-        self._members.setdefault(name, f"{len(self._members) + 1:02}-{slug(name)}")
-        return None if self.folder is None else self.folder / self._members[name]
+    def place_for_backtest(self, name: str) -> Path | None:
+        """A backtest saves itself, and may take long, so the results so far are saved first."""
+        if self.folder is None:
+            return None
+        self._save_results(self.folder)
+        return self._place_for(self.folder, name)
 
-    def add(self, name: str, result: Any) -> None:
-        self.results[name] = result
-        if (place := self.place_for(name)) is not None and result._saved_kind != "backtest":
-            result._save(place, self._manifest["identity"])
+    def _place_for(self, folder: Path, name: str) -> Path:
+        if self._kind != "collection":
+            self._members[name] = ""
+            return folder
+        folders.claim(folder, self._kind, self._identity)
+        self._members[name] = f"{len(self._members) + 1:02}-{slug(name)}"
+        return folder / self._members[name]
 
-    def finish(
-        self, presentation: dict[str, Any], proxy: pd.DataFrame | None, added: Mapping[str, pd.DataFrame], **shown: Any
-    ) -> None:
-        """`presentation` is what a study file says of its report, and `shown` what the flags say.
+    def _save_results(self, folder: Path) -> None:
+        for name, result in self.results.items():
+            if name not in self._members:
+                result._save(self._place_for(folder, name), self._identity)
 
-        `added` has the user's own forecasts, which the backtests here include but their saved folders don't.
-        """
-        if self.folder is not None:
-            tables = {} if proxy is None else {"proxy": proxy.rename_axis("date").reset_index()}
-            saved_tables.finish(
-                self.folder, self._manifest | {"members": self._members, "presentation": presentation}, tables
-            )
-            report_options.remember(self.folder, shown | {"added": added})
-            publish(self.folder, self.results, proxy, **presentation, **shown)
-            for title, table in self.tables.items():
-                export(self.folder, title, table)
+    def finish(self, options: dict[str, Any]) -> Path | None:
+        """Save the rest, and write the report with these options. It gives the report's path."""
+        if self.folder is None:
+            return None
+        self._save_results(self.folder)
+        if self._kind == "collection":
+            saved_tables.finish(self.folder, folders.read_manifest(self.folder) | {"members": self._members}, {})
+        else:
+            options = options | {"name": next(iter(self.results))}
+        report_options.remember(self.folder, options)
+        for title, table in self.tables.items():
+            export(self.folder, title, table)
+        # The backtests here have the added forecasts already. Their saved folders don't.
+        return publish(self.folder, self.results, **{k: v for k, v in options.items() if k not in ("name", "added")})
 
 
 def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
-    for name, table in tables.items() if result._saved_kind == "backtest" else ():
+    for name, table in tables.items() if isinstance(result, Backtest) else ():
         result = result.add(name, table)
     return result
 
 
-def republish(folder: Path, flags: Flags) -> None:
+def republish(folder: Path, flags: Flags) -> Path:
     """Write the report of a saved folder again, as it was. The flags change this one report."""
     loaded = load(folder)
     manifest = folders.read_manifest(folder)
     recalled = report_options.recall(folder, manifest)
+    # An older study has its title, periods and proxy apart from the other options.
     options = manifest.get("presentation", {}) | (recalled or {})
     if "proxy" in manifest["tables"]:
         options["proxy"] = saved_tables.read_table(folder, manifest, "proxy").set_index("date")
-    results = loaded if isinstance(loaded, dict) else {loaded._name: loaded}
-    if not isinstance(loaded, dict):
-        results = {options.pop("name", loaded._name): loaded}
+    results = loaded if isinstance(loaded, dict) else {options.pop("name", loaded._name): loaded}
 
     given = load_forecasts(flags)
-    if given and not any(result._saved_kind == "backtest" for result in results.values()):
+    if given and not any(isinstance(result, Backtest) for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
     remembered = options.pop("added", {})
     added = given or remembered
     results = {name: with_forecasts(result, added) for name, result in results.items()}
     if flags["weights"]:
-        portfolios = [name for name, result in results.items() if result._saved_kind == "portfolio"]
+        portfolios = [name for name, result in results.items() if isinstance(result, PortfolioFit)]
         if not portfolios:
             raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
         options["weights"] = load_weights(flags, results[portfolios[0]].margins.status.index)
@@ -115,7 +133,7 @@ def republish(folder: Path, flags: Flags) -> None:
             f"The old one is kept as {_EARLIER_REPORT}",
             DataWarning,
         )
-    publish(folder, results, **options)
+    return publish(folder, results, **options)
 
 
 def publish(
@@ -125,16 +143,15 @@ def publish(
     title: str = "",
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
-    before_path: Callable[[], None] = lambda: None,
     **shown: Any,
-) -> None:
-    """Write the report and its tables. The last line printed is the report's path."""
-    fits = {name: result for name, result in results.items() if result._saved_kind == "fit"}
-    tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
-    ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
+) -> Path:
+    """Write the report and its tables, and give the report's path."""
     from torchvol.report.content import Context
     from torchvol.report.page import write_report
 
+    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
+    tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
+    ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
     context = Context(title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, **shown)
     views = {name: result._view() for name, result in results.items()}
     tables = {table.title: table.frame for table in write_report(views, folder / REPORT, context)}
@@ -142,8 +159,7 @@ def publish(
         tables |= {f"Fit {name} {title}": table for title, table in view.exported_tables().items()}
     for name, table in tables.items():
         export(folder, name, table)
-    before_path()
-    print(f"Report: {folder / REPORT}")
+    return folder / REPORT
 
 
 def export(folder: Path, name: str, table: pd.DataFrame) -> None:

@@ -1,4 +1,4 @@
-"""A study's TOML file, checked."""
+"""A study: the models, and the fits, samples and backtests to make of them. Its TOML file is checked here."""
 
 import datetime
 import difflib
@@ -9,10 +9,12 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field
 
+from torchvol.choices import DataKind, Shocks, Simulated
+from torchvol.models.stochastic.prior import PriorName
+
 Count = Annotated[int, Field(ge=1)]
 Date = datetime.date | str
 Levels = list[Annotated[float, Field(gt=0, lt=1)]]
-Shocks = Literal["model", "empirical"]
 
 
 class _Table(pydantic.BaseModel):
@@ -39,7 +41,7 @@ class Source(_Span):
     """The data that the study runs on unless `--data` names others."""
 
     file: str
-    input: Literal["prices", "returns", "rates", "yields"] | None = None
+    input: DataKind | None = None
     columns: list[str | int] = []
     table: str | int | None = None
     realized: str | None = None
@@ -70,7 +72,7 @@ class FitPlan(_Table):
     levels: Levels = []
     shocks: Shocks = "model"
     scenarios: Count | None = None
-    what: Literal["returns", "variance", "realized"] = "returns"
+    what: Simulated = "returns"
     likelihood_ratios: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
 
 
@@ -80,7 +82,8 @@ class SamplePlan(_Table):
     burn: Annotated[int, Field(ge=0)] = 4000
     thin: Count = 5
     chains: Count = 4
-    prior: Literal["default", "stochvol", "ksc", "paper"] = "default"
+    prior: PriorName = "default"
+    horizon: Count | None = None
 
 
 class BacktestPlan(_Span):

@@ -1,143 +1,112 @@
-"""What the commands do. Each gives its exit status."""
+"""What the commands do. Each gives its exit status. Those that estimate build a study and run it."""
 
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import pandas as pd
-
-from torchvol.api import backtest as backtesting
-from torchvol.api.comparing import compare
 from torchvol.base.registry import REGISTRY
-from torchvol.cli import inputs, outputs, report_options
-from torchvol.cli.data import Flags, load_data_and_proxy, load_forecasts
-from torchvol.cli.extras import Extras, sources_in
-from torchvol.cli.looking_ahead import Ahead
-from torchvol.cli.printing import exit_status, show, show_backtest
-from torchvol.cli.wording import for_the_command_line
+from torchvol.cli import outputs, setup
+from torchvol.cli.data import EXAMPLE, Flags
+from torchvol.cli.forecasts import ForecastRequest
+from torchvol.cli.model_inputs import sources_in
+from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study, read_study
+from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
-from torchvol.models.dcc.dcc import PORTFOLIO_MODELS, PortfolioModel
+from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 from torchvol.reading.request import KINDS
-from torchvol.storage import folders
 
-
-def _loaded(flags: Flags, models: Mapping[str, Any]) -> tuple[Extras, pd.DataFrame]:
-    data, proxy = load_data_and_proxy(flags, next(iter(models.values())).takes)
-    return Extras.load(flags, models, sources_in(flags, models), data, proxy)
-
-
-def _estimate_each(flags: Flags, kind: str, options: Mapping[str, Any], estimate: Callable[..., Any]) -> int:
-    """Estimate, print and save each model. One result is saved in `--out` itself, and several in subfolders."""
-    models = inputs.named_models(flags["models"])
-    out = flags["out"] and Path(flags["out"])
-    ahead = Ahead(**{name: flags[name] for name in vars(Ahead()) if flags.get(name) is not None})
-    ahead.check(next(iter(models.values())).takes, bool(out))
-    if kind == "posterior":
-        inputs.check_can_be_sampled(models)
-    extras, data = _loaded(flags, models)
-    futures = {name: extras.for_forecast(name, ahead.steps) for name in models}
-    fingerprint = outputs.fingerprint_with(data, extras.record())
-    identity = {"data": fingerprint, "models": list(models), "options": {"kind": kind, **options}}
-    alone = len(models) == 1
-    if out:
-        saved_as = "portfolio" if isinstance(next(iter(models.values())), PortfolioModel) else kind
-        folders.check_claimable(out, saved_as if alone else "collection", identity)
-
-    results = {}
-    tables = dict[str, pd.DataFrame]()
-    forecasts = dict[str, pd.DataFrame]()
-    for name, model in models.items():
-        results[name] = estimate(model, extras.data_for(name, data), **extras.for_fit(name))
-        print(for_the_command_line(results[name].summary()), end="\n\n")
-        found = ahead.tables(name, results[name], **futures[name])
-        if "forecasts" in found:
-            forecasts[name] = found["forecasts"]
-        tables |= {f"{kind} {name} {title}": table for title, table in found.items()}
-    if len(fits := {name: result for name, result in results.items() if result._saved_kind == "fit"}) > 1:
-        bic = compare(fits)["bic"].unstack("model", sort=False)
-        show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
-
-    shown = {"series": flags["series"], "weights": extras.weights, "levels": ahead.levels}
-    shown |= {"shocks": ahead.shocks, "forecasts": forecasts}
-    if out and alone:
-        results[name]._save(out, identity)
-        report_options.remember(out, shown | {"name": name})
-        outputs.publish(out, results, **shown)
-    elif out:
-        collection = outputs.Collection(out, identity)
-        for name, result in results.items():
-            collection.add(name, result)
-        collection.finish({}, None, {}, **shown)
-    for title, table in tables.items() if out else ():
-        outputs.export(out, title, table)
-    return exit_status(results.values())
+_LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
+# What a study says of forecasts from its fits. These change nothing that is saved.
+_FORECAST_KEYS = set(vars(ForecastRequest()))
+Plan = TypeVar("Plan", FitPlan, SamplePlan, BacktestPlan)
 
 
 def fit(flags: Flags) -> int:
-    start = inputs.start_values(flags["start"] or ())
-    starts = flags["starts"]
+    start = setup.start_values(flags["start"] or ())
+    options = {"kind": "fit", "starts": flags["starts"]}
     if start:
-        inputs.check_start(start, inputs.named_models(flags["models"]).values())
-    with inputs.resources(flags) as where:
-
-        def estimate(model: Any, data: pd.DataFrame, **given: Any) -> Any:
-            device = inputs.chosen_device(flags, data.shape[1])
-            return model.fit(data, start=inputs.start_for(model, start), starts=starts, device=device, **given, **where)
-
-        return _estimate_each(flags, "fit", {"starts": starts} | ({"start": start} if start else {}), estimate)
+        options["start"] = start
+    return _run_command(flags, options, fit=_from_flags(FitPlan, flags, start=start))
 
 
 def sample(flags: Flags) -> int:
     options = {name: flags[name] for name in ("draws", "burn", "thin", "chains", "seed", "prior")}
-
-    def estimate(model: Any, data: pd.DataFrame) -> Any:
-        device = inputs.chosen_device(flags, data.shape[1] * options["chains"])
-        return model.sample(data, **options, device=device, progress=flags["progress"])
-
-    return _estimate_each(flags, "posterior", options, estimate)
+    return _run_command(flags, {"kind": "posterior", **options}, sample=_from_flags(SamplePlan, flags))
 
 
 def backtest(flags: Flags) -> int:
-    models = inputs.named_models(flags["models"])
-    inputs.check_loss(flags["loss"], flags["levels"] or (), next(iter(models.values())).takes)
-    extras, data = _loaded(flags, models)
-    proxy = extras.realized
-    options = {name: flags[name] for name in ("window", "step", "horizon", "expanding", "starts", "seed", "out")}
-    options |= {
-        **extras.for_backtest(list(models)),
-        "shocks": flags["shocks"],
-        "on_failure": flags["on_failure"],
-        "refit_every": flags["refit_every"] or None,
-        "levels": flags["levels"] or (),
+    # The span was applied when the data were read.
+    return _run_command(flags, {}, backtest=[_from_flags(BacktestPlan, flags, first=None, last=None)])
+
+
+def _from_flags(table: type[Plan], flags: Flags, **others: Any) -> Plan:
+    """A part of a study, from the flags that have its keys' names. The library checks them, in the flags' words."""
+    values = {key: flags[key] for key in table.model_fields if flags.get(key) is not None}
+    values["models"] = list(dict.fromkeys(flags["models"]))
+    return table.model_construct(**values | others)
+
+
+def _run_command(flags: Flags, options: Mapping[str, Any], **plans: Any) -> int:
+    """`options` are those that the saved results depend on."""
+    names = {name: name for name in flags["models"]}
+    study = Study.model_construct(title="", models=names, seed=flags["seed"], loss=flags.get("loss"), **plans)
+    models = setup.named_models(names)
+    record = {"models": list(models), "options": options}
+    return StudyRun(study, models, flags, sources_in(flags, models), record, file=None).run()
+
+
+def run(flags: Flags) -> int:
+    file = Path(flags["config"])
+    study = read_study(file)
+    sources = {
+        name: {key: [_beside(file, source) for source in listed] for key, listed in regressors if listed}
+        for name, regressors in study.inputs.items()
     }
-    forecasts = load_forecasts(flags, models)
-    resumed = flags["out"] and (Path(flags["out"]) / folders.MANIFEST).exists()
-    with inputs.resources(flags) as where:
-        device = inputs.device_of_backtest(flags, data, options["window"], options)
-        began = time.perf_counter()
-        result = backtesting.backtest(models, data, **options, device=device, **where)
-        seconds = time.perf_counter() - began
-    result = outputs.with_forecasts(result, forecasts)
-    show_backtest(result, proxy, flags["loss"])
-    speed = f", some or all from {flags['out']}" if resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
-    print(f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
+    models = setup.named_models(study.models)
+    return StudyRun(study, models, _flags_of(study, file, flags), sources, {"study": _record(study)}, file).run()
 
-    def print_times() -> None:
-        reporting = time.perf_counter() - began - seconds
-        print(f"Time: {began - flags['began']:.1f} s starting, {seconds:.1f} s fitting, {reporting:.1f} s reporting.")
 
-    if flags["out"]:
-        shown = {"proxy": proxy, "loss": flags["loss"], "series": flags["series"]}
-        report_options.remember(Path(flags["out"]), shown | {"added": forecasts})
-        outputs.publish(Path(flags["out"]), {"backtest": result}, before_path=print_times, **shown)
-    else:
-        print_times()
-    return exit_status([result])
+def _beside(file: Path, source: str) -> str:
+    """A file is relative to the study's. Any other source is a column."""
+    return str(file.parent / source) if (file.parent / source).is_file() else source
+
+
+def _record(study: Study) -> dict[str, Any]:
+    """Options newer than the saved format are left out at their defaults, so older folders still match."""
+    unsaved: Any = {"forecasts": True, "loss": True, "series": True, "fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS}
+    record = study.model_dump(mode="json", exclude=unsaved)
+    parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
+    for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
+        for name in _LATER_KEYS & (table or {}).keys():
+            if table[name] == type(part).model_fields[name].default:
+                del table[name]
+    return record
+
+
+def _flags_of(study: Study, file: Path, flags: Flags) -> Flags:
+    """The study's own data and selection as flags, unless `--data` replaces them. A given flag beats the file."""
+    source = study.data
+    settings: dict[str, Any] = study.select.model_dump()
+    settings["lag"] = study.lag
+    settings["forecasts"] = [f"{name}={file.parent / path}" for name, path in study.forecasts.items()]
+    if not flags["files"]:
+        settings |= {
+            "files": [source.file if source.file.startswith(EXAMPLE) else str(file.parent / source.file)],
+            "kind": source.input,
+            "column": source.columns,
+            "table": source.table,
+            "series": study.series,
+            "weights": source.weights and str(file.parent / source.weights),
+            "proxy": source.realized and _beside(file, source.realized),
+            "first": source.first,
+            "last": source.last,
+        }
+    return {**flags, **settings} | {name: value for name, value in flags.items() if value not in (None, (), [])}
 
 
 def report(flags: Flags) -> int:
-    outputs.republish(Path(flags["folder"]), flags)
+    path = outputs.republish(Path(flags["folder"]), flags)
+    print(f"Report: {path}")
     return 0
 
 

@@ -4,14 +4,15 @@ import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import torch
 
+from torchvol.choices import Backend
 from torchvol.engine.graph import LoweringError
 from torchvol.errors import EagerFallbackWarning, check_choice, warn
 
-BACKENDS = ("auto", "compiled", "eager")
+BACKENDS = get_args(Backend)
 _MOST_REMEMBERED = 512
 
 T = TypeVar("T")

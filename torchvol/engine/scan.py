@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvol.choices import Backend
 from torchvol.engine import tree
 from torchvol.engine.backend import remember
 from torchvol.engine.runner import Pass, Runner
@@ -26,7 +27,7 @@ def scan(
     lengths: Tensor | None = None,
     total: bool = False,
     reverse: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
 ) -> tuple[Tree, Tree]:
     """Run `carry, output = step(carry, xs[t], params)` over time, and give (last carry, outputs).
 

@@ -4,7 +4,7 @@ import datetime
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from torchvol.data import Data, as_dates, as_frame, in_time, label, rows_of
 from torchvol.errors import DataWarning, EstimationWarning, check_choice, list_some, warn
 from torchvol.fitting.estimates import EVALUATED_STATUSES
 
-Grouping = str | Mapping[str, tuple[Any, Any]] | None
+Grouping = Literal["year", "horizon"] | Mapping[str, tuple[Any, Any]] | None
 
 # A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
 SUSPECT_RATIO = 5

@@ -1,10 +1,12 @@
 """Covariances of the estimates, from exact second derivatives of the likelihood."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import torch
 from torch import Tensor
 
+from torchvol.choices import Errors
 from torchvol.core import Sample
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.linalg import in_batches
@@ -13,7 +15,7 @@ from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.fitting.likelihood import Likelihood
 
-KINDS = ("robust", "hessian", "opg")
+KINDS = get_args(Errors)
 _CELLS_AT_ONCE = 1 << 18
 # At unit diagonal, an eigenvalue below this is a direction that the data don't pin down.
 _FLAT = 1e-10

@@ -1,13 +1,15 @@
 """Filtered historical simulation: shocks drawn from the standardized residuals seen so far, as they are."""
 
 from dataclasses import dataclass
+from typing import get_args
 
 import torch
 from torch import Tensor
 
+from torchvol.choices import Shocks
 from torchvol.core import Values, is_upper
 
-SHOCKS = ("model", "empirical")
+SHOCKS = get_args(Shocks)
 
 
 @dataclass(frozen=True)

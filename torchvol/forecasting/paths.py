@@ -16,7 +16,7 @@ _CELLS_AT_ONCE = 1 << 21
 _STEPS_IN_A_LANE = 100
 MOST_CELLS = 200_000_000
 # From the noise and the numbers of some lanes, their (steps, lanes, paths) standardized residuals.
-Shocks = Callable[[Values, Tensor], Tensor]
+ShockSource = Callable[[Values, Tensor], Tensor]
 
 
 def simulator_of(model: Dynamics) -> Simulator:
@@ -77,7 +77,7 @@ def over_paths(
     noise: Values,
     keep: Callable[[Values], Values],
     reduce: Callable[[Tensor], Tensor],
-    shocks: Shocks | None = None,
+    shocks: ShockSource | None = None,
 ) -> Values:
     """Simulate every lane along the same (steps, paths, ...) noise.
 
@@ -132,7 +132,7 @@ def simulate_data(
     paths: int,
     seed: int | None,
     what: str = "returns",
-    shocks: Shocks | None = None,
+    shocks: ShockSource | None = None,
 ) -> Tensor:
     """(steps, lanes, paths) independent draws of the data, or of their variance or realized variance."""
     steps = future.windows.steps

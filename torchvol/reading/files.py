@@ -4,10 +4,12 @@ import dataclasses
 import numbers
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from torchvol.choices import DataKind
 from torchvol.data import check_positive_prices
 from torchvol.data.maturities import maturities_in_years
 from torchvol.reading import codes, columns, containers, joining
@@ -21,12 +23,12 @@ from torchvol.reading.times import time_index
 
 def read(
     path: PathLike | Sequence[PathLike],
-    kind: str | None = None,
+    kind: DataKind | None = None,
     *,
     column: str | int | Sequence[str | int] = (),
     date_column: str | None = None,
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,

@@ -5,12 +5,13 @@ import numbers
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 from torch import Tensor
 
 from torchvol.base.model import Model
+from torchvol.choices import Backend
 from torchvol.core import Dynamics, Nested, SearchPlan, Values
 from torchvol.data import Needs
 from torchvol.data.maturities import check_maturities
@@ -45,8 +46,8 @@ class YieldModel(Model):
     _: KW_ONLY
     maturities: Sequence[float] | None = None
     dt: float | None = None
-    units: str = "percent"
-    noise: str = "scalar"
+    units: Literal["percent", "decimal"] = "percent"
+    noise: Literal["scalar", "diagonal", "full"] = "scalar"
 
     def __post_init__(self) -> None:
         check_count("factors", self.factors, 1, _MOST_FACTORS)
@@ -84,7 +85,7 @@ class YieldModel(Model):
         curves = YieldRecursion(self._key, space, factors, self._grid, self._has_holes)
         return Dynamics(self, curves, self._plan(curves, [Nested(self._with(noise=simpler))] if simpler else []))
 
-    def bond_loadings(self, p: Values, maturities: Sequence[float], backend: str = "auto") -> tuple[Tensor, Tensor]:
+    def bond_loadings(self, p: Values, maturities: Sequence[float], backend: Backend = "auto") -> tuple[Tensor, Tensor]:
         """A (B, M) and B (B, M, factors) in the bond price exp(A + BᵀX), at `named` parameters."""
         return self._factors.bond_loadings(self._dynamics.space.grouped(p), maturities, backend)
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from torchvol.models.curves.simulation import numpy_generator, simulate_curves
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
+
+Stage = Literal["filtered", "smoothed"]
 
 
 class YieldFit(Fit):
@@ -51,7 +53,7 @@ class YieldFit(Fit):
         return self._by_series((~self._panel.rows.y.isnan()).any(-1).sum(0), "nobs")
 
     def _state(self, kind: str) -> Values:
-        check_choice("kind", kind, ("filtered", "smoothed"))
+        check_choice("kind", kind, get_args(Stage))
         return self._smoothed if kind == "smoothed" else self._stage("filtered")
 
     def _stage(self, name: str) -> Values:
@@ -67,12 +69,12 @@ class YieldFit(Fit):
         smoothed = kalman.smooth(self._stage("filtered"), self._stage("next"), c, windows, fitted.backend)
         return Values(smoothed, mean=smoothed.mean.clamp(min=0)) if self._curves.factors.nonnegative else smoothed
 
-    def factors(self, kind: str = "filtered") -> pd.DataFrame:
+    def factors(self, kind: Stage = "filtered") -> pd.DataFrame:
         """The "filtered" factors, given the data up to each date, or the "smoothed" ones, given all."""
         numbers = pd.RangeIndex(1, self.model.factors + 1, name="factor")
         return self._over_time(self._curves.grid.per_unit * self._state(kind).mean, numbers)
 
-    def short_rate(self, kind: str = "filtered") -> pd.DataFrame:
+    def short_rate(self, kind: Stage = "filtered") -> pd.DataFrame:
         """(time, panel): the instantaneous rate."""
         intercept, loadings = self._curves.factors.short_rate(self._curves.space.grouped(self._p))
         return self._over_time(self._curves.grid.per_unit * (intercept + self._state(kind).mean @ loadings))
@@ -86,12 +88,12 @@ class YieldFit(Fit):
         state = self._state(kind)
         return kalman.observe(state.mean, state.covariance, c)[0]
 
-    def curve(self, maturities: Sequence[float] | None = None, kind: str = "filtered") -> pd.DataFrame:
+    def curve(self, maturities: Sequence[float] | None = None, kind: Stage = "filtered") -> pd.DataFrame:
         """The model's zero yields at each date, for any maturities in years. By default, the fitted yields."""
         c, labels = self._curve_terms(maturities)
         return self._over_time(self._yields(c, kind), labels)
 
-    def bond_prices(self, maturities: Sequence[float] | None = None, kind: str = "filtered") -> pd.DataFrame:
+    def bond_prices(self, maturities: Sequence[float] | None = None, kind: Stage = "filtered") -> pd.DataFrame:
         """The price at each date of a zero bond that pays 1."""
         c, labels = self._curve_terms(maturities)
         years = c.intercept.new_tensor(self._curves.grid.tau if maturities is None else labels.tolist())

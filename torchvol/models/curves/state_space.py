@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchvol.choices import Backend
 from torchvol.core import Values
 from torchvol.data.maturities import check_maturities
 from torchvol.engine.scan import scan_windows
@@ -69,7 +70,7 @@ class StateSpace:
     noise_matrix: Tensor | None = None
     noise_slopes: Tensor | None = None
     nonnegative: bool = False
-    backend: str = "auto"
+    backend: Backend = "auto"
 
     def loglik(self, y: Tensor) -> Tensor:
         """(B,), without keeping the states."""
@@ -135,7 +136,7 @@ def affine_loadings(
     a: Tensor,
     b: Tensor,
     rate: Tensor | float = 0.0,
-    backend: str = "auto",
+    backend: Backend = "auto",
 ) -> tuple[Tensor, Tensor]:
     """A (B, M) and B (B, M, n) in the bond price exp(A + BᵀX), by solving the Riccati equations.
 

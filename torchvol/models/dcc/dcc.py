@@ -1,13 +1,14 @@
 """Models of many assets together."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.series_model import SeriesModel
+from torchvol.choices import Backend
 from torchvol.core.description import Held, as_call, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
@@ -24,7 +25,7 @@ class PortfolioModel:
     takes: ClassVar[str] = "returns"
 
     margins: SeriesModel = GARCH()  # noqa: RUF009
-    dist: str = "normal"
+    dist: Literal["normal", "t"] = "normal"
     _held: Held = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class PortfolioModel:
         x: Data = None,
         variance_x: Data = None,
         device: str | torch.device | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         progress: bool | None = None,
         **options: Any,
     ) -> PortfolioFit:
@@ -103,7 +104,7 @@ class DCC(PortfolioModel):
         method: The "full" likelihood, the "composite" one of pairs, or "auto", which is full for up to six series.
     """
 
-    method: str = "auto"
+    method: Literal["auto", "full", "composite"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchvol.base.fit import Fit, forecast_table
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
+from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values
 from torchvol.data import Data, label, rows_of
 from torchvol.data.weights import admit_weights
@@ -45,8 +46,6 @@ class PortfolioFit(Result):
     `weights` is a Series or dict by asset, or a table with a column for each portfolio. By default they are equal.
     A portfolio that holds an asset with no forecast gets NaN, and a warning that names the asset.
     """
-
-    _saved_kind = "portfolio"
 
     def __init__(self, model: Any, margins: Fit, dcc: FittedDCC) -> None:
         self.model = model
@@ -95,7 +94,7 @@ class PortfolioFit(Result):
         """The joint log-likelihood of the returns, whichever was maximized. For hundreds of series it takes seconds."""
         return self._dcc.loglik
 
-    def std_errors(self, kind: str = "robust") -> pd.Series:
+    def std_errors(self, kind: Errors = "robust") -> pd.Series:
         """They take the margins and S as known, so they are somewhat too small. A composite has only "robust" ones."""
         check_choice("kind", kind, KINDS if self.method == "full" else KINDS[:1])
         errors = self.params.rename("std error") * np.nan
@@ -183,7 +182,7 @@ class PortfolioFit(Result):
         weights: Data = None,
         paths: int | None = None,
         seed: int | None = 0,
-        shocks: str = "model",
+        shocks: Shocks = "model",
         **regressors: Data,
     ) -> pd.DataFrame:
         """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact."""
@@ -240,8 +239,8 @@ class PortfolioFit(Result):
         seed: int | None = None,
         *,
         weights: Data = None,
-        shocks: str = "model",
-        what: str = "returns",
+        shocks: Shocks = "model",
+        what: Simulated = "returns",
         **regressors: Data,
     ) -> pd.DataFrame:
         """Joint scenarios: rows are horizons, columns (series, path). With `weights`, the series are portfolios."""
@@ -304,7 +303,7 @@ class PortfolioFit(Result):
     def _has_estimates(self) -> bool:
         return self.converged
 
-    def summary(self, kind: str = "robust") -> Summary:
+    def summary(self, kind: Errors = "robust") -> Summary:
         """The correlations' estimates and standard errors. `margins.summary()` has those of the margins."""
         dcc = self._dcc
         errors = self.std_errors(kind)

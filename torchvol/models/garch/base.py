@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchvol.base.series_model import MOST_LAGS, SeriesModel
+from torchvol.choices import InMean
 from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.mean_terms import FORMS, MeanTerms
@@ -31,7 +32,7 @@ class VolatilityModel(SeriesModel):
     _guard = Guard()
 
     ma: int = 0
-    in_mean: str | None = None
+    in_mean: InMean | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -79,7 +79,7 @@ class EGARCH(VolatilityModel):
 
         Under t tails those factors are infinite, so their values for a normal z stand in.
         """
-        if self.dist == "ged":
+        if self.dist != "normal" and not self.density.has_power_tails:
             return None
         mean_size = self.density.absolute_moment(torch.ones_like(c.omega[:, :1]), c)
         normal = self._with(dist="normal")

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class GRS(RateModel, RegimeModel):
     regimes: int = 2
     garch: bool = True
     level: bool = True
-    transitions: str = "constant"
+    transitions: Literal["constant", "level"] = "constant"
     _: KW_ONLY
     intercept: bool = False
     regularize: bool = False

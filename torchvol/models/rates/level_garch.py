@@ -1,6 +1,7 @@
 """A GARCH variance times the level effect."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
 
 from torch import Tensor
 
@@ -27,7 +28,7 @@ class LevelGARCH(RateModel):
 
     _regressors = ("x", "variance_x")
 
-    variance: str = "garch"
+    variance: Literal["garch", "gjr", "egarch"] = "garch"
     _: KW_ONLY
     invertible: bool = True
 

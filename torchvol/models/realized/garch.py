@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchvol.base.registry import register
 from torchvol.core import DENSITIES, Parameter, Sample, Space, Uniforms, Values
-from torchvol.core.densities import StudentT
 from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.recursion import Equation, GARCHRecursion
 
@@ -90,7 +89,7 @@ class RealizedGARCHRecursion(GARCHRecursion):
     @property
     def has_shortfall(self) -> bool:
         """The next variance grows like exp(z²), which has no mean under a t."""
-        return not isinstance(self.density, StudentT)
+        return not self.density.has_power_tails
 
     def first_terms(self, s2: Tensor, c: Values, summary: Values, sample: Sample | None) -> Tensor:
         return self.equation.step(summary.log_realized[:, None], s2.log(), c)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from typing import Literal
 
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
@@ -29,7 +30,7 @@ class RegimeModel(SeriesModel):
 
     common_mean: bool = False
     separate_nu: bool = False
-    order: str = "variance"
+    order: Literal["variance", "mean"] = "variance"
     _transition_x_names: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
@@ -56,10 +57,9 @@ class RegimeModel(SeriesModel):
             nested.append(Nested(simpler_variance))
         if regimes > 1 and self.separate_nu and self.density.parameters:
             nested.append(Nested(self._with(separate_nu=False)))
-        if self.dist == "skewt":
-            nested.append(Nested(self._with(dist="t")))
-        if self.dist == "ged":
-            nested.append(Nested(self._with(dist="normal"), {"nu": 2.0}))
+        if self.density.starts_from is not None:
+            dist, values = self.density.starts_from
+            nested.append(Nested(self._with(dist=dist), values))
         return nested
 
     def _switching(

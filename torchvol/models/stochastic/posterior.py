@@ -36,8 +36,6 @@ _DRAWS_TO_SIMULATE = 200
 class Posterior(Result):
     """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said."""
 
-    _saved_kind = "posterior"
-
     def __init__(
         self, model: Dynamics[SVRecursion], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
     ) -> None:

@@ -3,10 +3,13 @@
 import math
 import numbers
 from dataclasses import dataclass, fields
+from typing import Literal
 
 from torch import Tensor
 
 from torchvol.core import Values
+
+PriorName = Literal["default", "stochvol", "ksc", "paper"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +54,7 @@ class Prior:
                 raise ValueError(f"the prior's {name} must be {wanted}, not {value!r}")
 
     @classmethod
-    def named(cls, name: str) -> "Prior":
+    def named(cls, name: PriorName) -> "Prior":
         """ "default", "stochvol", "ksc" or "paper"."""
         if name not in _PUBLISHED:
             raise ValueError(f"prior must be a Prior or one of {', '.join(map(repr, _PUBLISHED))}, not {name!r}")

@@ -8,6 +8,7 @@ import torch
 
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
+from torchvol.choices import Backend
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
@@ -21,7 +22,7 @@ from torchvol.models.regimes.fit import RegimeFit
 from torchvol.models.regimes.starts import StartDraws, start_transitions
 from torchvol.models.stochastic.gibbs import SamplerOptions, join_groups, sample_group
 from torchvol.models.stochastic.posterior import Posterior
-from torchvol.models.stochastic.prior import Prior
+from torchvol.models.stochastic.prior import Prior, PriorName
 from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.progress import progress_bar
 
@@ -82,11 +83,11 @@ class SampledModel(SeriesModel):
         thin: int = 5,
         chains: int = 4,
         seed: int | None = None,
-        prior: Prior | str | None = None,
+        prior: Prior | PriorName | None = None,
         *,
         keep_paths: bool = False,
         device: str | torch.device | None = None,
-        backend: str = "auto",
+        backend: Backend = "auto",
         progress: bool | None = None,
     ) -> Posterior:
         """Draw from the posterior by Gibbs sampling, for all series and chains at once.

@@ -57,7 +57,7 @@ def draw_nu(scan: Scan, c: Values, state: Tensor, prior: Values, rows: Tensor) -
 
 
 def draw_precisions(scan: Scan, c: Values, state: Tensor) -> Tensor:
-    """Rows hold their `loglik_step`. It keeps each row's new precision."""
+    """Rows hold their `score`. It keeps each row's new precision."""
 
     def step(state: Tensor, row: Values, c: Values) -> tuple[Tensor, tuple[None, Tensor]]:
         random = Stream(state)

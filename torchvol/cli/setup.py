@@ -5,8 +5,6 @@ import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
 from torchvol.api.catalog import from_name
 from torchvol.base.model import Model
 from torchvol.cli.data import Flags
@@ -16,8 +14,9 @@ from torchvol.fitting.devices import best_device
 from torchvol.models.stochastic.sv import SampledModel
 
 
-def named_models(names: Sequence[str]) -> dict[str, Model]:
-    models = {name: from_name(name) for name in names}
+def named_models(names: Mapping[str, str]) -> dict[str, Any]:
+    """From what each is called in the results to its name on the command line."""
+    models = {name: from_name(spelling) for name, spelling in names.items()}
     if len(kinds := {model.takes for model in models.values()}) > 1:
         raise ValueError(f"these models take different data ({' and '.join(sorted(kinds))}); run them separately")
     return models
@@ -37,9 +36,8 @@ def check_start(start: Mapping[str, float], models: Iterable[Model]) -> None:
 
 def start_for(model: Model, start: Mapping[str, float]) -> dict[str, float] | None:
     """Each model takes the values that it has parameters for."""
-    return {
-        name: value for name, value in start.items() if name in getattr(model, "margins", model).param_names
-    } or None
+    names = getattr(model, "margins", model).param_names
+    return {name: value for name, value in start.items() if name in names} or None
 
 
 def check_loss(loss: str | None, levels: Sequence[float], takes: str) -> None:
@@ -57,18 +55,12 @@ def chosen_device(flags: Flags, lanes: int) -> str:
     return flags.get("device") or best_device(lanes)
 
 
-def device_of_backtest(flags: Flags, data: pd.DataFrame, window: int, options: Mapping[str, Any]) -> str:
-    """`options` has its `step` and `refit_every`."""
-    spacing = max(1, options["step"] * (options["refit_every"] or len(data)))
-    return chosen_device(flags, data.shape[1] * max(1, (len(data) - window) // spacing))
-
-
 @contextlib.contextmanager
 def resources(flags: Flags) -> Iterator[dict[str, Any]]:
     """The `progress` and `client` of a fit or backtest."""
     where = {"progress": flags["progress"]}
-    address = flags["scheduler"]
-    workers = flags["workers"]
+    address = flags.get("scheduler")
+    workers = flags.get("workers")
     if address is None and workers is None:
         yield where
         return

@@ -37,7 +37,7 @@ def sources_in(flags: Flags, models: Mapping[str, Model]) -> Sources:
 
 
 @dataclass(frozen=True)
-class Extras:
+class ModelInputs:
     """`regressors` are on the data's rows, and not yet moved down by `lag` of them."""
 
     models: Mapping[str, Model]
@@ -54,7 +54,7 @@ class Extras:
         sources: Sources,
         data: pd.DataFrame,
         realized: pd.DataFrame | None,
-    ) -> tuple["Extras", pd.DataFrame]:
+    ) -> tuple["ModelInputs", pd.DataFrame]:
         """With the data, less the columns that are regressors and the rows that lack what a model needs."""
         lag = flags.get("lag", 1)
         check_count("--lag", lag, 0, len(data) - 1)

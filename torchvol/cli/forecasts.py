@@ -9,10 +9,12 @@ import pandas as pd
 from torchvol.cli.printing import show
 from torchvol.errors import check_choice
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.models.curves.fit import YieldFit
+from torchvol.models.stochastic.posterior import Posterior
 
 
 @dataclass(frozen=True)
-class Ahead:
+class ForecastRequest:
     horizon: int | None = None
     levels: Sequence[float] = ()
     shocks: str = "model"
@@ -40,14 +42,17 @@ class Ahead:
         """The forecasts are also printed. `given` is what the result needs to know of the future."""
         if not self.steps and given.get("weights") is None:
             return {}
-        # Only the fits of series models take these.
-        given |= {"shocks": self.shocks} if self.shocks != "model" else {}
+        # A posterior and a fit to yields lack these arguments.
+        if self.shocks != "model":
+            given["shocks"] = self.shocks
         asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
-        asked |= {"seed": self.seed} if result._saved_kind != "posterior" and result.model.takes != "yields" else {}
+        if not isinstance(result, Posterior | YieldFit):
+            asked["seed"] = self.seed
         tables = {"forecasts": result.forecast(self.steps or 1, **asked, **given)}
         show(f"Forecasts of {name}", tables["forecasts"], index=False)
         if self.scenarios is not None:
-            given |= {"what": self.what} if self.what != "returns" else {}
+            if self.what != "returns":
+                given["what"] = self.what
             paths = result.simulate(self.steps, self.scenarios, self.seed, **given)
             tables["scenarios"] = paths if result.model.takes == "yields" else paths.T
         return tables

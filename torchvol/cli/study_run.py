@@ -1,0 +1,239 @@
+"""Runs a study: reads its data, makes its fits, samples and backtests, prints them, and writes one report."""
+
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchvol.api.backtest import backtest
+from torchvol.api.comparing import compare
+from torchvol.base.fit import Fit
+from torchvol.cli import outputs, setup
+from torchvol.cli.data import Flags, between, load_data_and_proxy, load_forecasts
+from torchvol.cli.forecasts import ForecastRequest
+from torchvol.cli.model_inputs import ModelInputs, Sources
+from torchvol.cli.printing import exit_status, show, show_backtest
+from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
+from torchvol.cli.wording import for_the_command_line
+from torchvol.data import admit, label
+from torchvol.errors import DataWarning, list_some, warn
+from torchvol.evaluation.losses import applicable_loss
+from torchvol.models.dcc.dcc import PortfolioModel
+from torchvol.models.dcc.fit import PortfolioFit
+from torchvol.storage import folders
+
+
+class StudyRun:
+    """Everything that can be checked is checked here, before any work.
+
+    Args:
+        flags: Where the data are and how to read them, and where to run.
+        sources: Of each model's regressors.
+        record: What the saved results depend on, beside the data.
+        file: The study's file. A study that was made from a command's flags has none. It prints more of each fit, and
+            saves a lone result in the folder itself.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        models: dict[str, Any],
+        flags: Flags,
+        sources: Sources,
+        record: dict[str, Any],
+        file: Path | None,
+    ) -> None:
+        self.study = study
+        self.models = models
+        self.flags = flags
+        self.file = file
+        self._check_plans()
+        self._read(sources)
+        self.backtests = [
+            (plan, found)
+            for plan in study.backtest
+            if self._among(plan.models) and (found := _rows_and_window(plan, self.data)) is not None
+        ]
+        self.output = self._open_output(record)
+        self.forecasts: dict[str, pd.DataFrame] = {}
+        self.fitting_began = 0.0
+        self.fitting_ended = 0.0
+
+    @property
+    def _takes(self) -> str:
+        return next(iter(self.models.values())).takes
+
+    def _among(self, names: Sequence[str] | None) -> list[str]:
+        """A plan that names no models has them all."""
+        return [name for name in names or self.models if name in self.models]
+
+    def _check_plans(self) -> None:
+        study = self.study
+        if study.sample:
+            setup.check_can_be_sampled({name: self.models[name] for name in study.sample.models})
+        if study.fit:
+            setup.check_start(study.fit.start, self.models.values())
+        setup.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], self._takes)
+        for plan in (study.fit, study.sample):
+            _request_of(plan, study.seed).check(self._takes, bool(self.flags["out"]))
+
+    def _read(self, sources: Sources) -> None:
+        data, self.proxy = load_data_and_proxy(self.flags, self._takes)
+        unfed = [name for name, model in self.models.items() if model._needs.realized and self.proxy is None]
+        if self.file and 0 < len(unfed) < len(self.models):
+            print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
+            self.models = {name: model for name, model in self.models.items() if name not in unfed}
+        sources = {name: its for name, its in sources.items() if name in self.models}
+        self.inputs, data = ModelInputs.load(self.flags, self.models, sources, data, self.proxy)
+        self.data = data.iloc[-(self.study.select.last_rows or len(data)) :]
+        if self.file:
+            for name, model in self.models.items():
+                admit(model._needs, self.inputs.data_for(name, self.data), **self.inputs.for_fit(name))
+        for name in self._among(self.study.fit.models) if self.study.fit else ():
+            self.inputs.for_forecast(name, _request_of(self.study.fit, self.study.seed).steps)
+        self.added = load_forecasts(self.flags, self.models)
+        if self.added and not self.study.backtest:
+            raise ValueError(f"your own forecasts need a backtest to join, and {self.file} has none")
+
+    def _open_output(self, record: dict[str, Any]) -> outputs.Output:
+        folder = Path(self.flags["out"]) if self.flags["out"] else None
+        if not self.file and self.study.backtest:
+            return outputs.Output(folder, "backtest", {})
+        identity = {"data": outputs.fingerprint_with(self.data, self.inputs.record()), **record}
+        if self.file:
+            identity["proxy"] = outputs.frame_fingerprint(self.proxy)
+        kind = "collection"
+        if not self.file and len(self.models) == 1:
+            (model,) = self.models.values()
+            kind = "portfolio" if isinstance(model, PortfolioModel) else record["options"]["kind"]
+        return outputs.Output(folder, kind, identity)
+
+    def run(self) -> int:
+        """Gives the exit status."""
+        if self.file:
+            span = f"from {label(self.data.index[0])} to {label(self.data.index[-1])}"
+            print(f"{self.study.title}: {self.data.shape[1]} series, {len(self.data):,} rows {span}\n")
+        with setup.resources(self.flags) as resources:
+            if self.study.fit:
+                self._fit(self.study.fit, resources)
+            if self.study.sample:
+                self._sample(self.study.sample)
+            for plan, (rows, window) in self.backtests:
+                self._backtest(plan, rows, window, resources)
+        if not self.output.results:
+            raise ValueError(f"no part of {self.file} applies to these data")
+        report = self.output.finish(self._report_options())
+        if self.backtests and not self.file:
+            self._print_times()
+        if report is not None:
+            print(f"Report: {report}")
+        return exit_status(self.output.results.values())
+
+    def _fit(self, plan: FitPlan, resources: dict[str, Any]) -> None:
+        request = _request_of(plan, self.study.seed)
+        for name in self._among(plan.models):
+            model = self.models[name]
+            data = self.inputs.data_for(name, self.data)
+            options = {"start": setup.start_for(model, plan.start), "starts": plan.starts}
+            device = setup.chosen_device(self.flags, data.shape[1])
+            fit = model.fit(data, **options, device=device, **self.inputs.for_fit(name), **resources)
+            # A study has many fits, and its table of them takes the place of their summaries.
+            if not self.file or isinstance(fit, PortfolioFit):
+                print(for_the_command_line(fit.summary()), end="\n\n")
+            self._keep(name, fit, "fit", request.tables(name, fit, **self.inputs.for_forecast(name, request.steps)))
+        fits = {name: result for name, result in self.output.results.items() if isinstance(result, Fit)}
+        if self.file and fits:
+            show("In sample", compare(fits).drop(columns="nobs"))
+        elif len(fits) > 1:
+            bic = compare(fits)["bic"].unstack("model", sort=False)
+            show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
+
+    def _sample(self, plan: SamplePlan) -> None:
+        request = _request_of(plan, self.study.seed)
+        options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
+        for name in plan.models:
+            data = self.inputs.data_for(name, self.data)
+            device = setup.chosen_device(self.flags, data.shape[1] * plan.chains)
+            progress = self.flags["progress"]
+            posterior = self.models[name].sample(
+                data, **options, seed=self.study.seed, device=device, progress=progress
+            )
+            print(for_the_command_line(posterior.summary()), end="\n\n")
+            # A study may also have fitted this model.
+            title = f"{name} (Gibbs)" if self.file else name
+            self._keep(title, posterior, "posterior", request.tables(title, posterior))
+
+    def _keep(self, name: str, result: Any, kind: str, tables: dict[str, pd.DataFrame]) -> None:
+        self.output.results[name] = result
+        self.output.tables |= {f"{kind} {name} {title}": table for title, table in tables.items()}
+        if "forecasts" in tables:
+            self.forecasts[name] = tables["forecasts"]
+
+    def _backtest(self, plan: BacktestPlan, rows: pd.DataFrame, window: int, resources: dict[str, Any]) -> None:
+        names = self._among(plan.models)
+        keys = ("step", "horizon", "expanding", "levels", "starts", "on_failure", "shocks")
+        options = {key: getattr(plan, key) for key in keys} | self.inputs.for_backtest(names)
+        options |= {"refit_every": plan.refit_every or None, "seed": self.study.seed}
+        rows_between_fits = max(1, plan.step * (plan.refit_every or len(rows)))
+        device = setup.chosen_device(self.flags, rows.shape[1] * max(1, (len(rows) - window) // rows_between_fits))
+        out = self.output.place_for_backtest(plan.name)
+        is_resumed = out is not None and (out / folders.MANIFEST).exists()
+
+        self.fitting_began = time.perf_counter()
+        models = {name: self.models[name] for name in names}
+        result = backtest(models, rows, window, **options, out=out, device=device, **resources)
+        self.fitting_ended = time.perf_counter()
+        self.output.results[plan.name] = outputs.with_forecasts(result, self.added)
+
+        if self.file:
+            print(f"Out of sample: {plan.name}")
+        show_backtest(self.output.results[plan.name], self.proxy, applicable_loss(self.study.loss, plan.levels))
+        seconds = self.fitting_ended - self.fitting_began
+        speed = f", some or all from {out}" if is_resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
+        print("" if self.file else f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
+
+    def _print_times(self) -> None:
+        starting = self.fitting_began - self.flags["began"]
+        fitting = self.fitting_ended - self.fitting_began
+        reporting = time.perf_counter() - self.fitting_ended
+        print(f"Time: {starting:.1f} s starting, {fitting:.1f} s fitting, {reporting:.1f} s reporting.")
+
+    def _report_options(self) -> dict[str, Any]:
+        """The arguments of `outputs.publish`, and the forecasts that were `added` to the backtests."""
+        study = self.study
+        options: dict[str, Any] = {
+            "title": study.title,
+            "series": self.flags.get("series"),
+            "forecasts": self.forecasts,
+        }
+        if study.fit:
+            options |= {"weights": self.inputs.weights, "levels": study.fit.levels, "shocks": study.fit.shocks}
+            options["likelihood_ratios"] = [pair for pair in study.fit.likelihood_ratios if self._among(pair) == pair]
+        if self.backtests:
+            options |= {"proxy": self.proxy, "loss": study.loss, "added": self.added}
+        if isinstance(self.data.index, pd.DatetimeIndex):
+            options["periods"] = {name: list(map(str, bounds)) for name, bounds in study.periods.items()}
+        return options
+
+
+def _request_of(plan: FitPlan | SamplePlan | None, seed: int) -> ForecastRequest:
+    asked = {key: getattr(plan, key) for key in vars(ForecastRequest()) if hasattr(plan, key)}
+    return ForecastRequest(**asked, seed=seed)
+
+
+def _rows_and_window(plan: BacktestPlan, data: pd.DataFrame) -> tuple[pd.DataFrame, int] | None:
+    """None, with a warning, if the plan's dates leave nothing to fit or nothing to forecast."""
+    if plan.window is not None:
+        rows = between(data, plan.first, plan.last)
+        return rows, plan.window if isinstance(plan.window, int) else round(plan.window * len(rows))
+    if isinstance(data.index, pd.DatetimeIndex):
+        rows = data.loc[slice(*(bound and str(bound) for bound in (plan.first, plan.last)))]
+        window = len(rows.loc[: str(plan.fit_until)])
+        if 0 < window <= len(rows) - plan.horizon:
+            return rows, window
+    reason = f"the data have no rows on both sides of {plan.fit_until}"
+    warn(f"the backtest {plan.name!r} was left out: {reason}", DataWarning)
+    return None

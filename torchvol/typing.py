@@ -1,0 +1,23 @@
+"""Names for annotations: the values of options, the base class of models, and the lesser results."""
+
+from torchvol.base.model import Model
+from torchvol.base.summary import Summary
+from torchvol.choices import Backend, Dist, Shocks
+from torchvol.core import Values
+from torchvol.models.curves.state_space import Filtered, Gaussians, Projection
+from torchvol.optim.minimize import Minimum
+from torchvol.training.module import LikelihoodModule
+
+__all__ = [
+    "Backend",
+    "Dist",
+    "Filtered",
+    "Gaussians",
+    "LikelihoodModule",
+    "Minimum",
+    "Model",
+    "Projection",
+    "Shocks",
+    "Summary",
+    "Values",
+]
