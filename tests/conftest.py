@@ -19,14 +19,14 @@ VARIATIONS += ("level-egarch", "level-sv", "grs", "cir", "nelson-siegel", "aparc
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A test of many models is a tier slower for a variation, since each model's kernels take seconds to compile."""
+    """A test of many models is slow for a variation, since each model's kernels take seconds to compile."""
     for item in items:
         if (
             hasattr(item, "callspec")
             and isinstance(name := item.callspec.params.get("name"), str)
             and name in VARIATIONS
         ):
-            item.add_marker("exhaustive" if item.get_closest_marker("slow") else "slow")
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

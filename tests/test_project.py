@@ -1,21 +1,15 @@
-"""The docs' examples run, and imports point one way."""
+"""The source keeps to its layers and its style."""
 
 import ast
-import contextlib
 import graphlib
 import re
 import subprocess
-import sys
-import types
 
 import pytest
 
 import torchvol as tv
 from tests.support import ROOT
 
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python\n" in page.read_text()
-]
 FAMILIES = ["dcc", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "choices", "version"]
@@ -25,26 +19,6 @@ SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in (ROOT / "torchvol").rglob("*.py")
 }
-
-
-@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow, id=page.name) for page in PAGES]
-)
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
-    module = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", module)
-    monkeypatch.chdir(tmp_path)
-    for code in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(code, str(page), "exec"), vars(module))
-    printed = capsys.readouterr().out
-    assert printed.strip()
-    assert "failed" not in printed
-
-
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in tv.__all__ if not re.search(rf"`(tv\.)?{name}\b", reference)] == []
 
 
 def layer_of(module):
@@ -77,21 +51,44 @@ def test_imports_point_down_the_layers_and_have_no_cycles():
     graphlib.TopologicalSorter(imports).prepare()
 
 
+def words_in_code(tree):
+    """Those of names and of strings. Docstrings may give examples."""
+    docstrings = {id(node.value) for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and id(node) not in docstrings:
+            yield from re.findall(r"\w+", node.value)
+        yield from (getattr(node, key) for key in ("id", "attr", "name") if isinstance(getattr(node, key, None), str))
+
+
+def test_nothing_below_the_models_names_one():
+    classes = {
+        name for name in tv.__all__ if getattr(getattr(tv, name), "__module__", "").startswith("torchvol.models")
+    }
+    assert {"GARCH", "DCC", "Posterior"} <= classes
+    below = {name: tree for name, tree in SOURCES.items() if layer_of(name) in BELOW_MODELS}
+    assert {name: found for name, tree in below.items() if (found := classes & set(words_in_code(tree)))} == {}
+
+
+def is_dense(node):
+    """Two assignments in one statement, or a list or text that is multiplied by a condition."""
+    if isinstance(node, ast.Assign):
+        return len(node.targets) > 1 or (isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple))
+    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Mult):
+        return False
+    is_text = isinstance(node.left, ast.JoinedStr) or isinstance(getattr(node.left, "value", None), str)
+    is_condition = isinstance(node.right, ast.Compare | ast.BoolOp) or ast.unparse(node.right).startswith("bool(")
+    return is_condition and (is_text or isinstance(node.left, ast.List | ast.Tuple))
+
+
+def test_the_source_has_one_assignment_a_line_and_an_if_for_each_condition():
+    assert [
+        f"{name}:{node.lineno}" for name, tree in SOURCES.items() for node in ast.walk(tree) if is_dense(node)
+    ] == []
+
+
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a clone")
 def test_git_ignores_no_source_file():
     """The wheel, and ruff, leave out what git ignores, even if it is committed."""
     files = [str(path) for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
     found = subprocess.run(["git", "check-ignore", "--no-index", *files], cwd=ROOT, capture_output=True, check=False)
     assert (found.returncode, found.stdout) == (1, b"")
-
-
-@pytest.mark.slow
-def test_a_type_checker_knows_each_models_own_result(tmp_path):
-    from mypy import api
-
-    lines = ["tv.MSGARCH().fit(0).update(0).durations", "tv.CIR().fix(0, {}).feller", "tv.GARCH().fit(0).durations"]
-    (tmp_path / "user.py").write_text("\n".join(["import torchvol as tv", *lines]))
-    with contextlib.chdir(ROOT):
-        errors = [line for line in api.run([str(tmp_path / "user.py")])[0].splitlines() if ": error:" in line]
-    assert len(errors) == 1
-    assert "user.py:4" in errors[0]

@@ -1,6 +1,6 @@
 """Names for annotations: the values of options, the base class of models, and the lesser results."""
 
-from torchvol.base.model import Model
+from torchvol.base.model import AnyModel, Model
 from torchvol.base.summary import Summary
 from torchvol.choices import Backend, Dist, Shocks
 from torchvol.core import Values
@@ -9,6 +9,7 @@ from torchvol.optim.minimize import Minimum
 from torchvol.training.module import LikelihoodModule
 
 __all__ = [
+    "AnyModel",
     "Backend",
     "Dist",
     "Filtered",

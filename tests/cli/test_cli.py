@@ -91,7 +91,6 @@ def test_backtest_and_sample(command, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_local_workers(tmp_path):
     arguments = [sys.executable, "-m", "torchvol", "fit", *FEW_STOCKS, "-m", "garch"]
     spread, alone = (
@@ -224,10 +223,7 @@ def test_a_study_runs_and_a_mistyped_key_is_refused_with_the_nearest(command, tm
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=pytest.mark.exhaustive if n in ("regime-sv", "albrecht-mayer") else ()) for n in STUDIES],
-)
+@pytest.mark.parametrize("name", STUDIES)
 def test_each_config_runs_on_the_example_data(name, command, tmp_path):
     assert command("run", ROOT / "configs" / f"{name}.toml", "--out", tmp_path)[0] == 0
     assert "forecasts best by" in (tmp_path / "report.html").read_text()

@@ -144,7 +144,6 @@ def test_a_step_may_ignore_all_that_wants_a_gradient(programs):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_whole_fit_and_the_sampler_run_on_triton(programs, monkeypatch, tmp_path):
     data = simulated("constant", 12)
     fit = tv.Constant(mean="zero").fit(data, backend="compiled")

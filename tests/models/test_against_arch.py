@@ -112,7 +112,6 @@ def test_regressors_enter_their_own_row(stocks):
     close(tv.GARCH().fix(y, p, variance_x=calm).variance["KO"], by_hand)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_optima_are_no_worse_than_archs_on_a_thousand_real_windows():

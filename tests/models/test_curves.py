@@ -185,7 +185,7 @@ def test_correlated_cir_against_scipy_and_its_own_simulation():
     ],
     ids=["vasicek2", "vasicek3", "cir2", "cir3", "correlated"],
 )
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_several_factors_are_recovered(make_model, p):
     model = make_model(maturities=(1 / 12, 0.25, 1.0, 2.0, 5.0, 10.0), dt=1 / 12)
     fit = model.fit(model.simulate(p, 600, seed=2))

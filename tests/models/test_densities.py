@@ -1,14 +1,19 @@
 """Every density against quadrature of its own log-density, at seeded parameters."""
 
+from typing import get_args
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import integrate
 
-from tests.support import close
+import torchvol as tv
+from tests.support import TYPICAL, close
 from torchvol.core import DENSITIES, Density, Values
 from torchvol.core.tails import mixture_tail
 from torchvol.forecasting.paths import stratified_uniforms
+from torchvol.typing import Dist
 
 # A tangent maps a fine, even grid onto a whole half-line.
 ANGLES = np.linspace(0, np.pi / 2, 200_001)[:-1]
@@ -59,3 +64,17 @@ def test_moments_quantiles_tails_and_draws_are_those_of_the_log_density(dist, se
 
 def test_a_density_must_say_how_its_halves_differ():
     assert {"half_moments", "downside_share"} <= Density.__abstractmethods__
+
+
+@pytest.mark.parametrize("dist", DENSITIES)
+def test_a_garch_with_each_density_finds_the_parameters_that_it_was_simulated_at(dist):
+    model = tv.GARCH(dist=dist)
+    shape = constants(DENSITIES[dist], 0)
+    truth = pd.Series(TYPICAL["garch"] | {p.name: shape[p.name].item() for p in DENSITIES[dist].parameters})
+    fit = model.fit(model.simulate(truth, 5000, seed=0))
+    assert ((fit.params - truth).abs() < 4 * fit.std_errors()).all(axis=None)
+    assert fit.forecast(3, [0.01]).filter(regex="^(var|es)_").lt(0).all(axis=None)
+
+
+def test_the_type_of_dist_names_only_densities_that_exist():
+    assert set(get_args(Dist)) <= DENSITIES.keys()

@@ -158,7 +158,6 @@ def test_the_mixture_is_that_of_a_log_chi_square():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_published_posteriors():
     sterling = (
         tv.SV()
@@ -177,7 +176,7 @@ def test_published_posteriors():
     assert euro.ess.loc["USD", "sigma"] / 4 > 100
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @short_run
 @pytest.mark.slow
 def test_the_simulation_study_has_nominal_coverage():

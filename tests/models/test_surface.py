@@ -20,7 +20,7 @@ def test_a_model_is_small_documented_and_defined_once(name):
     fitted = fixed(name, simulated(name, 60)).model
     assert len([attribute for attribute in dir(fitted) if attribute[0] != "_"]) <= 30
     assert [owner.__name__ for owner in type(model).__mro__].count(type(model).__name__) == 1
-    equation, options = type(model).__doc__.split("Options:")
+    equation, options = type(model).__doc__.split("Args:")
     assert "=" in equation or "variance" in equation
     described = {name for line in options.splitlines() for name in line.partition(":")[0].replace(",", " ").split()}
     assert {option.name for option in dataclasses.fields(model) if option.init} <= described

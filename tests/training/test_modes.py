@@ -145,7 +145,6 @@ def test_another_model_compiles_anew():
         close(loss(model), model.loglik(params, y))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_default_compiler_takes_a_loss():
     params, y = (tensor.detach() for tensor in as_tensors("garch", 12, 2))

@@ -8,13 +8,14 @@ from typing import Any, Literal
 
 import torch
 
-from torchvol.api.backtest_inputs import AnyModel, BacktestData
+from torchvol.api.backtest_inputs import BacktestData
 from torchvol.api.backtest_result import LATER_DEFAULTS, Backtest
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.running import run_jobs
 from torchvol.backtesting.schedule import Schedule
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.backtesting.tables import check_parameter_names
+from torchvol.base.model import AnyModel
 from torchvol.choices import Backend, Shocks
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
@@ -23,10 +24,7 @@ from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.models.dcc.dcc import PortfolioModel
-from torchvol.models.dcc.saving import portfolio_record
 from torchvol.storage import folders
-from torchvol.storage.saved_results import model_record
 
 # A window takes its last step when that promises less log-likelihood than this, and is then about 1e-8 short.
 _ROLLING_TOLERANCE = 1e-6
@@ -81,6 +79,15 @@ def backtest(
             search. By default, each time 50 rows are new, but at most 10% and at least 2.5% of the window.
         starts, device, backend, progress: As in `Model.fit`.
         paths, seed, shocks: As in `Fit.forecast`.
+
+    Returns:
+        A `Backtest`, in the data's units.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+        >>> result.league()["qlike"].round(2).to_dict()
+        {'garch': 1.57, 'ewma': 1.58}
     """
     check_choice("backend", backend, BACKENDS)
     check_choice("on_failure", on_failure, ("skip", "previous"))
@@ -101,7 +108,7 @@ def backtest(
     options = asdict(schedule) | asdict(forecast_options) | {"starts": starts, "seed": seed, "on_failure": on_failure}
     # Newer options are left out at their defaults, so that older folders are still those of the same call.
     options = {name: value for name, value in options.items() if (name, value) not in LATER_DEFAULTS.items()}
-    records = [{"name": name, **_record(model, by_model[name])} for name, model in models.items()]
+    records = [{"name": name, **model._backtest_record(by_model[name])} for name, model in models.items()]
     identity = folders.plain_json({"data": backtest_data.fingerprint, "models": records, "options": options})
     folder = None if out is None else Path(out)
     multiplier = chunk_multiplier(client, on_workers)
@@ -134,10 +141,6 @@ def _warned(result: Backtest) -> Backtest:
     for note in result._notes():
         warn(note, EstimationWarning)
     return result
-
-
-def _record(model: AnyModel, data: ModelData) -> dict[str, Any]:
-    return portfolio_record(model) if isinstance(model, PortfolioModel) else model_record(data.dynamics.source)
 
 
 def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_options: ForecastOptions) -> None:

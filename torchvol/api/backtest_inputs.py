@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.backtesting.setup import ModelData
-from torchvol.base.model import Model
+from torchvol.base.model import AnyModel, Model
 from torchvol.data import Admitted, Data, as_frame, realized_variances
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import admit_weights, portfolio_returns
@@ -22,7 +22,6 @@ from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.overlap import unshared_rows
 from torchvol.storage.saved_panels import fingerprint
 
-AnyModel = Model | PortfolioModel
 Inputs = Mapping[str, Mapping[str, Data]]
 
 

@@ -38,6 +38,12 @@ class Backtest(Result):
     Attributes:
         forecasts: `model, series, origin, target, horizon, mean, variance, realized, status`.
         fits: `model, series, start, origin, status, loglik` and a column for each parameter.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+        >>> len(result.fits), len(result.forecasts)
+        (44, 2020)
     """
 
     def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
@@ -57,7 +63,15 @@ class Backtest(Result):
     def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
         """Losses, with the `count` of forecasts used and the number `dropped`, indexed by (model, series).
 
-        `by` adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
+        Args:
+            proxy: As the class says.
+            by: Adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.evaluate(by="year")["qlike"].xs("garch").xs("KO").round(2).to_dict()
+            {2020: 0.77, 2021: 0.88, 2022: 1.46}
         """
         return losses.loss_table(self._rivals(None), proxy, by)
 
@@ -70,10 +84,21 @@ class Backtest(Result):
         return aligned
 
     def league(self, proxy: Data = None, *, loss: str | None = None) -> pd.DataFrame:
-        """One row for each model, best first by the `loss` of `diebold_mariano`: by default QLIKE, or RMSE for yields.
+        """One row for each model, best first.
 
-        `p_value` is that of the pooled Diebold-Mariano test against the best, and `in_set` marks the
-        pooled 90% confidence set.
+        Args:
+            proxy: As the class says.
+            loss: As in `diebold_mariano`. By default QLIKE, or RMSE for yields.
+
+        Returns:
+            The losses averaged over series. `p_value` is that of the pooled Diebold-Mariano test against the best, and
+            `in_set` marks the pooled 90% confidence set.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.league().index.tolist()
+            ['garch', 'ewma']
         """
         aligned = self._rivals(loss)
         step = self.options["step"]
@@ -85,44 +110,105 @@ class Backtest(Result):
         return league.assign(p_value=tests["p_value"].droplevel([1, 2]), in_set=kept["included"].droplevel([1, 2]))
 
     def ranks(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
-        """As `evaluate`, with each loss replaced by the model's rank from 1."""
+        """As `evaluate` with this `proxy` and `by`, with each loss replaced by the model's rank from 1.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.ranks().loc["garch", "qlike"].to_dict()
+            {'KO': 1.0, 'JPM': 2.0}
+        """
         return losses.rank_table(self.evaluate(proxy, by))
 
     def rank_sums(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
-        """The ranks added up over series."""
+        """The `ranks` for this `proxy` and `by`, added up over series.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.rank_sums()["qlike"].to_dict()
+            {'garch': 3.0, 'ewma': 3.0}
+        """
         ranks = self.ranks(proxy, by)
         return ranks.groupby(level=[name for name in ranks.index.names if name != "series"], sort=False).sum()
 
     def diebold_mariano(
         self, benchmark: str | None = None, loss: str | None = None, proxy: Data = None, *, pooled: bool = False
     ) -> pd.DataFrame:
-        """Each model against the benchmark, by default the first. A negative statistic favours the model.
+        """Test each model against a benchmark. A negative statistic favours the model.
 
-        `loss` is "qlike" (the default), "mse" (that for yields) or "mae". With levels it may be "quantile", of the
-        value at risk, or "fz", of that and the shortfall together: at the first level, or as in "fz_0.05". Rows are
-        (model, series, horizon), or with `pooled` one for each model, on its loss averaged over series and horizons.
+        Args:
+            benchmark: A model's name, by default the first.
+            loss: "qlike" (the default), "mse" (that for yields) or "mae". With levels it may be "quantile", of the
+                value at risk, or "fz", of that and the shortfall together: at the first level, or as in "fz_0.05".
+            proxy: As the class says.
+            pooled: One row for each model, on its loss averaged over series and horizons. Without it, the rows are
+                (model, series, horizon).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.diebold_mariano("ewma", pooled=True)["statistic"].round(1).item()
+            -0.2
         """
         return comparison.diebold_mariano(self._rivals(loss), benchmark, loss, proxy, self.options["step"], pooled)
 
     def mincer_zarnowitz(self, proxy: Data = None) -> pd.DataFrame:
-        """The outcome regressed on the forecast, and a robust test of intercept 0 and slope 1."""
+        """The outcome, or the `proxy`, regressed on the forecast, and a robust test of intercept 0 and slope 1.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.mincer_zarnowitz()["slope"].xs("garch").round(1).tolist()
+            [0.5, 0.5]
+        """
         return comparison.mincer_zarnowitz(Aligned.of(self.forecasts), proxy, self.options["step"])
 
     def confidence_set(
         self, loss: str | None = None, proxy: Data = None, *, size: float = 0.1, pooled: bool = False, seed: int = 0
     ) -> pd.DataFrame:
-        """The model confidence set: those `included` hold the best model with probability 1 - `size`."""
+        """The model confidence set: those `included` hold the best model with probability 1 - `size`.
+
+        Args:
+            loss, proxy, pooled: As in `diebold_mariano`.
+            seed: Of the bootstrap.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.confidence_set(pooled=True)["included"].any().item()
+            True
+        """
         return comparison.confidence_set(self._rivals(loss), loss, proxy, size, seed, self.options["step"], pooled)
 
     def risk_tests(self) -> pd.DataFrame:
-        """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall."""
+        """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall.
+
+        The rows are (model, series, horizon, level).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest(tv.GARCH(dist="t"), returns, 500, refit_every=50, levels=[0.01])
+            >>> result.risk_tests()["count"].tolist()
+            [505, 505]
+        """
         return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
 
     def add(self, name: str, variance: Data, mean: Data = None) -> "Backtest":
-        """A new `Backtest` that also holds your own one-step forecasts, as tables (target, series).
+        """A new `Backtest` that also holds your own one-step forecasts. They have no value at risk.
 
-        They join every comparison, on the targets for which `variance` is not NaN, but have no value at risk.
-        Without `mean` it is taken as 0. For rates, both are those of the change.
+        Args:
+            name: What the tables call them.
+            variance: A table (target, series), in the data's units squared. They join every comparison, on the
+                targets for which it is not NaN.
+            mean: Likewise, or 0 by default. For rates, both are those of the change.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> last_month = (returns**2).rolling(22).mean().shift().iloc[500:]
+            >>> result.add("last month", last_month).league().index.tolist()
+            ['garch', 'ewma', 'last month']
         """
         if not isinstance(name, str) or not name.strip():
             raise TypeError(f"name must be text, not {name!r}")
@@ -138,7 +224,14 @@ class Backtest(Result):
         return Backtest(Outcome(forecasts, self.fits, self._reasons, self._remarks), identity, self._seed)
 
     def failures(self) -> pd.DataFrame:
-        """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good."""
+        """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> len(result.failures())
+            0
+        """
         return failure_table(self.fits, self.forecasts, self._reasons)
 
     def _notes(self) -> list[str]:
@@ -175,7 +268,15 @@ class Backtest(Result):
         return bool(self.fits["status"].isin(GOOD_STATUSES).any())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a new or empty folder, for `tv.load`."""
+        """Save to `path`, a new or empty folder, for `tv.load`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 500, refit_every=50)
+            >>> result.save("backtest")
+            >>> tv.load("backtest").options["window"]
+            500
+        """
         manifest = folders.claim(Path(path), "backtest", self._identity, seed=self._seed)
         if manifest["seed"] != self._seed:
             raise folders.FolderInUseError(f"{path} holds a backtest with another seed; choose a new folder")

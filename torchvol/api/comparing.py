@@ -48,11 +48,19 @@ def _of_returns(fit: Fit) -> pd.Series:
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    """Information criteria and ranks, indexed by (model, series). A fit that did not converge has no rank.
+    """Information criteria and ranks of `fits`, a dict of fits to the same data.
 
-    `log_odds` is Schwarz's approximation against the first model. `r2` (adjusted), `rmse` and `mae` judge
-    the conditional variance by the squared residuals. Where only some of the likelihoods are of a realized variance,
-    each gives just its part for the returns.
+    Returns:
+        A table indexed by (model, series). A fit that did not converge has no rank. `log_odds` is Schwarz's
+        approximation against the first model. `r2` (adjusted), `rmse` and `mae` judge the conditional variance by the
+        squared residuals. Where only some of the likelihoods are of a realized variance, each gives just its part for
+        the returns.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fits = {"normal": tv.GARCH().fit(returns), "t": tv.GARCH(dist="t").fit(returns)}
+        >>> tv.compare(fits).loc["t", "bic_rank"].tolist()
+        [1.0, 1.0]
     """
     _check_same_data(fits)
     if not _have_same_rows(fits):
@@ -90,11 +98,20 @@ def _estimated(fit: Fit) -> int:
 
 
 def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
-    """The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The models must be nested.
+    """Test the fit `restricted` against `full`, a fit to the same data of a model that contains it.
 
-    The p-value is NaN where the statistic is not χ²: between different numbers of regimes or factors, for a
-    regularized or targeted fit, and with a warning for built-in models that are not nested. Where the restriction is
-    a bound, such as alpha = 0 or normal against t, it is about twice too large.
+    Returns:
+        The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The p-value is NaN where the
+        statistic is not χ²: between different numbers of regimes or factors, for a regularized or targeted fit, and
+        with a warning for built-in models that are not nested. Where the restriction is a bound, such as alpha = 0 or
+        normal against t, it is about twice too large.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.likelihood_ratio(tv.GARCH().fit(returns), tv.GJR().fit(returns)).round(2)
+             statistic  freedom  p_value
+        KO        6.46        1     0.01
+        JPM      23.28        1     0.00
     """
     fits = {"restricted": restricted, "full": full}
     _check_same_data(fits)

@@ -20,9 +20,18 @@ from torchvol.storage.saved_results import LEARNT
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
-    """The fit, `Posterior` or `Backtest` saved in a folder. A command's folder with several gives a dict.
+    """The fit, `Posterior` or `Backtest` that was saved in a folder. A command's folder with several gives a dict.
 
-    A fit of your own model class needs an instance of it as `model`, since loading never imports code.
+    Args:
+        path: The folder.
+        model: For a fit of your own model class, an instance of it, since loading never imports code.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fit = tv.GARCH().fit(returns)
+        >>> fit.save("garch")
+        >>> tv.load("garch")
+        <Fit of GARCH() to 2 series: 2 converged>
     """
     folder = Path(path)
     manifest = folders.read_manifest(folder)

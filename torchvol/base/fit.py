@@ -43,7 +43,16 @@ def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.D
 
 
 class Fit(Result):
-    """Estimates and what follows from them, with one row for each series, in the data's units."""
+    """Estimates and what follows from them, with one row for each series, in the data's units.
+
+    A model's `fit` and `fix` give one, and so does `tv.load`.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fit = tv.GARCH().fit(returns)
+        >>> fit.half_life.round(0).to_dict()
+        {'KO': 11.0, 'JPM': 18.0}
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -71,6 +80,7 @@ class Fit(Result):
 
     @property
     def params(self) -> pd.DataFrame:
+        """(series, parameter), in the data's units. NaN where a series could not be fitted."""
         return self._by_parameter(self._fitted.estimates.params)
 
     @property
@@ -85,6 +95,7 @@ class Fit(Result):
 
     @property
     def converged(self) -> pd.Series:
+        """Whether the status is converged or boundary."""
         return self.status.isin(GOOD_STATUSES).rename("converged")
 
     @property
@@ -99,6 +110,7 @@ class Fit(Result):
 
     @property
     def loglik(self) -> pd.Series:
+        """The log-likelihood of each series, without any prior."""
         return self._by_series(self._fitted.loglik, "loglik")
 
     @property
@@ -116,10 +128,12 @@ class Fit(Result):
 
     @property
     def aic(self) -> pd.Series:
+        """Akaike's criterion: 2 for each estimated parameter, less twice the log-likelihood. Lower is better."""
         return self._criteria(self.loglik)[0]
 
     @property
     def bic(self) -> pd.Series:
+        """Schwarz's criterion: ln nobs for each estimated parameter, less twice the log-likelihood."""
         return self._criteria(self.loglik)[1]
 
     @property
@@ -149,16 +163,24 @@ class Fit(Result):
 
     @property
     def residuals(self) -> pd.DataFrame:
+        """(time, series): each observation less its conditional mean."""
         return self._over_time(self._fitted.filtered.residual)
 
     @property
     def standardized_residuals(self) -> pd.DataFrame:
+        """(time, series): the residuals over their conditional standard deviations."""
         return self.residuals / np.sqrt(self.variance)
 
     def probabilities(self, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed") -> pd.DataFrame:
-        """Regime probabilities, with columns (series, regime).
+        """Regime probabilities over time, with columns (series, regime).
 
-        "predicted" ones use the data before each row, "filtered" ones include it, and "smoothed" ones use all.
+        Args:
+            kind: "predicted" ones use the data before each row, "filtered" ones include it, and "smoothed" use all.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.MarkovSwitching().fit(returns).probabilities().loc["2020-03-16", "KO"].round(2).tolist()
+            [0.0, 1.0]
         """
         check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
         values = self._probabilities(kind)
@@ -168,9 +190,18 @@ class Fit(Result):
         return torch.where(self._fitted.filtered.loglik.isnan(), torch.nan, 1.0).double()[..., None]
 
     def std_errors(self, kind: Errors = "robust") -> pd.DataFrame:
-        """(series, parameter) by the sandwich ("robust"), the inverse "hessian", or the scores' "opg".
+        """(series, parameter), in the units of `params`. One that doesn't exist is NaN, and a warning says why.
 
-        An error that doesn't exist is NaN, and a warning gives the reason.
+        Args:
+            kind: "robust" is the sandwich, "hessian" the inverse Hessian, and "opg" from the scores' outer product.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.std_errors().round(2)
+                   mu  omega  alpha  beta
+            KO   0.04   0.06   0.03  0.06
+            JPM  0.05   0.05   0.04  0.04
         """
         errors, reasons = self._std_errors(kind)
         for reason in reasons:
@@ -178,7 +209,14 @@ class Fit(Result):
         return errors
 
     def covariance(self, kind: Errors = "robust") -> pd.DataFrame:
-        """The covariance of the estimates, with rows (series, parameter)."""
+        """The covariance of the estimates, with rows (series, parameter). `kind` is as in `std_errors`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.covariance().loc["KO"].shape
+            (4, 4)
+        """
         check_choice("kind", kind, KINDS)
         names = self.model.param_names
         rows = pd.MultiIndex.from_product([self._panel.series, names], names=["series", "parameter"])
@@ -230,15 +268,27 @@ class Fit(Result):
         seed: int | None = 0,
         shocks: Shocks = "model",
     ) -> pd.DataFrame:
-        """Rows of `series, origin, horizon, mean, variance` from the end of each series.
+        """Forecast from the end of each series.
 
         Args:
             horizon: Steps ahead. `mean` and `variance` are those of that one observation.
             levels: Adds `var_0.01`, `es_0.01`, ...: the quantile of the returns summed from the origin,
-                and the mean below it.
+                and the mean below it. A loss is negative.
             x, variance_x, transition_x: The next `horizon` rows of the regressors, if the fit had any.
             paths, seed: For forecasts that have to be simulated.
             shocks: "empirical" draws the standardized residuals seen so far, in place of the model's density.
+
+        Returns:
+            Rows of `series, origin, horizon, mean, variance`, in the data's units and their square.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.forecast(levels=[0.01]).set_index("series")[["variance", "var_0.01"]].round(2)
+                    variance  var_0.01
+            series
+            KO          1.20     -2.48
+            JPM         1.38     -2.64
         """
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
@@ -277,10 +327,23 @@ class Fit(Result):
         shocks: Shocks = "model",
         what: Simulated = "returns",
     ) -> pd.DataFrame:
-        """Scenarios that go on from the end of each series: rows are horizons, columns (series, path).
+        """Scenarios that go on from the end of each series.
 
-        With one seed, `what` "variance" gives the variance along the same paths, and "realized" the realized
-        variance of a model that takes one. The other arguments are those of `forecast`.
+        Args:
+            horizon, paths: The steps of each scenario, and how many there are.
+            seed: None takes a fresh one.
+            x, variance_x, transition_x, shocks: As in `forecast`.
+            what: With one seed, "variance" gives the variance along the same paths, and "realized" the realized
+                variance of a model that takes one.
+
+        Returns:
+            A row for each horizon and columns (series, path), in the data's units.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.simulate(10, paths=500, seed=0)["KO"].shape
+            (10, 500)
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
@@ -296,9 +359,17 @@ class Fit(Result):
     def update(
         self, data: Data, x: Data = None, variance_x: Data = None, *, realized: Data = None, transition_x: Data = None
     ) -> Self:
-        """A new `Fit` with the same estimates, whose filter has run on through newly arrived rows.
+        """A new fit with the same estimates, whose filter has run on through newly arrived rows.
 
-        Labelled data may include rows that the fit has seen already, as long as they are unchanged.
+        Args:
+            data: The new rows. Labelled data may include rows that the fit has seen, as long as they are unchanged.
+            x, variance_x, realized, transition_x: As in `fit`, with a row for each row of `data`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns.loc[:"2021"]).update(returns)
+            >>> fit.forecast()["origin"][0]
+            Timestamp('2022-12-28 00:00:00')
         """
         fitted = self._fitted
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
@@ -307,11 +378,26 @@ class Fit(Result):
         return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
 
     def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
-        """`tv.describe` of the standardized residuals. A good model leaves no autocorrelation in their squares."""
+        """`tv.describe` of the standardized residuals at these `lags`. A good model leaves no ARCH in them.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.diagnostics(5)["ljung_box_squares_5_p"].round(2).tolist()
+            [0.99, 0.99]
+        """
         return describe(self.standardized_residuals, lags)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a new or empty folder, with the data, for `tv.load`."""
+        """Save with the data to `path`, a new or empty folder, for `tv.load`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.save("garch")
+            >>> tv.load("garch").params.equals(fit.params)
+            True
+        """
         self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
@@ -355,7 +441,13 @@ class Fit(Result):
         return bool(self.converged.any())
 
     def summary(self, kind: Errors = "robust") -> Summary:
-        """Estimates, standard errors and fit statistics, as text that a notebook shows as tables."""
+        """Estimates, standard errors of this `kind`, and fit statistics, as text that a notebook shows as tables.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.GARCH().fit(returns["KO"]).summary().splitlines()[0]
+            'GARCH() on KO'
+        """
         errors, reasons = self._std_errors(kind)
         statistics = pd.concat([self.status, self.nobs, self.loglik, self.aic, self.bic], axis=1)
         if len(statistics) == 1:

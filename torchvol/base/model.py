@@ -1,5 +1,6 @@
 """The calls that every model has."""
 
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
@@ -13,7 +14,7 @@ from torchvol.base.fit import Fit
 from torchvol.choices import Backend
 from torchvol.core import Description, Values
 from torchvol.core.description import with_held
-from torchvol.data import Data
+from torchvol.data import Data, Needs
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
@@ -23,6 +24,7 @@ from torchvol.fitting.fitted import Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.progress import progress_bar
+from torchvol.storage.saved_results import model_record
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
 
@@ -36,8 +38,26 @@ class _Gives(Protocol[R_co]):
     def _result(self) -> type[R_co]: ...
 
 
+class AnyModel(ABC):
+    """Whatever a backtest takes: a model of each series by itself, or of many together."""
+
+    # The kind of data: "returns", "rates" or "yields".
+    takes: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def _needs(self) -> Needs: ...
+
+    @abstractmethod
+    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
+        """Its class and options, for a saved backtest's manifest."""
+
+    @abstractmethod
+    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]: ...
+
+
 @dataclass(frozen=True, repr=False)
-class Model(Description):
+class Model(Description, AnyModel):
     """An immutable description of a model, with no data in it."""
 
     _result: ClassVar[type[Fit]] = Fit
@@ -53,13 +73,23 @@ class Model(Description):
         return self._dynamics.plan.count
 
     def named(self, params: Tensor) -> Values:
-        """The columns of a (..., P) tensor, by name."""
+        """The columns of a (..., P) tensor of `params`, by name.
+
+        Example:
+            >>> tv.Constant().named(torch.tensor([0.0, 1.5])).omega
+            tensor(1.5000)
+        """
         return self._dynamics.space.named(params)
 
     def hold(self, **values: float) -> Self:
-        """The same model with these parameters held, in the data's units.
+        """The same model with these parameters held at these `values`, in the data's units.
 
         They stay in `params`, have no standard error, and don't count in AIC or BIC.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.GARCH(dist="t").hold(nu=6).fit(returns).params["nu"].tolist()
+            [6.0, 6.0]
         """
         held = with_held(self, self.param_names, self._held, values)
         model = self._with(_held=held) if held else self
@@ -105,6 +135,15 @@ class Model(Description):
             starts: How many starts to try for each series, in place of the model's own number.
             max_iterations: The limit for each start, in place of the model's own: 400, or 2,000 for yields.
             client: A Dask client, whose workers then share the series.
+
+        Returns:
+            The model's own kind of `Fit`, in the data's units.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.status.tolist()
+            ['converged', 'converged']
         """
         check_choice("backend", backend, BACKENDS)
         optimizer = OptimizerOptions(starts, max_iterations)
@@ -133,7 +172,22 @@ class Model(Description):
         realized: Data = None,
         transition_x: Data = None,
     ) -> R_co:
-        """A `Fit` at the given parameters: a dict or Series for all series, or a DataFrame row for each."""
+        """Run the filter at given parameters, without estimating.
+
+        Args:
+            data: (time,) or (time, series).
+            params: In the data's units: a dict or Series for all series, or a DataFrame with a row for each.
+            x, variance_x, device, backend, realized, transition_x: As in `fit`.
+
+        Returns:
+            What `fit` would, had it found these parameters.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fix(returns, {"mu": 0, "omega": 0.05, "alpha": 0.1, "beta": 0.85})
+            >>> fit.loglik.round(1).tolist()
+            [-1690.2, -1990.5]
+        """
         check_choice("backend", backend, BACKENDS)
         model, panel = bind(
             cast(Model, self), data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
@@ -152,21 +206,54 @@ class Model(Description):
         realized: Tensor | None = None,
         transition_x: Tensor | None = None,
     ) -> Tensor:
-        """The (B,) log-likelihoods of y (T, B) at params (B, P), differentiable in every argument.
+        """The log-likelihood of each series, (B,), differentiable in every argument.
 
-        The columns are `param_names`. Regressors are (T, k) or (T, B, k), and their coefficients stand
-        where a fit with them puts them. Parameters are not checked against their bounds. For returns and rates they
-        may be (T, B, P): row t's mean, variance and density then use params[t] and the data before t.
-        `realized` has the shape of y.
+        Args:
+            params: (B, P) in the order of `param_names` and the units of y. They are not checked against their bounds.
+                For returns and rates they may be (T, B, P): row t's mean, variance and density then use params[t] and
+                the data before t.
+            y: (T, B), or (T, B, maturities) for yields.
+            x, variance_x, transition_x: Regressors, (T, k) or (T, B, k). Their coefficients stand where a fit with them
+                puts them.
+            backend: As in `fit`.
+            realized: The realized variances, with the shape of y.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> y = torch.tensor(returns.to_numpy())
+            >>> params = torch.tensor([[0.0, 0.05, 0.1, 0.85]] * 2, dtype=torch.float64, requires_grad=True)
+            >>> tv.GARCH().loglik(params, y).sum().backward()
+            >>> params.grad.shape
+            torch.Size([2, 4])
         """
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         return call(self, "loglik", params, y, backend, **given)["loglik"]
 
     def module(self, y: Tensor, backend: Backend = "auto", *, realized: Tensor | None = None) -> LikelihoodModule:
-        """An `nn.Module` of unconstrained parameters at their start values, one row for each series of y."""
+        """An `nn.Module` of unconstrained parameters at their start values, one row for each series.
+
+        Args:
+            y, backend, realized: As in `loglik`.
+
+        Returns:
+            A module whose call gives the (B,) log-likelihoods, and whose `params` are in the units of y.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> y = torch.tensor(returns.to_numpy())
+            >>> module = tv.GARCH().module(y)
+            >>> optimizer = torch.optim.SGD(module.parameters(), lr=1e-4)
+            >>> (-module().sum()).backward()
+            >>> optimizer.step()
+            >>> module.params.shape
+            torch.Size([2, 4])
+        """
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
         return LikelihoodModule(self, y, backend, realized)
+
+    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
+        return model_record(data.dynamics.source)
 
     def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
         chunks = settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy())

@@ -11,7 +11,7 @@ M = TypeVar("M", bound=type[Model])
 
 REGISTRY: dict[str, Callable[..., Model]] = {}
 CLASSES: dict[str, type[Model]] = {}
-_OPTIONS = "Options:\n"
+_OPTIONS = "Args:\n"
 
 
 def register(names: str | Mapping[str, Mapping[str, Any]]) -> Callable[[M], M]:

@@ -43,11 +43,33 @@ class Result(ABC):
             return self._overview()._repr_html_()
 
     def plot(self, kind: str | None = None, series: object = None) -> "Figure":
-        """A Matplotlib figure of one series, by default the first. A wrong `kind` lists those there are."""
+        """A Matplotlib figure.
+
+        Args:
+            kind: Which figure. A wrong one lists those there are.
+            series: Which series, by default the first.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.plot("volatility", "JPM").get_suptitle()
+            'JPM'
+        """
         return self._view().plot(kind, series)
 
     def report(self, path: str | os.PathLike[str], *, series: object = None) -> Path:
-        """Write one self-contained HTML page about this result, and give its path."""
+        """Write one self-contained HTML page about this result, and give its path.
+
+        Args:
+            path: The file to write.
+            series: One to draw, or a list. By default, those most worth a look.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.report("garch.html").name
+            'garch.html'
+        """
         return self._report(path, series)
 
     def _report(self, path: str | os.PathLike[str], series: object, **shown: Any) -> Path:

@@ -25,7 +25,7 @@ MOST_LAGS = 50
 class SeriesModel(Model):
     """A model of returns or of a short rate.
 
-    Options:
+    Args:
         dist: The shocks' density: "normal", "t", "skewt" or "ged".
         mean: "constant" or "zero".
         ar: Lags of y in the mean.
@@ -84,11 +84,22 @@ class SeriesModel(Model):
         realized: Tensor | None = None,
         backend: Backend = "auto",
     ) -> Values:
-        """Differentiable paths on the rows of y, for the arguments of `loglik`.
+        """Differentiable paths on the rows of y.
 
-        `loglik`, `mean` and `variance` are (T, B), and a regime model's predicted `probabilities` (T, B, regimes).
-        For rates, the mean and variance are those of the change. Where y is NaN, or the mean lacks its lags,
-        `loglik` is 0 and the others are NaN.
+        Args:
+            params, y, x, variance_x, transition_x, realized, backend: As in `loglik`.
+
+        Returns:
+            `loglik`, `mean` and `variance`, each (T, B) in the units of y, and a regime model's predicted
+            `probabilities` (T, B, regimes). For rates, the mean and variance are those of the change. Where y is NaN,
+            or the mean lacks its lags, `loglik` is 0 and the others are NaN.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> y = torch.tensor(returns.to_numpy())
+            >>> params = torch.tensor([[0.0, 0.05, 0.1, 0.85]] * 2, dtype=torch.float64)
+            >>> tv.GARCH().filter(params, y).variance.shape
+            torch.Size([1005, 2])
         """
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         return Values(call(self, "filter", params, y, backend, **given))
@@ -104,9 +115,23 @@ class SeriesModel(Model):
         realized: Tensor | None = None,
         backend: Backend = "auto",
     ) -> Tensor:
-        """Any real (..., B, P) tensor as valid parameters in the units of y (T, B). Zeros give the first start.
+        """Any real numbers as valid parameters, such as those that a network gives.
 
-        The units come from all of y, so to forecast out of sample pass only the rows that were trained on.
+        Args:
+            raw: (..., B, P). Zeros give the model's first start.
+            y: (T, B). The units come from all of it, so to forecast out of sample pass only the rows that were
+                trained on.
+            x, variance_x, transition_x, realized, backend: As in `loglik`.
+
+        Returns:
+            Parameters with the shape of `raw`, in the units of y.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> y = torch.tensor(returns.to_numpy())
+            >>> params = tv.GARCH().constrain(10 * torch.ones(2, 4), y)
+            >>> bool((params[:, 2] + params[:, 3] <= 1).all())
+            True
         """
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         return call(self, "constrain", raw, y, backend, **given)["constrain"]
@@ -125,11 +150,26 @@ class SeriesModel(Model):
         what: Simulated = "returns",
         backend: Backend = "auto",
     ) -> pd.DataFrame:
-        """Independent paths, (nobs, paths), from one set of parameters.
+        """Independent paths from one set of parameters. They start from the stationary state, after a burn-in.
 
-        They start from the stationary state, after a burn-in. With `initial`, the observation or rate
-        before the first, there is no burn-in. Regressors have `nobs` rows. With one seed, `what` "variance" gives the
-        variance along the same paths, and "realized" the realized variance of a model that takes one.
+        Args:
+            params: A dict or Series.
+            nobs: The rows of each path.
+            paths: How many.
+            seed: None takes a fresh one.
+            x, variance_x, transition_x: Regressors, with `nobs` rows.
+            initial: The observation or rate before the first. With it there is no burn-in.
+            what: With one seed, "variance" gives the variance along the same paths, and "realized" the realized
+                variance of a model that takes one.
+            backend: As in `fit`.
+
+        Returns:
+            A table (nobs, paths), in the units of the parameters.
+
+        Example:
+            >>> params = {"mu": 0, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
+            >>> tv.GARCH().simulate(params, 1000, paths=3, seed=0).shape
+            (1000, 3)
         """
         check_count("nobs", nobs, 1, MOST_CELLS)
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x}

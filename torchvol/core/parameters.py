@@ -32,13 +32,20 @@ _pytree.register_pytree_node(
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter. Its start and bounds are for data of unit variance.
+    """One parameter of a model of your own. Its start and bounds are for data of unit variance.
 
-    Attributes:
+    Example:
+        >>> tv.Parameter("omega", start=(0.05, 0.2), lower=1e-8, power=2).name
+        'omega'
+
+    Args:
         name: Its column in results.
         start: A start value, or one for each start of a multi-start search. A shorter list repeats.
         lower, upper: Bounds, which an estimate can reach.
         power: It scales with the data to this power: 2 for a variance, 0 for a pure number.
+        group: The name under which a step finds it, stacked with its other lags or regimes. By default, its own.
+        warp: The search is in value^warp, or its log for 0, where the likelihood is closer to quadratic.
+        domain: The values that `fix` and `simulate` accept, if not just the sign that the bounds imply.
     """
 
     name: str
@@ -47,11 +54,8 @@ class Parameter:
     upper: float = math.inf
     _: KW_ONLY
     power: float = 0
-    # The name under which a step finds it, stacked with its other lags or regimes.
     group: str = ""
-    # The search is in value^warp, or its log for 0, where the likelihood is closer to quadratic.
     warp: float = 1
-    # The values that `fix` and `simulate` accept, if not just the sign that the bounds imply.
     domain: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:

@@ -26,7 +26,7 @@ def accepted(needs: Needs, given: Mapping[str, Data]) -> dict[str, Data]:
     if needs.realized and given.get("realized") is None:
         raise ValueError(f"{needs.owner} needs each row's realized variance; pass it as `realized`")
     if not needs.realized and given.get("realized") is not None:
-        raise ValueError(f"{needs.owner} takes no realized variance; RealizedGARCH and HAR do")
+        raise ValueError(f"{needs.owner} takes no realized variance; leave it out, or choose a model that does")
     for name, known in needs.regressors.items():
         if known and name not in tables:
             raise ValueError(f"this model has the regressors {list_some(known)}; pass them as {name}")

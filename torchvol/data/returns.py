@@ -9,10 +9,15 @@ from torchvol.data.suspicions import warn_of_jumps, warn_of_returns
 
 
 def log_returns(prices: Data) -> Data:
-    """100 × the change in the log price, as the same kind of object with one row fewer.
+    """Percent log returns: 100 × the change in the log of the `prices`, (time,) or (time, series).
 
-    A long, polars or Arrow table gives a pandas table (time, series). A return after a gap spans the gap,
-    and the gap itself stays NaN.
+    Returns:
+        The same kind of object, with one row fewer. A long, polars or Arrow table gives a pandas table (time, series).
+        A return after a gap spans the gap, and the gap itself stays NaN.
+
+    Example:
+        >>> tv.log_returns(pd.Series([100.0, 102.0, 101.0])).round(2).tolist()
+        [1.98, -0.99]
     """
     frame = as_frame(prices, "prices")
     check_positive_prices(frame)

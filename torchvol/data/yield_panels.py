@@ -68,7 +68,7 @@ def _warn_of_odd_yields(needs: Needs, frame: pd.DataFrame) -> None:
         first = f"{label(frame.columns[negative[0, 1]])} at {label(frame.index[negative[0, 0]])}"
         warn(
             f"{needs.owner} can't produce negative yields, and takes these {len(negative):,} for noise "
-            f"(first {first}); use Vasicek",
+            f"(first {first}); use a model with Gaussian factors",
             DataWarning,
         )
 

@@ -43,6 +43,13 @@ def scan(
         total: Give the outputs summed over time, (B, ...), and not stacked, (T, B, ...).
         reverse: Go from the last row to the first. Outputs stay in the order of `xs`.
         backend: "compiled", "eager", or "auto", which warns and runs eagerly if it can't compile.
+
+    Example:
+        >>> def decayed_sum(total, x, decay):
+        ...     return decay * total + x, total
+        >>> last, earlier = tv.scan(decayed_sum, 0.0, torch.ones(3, 1), 0.5)
+        >>> last.item(), earlier.flatten().tolist()
+        (1.75, [0.0, 1.0, 1.5])
     """
     streams = tree.flatten(xs)[0]
     if not streams or not all(isinstance(stream, Tensor) and stream.ndim >= 2 for stream in streams):

@@ -14,11 +14,21 @@ _FEWEST_ROWS = 8
 
 
 def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
-    """One row for each series. Each test has its p-value in a column that ends in `_p`.
+    """Moments, and tests of normality, autocorrelation and ARCH.
 
-    Gives the moments (kurtosis is 3 for a normal) with asymptotic tests of skewness and kurtosis,
-    `jarque_bera` and `anderson_darling`. For each of `lags`: `ljung_box`, `ljung_box_robust` (with
-    Diebold's correction for ARCH), `ljung_box_squares` and `arch_lm`.
+    Args:
+        data: (time,) or (time, series).
+        lags: For each: `ljung_box`, `ljung_box_robust` (with Diebold's correction for ARCH), `ljung_box_squares` and
+            `arch_lm`.
+
+    Returns:
+        A row for each series: the moments in the data's units (kurtosis is 3 for a normal), asymptotic tests of
+        skewness and kurtosis, `jarque_bera` and `anderson_darling`. A test's p-value is in a column that ends in `_p`.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.describe(returns)["kurtosis"].round(1).to_dict()
+        {'KO': 11.6, 'JPM': 14.9}
     """
     orders = list(lags) if isinstance(lags, Sequence) else [lags]
     for order in orders:

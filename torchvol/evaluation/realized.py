@@ -30,6 +30,14 @@ def realized_variance(
             them are left out. By default a day is one session, from its first price to its last.
         overnight: Add the return from the last close to the open. The first day is then NaN.
         breaks: Add the returns across breaks between sessions.
+
+    Returns:
+        A Series or DataFrame like `prices`, with a row for each day.
+
+    Example:
+        >>> times = pd.date_range("2024-01-02 09:30", periods=3, freq="5min")
+        >>> tv.realized_variance(pd.Series([100.0, 101.0, 100.0], times)).round(2).tolist()
+        [1.98]
     """
     frame = as_frame(prices, "prices")
     if (times := as_dates(frame.index)) is None or times.normalize().is_unique:

@@ -60,6 +60,15 @@ def minimize(
         tolerance: A problem stops when the decrease predicted from its gradient and curvature is
             below this, in the units of the function.
         max_iterations: The most trial points for one problem.
+
+    Returns:
+        Each problem's best point `x`, its `value`, `status`, whether it `converged`, and its `iterations`.
+
+    Example:
+        >>> targets = torch.tensor([[1.0], [3.0]], dtype=torch.float64)
+        >>> best = tv.minimize(lambda x: ((x - targets) ** 2).sum(-1), torch.zeros(2, 1), upper=2)
+        >>> best.status.tolist()
+        ['converged', 'boundary']
     """
     x0 = (as_float64(x0) if isinstance(x0, Tensor) else torch.as_tensor(x0, dtype=torch.float64)).detach()
     if x0.ndim != 2 or not x0.numel():

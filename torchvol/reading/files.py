@@ -52,6 +52,11 @@ def read(
         sheet: Of a workbook.
         table: Of several under one another: its number from 1, or words of its title.
         maturities: In years, for yield columns whose labels don't say.
+
+    Example:
+        >>> tv.datasets.load("stocks").loc["2022":, ["KO", "JPM"]].to_csv("prices.csv")
+        >>> tv.read("prices.csv", "prices").shape
+        (249, 2)
     """
     given = [column] if isinstance(column, str | numbers.Integral) else list(column)  # type: ignore[arg-type]
     wanted = [name if isinstance(name, str) else int(name) for name in given]

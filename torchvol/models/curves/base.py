@@ -30,7 +30,7 @@ _MOST_FACTORS = 5
 class YieldModel(Model):
     """A model of a panel of zero yields (time, maturity).
 
-    Options:
+    Args:
         factors: How many. Parameters are decimal and per year, whatever the data's units.
         maturities: In years. By default, read from the column labels.
         dt: Years between rows. By default, read from the dates.
@@ -86,11 +86,38 @@ class YieldModel(Model):
         return Dynamics(self, curves, self._plan(curves, [Nested(self._with(noise=simpler))] if simpler else []))
 
     def bond_loadings(self, p: Values, maturities: Sequence[float], backend: Backend = "auto") -> tuple[Tensor, Tensor]:
-        """A (B, M) and B (B, M, factors) in the bond price exp(A + BᵀX), at `named` parameters."""
+        """A (B, M) and B (B, M, factors) in the price exp(A + BᵀX) of a zero bond, with the factors X as decimals.
+
+        Args:
+            p: The parameters, as `named` gives them.
+            maturities: M of them, in years.
+            backend: As in `fit`.
+
+        Example:
+            >>> model = tv.Vasicek(maturities=[1, 10], dt=1 / 12)
+            >>> p = model.named(torch.tensor([[0.05, 0.3, 0.015, 0.2, 0.001]], dtype=torch.float64))
+            >>> round(model.bond_loadings(p, [10])[1].item(), 3)
+            -3.167
+        """
         return self._factors.bond_loadings(self._dynamics.space.grouped(p), maturities, backend)
 
     def simulate(self, params: Any, nobs: int, paths: int = 1, seed: int | None = None) -> list[pd.DataFrame]:
-        """Independent (nobs, maturities) panels, started from the stationary law. Needs `maturities` and `dt`."""
+        """Independent panels of yields, started from the stationary law. The model needs `maturities` and `dt`.
+
+        Args:
+            params: One set, as a dict or Series.
+            nobs: The rows of each panel.
+            paths: How many panels.
+            seed: None takes a fresh one.
+
+        Returns:
+            A list of (nobs, maturities) tables, in the model's `units`.
+
+        Example:
+            >>> params = {"theta": 0.05, "kappa": 0.3, "sigma": 0.015, "lambda": 0.2, "noise": 0.001}
+            >>> tv.Vasicek(maturities=[1, 10], dt=1 / 12).simulate(params, 120, seed=0)[0].shape
+            (120, 2)
+        """
         check_count("nobs", nobs, 1, MOST_CELLS)
         p = self.named(one_parameter_set(self._dynamics, params))
         curves = simulate_curves(self._dynamics, p, None, nobs, paths, numpy_generator(seed))

@@ -32,11 +32,21 @@ KINDS_OF_FACTOR = (
 @register("cir")
 @dataclass(frozen=True, repr=False)
 class CIR(YieldModel):
-    """r = Σ X_i, dX_i = kappa_i (theta_i - X_i) dt + sigma_i √X_i dW_i, fitted by quasi-likelihood.
+    """Zero yields from a short rate r that is a sum of square-root factors X, fitted by quasi-likelihood.
 
+    r = Σ X_i, dX_i = kappa_i (theta_i - X_i) dt + sigma_i √X_i dW_i.
     The risk-neutral speed is kappa + lambda, so a negative `lambda` raises long yields.
 
-    Options:
+    Example:
+        >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+        >>> tv.CIR().fit(yields).params.round(2)
+           kappa  theta  sigma  lambda  noise
+        0   0.12   0.06   0.06   -0.07   0.01
+
+    References:
+        Cox, Ingersoll and Ross (1985), A theory of the term structure of interest rates. Econometrica.
+
+    Args:
         correlated: K is lower triangular, and `kappa_21`, ... ≤ 0 let earlier factors push up later ones.
         feller: Keep 2 (Kθ)_i > sigma_i², under which no factor reaches zero.
     """

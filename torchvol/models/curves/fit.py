@@ -31,6 +31,12 @@ class YieldFit(Fit):
     """A `Fit` with a row for each panel. Yields and rates are in the data's units.
 
     Tables over time have a column for each maturity or factor, under the panel's name in a batch.
+
+    Example:
+        >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+        >>> fit = tv.Vasicek(2).fit(yields)
+        >>> fit.residuals.shape
+        (254, 4)
     """
 
     @property
@@ -70,12 +76,26 @@ class YieldFit(Fit):
         return Values(smoothed, mean=smoothed.mean.clamp(min=0)) if self._curves.factors.nonnegative else smoothed
 
     def factors(self, kind: Stage = "filtered") -> pd.DataFrame:
-        """The "filtered" factors, given the data up to each date, or the "smoothed" ones, given all."""
+        """(time, factor). `kind` is "filtered", given the data up to each date, or "smoothed", given all.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.factors("smoothed").columns.tolist()
+            [1, 2]
+        """
         numbers = pd.RangeIndex(1, self.model.factors + 1, name="factor")
         return self._over_time(self._curves.grid.per_unit * self._state(kind).mean, numbers)
 
     def short_rate(self, kind: Stage = "filtered") -> pd.DataFrame:
-        """(time, panel): the instantaneous rate."""
+        """(time, panel): the instantaneous rate, in the data's units. `kind` is as in `factors`.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.short_rate().iloc[-1].round(1).item()
+            5.8
+        """
         intercept, loadings = self._curves.factors.short_rate(self._curves.space.grouped(self._p))
         return self._over_time(self._curves.grid.per_unit * (intercept + self._state(kind).mean @ loadings))
 
@@ -89,18 +109,43 @@ class YieldFit(Fit):
         return kalman.observe(state.mean, state.covariance, c)[0]
 
     def curve(self, maturities: Sequence[float] | None = None, kind: Stage = "filtered") -> pd.DataFrame:
-        """The model's zero yields at each date, for any maturities in years. By default, the fitted yields."""
+        """The model's zero yields at each date, in the data's units.
+
+        Args:
+            maturities: Any, in years. By default those of the data, which gives the fitted yields.
+            kind: As in `factors`.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.curve([2, 7]).iloc[-1].round(1).tolist()
+            [7.1, 7.8]
+        """
         c, labels = self._curve_terms(maturities)
         return self._over_time(self._yields(c, kind), labels)
 
     def bond_prices(self, maturities: Sequence[float] | None = None, kind: Stage = "filtered") -> pd.DataFrame:
-        """The price at each date of a zero bond that pays 1."""
+        """The price at each date of a zero bond that pays 1. `maturities` and `kind` are as in `curve`.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.bond_prices([2, 7]).iloc[-1].round(2).tolist()
+            [0.87, 0.58]
+        """
         c, labels = self._curve_terms(maturities)
         years = c.intercept.new_tensor(self._curves.grid.tau if maturities is None else labels.tolist())
         return self._over_time(torch.exp(-years * self._yields(c, kind) / self._curves.grid.per_unit), labels)
 
     def errors_by_maturity(self) -> pd.DataFrame:
-        """The mean, root mean square and mean size of the yields less the fitted ones."""
+        """The mean, root mean square and mean size of the yields less the fitted ones, in the data's units.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.errors_by_maturity()["rmse"].round(2).tolist()
+            [0.18, 0.24, 0.13, 0.13]
+        """
         observed = self._over_time(self._panel.rows.y[: len(self._fitted.filtered.loglik)])
         errors = observed - self.curve()
         return pd.DataFrame(
@@ -116,10 +161,22 @@ class YieldFit(Fit):
     def forecast(  # type: ignore[override]
         self, horizon: int = 1, *, maturities: Sequence[float] | None = None, coverage: float = 0.95
     ) -> pd.DataFrame:
-        """Rows of `series` (the maturity), `origin, horizon, mean, variance`, and a normal interval `lower, upper`.
+        """Forecast the curve from the last date.
 
-        The variance includes measurement noise, except at `maturities` of the caller's choice. A batch
-        has a `panel` column too.
+        Args:
+            horizon: Steps ahead.
+            maturities: In years. By default those of the data, whose variance then includes the measurement noise.
+            coverage: Of the normal interval.
+
+        Returns:
+            Rows of `series` (the maturity), `origin, horizon, mean, variance, lower, upper`, in the data's units. A
+            batch has a `panel` column too.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.forecast(12, maturities=[10]).iloc[-1][["lower", "upper"]].astype(float).round(1).tolist()
+            [5.5, 10.4]
         """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         if not 0 < coverage < 1:
@@ -141,7 +198,16 @@ class YieldFit(Fit):
         )
 
     def simulate(self, horizon: int, paths: int = 1000, seed: int | None = None) -> pd.DataFrame:  # type: ignore[override]
-        """Curves that go on from the last date: rows (path, horizon), and the columns of `curve`."""
+        """So many `paths` of curves that go on for `horizon` steps from the last date. `seed` repeats them.
+
+        The rows are (path, horizon), and the columns those of `curve`.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> fit = tv.Vasicek(2).fit(yields)
+            >>> fit.simulate(12, paths=100, seed=0).shape
+            (1200, 4)
+        """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         generator = numpy_generator(seed)
         filtered = tree.map_leaves(Tensor.cpu, self._stage("filtered"))

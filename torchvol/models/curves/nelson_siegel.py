@@ -23,12 +23,22 @@ from torchvol.models.curves.vasicek import GaussianFactors
 @register("nelson-siegel")
 @dataclass(frozen=True, repr=False)
 class NelsonSiegel(YieldModel):
-    """y(τ) = X_1 + b X_2 + (b - e^(-decay τ)) X_3, with b = (1 - e^(-decay τ)) / (decay τ).
+    """Zero yields from three factors X: the level, the slope and the curvature.
 
-    Level, slope and curvature are independent, dX_i = kappa_i (theta_i - X_i) dt + sigma_i dW_i. The short rate is
-    X_1 + X_2.
+    y(τ) = X_1 + b X_2 + (b - e^(-decay τ)) X_3, with b = (1 - e^(-decay τ)) / (decay τ). The factors are
+    independent, dX_i = kappa_i (theta_i - X_i) dt + sigma_i dW_i. The short rate is X_1 + X_2.
 
-    Options:
+    Example:
+        >>> yields = tv.datasets.load("yields").loc["1970":]
+        >>> tv.NelsonSiegel().fit(yields).params["decay"].round(1).item()
+        1.8
+
+    References:
+        Diebold and Li (2006), Forecasting the term structure of government bond yields. Journal of Econometrics.
+        Christensen, Diebold and Rudebusch (2011), The affine arbitrage-free class of Nelson-Siegel term structure
+        models. Journal of Econometrics.
+
+    Args:
         arbitrage_free: Add the intercept that Christensen, Diebold and Rudebusch derive.
     """
 

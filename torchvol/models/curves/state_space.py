@@ -35,6 +35,8 @@ class Filtered(NamedTuple):
 
 
 class Projection(NamedTuple):
+    """The laws of future rows, each with (horizon, B, ...) moments."""
+
     states: Gaussians
     observations: Gaussians
 
@@ -49,14 +51,23 @@ class StateSpace:
     Each tensor has the shape given here, or that with a batch axis in front. Data are (T, M) or
     (T, B, M), and a NaN element drops out of its row.
 
-    Attributes:
+    Example:
+        >>> one = torch.eye(1)
+        >>> model = tv.StateSpace(
+        ...     transition=one, state_noise=one, loadings=one, initial_covariance=one, noise=one[0]
+        ... )
+        >>> model.filter(torch.tensor([[2.0]])).filtered.mean.item()
+        1.0
+
+    Args:
         transition, state_noise, initial_covariance: (n, n).
         drift, initial_mean: (n,), zero by default. The initial law is that of the first row's state.
         loadings: (M, n).
         intercept: (M,), zero by default.
-        noise: (M,) variances. Give this or `noise_matrix` (M, M).
+        noise, noise_matrix: (M,) variances, or an (M, M) covariance. Give one of them.
         noise_slopes: (n, n, n). The filter puts its own estimate of X into the noise.
         nonnegative: Raise a negative filtered state to 0.
+        backend: "auto", "compiled" or "eager".
     """
 
     transition: Tensor
@@ -73,22 +84,59 @@ class StateSpace:
     backend: Backend = "auto"
 
     def loglik(self, y: Tensor) -> Tensor:
-        """(B,), without keeping the states."""
+        """The (B,) log-likelihoods of the data `y`, without keeping the states.
+
+        Example:
+            >>> one = torch.eye(1)
+            >>> model = tv.StateSpace(
+            ...     transition=one, state_noise=one, loadings=one, initial_covariance=one, noise=one[0]
+            ... )
+            >>> round(model.loglik(torch.tensor([[2.0], [1.0]])).item(), 3)
+            -3.643
+        """
         return self._run(y, total=True)[2]
 
     def filter(self, y: Tensor) -> Filtered:
+        """The `loglik` of the data `y`, and the `predicted` and `filtered` law of each row's state.
+
+        Example:
+            >>> one = torch.eye(1)
+            >>> model = tv.StateSpace(
+            ...     transition=one, state_noise=one, loadings=one, initial_covariance=one, noise=one[0]
+            ... )
+            >>> model.filter(torch.tensor([[2.0], [1.0]])).predicted.mean.flatten().tolist()
+            [0.0, 1.0]
+        """
         loglik, predicted, filtered, _ = self._run(y, total=False)[2]
         return Filtered(loglik.sum(0), Gaussians(**predicted), Gaussians(**filtered))
 
     def smooth(self, y: Tensor) -> Gaussians:
-        """The states given all the data."""
+        """The `mean` and `covariance` of each row's state, given all the data `y`.
+
+        Example:
+            >>> one = torch.eye(1)
+            >>> model = tv.StateSpace(
+            ...     transition=one, state_noise=one, loadings=one, initial_covariance=one, noise=one[0]
+            ... )
+            >>> model.smooth(torch.tensor([[2.0], [1.0]])).mean.shape
+            torch.Size([2, 1, 1])
+        """
         _, c, (loglik, _, filtered, following) = self._run(y, total=False)
         return Gaussians(
             **kalman.smooth(filtered, following, c, Windows.whole(len(loglik), loglik.shape[1], y.device), self.backend)
         )
 
     def project(self, y: Tensor, horizon: int) -> Projection:
-        """The states and the observations for `horizon` rows after the data."""
+        """The laws of the `states` and of the `observations` for `horizon` rows after the data `y`.
+
+        Example:
+            >>> one = torch.eye(1)
+            >>> model = tv.StateSpace(
+            ...     transition=one, state_noise=one, loadings=one, initial_covariance=one, noise=one[0]
+            ... )
+            >>> model.project(torch.tensor([[2.0]]), 2).observations.covariance.flatten().tolist()
+            [2.5, 3.5]
+        """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         state, c, _ = self._run(y, total=True)
         ahead = kalman.project(state, c, Windows.whole(horizon, len(state.mean), y.device), self.backend)
@@ -141,8 +189,21 @@ def affine_loadings(
     """A (B, M) and B (B, M, n) in the bond price exp(A + BᵀX), by solving the Riccati equations.
 
     The short rate is rate + Σ X_i, and under the pricing measure
-    dX = (drift - speed X) dt + volatility diag(√(a + b X)) dW. `speed`, `volatility` and `b` are (n, n),
-    `drift` and `a` are (n,), and each may have a batch axis in front. The result is differentiable.
+    dX = (drift - speed X) dt + volatility diag(√(a + b X)) dW. Rates are decimal and per year. Each tensor may have a
+    batch axis in front, and the result is differentiable.
+
+    Args:
+        maturities: M of them, in years.
+        speed, volatility, b: (n, n).
+        drift, a: (n,).
+        rate: A number.
+        backend: "auto", "compiled" or "eager".
+
+    Example:
+        >>> one = torch.eye(1)
+        >>> a, b = tv.affine_loadings([10], speed=one / 2, drift=one[0] / 50, volatility=one / 100, a=one[0], b=0 * one)
+        >>> round(b.item(), 3)
+        -1.987
     """
     n = drift.shape[-1]
     rate = rate if isinstance(rate, Tensor) else as_float64(drift).new_tensor(rate)

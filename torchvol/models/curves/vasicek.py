@@ -21,9 +21,19 @@ from torchvol.models.curves.recursion import YieldRecursion
 @register("vasicek")
 @dataclass(frozen=True, repr=False)
 class Vasicek(YieldModel):
-    """r = theta + Σ X_i, dX = -diag(kappa) X dt + C dW, with C Cᵀ = rho_ij sigma_i sigma_j and C lower triangular.
+    """Zero yields from a short rate r that is a sum of correlated Gaussian factors X.
 
+    r = theta + Σ X_i, dX = -diag(kappa) X dt + C dW, with C Cᵀ = rho_ij sigma_i sigma_j and C lower triangular.
     Under the pricing measure the drift is higher by C lambda, so a positive `lambda` raises long yields.
+
+    Example:
+        >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+        >>> tv.Vasicek().fit(yields).params.round(3)
+           theta  kappa  sigma  lambda  noise
+        0  0.072  0.057  0.019   0.219  0.007
+
+    References:
+        Vasicek (1977), An equilibrium characterization of the term structure. Journal of Financial Economics.
     """
 
     @property

@@ -7,6 +7,7 @@ import torch
 
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
+from torchvol.base.model import AnyModel
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
 from torchvol.core.description import Held, as_call, with_held
@@ -15,11 +16,12 @@ from torchvol.errors import EstimationWarning, check_choice, collected_warnings,
 from torchvol.models.dcc.backtest_job import portfolio_jobs
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.dcc.recursion import DCCSpec
+from torchvol.models.dcc.saving import portfolio_record
 from torchvol.models.garch.garch import GARCH
 
 
 @dataclass(frozen=True, repr=False)
-class PortfolioModel:
+class PortfolioModel(AnyModel):
     """An immutable description of the margins and of the correlations between their standardized residuals."""
 
     takes: ClassVar[str] = "returns"
@@ -50,7 +52,12 @@ class PortfolioModel:
         return list(self._spec.space.names)
 
     def hold(self, **values: float) -> Self:
-        """The same model with `a`, `b` or `nu` held. To hold a margin's parameter, hold it on `margins`."""
+        """The same model with `values` held for `a`, `b` or `nu`. To hold a margin's parameter, hold it on `margins`.
+
+        Example:
+            >>> tv.DCC().hold(a=0.02)
+            DCC().hold(a=0.02)
+        """
         free = [name for name in self.param_names if name not in replace(self, _held=())._spec.held]
         held = with_held(self, free, self._held, values)
         model = replace(self, _held=held)
@@ -69,7 +76,21 @@ class PortfolioModel:
         progress: bool | None = None,
         **options: Any,
     ) -> PortfolioFit:
-        """Fit the margins, and then the correlations of those that converged. The arguments are the margins' own."""
+        """Fit the margins, and then the correlations of those that converged.
+
+        Args:
+            data: Returns, (time, series), of two series or more.
+            x, variance_x, device, backend, progress, options: Those of the margins' own `fit`.
+
+        Returns:
+            A `PortfolioFit`, in the data's units.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.params.round(2).to_dict()
+            {'a': 0.06, 'b': 0.9}
+        """
         with collected_warnings() as said:
             margins = self.margins.fit(data, x, variance_x, device, backend, progress, **options)
         if len(margins.status) < 2:
@@ -82,6 +103,9 @@ class PortfolioModel:
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit
 
+    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
+        return portfolio_record(self)
+
     def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
         options = settings.forecast_options
         if options.levels and options.shocks == "model" and self._spec.thin_tails:
@@ -91,15 +115,46 @@ class PortfolioModel:
 
 @dataclass(frozen=True, repr=False)
 class CCC(PortfolioModel):
-    """Bollerslev's constant conditional correlation: `DCC` with a = b = 0."""
+    """Constant conditional correlation: `DCC` with a = b = 0, so that Q_t = S.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.CCC().fit(returns).correlation().round(2)
+               KO   JPM
+        KO   1.00  0.39
+        JPM  0.39  1.00
+
+    References:
+        Bollerslev (1990), Modelling the coherence in short-run nominal exchange rates: a multivariate generalized ARCH
+        model. Review of Economics and Statistics.
+
+    Args:
+        margins: Any model of returns, which is fitted to each series.
+        dist: The joint law of the standardized residuals, "normal" or "t".
+    """
 
 
 @dataclass(frozen=True, repr=False)
 class DCC(PortfolioModel):
-    """Q_t = (1 - a - b) S + a z_(t-1) z_(t-1)ᵀ + b Q_(t-1), whose correlations are those of the margins' z_t.
+    """Dynamic conditional correlation between the standardized residuals z of each series' own model.
 
-    Options:
-        margins: Any model of returns.
+    Q_t = (1 - a - b) S + a z_(t-1) z_(t-1)ᵀ + b Q_(t-1), where S is the mean of z zᵀ.
+    z_t has the correlations of Q_t.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.DCC(tv.GJR(dist="t"), dist="t").fit(returns).correlation().round(2)
+              KO  JPM
+        KO   1.0  0.5
+        JPM  0.5  1.0
+
+    References:
+        Engle (2002), Dynamic conditional correlation. Journal of Business and Economic Statistics.
+        Pakel, Shephard, Sheppard and Engle (2021), Fitting vast dimensional time-varying covariance models. Journal of
+        Business and Economic Statistics.
+
+    Args:
+        margins: Any model of returns, which is fitted to each series.
         dist: The joint law of z, "normal" or "t". Portfolio risk uses it, and not the margins' densities.
         method: The "full" likelihood, the "composite" one of pairs, or "auto", which is full for up to six series.
     """

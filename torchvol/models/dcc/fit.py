@@ -45,6 +45,12 @@ class PortfolioFit(Result):
 
     `weights` is a Series or dict by asset, or a table with a column for each portfolio. By default they are equal.
     A portfolio that holds an asset with no forecast gets NaN, and a warning that names the asset.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fit = tv.DCC().fit(returns)
+        >>> fit.margins.status.tolist(), fit.status
+        (['converged', 'converged'], 'converged')
     """
 
     def __init__(self, model: Any, margins: Fit, dcc: FittedDCC) -> None:
@@ -77,6 +83,7 @@ class PortfolioFit(Result):
 
     @property
     def converged(self) -> bool:
+        """Whether the status is converged or boundary."""
         return self.status in GOOD_STATUSES
 
     @property
@@ -95,7 +102,17 @@ class PortfolioFit(Result):
         return self._dcc.loglik
 
     def std_errors(self, kind: Errors = "robust") -> pd.Series:
-        """They take the margins and S as known, so they are somewhat too small. A composite has only "robust" ones."""
+        """Of `params`. They take the margins and S as known, so they are somewhat too small.
+
+        Args:
+            kind: As in `Fit.std_errors`. A composite likelihood has only "robust" ones.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.std_errors().round(2).to_dict()
+            {'a': 0.02, 'b': 0.04}
+        """
         check_choice("kind", kind, KINDS if self.method == "full" else KINDS[:1])
         errors = self.params.rename("std error") * np.nan
         if self._dcc.is_usable and self._dcc.model.held.keys() != set(errors.index):
@@ -124,6 +141,14 @@ class PortfolioFit(Result):
         """(series, series) for the row dated `at`, given the data before it. By default, for the next row.
 
         A series that failed, or is not trading then, is NaN.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.correlation("2020-03-17").round(2)
+                   KO   JPM
+            KO   1.00  0.74
+            JPM  0.74  1.00
         """
         dcc = self._dcc
         row = self._row_of(at)
@@ -134,7 +159,18 @@ class PortfolioFit(Result):
         return pd.DataFrame(np.where(np.outer(*[dcc.trading[row]] * 2), matrix, np.nan), self._series, self._series)
 
     def covariance_matrix(self, at: object = None, **regressors: Data) -> pd.DataFrame:
-        """As `correlation`, in the data's units squared. The next row needs the margins' next `regressors`, if any."""
+        """As `correlation` for the row dated `at`, in the data's units squared.
+
+        The next row needs the margins' next `regressors`, if they have any.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.covariance_matrix().round(2)
+                   KO   JPM
+            KO   1.20  0.65
+            JPM  0.65  1.38
+        """
         variance = pd.Series(np.nan, self._series)
         if at is None or not self.margins._panel.rows.keys() - {"y", "realized"}:
             variance[:] = self._assets(1, regressors).variance[0].cpu().numpy()
@@ -145,7 +181,14 @@ class PortfolioFit(Result):
         return self.correlation(at) * np.outer(*[np.sqrt(variance.to_numpy())] * 2)
 
     def pair(self, first: object, second: object) -> pd.Series:
-        """The correlation of two series at each row, given the data before it."""
+        """The correlation of the series `first` and `second` at each row, given the data before it.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.pair("KO", "JPM").loc["2020-03-17"].round(2).item()
+            0.74
+        """
         if unknown := [label(name) for name in (first, second) if name not in self._series]:
             raise ValueError(f"the fit has no series {unknown[0]}, only {list_some(self._series)}")
         dcc = self._dcc
@@ -185,7 +228,18 @@ class PortfolioFit(Result):
         shocks: Shocks = "model",
         **regressors: Data,
     ) -> pd.DataFrame:
-        """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact."""
+        """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact.
+
+        Args:
+            weights: As the class says. A portfolio's return is the weighted sum of the returns, in their units.
+            horizon, levels, paths, seed, shocks, regressors: As in `Fit.forecast`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.forecast(levels=[0.01], weights={"KO": 0.7, "JPM": 0.3})["var_0.01"].round(2).item()
+            -2.23
+        """
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
         dcc = self._dcc
         assets = self._assets(horizon, regressors)
@@ -215,8 +269,21 @@ class PortfolioFit(Result):
     ) -> pd.DataFrame:
         """Each asset's part in the next row's risk: its weight times the risk's slope in that weight.
 
-        `volatility`, and `var_0.01` and `es_0.01` for each level, add up to the portfolio's, and `share` to 1. Rows are
-        the series, or for a table of weights (portfolio, series).
+        Args:
+            weights, levels, regressors: As in `forecast`.
+
+        Returns:
+            `volatility`, and `var_0.01` and `es_0.01` for each level, which add up to the portfolio's, and `share`,
+            which adds up to 1. Rows are the series, or for a table of weights (portfolio, series).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.risk_contributions({"KO": 0.7, "JPM": 0.3}).round(2)
+                    weight  volatility  share
+            series
+            KO         0.7        0.73   0.74
+            JPM        0.3        0.26   0.26
         """
         options = ForecastOptions.checked(1, levels, None, 0)
         assets = self._assets(1, regressors)
@@ -243,7 +310,18 @@ class PortfolioFit(Result):
         what: Simulated = "returns",
         **regressors: Data,
     ) -> pd.DataFrame:
-        """Joint scenarios: rows are horizons, columns (series, path). With `weights`, the series are portfolios."""
+        """Joint scenarios in the data's units: rows are horizons, columns (series, path).
+
+        Args:
+            weights: With them, the series are portfolios.
+            horizon, paths, seed, shocks, what, regressors: As in `Fit.simulate`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.simulate(10, paths=500, seed=0).shape
+            (10, 1000)
+        """
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("shocks", shocks, SHOCKS)
         check_choice("with weights, what", what if weights is not None else "returns", ("returns",))
@@ -263,12 +341,34 @@ class PortfolioFit(Result):
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
 
     def update(self, data: Data, x: Data = None, variance_x: Data = None, **given: Data) -> "PortfolioFit":
-        """A new fit with the same estimates and S, whose filters have run on through newly arrived rows."""
+        """A new fit with the same estimates and S, whose filters have run on through newly arrived rows.
+
+        Args:
+            data, x, variance_x, given: As in `Fit.update`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns.loc[:"2021"]).update(returns)
+            >>> fit.forecast()["origin"][0]
+            Timestamp('2022-12-28 00:00:00')
+        """
         margins = self.margins.update(data, x, variance_x, **given)
         return self._at(self.model, margins, self._dcc.params, self._dcc.status)
 
     def plot(self, kind: str | None = None, series: object = None, *, weights: Data = None) -> Any:
-        """The "correlations", their "average" over time or the "contributions". With a `series`, its margin's plot."""
+        """A Matplotlib figure.
+
+        Args:
+            kind: The "correlations", their "average" over time, or the "contributions" to risk.
+            series: With one, the figure is that of its margin's `plot`.
+            weights: For the contributions.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.plot("average").axes[0].get_ylabel()
+            'mean correlation'
+        """
         if series is not None:
             return self.margins.plot(kind, series)
         if not self._dcc.is_usable:
@@ -278,11 +378,28 @@ class PortfolioFit(Result):
     def report(
         self, path: str | os.PathLike[str], *, series: object = None, weights: Data = None, levels: Sequence[float] = ()
     ) -> Path:
-        """As `Fit.report`, leading with these portfolios' value at risk, by default at 1%."""
+        """As `Fit.report` with `path` and `series`, leading with the value at risk of `weights` at `levels`.
+
+        By default the weights are equal, and the level is 1%.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.report("dcc.html", weights={"KO": 0.7, "JPM": 0.3}).name
+            'dcc.html'
+        """
         return self._report(path, series, weights=weights, levels=ForecastOptions.checked(1, levels, None, 0).levels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a new or empty folder, with the data, for `tv.load`."""
+        """Save with the data to `path`, a new or empty folder, for `tv.load`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.save("dcc")
+            >>> tv.load("dcc").model
+            DCC()
+        """
         self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
@@ -304,7 +421,14 @@ class PortfolioFit(Result):
         return self.converged
 
     def summary(self, kind: Errors = "robust") -> Summary:
-        """The correlations' estimates and standard errors. `margins.summary()` has those of the margins."""
+        """The correlations' estimates and standard errors of this `kind`. `margins.summary()` has the margins'.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.DCC().fit(returns)
+            >>> fit.summary().splitlines()[0]
+            'DCC()'
+        """
         dcc = self._dcc
         errors = self.std_errors(kind)
         table = pd.DataFrame(

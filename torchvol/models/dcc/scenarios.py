@@ -25,7 +25,8 @@ def correlated_shocks(
     A path's Q is a part that all paths share, plus one product for each of its own shocks. Each part gives a draw of
     its own, so no path needs a matrix.
     """
-    (a, b) = (path.p.a, path.p.b)
+    a = path.p.a
+    b = path.p.b
     series = len(q)
     z = q.new_empty(steps, paths, series)
     sizes = diagonal(q)

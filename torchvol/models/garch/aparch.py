@@ -14,7 +14,21 @@ from torchvol.models.garch.recursion import GARCHRecursion
 @register("aparch")
 @dataclass(frozen=True, repr=False)
 class APARCH(VolatilityModel):
-    """σ_t^delta = omega + alpha (|e_(t-1)| - gamma e_(t-1))^delta + beta σ_(t-1)^delta, with h = σ²."""
+    """Asymmetric power ARCH: GARCH in an estimated power of the volatility σ.
+
+    σ_t^delta = omega + alpha (|e_(t-1)| - gamma e_(t-1))^delta + beta σ_(t-1)^delta, with the variance h = σ².
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.APARCH().fit(returns).params.round(1)
+              mu  omega  alpha  gamma  beta  delta
+        KO   0.0    0.1    0.1    0.5   0.9    1.6
+        JPM  0.0    0.1    0.1    0.6   0.9    1.1
+
+    References:
+        Ding, Granger and Engle (1993), A long memory property of stock market returns and a new model. Journal of
+        Empirical Finance.
+    """
 
     def variance_parameters(self) -> list[Parameter]:
         return [

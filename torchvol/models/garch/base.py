@@ -17,13 +17,26 @@ from torchvol.models.garch.recursion import Equation, GARCHRecursion
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class VolatilityModel(SeriesModel):
-    """Derive a GARCH variant from this: give `variance_parameters` and `recursion`.
+    """The base of a GARCH variant of your own: give `variance_parameters` and `recursion`.
 
     y_t = mean_t + e_t, e_t = √to_variance(h_t) z_t, and h_(t+1) = recursion(e_t, h_t). In the equation's methods, `e`
     and `h` are (B, 1) and each parameter `p.name` is (B, lags), padded with zeros. Column j of the result is what
-    today adds to h, j + 1 steps on.
+    today adds to h, j + 1 steps on. It takes `dist`, `mean`, `ar` and `startup` as `GARCH` does.
 
-    Options:
+    Example:
+        >>> class AbsoluteARCH(tv.VolatilityModel):
+        ...     def variance_parameters(self):
+        ...         return [tv.Parameter("level", 0.7, 1e-4, power=1), tv.Parameter("alpha", 0.3, 0, 1)]
+        ...
+        ...     def recursion(self, e, h, p):
+        ...         return (p.level + p.alpha * e.abs()) ** 2
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> AbsoluteARCH().fit(returns).params.round(2)
+               mu  level  alpha
+        KO   0.11   1.08   0.31
+        JPM  0.13   1.23   0.48
+
+    Args:
         ma: Lagged residuals in the mean, `ma1`, `ma2`, ...
         in_mean: "vol", "var" or "log" adds `kappa` times the variance's root, the variance or its log to the mean.
     """
@@ -43,22 +56,51 @@ class VolatilityModel(SeriesModel):
 
     @abstractmethod
     def variance_parameters(self) -> list[Parameter]:
-        """The parameters of the recursion."""
+        """The parameters of the recursion, with starts and bounds for data of unit variance.
+
+        Example:
+            >>> [parameter.name for parameter in tv.GJR().variance_parameters()]
+            ['omega', 'alpha', 'gamma', 'beta']
+        """
 
     @abstractmethod
     def recursion(self, e: Tensor, h: Tensor, p: Values) -> Tensor:
-        """The next h from today's residual and h."""
+        """The next h, (B, lags), from today's residual `e` and `h`, at the parameters `p`.
+
+        Example:
+            >>> p = tv.GARCH().named(torch.tensor([0.0, 0.1, 0.1, 0.8]))
+            >>> tv.GARCH().recursion(torch.tensor(2.0), torch.tensor(1.0), p)
+            tensor(1.3000)
+        """
 
     def presample(self, s2: Tensor, p: Values) -> Tensor:
-        """The recursion before the first observation, where e² = s² and either sign is as likely."""
+        """The recursion before the first observation, at `p`, where e² and h are `s2` and either sign is as likely.
+
+        Example:
+            >>> p = tv.GARCH().named(torch.tensor([0.0, 0.1, 0.1, 0.8]))
+            >>> tv.GARCH().presample(torch.tensor(2.0), p)
+            tensor(1.9000)
+        """
         return (self.recursion(s2.sqrt(), s2, p) + self.recursion(-s2.sqrt(), s2, p)) / 2
 
     def expected(self, h: Tensor, p: Values) -> Tensor:
-        """The mean of the recursion over the shock, if that is linear in h. It gives exact forecasts."""
+        """The mean of the recursion over the shock, at `h` and `p`. If it is linear in h, it gives exact forecasts.
+
+        Example:
+            >>> p = tv.GARCH().named(torch.tensor([0.0, 0.1, 0.1, 0.8]))
+            >>> tv.GARCH().expected(torch.tensor(2.0), p)
+            tensor(1.9000)
+        """
         raise NotImplementedError
 
     def to_variance(self, h: Tensor, p: Values) -> Tensor:
-        """The variance, where the recursion is in some transform of it."""
+        """The variance in the data's units squared, where the recursion's `h` is a transform of it that may need `p`.
+
+        Example:
+            >>> p = tv.EGARCH().named(torch.zeros(5))
+            >>> tv.EGARCH().to_variance(torch.tensor(0.0), p)
+            tensor(1.)
+        """
         return h
 
     def _slope(self, e: Tensor, h: Tensor, p: Values) -> Tensor:

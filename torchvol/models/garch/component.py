@@ -15,9 +15,20 @@ from torchvol.models.garch.recursion import GARCHRecursion
 @register("component")
 @dataclass(frozen=True, repr=False)
 class ComponentGARCH(VolatilityModel):
-    """h_t = q_t + alpha (e²_(t-1) - q_(t-1)) + beta (h_(t-1) - q_(t-1)), about the slow component q.
+    """GARCH about a level q that moves slowly itself.
 
+    h_t = q_t + alpha (e²_(t-1) - q_(t-1)) + beta (h_(t-1) - q_(t-1)), and
     q_t = omega + rho q_(t-1) + phi (e²_(t-1) - h_(t-1)). All are ≥ 0, phi ≤ beta, and alpha + beta ≤ rho ≤ 1.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks")["KO"])
+        >>> tv.ComponentGARCH().fit(returns).params.round(2)
+              mu  omega  alpha  beta  rho   phi
+        KO  0.06   0.01    0.1  0.61  1.0  0.03
+
+    References:
+        Engle and Lee (1999), A long-run and short-run component model of stock return volatility. In Cointegration,
+        Causality, and Forecasting.
     """
 
     def variance_parameters(self) -> list[Parameter]:

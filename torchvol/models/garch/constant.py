@@ -13,7 +13,15 @@ from torchvol.models.garch.base import VolatilityModel
 @register("constant")
 @dataclass(frozen=True, repr=False)
 class Constant(VolatilityModel):
-    """h = omega: the historical estimator."""
+    """A constant variance, h = omega: the historical estimator, and the benchmark for all the others.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.Constant().fit(returns).params.round(2)
+               mu  omega
+        KO   0.04   2.11
+        JPM  0.04   4.60
+    """
 
     def variance_parameters(self) -> list[Parameter]:
         return [Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)]

@@ -20,11 +20,22 @@ NORMAL_MEAN_SIZE = math.sqrt(2 / math.pi)
 @register("egarch")
 @dataclass(frozen=True, repr=False)
 class EGARCH(VolatilityModel):
-    """ln h_t = omega + Σ [alpha_i (|z_(t-i)| - √(2/π)) + gamma_i z_(t-i)] + Σ beta_j ln h_(t-j).
+    """Exponential GARCH: the log of the variance h follows the size and the sign of the standardized residual z.
 
+    ln h_t = omega + Σ [alpha_i (|z_(t-i)| - √(2/π)) + gamma_i z_(t-i)] + Σ beta_j ln h_(t-j).
     √(2/π) is used under every density. beta ≥ 0 and Σ beta ≤ 1.
 
-    Options:
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.EGARCH().fit(returns).params.round(2)
+               mu  omega  alpha  gamma  beta
+        KO   0.01   0.03   0.11  -0.07  0.96
+        JPM  0.03   0.04   0.20  -0.12  0.97
+
+    References:
+        Nelson (1991), Conditional heteroskedasticity in asset returns: a new approach. Econometrica.
+
+    Args:
         p, q: Lags of the shock and of the variance.
         invertible: Search only where the filter forgets its start.
     """

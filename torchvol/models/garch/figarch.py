@@ -30,11 +30,22 @@ _AGREED = 1e-13
 @register("figarch")
 @dataclass(frozen=True, repr=False)
 class FIGARCH(VolatilityModel):
-    """h_t = omega / (1 - beta) + Σ λ_i e²_(t-i), with 1 - λ(L) = (1 - phi L) (1 - L)^d / (1 - beta L).
+    """Fractionally integrated GARCH, in which a shock fades like a power of time.
 
+    h_t = omega / (1 - beta) + Σ λ_i e²_(t-i), with 1 - λ(L) = (1 - phi L) (1 - L)^d / (1 - beta L).
     phi, d and beta are from 0 to 1, and no weight λ_i is negative.
 
-    Options:
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks")["KO"])
+        >>> tv.FIGARCH().fit(returns).params.round(2)
+              mu  omega  phi     d  beta
+        KO  0.06    0.0  1.0  0.12  0.98
+
+    References:
+        Baillie, Bollerslev and Mikkelsen (1996), Fractionally integrated generalized autoregressive conditional
+        heteroskedasticity. Journal of Econometrics.
+
+    Args:
         truncation: How many weights.
     """
 

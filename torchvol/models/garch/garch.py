@@ -35,7 +35,7 @@ BETA_STARTS = (0.92, 0.9995, 0.6, 0.0)
 class _Linear(VolatilityModel):
     """What ARCH, GARCH and GJR share.
 
-    Options:
+    Args:
         p: Lags of the shock. Later ones are `alpha2`, `alpha3`, ...
         stationary: False lifts the bound of 1 on the persistence.
         targeting: Set omega so that the stationary variance is the mean squared residual.
@@ -110,7 +110,21 @@ class _Linear(VolatilityModel):
 @register("arch")
 @dataclass(frozen=True, repr=False)
 class ARCH(_Linear):
-    """h_t = omega + Σ alpha_i e²_(t-i). All terms are ≥ 0, and Σ alpha ≤ 1."""
+    """The variance h is a weighted sum of the last squared residuals e.
+
+    h_t = omega + Σ alpha_i e²_(t-i). All terms are ≥ 0, and Σ alpha ≤ 1.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.ARCH(p=2).fit(returns).params.round(2)
+               mu  omega  alpha  alpha2
+        KO   0.09   1.13   0.11    0.30
+        JPM  0.12   1.59   0.36    0.28
+
+    References:
+        Engle (1982), Autoregressive conditional heteroscedasticity with estimates of the variance of United Kingdom
+        inflation. Econometrica.
+    """
 
     q: int = field(default=0, init=False)
 
@@ -118,9 +132,22 @@ class ARCH(_Linear):
 @register("garch")
 @dataclass(frozen=True, repr=False)
 class GARCH(_Linear):
-    """h_t = omega + Σ alpha_i e²_(t-i) + Σ beta_j h_(t-j). All terms are ≥ 0, and Σ alpha + Σ beta ≤ 1.
+    """The variance h follows the last squared residuals e and its own past.
 
-    Options:
+    h_t = omega + Σ alpha_i e²_(t-i) + Σ beta_j h_(t-j). All terms are ≥ 0, and Σ alpha + Σ beta ≤ 1.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fit = tv.GARCH(dist="t").fit(returns)
+        >>> fit.params.round(2)
+               mu  omega  alpha  beta    nu
+        KO   0.11   0.07   0.12  0.85  4.03
+        JPM  0.08   0.13   0.14  0.83  6.98
+
+    References:
+        Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity. Journal of Econometrics.
+
+    Args:
         q: Lags of the variance.
     """
 
@@ -128,11 +155,23 @@ class GARCH(_Linear):
 @register("gjr")
 @dataclass(frozen=True, repr=False)
 class GJR(_Linear):
-    """h_t = omega + Σ (alpha_i + gamma_i 1[e_(t-i) < 0]) e²_(t-i) + Σ beta_j h_(t-j).
+    """GARCH in which a negative residual e may raise the variance h more than a positive one.
 
+    h_t = omega + Σ (alpha_i + gamma_i 1[e_(t-i) < 0]) e²_(t-i) + Σ beta_j h_(t-j).
     alpha ≥ 0, alpha + gamma ≥ 0, beta ≥ 0, and Σ (alpha + gamma / 2 + beta) ≤ 1.
 
-    Options:
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.GJR(dist="t").fit(returns).params.round(2)
+               mu  omega  alpha  gamma  beta    nu
+        KO   0.10   0.07   0.07   0.09  0.85  4.11
+        JPM  0.04   0.08   0.02   0.19  0.87  6.97
+
+    References:
+        Glosten, Jagannathan and Runkle (1993), On the relation between the expected value and the volatility of the
+        nominal excess return on stocks. Journal of Finance.
+
+    Args:
         q: Lags of the variance.
     """
 

@@ -13,10 +13,20 @@ from torchvol.models.garch.base import VolatilityModel
 @register("ewma")
 @dataclass(frozen=True, repr=False)
 class EWMA(VolatilityModel):
-    """h_t = (1 - decay) e²_(t-1) + decay h_(t-1).
+    """An exponentially weighted moving average of the squared residuals e.
 
-    Options:
-        decay: A number, or None to estimate it.
+    h_t = (1 - decay) e²_(t-1) + decay h_(t-1).
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.EWMA().fit(returns).forecast()["variance"].round(2).tolist()
+        [0.96, 1.62]
+
+    References:
+        J.P. Morgan and Reuters (1996), RiskMetrics Technical Document.
+
+    Args:
+        decay: A number between 0 and 1, or None to estimate it.
     """
 
     # It has no level to revert to, so a simulation starts from a variance of 1 and stays near it.
@@ -47,7 +57,20 @@ class EWMA(VolatilityModel):
 @register("igarch")
 @dataclass(frozen=True, repr=False)
 class IGARCH(VolatilityModel):
-    """h_t = omega + alpha e²_(t-1) + (1 - alpha) h_(t-1). A shock to the variance never dies out."""
+    """Integrated GARCH, in which a shock to the variance never dies out.
+
+    h_t = omega + alpha e²_(t-1) + (1 - alpha) h_(t-1).
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.IGARCH().fit(returns).params.round(2)
+               mu  omega  alpha
+        KO   0.06   0.02   0.07
+        JPM  0.09   0.08   0.17
+
+    References:
+        Engle and Bollerslev (1986), Modelling the persistence of conditional variances. Econometric Reviews.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

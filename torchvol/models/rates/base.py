@@ -19,7 +19,7 @@ _USUAL_RATE = 5.0
 class RateModel(SeriesModel):
     """y_t = r_t - r_(t-1) has the mean a0 + a1 r_(t-1), and L_t = (r_(t-1) + shift)^(2 power) scales its variance.
 
-    Options:
+    Args:
         power: In the level factor L_t = (r_(t-1) + shift)^(2 power): a number, or None to estimate it.
         shift: Lets rates at or below zero be used.
     """

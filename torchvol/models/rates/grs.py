@@ -21,7 +21,20 @@ from torchvol.models.regimes.prior import RegimePrior
 @register("ckls")
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CKLS(RateModel, RegimeModel):
-    """Δr_t has the mean a0 + a1 r_(t-1) and the variance sigma² r_(t-1)^(2 power). By default `power` is estimated."""
+    """A short rate r that reverts to a mean, with a volatility that is a power of its level.
+
+    Δr_t has the mean a0 + a1 r_(t-1) and the variance sigma² r_(t-1)^(2 power). By default `power` is estimated.
+
+    Example:
+        >>> rates = tv.datasets.load("rates")
+        >>> tv.CKLS().fit(rates).params.round(2)
+                a0    a1  sigma  power
+        rate  0.05 -0.01   0.15   0.67
+
+    References:
+        Chan, Karolyi, Longstaff and Sanders (1992), An empirical comparison of alternative models of the short-term
+        interest rate. Journal of Finance.
+    """
 
     power: float | None = None
 
@@ -33,11 +46,22 @@ class CKLS(RateModel, RegimeModel):
 @register("grs")
 @dataclass(frozen=True, repr=False)
 class GRS(RateModel, RegimeModel):
-    """In regime k, Δr_t has the mean a0_k + a1_k r_(t-1) and the variance sigma_k² L_t + alpha_k e² + beta_k h.
+    """The generalized regime-switching model of a short rate r, with a level effect L and GARCH terms.
 
+    In regime k, Δr_t has the mean a0_k + a1_k r_(t-1) and the variance sigma_k² L_t + alpha_k e² + beta_k h.
     e and h are the last residual and variance of the whole mixture.
 
-    Options:
+    Example:
+        >>> rates = tv.datasets.load("rates")
+        >>> tv.GRS(garch=False).fit(rates).durations.round(0)
+        regime     1     2
+        rate    27.0  12.0
+
+    References:
+        Gray (1996), Modeling the conditional distribution of interest rates as a regime-switching process. Journal of
+        Financial Economics.
+
+    Args:
         regimes: How many.
         garch: False drops alpha and beta.
         level: False puts `omega_k` in place of the level term.

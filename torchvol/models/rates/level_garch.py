@@ -18,9 +18,21 @@ from torchvol.models.rates.base import RateModel
 @register({f"level-{variance}": {"variance": variance} for variance in ("garch", "gjr", "egarch")})
 @dataclass(frozen=True, repr=False)
 class LevelGARCH(RateModel):
-    """Δr_t has the mean a0 + a1 r_(t-1) and the variance h_t L_t.
+    """A short rate r whose variance is a GARCH term h times the level effect L.
 
-    Options:
+    Δr_t has the mean a0 + a1 r_(t-1) and the variance h_t L_t.
+
+    Example:
+        >>> rates = tv.datasets.load("rates")
+        >>> tv.LevelGARCH().fit(rates).params.round(2)
+                a0   a1  omega  alpha  beta
+        rate  0.04 -0.0    0.0   0.06  0.77
+
+    References:
+        Brenner, Harjes and Kroner (1996), Another look at models of the short-term interest rate. Journal of Financial
+        and Quantitative Analysis.
+
+    Args:
         variance: The equation of h. Under "garch" and "gjr" it is driven by the unscaled e², with no bound on
             alpha + beta. Under "egarch" it is driven by z = e / √(h L).
         invertible: As in `EGARCH`.

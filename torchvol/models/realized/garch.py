@@ -14,10 +14,25 @@ from torchvol.models.garch.recursion import Equation, GARCHRecursion
 @register("realized-garch")
 @dataclass(frozen=True, repr=False)
 class RealizedGARCH(VolatilityModel):
-    """ln h_t = omega + beta ln h_(t-1) + gamma ln x_(t-1), with x the realized variance.
+    """GARCH in logarithms that is driven by the realized variance x, and explains it too.
 
-    ln x_t = xi + phi ln h_t + tau1 z_t + tau2 (z_t² - 1) + u_t, where u is normal with the standard deviation
-    `sigma_u`. The likelihood is that of the returns and ln x together. 0 ≤ beta ≤ 1 and gamma ≥ 0.
+    ln h_t = omega + beta ln h_(t-1) + gamma ln x_(t-1), and
+    ln x_t = xi + phi ln h_t + tau1 z_t + tau2 (z_t² - 1) + u_t.
+
+    Example:
+        >>> params = dict(mu=0, omega=0.1, beta=0.55, gamma=0.4, xi=-0.25, phi=1, tau1=-0.1, tau2=0.1, sigma_u=0.4)
+        >>> returns = tv.RealizedGARCH().simulate(params, 2000, seed=0)
+        >>> realized = tv.RealizedGARCH().simulate(params, 2000, seed=0, what="realized")
+        >>> tv.RealizedGARCH().fit(returns, realized=realized).params[["beta", "gamma"]].round(2)
+           beta  gamma
+        0  0.54   0.42
+
+    u is normal with the standard deviation `sigma_u`. The likelihood is that of the returns and ln x together.
+    0 ≤ beta ≤ 1 and gamma ≥ 0.
+
+    References:
+        Hansen, Huang and Shek (2012), Realized GARCH: a joint model for returns and realized measures of volatility.
+        Journal of Applied Econometrics.
     """
 
     _takes_realized = True

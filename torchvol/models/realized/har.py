@@ -41,13 +41,25 @@ _LEAST_DRAWN = 1e-3
 @register({"har": {}, "log-har": {"log": True}})
 @dataclass(frozen=True, repr=False)
 class HAR(SeriesModel):
-    """x_t = const + mean1 x_(t-1) + mean5 (the mean of the last 5) + ... + an error of variance `sigma2`.
+    """The heterogeneous autoregression of the realized variance x, on its means over a day, a week and a month.
 
-    x is the realized variance, whose likelihood this is, and its forecast is the variance of the return. The returns'
-    mean is not among the parameters. The lags' coefficients add up to at most 1. `dist`, `ar` and `startup` must
-    keep their defaults.
+    x_t = const + mean1 x_(t-1) + mean5 (the mean of the last 5) + ... + an error of variance `sigma2`.
 
-    Options:
+    Example:
+        >>> params = {"const": 0.1, "mean1": 0.4, "mean5": 0.3, "mean22": 0.2, "sigma2": 0.1}
+        >>> returns = tv.HAR().simulate(params, 5000, seed=0)
+        >>> realized = tv.HAR().simulate(params, 5000, seed=0, what="realized")
+        >>> tv.HAR().fit(returns, realized=realized).params.round(2)
+           const  mean1  mean5  mean22  sigma2
+        0   0.13    0.4   0.32    0.15     0.1
+
+    The likelihood is that of x, and its forecast is the variance of the return. The returns' mean is not among the
+    parameters. The lags' coefficients add up to at most 1. `dist`, `ar` and `startup` must keep their defaults.
+
+    References:
+        Corsi (2009), A simple approximate long-memory model of realized volatility. Journal of Financial Econometrics.
+
+    Args:
         lags: The spans of the means.
         log: Model ln x, by the means of ln x. The variance is still in levels.
     """

@@ -22,7 +22,7 @@ OMEGA = space_of([Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)])
 class RegimeModel(SeriesModel):
     """In regime k, y_t has the mean μ_k and the variance h_k. The regime is a hidden Markov chain.
 
-    Options:
+    Args:
         common_mean: Give all regimes the same mean coefficients.
         separate_nu: Give each regime its own `nu` (and `skew`).
         order: Number the regimes by rising average "variance" or "mean".

@@ -16,7 +16,15 @@ if TYPE_CHECKING:
 
 
 class RegimeFit(Fit):
-    """A `Fit` that also describes its Markov chain. Regimes are numbered from 1."""
+    """A `Fit` that also describes its Markov chain. Regimes are numbered from 1.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.MarkovSwitching().fit(returns).stationary_probabilities.round(2)
+        regime     1     2
+        KO      0.86  0.14
+        JPM     0.88  0.12
+    """
 
     @property
     def _windows(self) -> Windows:
@@ -39,7 +47,13 @@ class RegimeFit(Fit):
         return seen.filtered if kind == "filtered" else seen.get("predicted", seen.weights)
 
     def most_likely_path(self) -> pd.DataFrame:
-        """(time, series): the single sequence of regimes that is most probable given all the data."""
+        """(time, series): the single sequence of regimes that is most probable given all the data.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.MarkovSwitching().fit(returns).most_likely_path().loc["2020-03-16"].tolist()
+            [2.0, 2.0]
+        """
         seen = self._seen
         path = chain.most_likely_path(seen, self._windows, self._fitted.backend) if self._windows.steps else seen.loglik
         return self._over_time(torch.where(seen.loglik.isnan(), torch.nan, path))

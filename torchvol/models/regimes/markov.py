@@ -14,9 +14,22 @@ from torchvol.models.regimes.prior import RegimePrior
 @register("markov")
 @dataclass(frozen=True, repr=False)
 class MarkovSwitching(RegimeModel):
-    """In regime k, y_t has the mean `mu_k` and the variance `omega_k`; `p_ij` = Pr(S_t = j | S_(t-1) = i).
+    """Returns whose mean and variance switch between regimes, which follow a hidden Markov chain S.
 
-    Options:
+    In regime k, y_t has the mean `mu_k` and the variance `omega_k`. `p_ij` = Pr(S_t = j | S_(t-1) = i).
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.MarkovSwitching().fit(returns).params.round(2)
+             mu_1  mu_2  omega_1  omega_2  p_12  p_21
+        KO   0.10 -0.29     0.78     9.80  0.03  0.19
+        JPM  0.07 -0.16     1.96    22.75  0.01  0.08
+
+    References:
+        Hamilton (1989), A new approach to the economic analysis of nonstationary time series and the business cycle.
+        Econometrica.
+
+    Args:
         regimes: How many.
         common_variance: Only the mean switches, and regimes are ordered by it.
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes.

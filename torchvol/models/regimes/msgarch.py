@@ -27,12 +27,27 @@ Kind = Literal["gray", "klaassen", "haas"]
 @register({kind: {"kind": kind} for kind in get_args(Kind)})
 @dataclass(frozen=True, repr=False)
 class MSGARCH(RegimeModel):
-    """h_(k,t+1) = omega_k + (alpha_k + gamma_k 1[y_t < m_k]) (y_t - m_k)² + beta_k v_k.
+    """Markov-switching GARCH: each regime k has a GARCH equation of its own.
 
-    m_k and v_k are today's mean and variance, mixed over regimes. alpha + beta may exceed 1 within a regime,
-    except with `startup="unconditional"`.
+    h_(k,t+1) = omega_k + (alpha_k + gamma_k 1[y_t < m_k]) (y_t - m_k)² + beta_k v_k, where m_k and v_k are today's
+    mean and variance, mixed over regimes.
 
-    Options:
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> fit = tv.MSGARCH(dist="t", regularize=True).fit(returns)
+        >>> fit.forecast()["variance"].round(1).tolist()
+        [1.0, 1.5]
+
+    alpha + beta may exceed 1 within a regime, except with `startup="unconditional"`.
+
+    References:
+        Gray (1996), Modeling the conditional distribution of interest rates as a regime-switching process. Journal of
+        Financial Economics.
+        Klaassen (2002), Improving GARCH volatility forecasts with regime-switching GARCH. Empirical Economics.
+        Haas, Mittnik and Paolella (2004), A new approach to Markov-switching GARCH models. Journal of Financial
+        Econometrics.
+
+    Args:
         kind: Mix with the predicted probabilities ("gray"), with those given tomorrow's regime k ("klaassen"),
             or take regime k's own ("haas").
         regimes: How many.

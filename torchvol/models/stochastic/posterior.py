@@ -34,7 +34,14 @@ _DRAWS_TO_SIMULATE = 200
 
 
 class Posterior(Result):
-    """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said."""
+    """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+        >>> posterior.ess.columns.tolist()
+        ['log_var', 'phi', 'sigma']
+    """
 
     def __init__(
         self, model: Dynamics[SVRecursion], panel: Panel, kept: Values, backend: str, settings: dict[str, object]
@@ -67,13 +74,30 @@ class Posterior(Result):
 
     @property
     def sd(self) -> pd.DataFrame:
+        """The posterior standard deviations."""
         return self._table(self._draws.std((2, 3)))
 
     def quantile(self, level: float) -> pd.DataFrame:
+        """Each parameter's quantile at this `level`, a probability.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.quantile(0.5)["phi"].round(1).item()
+            0.9
+        """
         return self._table(np.quantile(self._draws, level, (2, 3)))
 
     def interval(self, coverage: float = 0.95) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The lower and upper ends of equal-tailed intervals."""
+        """The lower and upper ends of equal-tailed intervals, which hold the share `coverage` of the draws.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> lower, upper = posterior.interval(0.9)
+            >>> bool((lower < upper).all(axis=None))
+            True
+        """
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must be between 0 and 1, not {coverage!r}")
         return self.quantile((1 - coverage) / 2), self.quantile((1 + coverage) / 2)
@@ -108,6 +132,7 @@ class Posterior(Result):
 
     @property
     def converged(self) -> pd.Series:
+        """Whether each series was sampled, and its chains agree."""
         return (self.status == "converged").rename("converged")
 
     @property
@@ -135,24 +160,52 @@ class Posterior(Result):
         return self._panel.frame(self._kept.volatility.T, self._dynamics.recursion.lags)
 
     def probabilities(self) -> pd.DataFrame:
-        """Smoothed regime probabilities, with columns (series, regime)."""
+        """Smoothed regime probabilities, with columns (series, regime).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.probabilities().columns.tolist()
+            [('KO', 1)]
+        """
         regimes = pd.RangeIndex(1, self.model.regimes + 1, name="regime")
         return self._panel.frame(self._kept.regimes.transpose(0, 1), self._dynamics.recursion.lags, regimes)
 
     def draws(self, series: object = None) -> dict[str, np.ndarray]:
-        """Each parameter's draws, for `arviz.dict_to_dataset`: (chain, draw, series), or (chain, draw) for one."""
+        """Each parameter's draws, for `arviz.dict_to_dataset`: (chain, draw, series), or (chain, draw) of one `series`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.draws("KO")["phi"].shape
+            (4, 400)
+        """
         values = np.moveaxis(self._draws, 0, -1) if series is None else self._draws[self._panel.series.get_loc(series)]
         return dict(zip(self.model.param_names, values.copy(), strict=True))
 
     def variance_paths(self) -> np.ndarray:
-        """(chain, draw, time, series) draws of h_t L_t. They are kept only with `keep_paths=True`."""
+        """(chain, draw, time, series) draws of h_t L_t. They are kept only with `keep_paths=True`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0, keep_paths=True)
+            >>> posterior.variance_paths().shape
+            (4, 400, 1005, 1)
+        """
         if "paths" not in self._kept:
             raise ValueError("the paths were not kept; sample with keep_paths=True")
         by_date = self._panel.unpack(self._kept.paths.permute(3, 0, 1, 2), self._dynamics.recursion.lags)
         return by_date.transpose(2, 3, 0, 1)
 
     def forecast(self, horizon: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
-        """As `Fit.forecast`, averaged over the draws of the parameters and of the last state."""
+        """As `Fit.forecast` with this `horizon` and `seed`, averaged over the draws of the parameters and last state.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.forecast(5).columns.tolist()
+            ['series', 'origin', 'horizon', 'mean', 'variance']
+        """
         options = ForecastOptions.checked(horizon, (), None, seed)
         model = self._dynamics
         likelihood = Likelihood.of(model, self._panel.sample(self._backend))
@@ -180,7 +233,14 @@ class Posterior(Result):
         return pd.concat(tables, ignore_index=True)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Everything about each parameter, with rows (series, parameter)."""
+        """Everything about each parameter, with rows (series, parameter).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.diagnostics().columns.tolist()
+            ['mean', 'sd', '2.5%', '97.5%', 'mc_error', 'ess', 'rhat']
+        """
         lower, upper = self.interval()
         columns = {"mean": self.params, "sd": self.sd, "2.5%": lower, "97.5%": upper}
         columns |= {"mc_error": self.mc_errors, "ess": self.ess, "rhat": self.rhat}
@@ -188,7 +248,15 @@ class Posterior(Result):
         return pd.DataFrame({name: table.to_numpy().ravel() for name, table in columns.items()}, rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Save to a new or empty folder, with the data, for `tv.load`."""
+        """Save with the data to `path`, a new or empty folder, for `tv.load`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.save("sv")
+            >>> tv.load("sv").seed
+            0
+        """
         self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
@@ -202,6 +270,14 @@ class Posterior(Result):
         return f"{len(named)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
 
     def summary(self) -> Summary:
+        """The table of `diagnostics` and the half-lives, as text that a notebook shows as tables.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.summary().splitlines()[0]
+            'Posterior of SV() for 1 series: 4 chains of 400 draws'
+        """
         lives = list_some([f"{label(name)} {life:.3g}" for name, life in self.half_life.dropna().items()])
         notes = [f"Note: {self._trouble()}."] if self._trouble() else []
         return Summary.of(

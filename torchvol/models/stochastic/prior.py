@@ -14,9 +14,13 @@ PriorName = Literal["default", "stochvol", "ksc", "paper"]
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Independent priors. The defaults are proper and don't depend on the data's units.
+    """Independent priors for `sample`. The defaults are proper and don't depend on the data's units.
 
-    Attributes:
+    Example:
+        >>> tv.Prior(phi=(20.0, 1.5)).phi
+        (20.0, 1.5)
+
+    Args:
         log_var: (mean, sd) of a normal for the lowest level. A mean of None is the log of the data's mean square.
         gap: (mean, sd) of a normal, cut at 0, for each step up to the next level.
         phi: (a, b) of a beta for (phi + 1) / 2.
@@ -55,7 +59,12 @@ class Prior:
 
     @classmethod
     def named(cls, name: PriorName) -> "Prior":
-        """ "default", "stochvol", "ksc" or "paper"."""
+        """The prior whose `name` is "default", "stochvol", "ksc" or "paper".
+
+        Example:
+            >>> tv.Prior.named("ksc").sigma_inverse_gamma
+            (2.5, 0.025)
+        """
         if name not in _PUBLISHED:
             raise ValueError(f"prior must be a Prior or one of {', '.join(map(repr, _PUBLISHED))}, not {name!r}")
         return _PUBLISHED[name]

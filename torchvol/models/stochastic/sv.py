@@ -31,7 +31,7 @@ from torchvol.progress import progress_bar
 class SampledModel(SeriesModel):
     """A model that can also be sampled. Its shocks are normal or t, and its start is stationary.
 
-    Options:
+    Args:
         regimes: How many levels ln h switches between.
         leverage: Add `rho`, the correlation of today's ε with the shock to tomorrow's ln h.
     """
@@ -93,10 +93,23 @@ class SampledModel(SeriesModel):
         """Draw from the posterior by Gibbs sampling, for all series and chains at once.
 
         Args:
-            draws: How many to keep from each chain, one every `thin` sweeps after `burn` sweeps.
+            data: (time,) or (time, series), as in `fit`.
+            draws, burn, thin: Each chain keeps `draws` draws, one every `thin` sweeps after `burn` sweeps.
+            chains: How many for each series. They start apart.
+            seed: None takes a fresh one, which the result records.
             prior: A `Prior`, or "stochvol", "ksc" or "paper" for published ones.
             keep_paths: Keep every drawn variance path, not just their means.
             device, backend, progress: As in `fit`.
+
+        Returns:
+            A `Posterior`, in the data's units.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
+            >>> posterior.params.round(1)
+                log_var  phi  sigma
+            KO      0.1  0.9    0.4
         """
         check_choice("backend", backend, BACKENDS)
         if self._held:
@@ -125,19 +138,43 @@ class SampledModel(SeriesModel):
 @register("sv")
 @dataclass(frozen=True, repr=False)
 class SV(SampledModel):
-    """e_t = √h_t ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+    """Stochastic volatility: the log of the variance h has shocks η of its own.
+
+    e_t = √h_t ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+
+    Example:
+        >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+        >>> tv.SV().fit(returns).params.round(2)
+             log_var   phi  sigma
+        KO      0.07  0.91   0.40
+        JPM     0.85  0.95   0.29
 
     e is the data less their least-squares mean, which is not among the parameters. With dist="t", e has a further
     factor √τ_t, an inverse gamma of mean 1. `startup` must keep its default.
+
+    References:
+        Kim, Shephard and Chib (1998), Stochastic volatility: likelihood inference and comparison with ARCH models.
+        Review of Economic Studies.
     """
 
 
 @register("level-sv")
 @dataclass(frozen=True, repr=False)
 class LevelSV(RateModel, SampledModel):
-    """e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
+    """A short rate r whose variance is a stochastic volatility h times the level effect L.
 
+    e_t = √(h_t L_t) ε_t, ln h_t = log_var_k + x_t in regime k, and x_t = phi x_(t-1) + sigma η_t.
     e is the least-squares residual of Δr_t on a constant and Δr_(t-1). `dist` is as in `SV`.
+
+    Example:
+        >>> rates = tv.datasets.load("rates")
+        >>> tv.LevelSV().fit(rates).params.round(2)
+              log_var   phi  sigma
+        rate    -4.23  0.95   0.46
+
+    References:
+        Kalimipalli and Susmel (2004), Regime-switching stochastic volatility and short-term interest rates. Journal of
+        Empirical Finance.
     """
 
     # The rate has no level to revert to, so a burn-in would only carry it away from its start.
