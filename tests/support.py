@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torchvol as tv
+import torchvol.models
 from torchvol.base.registry import REGISTRY
 from torchvol.core import Values
 from torchvol.training.arguments import pack

@@ -176,7 +176,6 @@ def test_published_posteriors():
     assert euro.ess.loc["USD", "sigma"] / 4 > 100
 
 
-@pytest.mark.slow
 @short_run
 @pytest.mark.slow
 def test_the_simulation_study_has_nominal_coverage():

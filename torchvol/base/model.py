@@ -222,8 +222,8 @@ class Model(Description, AnyModel):
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
             >>> y = torch.tensor(returns.to_numpy())
             >>> params = torch.tensor([[0.0, 0.05, 0.1, 0.85]] * 2, dtype=torch.float64, requires_grad=True)
-            >>> tv.GARCH().loglik(params, y).sum().backward()
-            >>> params.grad.shape
+            >>> (gradient,) = torch.autograd.grad(tv.GARCH().loglik(params, y).sum(), params)
+            >>> gradient.shape
             torch.Size([2, 4])
         """
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}

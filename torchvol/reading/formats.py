@@ -36,7 +36,7 @@ def rows_in(raw: bytes, request: Request) -> tuple[Iterator[Row], str, str]:
     encoding, is_guess = (request.encoding, False) if request.encoding else encodings.detect(raw)
     delimiter = request.delimiter or text_files.detect_delimiter(raw, encoding)
     request.note(f"format: text in {encoding}, with {delimiter!r} between cells")
-    return text_files.text_rows(raw, encoding, delimiter), delimiter, encoding * is_guess
+    return text_files.text_rows(raw, encoding, delimiter), delimiter, encoding if is_guess else ""
 
 
 def tables_in(raw: bytes, request: Request) -> list[Table]:
