@@ -15,6 +15,7 @@ from torchvol.evaluation.realized import realized_variance
 from torchvol.models import *  # noqa: F403
 from torchvol.optim.minimize import minimize
 from torchvol.reading.files import read
+from torchvol.reading.positions import read_positions
 
 # A star import also brings the names of the families' folders, which are private.
 _NAMES = sorted(name for name, value in globals().items() if callable(value) or value is datasets)

@@ -2,17 +2,16 @@
 
 import collections
 import re
-import unicodedata
 from collections.abc import Collection
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchvol.data.asset_names import AssetNames, is_cash_name
 from torchvol.errors import DataWarning, warn
-from torchvol.reading import containers
-from torchvol.reading.formats import rows_in
+from torchvol.reading.holding_headings import columns_by_role
+from torchvol.reading.holdings import Holdings, Sheet, find_holdings
 from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
 from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
@@ -25,29 +24,83 @@ _BASIS_POINTS = re.compile(r"(?<![a-z\d])(?<!\d )(bps|(?-i:bp)|basis points?)(?!
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 # Absolute weights add up to about 1 as fractions, and to about 100 as percentages.
 _LARGEST_LEVERAGE = 10
+_NEAR_A_HUNDRED = 5
 
 
 def read_weights(path: str, assets: Collection[object], request: Request) -> pd.DataFrame:
     """(asset, portfolio), with NaN for blanks. Names are matched to the `assets` as text, and 25% is 0.25."""
     try:
-        (file,) = containers.files_in(path)
-        rows, delimiter, _ = rows_in(next(containers.contents(Path(file)))[1], request)
-        return _weights(list(rows), {_tidy(str(name)): name for name in assets}, request, delimiter == ";")
+        sheet = Sheet.of(path, request)
+        names = AssetNames(assets)
+        holdings = find_holdings(sheet, names)
+        # Columns of numbers that say nothing of a holding are further portfolios.
+        if (
+            holdings
+            and holdings.rows
+            and not (holdings.others and "weight" in holdings.headings and not holdings.describes_holdings)
+        ):
+            return _of_holdings(holdings, names)
+        return _of_portfolios(sheet, names)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip()
+def _of_holdings(holdings: Holdings, names: AssetNames) -> pd.DataFrame:
+    """One portfolio. Cash earns nothing, so it is left out."""
+    headings = holdings.headings
+    if "weight" in headings:
+        heading = headings["weight"]
+        weights = fractions_of(holdings)
+    elif "value" in headings or {"shares", "price"} <= headings.keys():
+        heading = headings.get("value", "portfolio")
+        weights = _shares_of_the_total(holdings)
+    else:
+        raise ValueError("it has no column of weights. For numbers of shares, use `torchvol risk` or --positions")
+    rows = {}
+    for row, weight in zip(holdings.rows, weights, strict=True):
+        is_idle = row.kind == "cash" or (row.asset not in names and weight == 0)
+        if is_idle:
+            continue
+        if np.isnan(weight):
+            raise ValueError(f"row {row.line}, {heading}: the weight is missing; write 0 for an asset that is not held")
+        rows[row.line] = (row.asset, weight)
+    return pd.DataFrame(rows.values(), columns=["asset", heading]).set_index("asset").rename_axis(None)
 
 
-def _weights(rows: list[Row], assets: dict[str, object], request: Request, commas_likely: bool) -> pd.DataFrame:
-    rows = [(line, list(map(_tidy, cells))) for line, cells in rows if any(map(str.strip, cells))]
-    rows = _names_first(rows, assets)
+def fractions_of(holdings: Holdings) -> np.ndarray:
+    weights = holdings.numbers("weight")
+    if any("%" in text for text in holdings.texts("weight")):
+        return weights / 100
+    dates = max(1, len(set(holdings.texts("date")) - {""}))
+    return _as_fractions(weights, holdings.headings["weight"], "", books=dates)
+
+
+def _shares_of_the_total(holdings: Holdings) -> np.ndarray:
+    headings = holdings.headings
+    if "value" in headings:
+        money = holdings.numbers("value")
+        source = repr(headings["value"])
+    else:
+        money = holdings.numbers("shares") * holdings.numbers("price")
+        source = f"{headings['shares']!r} times {headings['price']!r}"
+    net = np.nansum(money)
+    gross = np.nansum(np.abs(money))
+    # A hedged book is worth next to nothing.
+    total, kind = (net, "net") if net > gross / 2 else (gross, "gross")
+    warn(
+        f"there is no column of weights, so they are {source} over its {kind} total of {total:,.0f}, and risk is in "
+        "percent of that. For risk in money, use `torchvol risk` or --positions",
+        DataWarning,
+    )
+    return money / (total or 1.0)
+
+
+def _of_portfolios(sheet: Sheet, assets: AssetNames) -> pd.DataFrame:
+    rows = _names_first(sheet.rows, assets)
     # Titles and notes have one cell. A header has no number, unless it leaves the corner blank.
     rows = [row for row in rows if row[1][0] in assets or (any(row[1][1:]) and not row[1][0].startswith("#"))]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, assets)), len(rows))
-    body = [row for row in rows[first:] if row[1][0] in assets or row[1][0].lower() not in _TOTALS]
+    body = [row for row in rows[first:] if row[1][0] in assets or not _is_idle(row[1][0])]
     width = max((at for _, cells in body for at, cell in enumerate(cells) if cell), default=0)
     if not width:
         raise ValueError("there are no weights; write a row for each asset, such as AAPL,0.25")
@@ -72,22 +125,40 @@ def _weights(rows: list[Row], assets: dict[str, object], request: Request, comma
         pa.array([None if is_missing(text) else text.removesuffix("%") for text in column], pa.string())
         for column in texts
     ]
-    values = parse_numbers(columns, request.decimal, place, commas_likely=commas_likely)
+    values = parse_numbers(columns, sheet.request.decimal, place, commas_likely=sheet.commas_likely)
     values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
-    for column, name in enumerate(header[:width]):
+    for column, name in enumerate(header[:width] or ["portfolio"]):
         if not any("%" in text for text in texts[column]):
             unit = rows[first - 1][1][column + 1] if has_units else ""
             values[:, column] = _as_fractions(values[:, column], name, unit)
-    return pd.DataFrame(values, [assets.get(cells[0], cells[0]) for _, cells in body], header[:width] or ["portfolio"])
+    names = [assets.find(cells[0]) if cells[0] in assets else cells[0] for _, cells in body]
+    return pd.DataFrame(values, names, header[:width] or ["portfolio"])
 
 
-def _as_fractions(weights: np.ndarray, name: str, unit: str) -> np.ndarray:
-    """A column whose heading or unit may say percent or basis points."""
+def _is_idle(name: str) -> bool:
+    return name.lower() in _TOTALS or is_cash_name(name)
+
+
+def _as_fractions(weights: np.ndarray, name: str, unit: str, books: int = 1) -> np.ndarray:
+    """A column whose heading or unit may say percent or basis points. It holds so many `books`, one after another."""
     labels = [_CAMEL_CASE.sub(" ", label) for label in (name, unit)]
+    gross = np.nansum(np.abs(weights)) / books
     if not any(map(_PERCENT.search, labels)):
-        return weights / 10_000 if any(map(_BASIS_POINTS.search, labels)) else weights
+        if any(map(_BASIS_POINTS.search, labels)):
+            return weights / 10_000
+        net = np.nansum(weights) / books
+        if "weight" in columns_by_role([name]) and abs(net - 100) < _NEAR_A_HUNDRED:
+            warn(f"the weights {name!r} add up to {net:.4g}, so they are read as percent", DataWarning)
+            return weights / 100
+        if gross > _LARGEST_LEVERAGE:
+            warn(
+                f"the weights {name!r} add up to {gross:,.6g} in size, and multiply returns in percent as they are. If "
+                "they are percent, write % in their heading. If they are money, use `torchvol risk` or --positions",
+                DataWarning,
+            )
+        return weights
     # Workbooks store a cell shown as 25% as 0.25, so the heading alone can't tell.
-    if (gross := np.nansum(np.abs(weights))) > _LARGEST_LEVERAGE:
+    if gross > _LARGEST_LEVERAGE:
         return weights / 100
     warn(
         f"the weights {name!r} are headed as percent but add up to only {gross:g}, so they are read as fractions; "
@@ -97,7 +168,7 @@ def _as_fractions(weights: np.ndarray, name: str, unit: str) -> np.ndarray:
     return weights
 
 
-def _names_first(rows: list[Row], assets: Collection[str]) -> list[Row]:
+def _names_first(rows: list[Row], assets: AssetNames) -> list[Row]:
     """With the assets' column in front, and without columns that hold no number, such as sectors or notes."""
     known = collections.Counter(at for _, cells in rows for at, cell in enumerate(cells) if cell in assets)
     names = max(known, key=known.__getitem__, default=0)
@@ -105,5 +176,6 @@ def _names_first(rows: list[Row], assets: Collection[str]) -> list[Row]:
     return [(line, [cells[at] if at < len(cells) else "" for at in (names, *sorted(numeric))]) for line, cells in rows]
 
 
-def _is_data(cells: list[str], assets: Collection[str]) -> bool:
-    return cells[0] in assets or (bool(cells[0]) and any(map(looks_like_number, cells[1:])))
+def _is_data(cells: list[str], assets: AssetNames) -> bool:
+    is_heading = not cells[0] or "asset" in columns_by_role(cells[:1])
+    return cells[0] in assets or (not is_heading and any(map(looks_like_number, cells[1:])))
