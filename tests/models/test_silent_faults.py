@@ -126,3 +126,9 @@ def test_a_models_repr_is_its_call_when_it_holds_a_keyword():
 def test_a_record_batch_is_read_as_its_table():
     table = pa.Table.from_pandas(simulated("garch", 110, 2).add_prefix("s"))
     assert tv.GARCH().fit(table.to_batches()[0]).params.equals(tv.GARCH().fit(table).params)
+
+
+def test_a_level_egarch_simulation_without_burn_in_starts_at_its_usual_variance():
+    p = TYPICAL["level-egarch"]
+    first = tv.LevelGARCH("egarch").simulate(p, 1, initial=5.0, what="variance").iloc[0, 0]
+    close(first, 5.0 * np.exp(p["omega"] / (1 - p["beta"])))

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
@@ -106,6 +107,12 @@ class LevelGARCHRecursion(GARCHRecursion):
                 :, None
             ]
         return self.equation.presample(h, c) if self.scales_shocks else average_garch(s2, h, c)
+
+    def stationary_terms(self, c: Values) -> Tensor:
+        """Only the log-variance equation has a level that does not hang on the rate's."""
+        if not self.scales_shocks:
+            return super().stationary_terms(c)
+        return torch.where(c.beta < 1, c.omega / (1 - c.beta), torch.nan)
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """At the window's mean rate."""
