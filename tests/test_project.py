@@ -13,7 +13,7 @@ from tests.support import ROOT
 FAMILIES = ["dcc", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "choices", "version"]
-LAYERS = ["__main__", "cli", "__init__", "typing", "api", "models", *(f"models.{name}" for name in FAMILIES)]
+LAYERS = ["__main__", "cli", "__init__", "typing", "api", "money", "models", *(f"models.{name}" for name in FAMILIES)]
 LAYERS += BELOW_MODELS
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

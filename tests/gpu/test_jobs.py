@@ -117,6 +117,30 @@ def test_portfolios(assets, gaps):
     assert_same_on_both(job, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize("shocks", ["model", "empirical"])
+def test_risk_in_money_and_what_a_manager_asks(shocks):
+    data = plain.panel(245, 3, nu=8)
+    book = {"s0": 1e5, "s1": -5e4, "s2": 2e4}
+    prices = np.exp(data.cumsum() / 100)
+    prices.iloc[:-5, 2] = np.nan
+
+    def job(device):
+        options = {"levels": [0.05], "paths": 200, "shocks": shocks, "device": device}
+        night = tv.risk(prices, book, horizons=[1, 2], **options)
+        grown = [
+            tv.backtest(tv.DCC(), data.iloc[:-2], 238, refit_every=3, horizon=2, **held, **options).update(
+                data, device=device
+            )
+            for held in ({"positions": book}, {"weights": "min_variance"})
+        ]
+        fit = tv.DCC().fix(data, {"a": 0.02, "b": 0.9}, device=device)
+        matrices = fit.covariance_matrices(data.index[-3]), fit.covariance_matrix(data.index[-3], horizon=2)
+        return [night.table, night.contributions, *(result.forecasts for result in grown), *matrices]
+
+    assert_same_on_both(job, 1e-4)
+
+
 @pytest.mark.parametrize(
     "model", [tv.SV(), *(pytest.param(it, marks=pytest.mark.slow) for it in (tv.SV(2), tv.SV(dist="t", leverage=True)))]
 )

@@ -2,65 +2,80 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from torchvol.backtesting.setup import ModelData
 from torchvol.base.model import AnyModel, Model
-from torchvol.data import Admitted, Data, as_frame, realized_variances
+from torchvol.data import Admitted, Data, as_frame, label, realized_variances
 from torchvol.data.regressors import REGRESSORS
-from torchvol.data.weights import admit_weights, portfolio_returns
+from torchvol.data.weights import MIN_VARIANCE, admit_weights, portfolio_returns
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
 from torchvol.models.dcc.backtest_job import with_calendar
 from torchvol.models.dcc.dcc import PortfolioModel
+from torchvol.models.dcc.holdings import Holdings, MinimumVariance
 from torchvol.models.dcc.overlap import unshared_rows
+from torchvol.money.backtest_holdings import Positions
+from torchvol.money.positions import admit_positions, check_percent_returns
 from torchvol.storage.saved_panels import fingerprint
 
 Inputs = Mapping[str, Mapping[str, Data]]
 
 
 @dataclass(frozen=True)
+class Given:
+    """What a backtest is given beside its data, as in `tv.backtest`."""
+
+    weights: Data = None
+    positions: Data = None
+    realized: Data = None
+    inputs: Inputs = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class BacktestData:
-    """`weights` is (assets, portfolios), and `proxy` (time, series)."""
+    """`held` has the checked "weights" or "positions", if there are any. `proxy` is (time, series)."""
 
     by_model: dict[str, ModelData]
-    weights: np.ndarray | None
+    held: dict[str, Any]
     proxy: np.ndarray | None
 
     @classmethod
-    def of(cls, models: Mapping[str, AnyModel], data: Data, weights: Data, realized: Data, inputs: Inputs) -> Self:
+    def of(cls, models: Mapping[str, AnyModel], data: Data, given: Given, window: int) -> Self:
         """The panels stay on the host, where the tables are made. Each chunk sends its own series to the device."""
-        given = _by_model(models, realized, inputs)
+        beside = _by_model(models, given.realized, given.inputs)
         takes = next(iter(models.values())).takes
         margins = {name: model.margins for name, model in models.items() if isinstance(model, PortfolioModel)}
         single = {name: model for name, model in models.items() if isinstance(model, Model)}
-        of_assets = bind_all(margins, data, CPU, given)
-        weight_matrix = None
-        if margins or weights is not None:
+        of_assets = bind_all(margins, data, CPU, beside)
+        held: dict[str, Any] = {}
+        if margins or given.weights is not None:
             if takes != "returns":
                 raise ValueError(f"weights are for returns, but these models take {takes}")
-            frame = as_frame(data)
-            table = admit_weights(weights, frame.columns)
-            if margins:
-                _check_assets(next(iter(margins)), frame)
-            data = portfolio_returns(frame, table)
-            weight_matrix = table.to_numpy()
+            if single and _is_min_variance(given.weights):
+                raise ValueError(f"weights='min_variance' needs correlation models, such as DCC, unlike {min(single)}")
+            returns = as_frame(data)
+            if margins and given.positions is None:
+                _check_assets(next(iter(margins)), returns)
+            held, holdings, data = _portfolios(returns, given, window)
 
-        by_model = {name: ModelData(*found) for name, found in bind_all(single, data, CPU, given).items()}
+        by_model = {name: ModelData(*found) for name, found in bind_all(single, data, CPU, beside).items()}
         for name, (dynamics, assets) in of_assets.items():
             sums = Admitted({"y": data.to_numpy()}, data.notna().to_numpy(), data.index, data.columns)
-            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), with_calendar(assets), weight_matrix)
+            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), with_calendar(assets), holdings)
         proxy = None
         # The realized variances of the assets don't judge a portfolio.
-        if realized is not None and not any(model._needs.realized for model in margins.values()):
-            proxy = realized_variances.as_proxy(realized, data, takes)
-        return cls({name: by_model[name] for name in models}, weight_matrix, proxy)
+        if given.realized is not None and not any(model._needs.realized for model in margins.values()):
+            if "weights" not in held and margins:
+                raise ValueError("realized can't judge holdings that change; leave it out")
+            proxy = realized_variances.as_proxy(given.realized, data, takes)
+        return cls({name: by_model[name] for name in models}, held, proxy)
 
     @property
     def fingerprint(self) -> str:
@@ -68,10 +83,39 @@ class BacktestData:
         first, *others = (its.panel for its in self.by_model.values())
         others += [its.assets for its in self.by_model.values() if its.assets is not None]
         parts = [fingerprint(first), *(fingerprint(panel) for panel in others if len(panel.rows) > 1)]
-        for array in (self.proxy, self.weights):
-            if array is not None:
-                parts.append(hashlib.sha256(np.nan_to_num(array, nan=-1).tobytes()).hexdigest())
+        arrays = [] if self.proxy is None else [self.proxy]
+        arrays += [table.to_numpy() for table in self.held.values()]
+        if "positions" in self.held:
+            arrays.append(next(iter(self.by_model.values())).holdings.in_force)
+        parts += [hashlib.sha256(np.nan_to_num(array, nan=-1).tobytes()).hexdigest() for array in arrays]
         return "+".join(dict.fromkeys(parts))
+
+
+def _is_min_variance(weights: Data) -> bool:
+    if isinstance(weights, str):
+        check_choice("weights, as text,", weights, (MIN_VARIANCE,))
+    return isinstance(weights, str)
+
+
+def _portfolios(returns: pd.DataFrame, given: Given, window: int) -> tuple[dict[str, Any], Holdings, pd.DataFrame]:
+    """The checked weights or positions by that name, the holdings, and a table with a column for each portfolio.
+
+    Where the holdings change, that table only marks the rows, and the holdings work out what was gained.
+    """
+    traded = returns.dropna(how="all")
+
+    def marked(name: str) -> pd.DataFrame:
+        return pd.DataFrame({name: 0.0}, traded.index).reindex(returns.index)
+
+    if given.positions is not None:
+        positions = admit_positions(given.positions, returns.columns)
+        check_percent_returns(traded)
+        return {"positions": positions}, Positions.of(positions, traded, window), marked("book")
+    if _is_min_variance(given.weights):
+        names = tuple(map(label, returns.columns))
+        return {}, MinimumVariance(np.zeros((len(names), 1)), traded.to_numpy(), names), marked(MIN_VARIANCE)
+    weights = admit_weights(given.weights, returns.columns)
+    return {"weights": weights}, Holdings(weights.to_numpy()), portfolio_returns(returns, weights)
 
 
 def _check_assets(name: str, returns: pd.DataFrame) -> None:

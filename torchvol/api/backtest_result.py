@@ -3,30 +3,42 @@
 import functools
 import hashlib
 import os
+from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+import torch
 
+from torchvol.api.backtest_inputs import Given
+from torchvol.api.backtest_run import FALLBACK, LATER_DEFAULTS, BacktestRun, Resources
+from torchvol.api.restoring import restored_backtest_model
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
+from torchvol.backtesting.schedule import Schedule
+from torchvol.base.model import AnyModel
 from torchvol.base.registry import CLASSES
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
-from torchvol.data import Data, label
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.choices import Backend
+from torchvol.data import Data, as_frame, label
+from torchvol.data.weights import MIN_VARIANCE
+from torchvol.errors import DataWarning, EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
 from torchvol.evaluation.outside import outside_rows
 from torchvol.evaluation.tail_losses import KINDS
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
+from torchvol.forecasting.options import ForecastOptions
+from torchvol.money.positions import admit_positions, followed_by
 from torchvol.storage import folders, saved_tables
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
 
-# Options that are newer than the saved format.
-LATER_DEFAULTS = {"on_failure": "skip", "shocks": "model"}
+
+_ADDED = "added forecasts"
 
 
 class Backtest(Result):
@@ -46,10 +58,20 @@ class Backtest(Result):
         (44, 2020)
     """
 
-    def __init__(self, outcome: Outcome, identity: dict[str, Any], seed: int | None) -> None:
+    def __init__(
+        self,
+        outcome: Outcome,
+        identity: dict[str, Any],
+        seed: int | None,
+        held: dict[str, Any],
+        models: Mapping[str, AnyModel],
+    ) -> None:
         self.forecasts, self.fits, self._reasons, self._remarks = outcome
         self._identity = identity
         self._seed = seed
+        # For `update`: the "weights" or "positions", and the models, unless it was loaded from a folder.
+        self._held = held
+        self._models = models
 
     def __repr__(self) -> str:
         models = list_some([record["name"] for record in self._identity["models"]])
@@ -194,6 +216,104 @@ class Backtest(Result):
         """
         return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
 
+    def breaches(self, horizon: int = 1) -> pd.DataFrame:
+        """Each value at risk beside its outcome, for the sums over `horizon` rows.
+
+        Returns:
+            Rows of `model, series, origin, target, level, var, es, outcome, breached, traffic_light`, in the units
+            of the forecasts. The light is Basel's, for the last 250 one-step forecasts up to that target.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest(tv.GARCH(dist="t"), returns, 500, refit_every=50, levels=[0.01])
+            >>> result.breaches().groupby("series")["breached"].count().to_dict()
+            {'JPM': 505, 'KO': 505}
+        """
+        check_count("horizon", horizon, 1, self.options["horizon"])
+        return risk.breach_table(self.forecasts, horizon)
+
+    def update(
+        self,
+        data: Data,
+        *,
+        weights: Data = None,
+        positions: Data = None,
+        realized: Data = None,
+        inputs: Mapping[str, Mapping[str, Data]] | None = None,
+        models: Mapping[str, AnyModel] | None = None,
+        client: Any = None,
+        device: str | torch.device | None = None,
+        backend: Backend = "auto",
+        progress: bool | None = None,
+    ) -> "Backtest":
+        """A new `Backtest` that goes on through the new rows, at their cost alone. No earlier forecast changes.
+
+        Args:
+            data: The whole table so far. If its earlier rows were revised, the new forecasts use them as they are now.
+            weights: Only for a backtest of portfolios that was saved without its weights.
+            positions: New ones. They hold from the last row that was seen before, or from their own later dates.
+            realized, inputs: The whole tables so far, if the backtest had any.
+            models: For a loaded backtest of your own model classes, an instance of each by its name.
+            client, device, backend, progress: As in `tv.backtest`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> result = tv.backtest(tv.GARCH(), returns.iloc[:-5], 500, refit_every=50)
+            >>> len(result.update(returns).forecasts) - len(result.forecasts)
+            10
+        """
+        options = self.options
+        records = {record["name"]: record for record in self._identity["models"] if record["class"] != _ADDED}
+        on_failure = options["on_failure"]
+        if isinstance(on_failure, dict):
+            on_failure = self._model(FALLBACK, on_failure, models)
+        if "realized_variance" in self.forecasts and realized is None:
+            raise ValueError("this backtest has realized variances, so update needs them too, as `realized`")
+        given = Given(self._weights(weights), self._positions(positions, data), realized, inputs or {})
+        schedule = Schedule(*(options[field.name] for field in fields(Schedule)))
+        asked = options["horizon"], tuple(options["levels"]), options["paths"], self._seed, options["shocks"]
+        named = {name: self._model(name, record, models) for name, record in records.items()}
+        run = BacktestRun(named, on_failure, data, given, schedule, ForecastOptions(*asked), options["starts"])
+        for record in run.records:
+            if _regressor_names(record) != _regressor_names(records[record["name"]]):
+                raise ValueError(f"{record['name']} must have the regressors that it had before, in `inputs`")
+
+        earlier = Outcome(self.forecasts, self.fits, self._reasons, self._remarks)
+        outcome = run.continued(earlier, Resources.of(client, data, device, backend, progress))
+        both = f"{self._identity['data']}, then {run.data.fingerprint}"
+        identity = self._identity | {"data": hashlib.sha256(both.encode()).hexdigest()}
+        return Backtest(outcome, identity, self._seed, run.data.held, run.models)._warned()
+
+    def _model(self, name: str, record: dict[str, Any], given: Mapping[str, AnyModel] | None) -> AnyModel:
+        if name in self._models:
+            return self._models[name]
+        try:
+            return restored_backtest_model(record, (given or {}).get(name))
+        except ValueError as error:
+            raise ValueError(str(error).replace("as `model`", f"as models[{name!r}]")) from error
+
+    def _weights(self, given: Data) -> Data:
+        if self.fits["series"].iloc[0] == MIN_VARIANCE and not self._held:
+            return MIN_VARIANCE
+        if given is not None and self._held:
+            raise ValueError(f"this backtest keeps its {min(self._held)}; leave out weights")
+        return self._held.get("weights", given)
+
+    def _positions(self, given: Data, data: Data) -> Data:
+        old = self._held.get("positions")
+        if given is None:
+            return old
+        if old is None:
+            raise ValueError("this backtest is not of positions; leave them out")
+        returns = as_frame(data)
+        new = admit_positions(given, returns.columns)
+        return followed_by(old, new, returns.index, self.forecasts["target"].iloc[-1])
+
+    def _warned(self) -> Self:
+        for note in self._notes():
+            warn(note, EstimationWarning)
+        return self
+
     def add(self, name: str, variance: Data, mean: Data = None) -> "Backtest":
         """A new `Backtest` that also holds your own one-step forecasts. They have no value at risk.
 
@@ -218,10 +338,12 @@ class Backtest(Result):
         if self.options["horizon"] > 1:
             warn(f"{name} forecasts one step, so the comparisons leave out the longer horizons", DataWarning)
         digest = hashlib.sha256(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes()).hexdigest()
-        record = {"name": name, "class": "added forecasts", "options": {"forecasts": digest}}
+        record = {"name": name, "class": _ADDED, "options": {"forecasts": digest}}
         forecasts = pd.concat([self.forecasts, rows], ignore_index=True)
         identity = self._identity | {"models": [*self._identity["models"], record]}
-        return Backtest(Outcome(forecasts, self.fits, self._reasons, self._remarks), identity, self._seed)
+        return Backtest(
+            Outcome(forecasts, self.fits, self._reasons, self._remarks), identity, self._seed, self._held, self._models
+        )
 
     def failures(self) -> pd.DataFrame:
         """`model, series, origin, status, reason`: a row for each origin whose fit or forecast is not good.
@@ -283,13 +405,25 @@ class Backtest(Result):
         tables = {"forecasts": self.forecasts, "fits": self.fits}
         if self._reasons is not None:
             tables["reasons"] = pd.DataFrame({"reason": self._reasons}, dtype=str)
+        tables |= {name: saved_tables.as_long_table(table) for name, table in self._held.items()}
         saved_tables.finish(Path(path), manifest | {"remarks": self._remarks}, tables)
 
     @classmethod
-    def _load(cls, folder: Path, manifest: dict[str, Any]) -> "Backtest":
+    def _load(cls, folder: Path, manifest: dict[str, Any], run: BacktestRun | None = None) -> "Backtest":
         if absent := {"data", "models", "options"} - manifest["identity"].keys():
             raise ValueError(f"{folder / folders.MANIFEST} is damaged: it lacks {min(absent)!r}")
         table = functools.partial(saved_tables.read_table, folder, manifest)
         reasons = table("reasons")["reason"].tolist() if "reasons" in manifest["tables"] else None
         outcome = Outcome(table("forecasts"), table("fits"), reasons, manifest.get("remarks", []))
-        return cls(outcome, manifest["identity"], manifest["seed"])
+        if run is not None:
+            return cls(outcome, manifest["identity"], manifest["seed"], run.data.held, run.models)
+        held = {
+            name: saved_tables.from_long_table(table(name))
+            for name in {"weights", "positions"} & manifest["tables"].keys()
+        }
+        return cls(outcome, manifest["identity"], manifest["seed"], held, {})
+
+
+def _regressor_names(record: dict[str, Any]) -> dict[str, Any]:
+    options = record["options"].get("margins", record)["options"]
+    return {key: names for key, names in options.items() if key.endswith("x_names") and names}

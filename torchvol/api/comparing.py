@@ -13,7 +13,7 @@ from torchvol.errors import EstimationWarning, warn
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise TypeError("fits must be a dict of Fit objects by name")
+        raise TypeError("fits must be a dict of Fit objects by name. Compare portfolio fits by their `loglik`")
     first, *others = (fit._panel for fit in fits.values())
     for name, panel in zip(list(fits)[1:], others, strict=True):
         observed_columns = first.rows.keys() & panel.rows.keys() & {"y", "realized"}

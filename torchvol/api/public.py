@@ -13,6 +13,8 @@ from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.realized import realized_variance
 from torchvol.models import *  # noqa: F403
+from torchvol.money.result import Risk
+from torchvol.money.risk import risk
 from torchvol.optim.minimize import minimize
 from torchvol.reading.files import read
 from torchvol.reading.positions import read_positions

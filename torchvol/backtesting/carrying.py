@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchvol.backtesting.job import Arrays, Job
-from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.backtesting.schedule import Chunk
 from torchvol.core import Values
 from torchvol.fitting.estimates import CARRIED
 from torchvol.optim.solution import Status
@@ -27,7 +27,7 @@ def carry_through(jobs: Sequence[Job], results: Sequence[tuple[Arrays, Arrays]],
 
     first_fit = 0
     for job, (_, forecasts) in zip(jobs, results, strict=True):
-        fit, number = ragged_range(job.chunk.origins)
+        fit, number = job.chunk.origin_numbers()
         fit = fit + first_fit
         first_fit = first_fit + len(job.chunk)
         source = earlier_good[fit]

@@ -21,9 +21,9 @@ class Checkpoints:
         if self._folder is None:
             return None
         # Named by content, so a file is never taken for a chunk that was cut differently.
-        digest = hashlib.sha256(
-            repr(name).encode() + b"".join(a.astype("<i8").tobytes() for a in vars(job.chunk).values())
-        )
+        chunk = job.chunk
+        arrays = (chunk.column, chunk.start, chunk.stop, chunk.origins, chunk.anchor)
+        digest = hashlib.sha256(repr(name).encode() + b"".join(array.astype("<i8").tobytes() for array in arrays))
         return self._folder / f"{digest.hexdigest()[:32]}.npz"
 
     def read(self, name: str, job: Job) -> tuple[Arrays, Arrays] | None:

@@ -14,7 +14,7 @@ from torchvol.optim.solution import Status
 
 _PLACE = ["model", "series", "origin"]
 # For backtests that were saved without their reasons.
-_UNRECORDED = "The reason was not saved; run the backtest again into a new folder to see it."
+UNRECORDED = "The reason was not saved; run the backtest again into a new folder to see it."
 
 
 def fit_reasons(job: Job, fits: Arrays, panel: Panel) -> list[str]:
@@ -33,7 +33,7 @@ def remark_lines(name: str, job: Job, fits: Sequence[Arrays]) -> list[str]:
 def failure_table(fits: pd.DataFrame, forecasts: pd.DataFrame, reasons: Sequence[str] | None) -> pd.DataFrame:
     """A row for each origin whose fit or forecast is not good. `reasons` are those of the bad fits, in order."""
     of_fits = fits.loc[~fits["status"].isin(GOOD_STATUSES), [*_PLACE, "status"]]
-    of_fits = of_fits.assign(reason=_UNRECORDED if reasons is None else list(reasons))
+    of_fits = of_fits.assign(reason=UNRECORDED if reasons is None else list(reasons))
     flagged = forecasts[~forecasts["status"].isin(EVALUATED_STATUSES)]
     if "random_walk" in forecasts:
         # A yield forecast's series is its maturity, and a fit's is its panel.

@@ -1,13 +1,13 @@
 """The work of one chunk: fit its windows, filter on to each origin, and forecast from there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.backtesting.origins import Origins
-from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.backtesting.schedule import Chunk
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
@@ -31,6 +31,8 @@ class Job:
     optimizer: OptimizerOptions
     forecast_options: ForecastOptions
     backend: str
+    # The parameters and statuses of its fits, if an earlier run has them.
+    known: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True)
 
     @property
     def names(self) -> list[str]:
@@ -41,6 +43,14 @@ class Job:
         """What `run` needs."""
         return panel[self.chunk.columns].rows
 
+    def is_listed(self, origin: np.ndarray) -> np.ndarray:
+        """Whether the forecasts from each of these packed rows belong in the table."""
+        return np.ones(len(origin), bool)
+
+    def summed_outcomes(self, origin: np.ndarray, target: np.ndarray, forecasts: Arrays) -> np.ndarray | None:
+        """The outcome from each origin to its target, where that is not the sum of the series' own rows."""
+        return None
+
     def _likelihood(self, rows: Values, column: np.ndarray, start: np.ndarray, stop: np.ndarray) -> Likelihood:
         windows = Windows.from_numpy(column, start, stop - start, rows.y.device)
         return Likelihood.of(self.model, Sample(tree.outside_inference(rows), windows, self.backend))
@@ -50,12 +60,15 @@ class Job:
         """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         chunk = self.chunk
         likelihood = self._likelihood(rows, chunk.column - chunk.columns.start, chunk.start, chunk.stop)
-        estimates = estimate(likelihood, self.optimizer, chunk.anchor)
+        if self.known is None:
+            estimates = estimate(likelihood, self.optimizer, chunk.anchor)
+        else:
+            estimates = Estimates.given(*on_device(rows, *self.known))
         state, c, loglik = likelihood.end(estimates.params)
 
-        fit, number = ragged_range(chunk.origins)
+        fit, number = chunk.origin_numbers()
         places = torch.from_numpy(np.array([fit, number * self.step])).to(rows.y.device)
-        origins = Origins(likelihood, estimates.params, (state, c), places[0], places[1], len(fit) == len(chunk))
+        origins = Origins(likelihood, estimates.params, (state, c), places[0], places[1], not number.any())
         columns, sane = origins.forecast(self.forecast_options)
         of_fits = Values(status=estimates.status, loglik=loglik, params=estimates.params)
         of_fits["remarks"] = likelihood.remarked(estimates.params)

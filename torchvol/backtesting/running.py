@@ -40,7 +40,6 @@ def run_jobs(
     proxy: np.ndarray | None,
 ) -> Outcome:
     """With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances."""
-    panels = {name: its.panel for name, its in data.items()}
     sources = {name: its.fitted_to for name, its in data.items()}
     done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
     left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
@@ -52,6 +51,7 @@ def run_jobs(
             checkpoints.write(*jobs[number], results)
             done[number] = results
             advance(len(jobs[number][1].chunk))
+    fits = list[pd.DataFrame]()
     reasons = list[str]()
     remarks = list[str]()
     names = dict.fromkeys(name for name, _ in jobs)
@@ -59,18 +59,25 @@ def run_jobs(
         numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
         own = [jobs[number][1] for number in numbers]
         arrays = [done[number] for number in numbers]
-        for job, (fitted, _) in zip(own, arrays, strict=True):
+        made = [(job, fitted) for job, (fitted, _) in zip(own, arrays, strict=True) if not job.chunk.is_repeated]
+        for job, fitted in made:
             reasons += fit_reasons(job, fitted, sources[name])
-        remarks += remark_lines(name, own[0], [fitted for fitted, _ in arrays])
+            fits.append(fit_rows(name, job, fitted, data[name].panel))
+        if made:
+            remarks += remark_lines(name, own[0], [fitted for _, fitted in made])
         if carry:
             carry_through(own, arrays, sources[name].rows)
-    fits = [fit_rows(name, job, done[number][0], panels[name]) for number, (name, job) in enumerate(jobs)]
+
     forecasts = [
-        forecast_rows(name, job, done.pop(number)[1], panels[name], proxy) for number, (name, job) in enumerate(jobs)
+        forecast_rows(name, job, done.pop(number)[1], data[name], proxy) for number, (name, job) in enumerate(jobs)
     ]
-    for name, panel in panels.items():
-        lengths = panel.lengths.cpu().numpy()
+    for name, its in data.items():
+        lengths = its.panel.lengths.cpu().numpy()
         if len(short := np.flatnonzero(lengths <= window)):
-            fits.append(too_short_rows(name, panel, short))
+            fits.append(too_short_rows(name, its.panel, short))
             reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
-    return Outcome(pd.concat(forecasts, ignore_index=True), pd.concat(fits, ignore_index=True), reasons, remarks)
+    return Outcome(_stacked(forecasts), _stacked(fits), reasons, remarks)
+
+
+def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

@@ -1,7 +1,7 @@
 """Which windows are fitted, which origins each fit serves, and how the work is cut into chunks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,11 +22,13 @@ class Chunk:
     stop: np.ndarray  # one past its last, which is its first origin
     origins: np.ndarray  # how many origins use this fit
     anchor: np.ndarray  # the fit of this chunk whose optima it starts from
+    skipped: np.ndarray  # how many origins before those an earlier run has done
+    earlier: np.ndarray  # which of an earlier run's fits it is, or -1
 
     def __len__(self) -> int:
         return len(self.column)
 
-    def __getitem__(self, fits: np.ndarray) -> "Chunk":
+    def __getitem__(self, fits: np.ndarray | slice) -> "Chunk":
         """Its anchors no longer hold."""
         return Chunk(*(array[fits] for array in vars(self).values()))
 
@@ -38,6 +40,16 @@ class Chunk:
     def columns(self) -> slice:
         """The series that it needs."""
         return slice(int(self.column[0]), int(self.column[-1]) + 1)
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether an earlier run made these fits, and only some of their forecasts are new."""
+        return bool(self.earlier[0] >= 0)
+
+    def origin_numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each origin: its fit, and how many origins of that fit come before it."""
+        fit, number = ragged_range(self.origins)
+        return fit, number + self.skipped[fit]
 
 
 @dataclass(frozen=True)
@@ -62,26 +74,33 @@ class Schedule:
         rows = min(self.window // 10, max(50, self.window // 40))
         return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
 
+    def origin_count(self, lengths: np.ndarray, first_stop: np.ndarray) -> np.ndarray:
+        """From the end of a first window on. An origin needs a row after it."""
+        return np.maximum(0, -((first_stop - lengths) // self.step))
+
+    def start_of(self, stop: np.ndarray) -> np.ndarray:
+        return np.zeros_like(stop) if self.expanding else stop - self.window
+
     def chunks(
-        self, lengths: np.ndarray, starts: int, horizon: int, multiplier: int = 1, width: int = 1
+        self, lengths: np.ndarray, first_stop: np.ndarray, starts: int, horizon: int, multiplier: int, width: int
     ) -> list[Chunk]:
-        """Chunks of all the fits for series of these lengths. An origin needs a row after it.
+        """Chunks of all the fits for series of these lengths, whose first windows stop at these rows.
 
         `multiplier` scales the size of a chunk, and `width` counts the series in each fit.
         """
-        origin_count = np.maximum(0, -((self.window - lengths) // self.step))
+        origin_count = self.origin_count(lengths, first_stop)
         refit_every = self.refit_every or max(1, int(origin_count.max()))
         column, number = ragged_range(-(-origin_count // refit_every))
-        stop = self.window + number * refit_every * self.step
-        start = np.zeros_like(stop) if self.expanding else stop - self.window
+        stop = first_stop[column] + number * refit_every * self.step
         origins = np.minimum(refit_every, origin_count[column] - number * refit_every)
         anchor = np.arange(len(column)) - number % self._fits_per_anchor
+        whole = Chunk(column, self.start_of(stop), stop, origins, anchor, np.zeros_like(stop), np.full_like(stop, -1))
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
         size = min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
         firsts = np.unique(anchor[:: max(1, size // width) * multiplier])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
-        return [Chunk(column[p], start[p], stop[p], origins[p], anchor[p] - p.start) for p in parts]
+        return [replace(whole[part], anchor=anchor[part] - part.start) for part in parts]
 
 
 def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

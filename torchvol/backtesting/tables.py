@@ -5,6 +5,7 @@ import pandas as pd
 
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.schedule import ragged_range
+from torchvol.backtesting.setup import ModelData
 from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 
@@ -37,29 +38,33 @@ def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"model": name, **labels, "status": "too_short", "loglik": np.nan})
 
 
-def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.ndarray | None) -> pd.DataFrame:
-    """One row for each origin and each target that the data hold."""
+def forecast_rows(name: str, job: Job, arrays: Arrays, data: ModelData, proxy: np.ndarray | None) -> pd.DataFrame:
+    """One row for each origin and each target that the data hold, and that no earlier run has forecast."""
     chunk = job.chunk
-    fit, number = ragged_range(chunk.origins)
+    panel = data.panel
+    fit, number = chunk.origin_numbers()
     column = chunk.column[fit]
     origin = chunk.stop[fit] - 1 + number * job.step
-    lane, ahead = ragged_range(
-        np.minimum(job.forecast_options.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
-    )
+    reach = np.minimum(job.forecast_options.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
+    lane, ahead = ragged_range(np.where(job.is_listed(origin), reach, 0))
     column = column[lane]
     origin = origin[lane]
     target = origin + ahead + 1
+    is_new = None if data.earlier is None else target > data.earlier.last_target[column]
     values = {key: array[lane, ahead] for key, array in arrays.items()}
-    data = panel.rows.y.cpu().numpy()
+    y = panel.rows.y.cpu().numpy()
+    realized = y[target, column] - (y[target - 1, column] if job.model.takes == "rates" else 0)
+    summed = job.summed_outcomes(origin, target, values)
+    if summed is not None:
+        realized = np.where(ahead == 0, summed, summed - np.roll(summed, 1))
     extra = {}
-    realized = data[target, column] - (data[target - 1, column] if job.model.takes == "rates" else 0)
     where = {"series": panel.series[column]}
     if job.forecast_options.levels:
-        extra = {"realized_sum": pd.Series(realized).groupby(lane).cumsum().to_numpy()}
+        extra["realized_sum"] = pd.Series(realized).groupby(lane).cumsum().to_numpy() if summed is None else summed
     if proxy is not None:
         extra["realized_variance"] = proxy[panel.positions[target, column], column]
     if panel.maturities is not None:
-        extra = {"random_walk": _last_seen(data)[origin, column].ravel()}
+        extra = {"random_walk": _last_seen(y)[origin, column].ravel()}
         row, maturity = np.indices(realized.shape).reshape(2, -1)
         values = {key: array[row] if key == "status" else array.ravel() for key, array in values.items()}
         column = column[row]
@@ -67,6 +72,7 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
         target = target[row]
         ahead = ahead[row]
         realized = realized.ravel()
+        is_new = None if is_new is None else is_new[row]
         where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
     columns = {
         "model": _repeated(name, len(origin)),
@@ -79,7 +85,8 @@ def forecast_rows(name: str, job: Job, arrays: Arrays, panel: Panel, proxy: np.n
         "realized": realized,
         "status": _STATUS_NAMES[values.pop("status")],
     }
-    return pd.DataFrame(columns | values | extra, copy=False)
+    table = pd.DataFrame(columns | values | extra, copy=False)
+    return table if is_new is None else table[is_new]
 
 
 def _repeated(name: str, count: int) -> pd.Index:

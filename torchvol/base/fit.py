@@ -304,7 +304,7 @@ class Fit(Result):
             )
         return forecast_table(self._panel.series, self._panel.last_dates(), columns)
 
-    def _future_rows(self, horizon: int, **tables: Data) -> Values:
+    def _future_rows(self, horizon: int, /, **tables: Data) -> Values:
         if unknown := tables.keys() - set(REGRESSORS):
             raise TypeError(f"there is no argument {min(unknown)!r}")
         panel = self._panel

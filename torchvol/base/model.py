@@ -256,5 +256,11 @@ class Model(Description, AnyModel):
         return model_record(data.dynamics.source)
 
     def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
-        chunks = settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy())
-        return [Job(data.dynamics, chunk, *settings.of_every_job) for chunk in chunks]
+        jobs = []
+        earlier = data.earlier
+        for chunk in settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy(), earlier):
+            known = None
+            if chunk.is_repeated and earlier is not None and earlier.params is not None:
+                known = earlier.params[chunk.earlier], earlier.status[chunk.earlier]
+            jobs.append(Job(data.dynamics, chunk, *settings.of_every_job, known=known))
+        return jobs

@@ -35,6 +35,9 @@ RealizedUnits = Annotated[
 Weights = Annotated[
     str | None, Option(metavar="FILE", help="A row for each asset, and a column of weights for each portfolio.")
 ]
+Positions = Annotated[str | None, Option(metavar="FILE", help="Holdings, perhaps by date, to judge in money.")]
+Units = Annotated[str | None, Option(help="What the file of positions holds: money, shares or weights.")]
+Value = Annotated[float | None, Option(help="The book's worth, for positions that are weights.")]
 Series = Annotated[list[str] | None, Option(help="A series to draw in the report. Repeatable.")]
 Shocks = Annotated[str, Option(help="model, or empirical to draw the standardized residuals.")]
 Forecasts = Annotated[
@@ -156,8 +159,11 @@ def backtest(
     refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
     horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
-    on_failure: Annotated[str, Option(help="skip, or previous to forecast from the last good fit.")] = "skip",
-    weights: Weights = None,
+    on_failure: Annotated[str, Option(help="skip, previous for the last good fit, or a model to stand in.")] = "skip",
+    weights: Annotated[str | None, Option(metavar="FILE", help="A row for each asset, or min_variance.")] = None,
+    positions: Positions = None,
+    units: Units = None,
+    value: Value = None,
     proxy: Proxy = None,
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
@@ -191,12 +197,39 @@ def run(
     config: Annotated[str, Argument(metavar="CONFIG.toml")],
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
     weights: Weights = None,
+    positions: Positions = None,
     proxy: Proxy = None,
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
 ) -> None:
     """Run the study that a TOML file describes."""
+
+
+@_command("nightly", _reading)
+def risk(
+    files: Annotated[list[str], Argument(metavar="PRICES...", help="Files of daily closes, or example:stocks.")],
+    positions: Annotated[str, Option(metavar="FILE", help="A broker's or fund's holdings, or a row for each asset.")],
+    state: Annotated[str | None, Option(metavar="DIR", help="Keep a ledger here, and the report.")] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    model: Annotated[
+        str | None, Option("--model", "-m", help="Default: dcc-t:margins=gjr-t,margins.mean=zero.")
+    ] = None,
+    horizons: Annotated[list[int] | None, Option("--horizon", help="In days. Repeatable. Default: 1 and 10.")] = None,
+    levels: Annotated[list[float] | None, Option("--level", help="Repeatable. Default: 0.01 and 0.025.")] = None,
+    window: Annotated[int, Option(help="Days of returns to fit the model to.")] = 1000,
+    units: Units = None,
+    value: Value = None,
+    report: Annotated[
+        str | None, Option(metavar="FILE", help="The HTML page. Default: report.html in --state.")
+    ] = None,
+    amend: Annotated[bool, Option("--amend", help="Record tonight again, as with corrected positions.")] = False,
+    shocks: Shocks = "model",
+    paths: Annotated[int | None, Option(help="Simulated paths for each horizon.")] = None,
+    seed: Seed = 0,
+    device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: cpu.")] = None,
+) -> None:
+    """Give a book's value at risk and expected shortfall for the coming days, in money."""
 
 
 @_command("data", _reading)

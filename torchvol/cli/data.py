@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,11 @@ from torchvol.cli.realized import chosen_measure, in_squared_units
 from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
 from torchvol.data.vocabulary import word
-from torchvol.data.weights import admit_weights
-from torchvol.errors import DataWarning, check_choice, list_some, warn
+from torchvol.data.weights import MIN_VARIANCE, admit_weights
+from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, warn
 from torchvol.reading import inspection, quotes
 from torchvol.reading.files import fulfil, read
+from torchvol.reading.positions import read_positions
 from torchvol.reading.request import KINDS, Request
 from torchvol.reading.weights import read_weights
 
@@ -57,11 +58,17 @@ def _example_name(flags: Flags) -> Example | None:
     return name
 
 
-def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """What models that take this kind of data are given, and realized variances if there are any.
+class LoadedData(NamedTuple):
+    """`proxy` has realized variances. Data that were prices have become percent log returns."""
 
-    Prices become percent log returns.
-    """
+    data: pd.DataFrame
+    proxy: pd.DataFrame | None
+    positions: pd.Series | pd.DataFrame | None
+    were_prices: bool
+
+
+def load_data(flags: Flags, takes: str) -> LoadedData:
+    """For models that take this kind of data."""
     suitable = {"returns": ("prices", "returns"), "rates": ("rates",), "yields": ("yields", "rates")}[takes]
     example = _example_name(flags)
     kind = flags.get("kind") or ("rates" if example == "rates" and "rates" in suitable else suitable[0])
@@ -84,10 +91,45 @@ def load_data_and_proxy(flags: Flags, takes: str) -> tuple[pd.DataFrame, pd.Data
         raise ValueError("--realized-column needs --realized")
     if not example:
         print(f"read: {inspection.headline(data, request)}", file=sys.stderr)
+    positions = None
+    if flags.get("positions"):
+        if takes != "returns":
+            raise ValueError(f"positions are for returns, but these models take {takes}")
+        positions = load_positions(flags, data if kind == "prices" else data * np.nan)
     data = log_returns(data) if kind == "prices" else data
     if proxy is not None and (takes == "returns" or flags.get("realized_units")):
         proxy = in_squared_units(proxy, data, flags.get("realized_units"), given or flags["proxy_column"])
-    return data, proxy
+    return LoadedData(data, proxy, positions, kind == "prices")
+
+
+def load_prices(flags: Flags) -> pd.DataFrame:
+    request = _request(flags, "prices", flags.get("column"))
+    example = _example_name(flags)
+    prices = _example(example, "prices", flags.get("column") or ()) if example else fulfil(flags["files"], request)
+    prices = between(prices, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
+    if not example:
+        print(f"read: {inspection.headline(prices, request)}", file=sys.stderr)
+    return prices
+
+
+def load_positions(flags: Flags, prices: pd.DataFrame) -> pd.Series | pd.DataFrame:
+    asked = {name: flags.get(name) for name in ("units", "value", "dayfirst", "decimal")}
+    try:
+        with collected_warnings() as issued:
+            positions = read_positions(flags["positions"], prices, **asked)
+    except ValueError as error:
+        raise ValueError(_with_flags_of_positions(str(error))) from error
+    for message, category in issued:
+        warn(_with_flags_of_positions(message), category)
+    print(f"read: {flags['positions']}: {positions.attrs['read_as']}", file=sys.stderr)
+    return positions
+
+
+def _with_flags_of_positions(message: str) -> str:
+    """Elsewhere `units` is an option of the yield models."""
+    return re.sub(r"`(units|value)`|^(units|value)(?= must)", r"--\1\2", message).replace(
+        "units='weights'", "--units weights"
+    )
 
 
 def _load_realized(source: str, flags: Flags) -> pd.DataFrame:
@@ -134,7 +176,7 @@ def load_beside(source: str, flags: Flags, **asked: Any) -> pd.DataFrame:
 
 def load_weights(flags: Flags, assets: pd.Index) -> pd.DataFrame | None:
     """Checked against the assets before any work."""
-    if not (file := flags.get("weights")):
+    if not (file := flags.get("weights")) or file == MIN_VARIANCE:
         return None
     return admit_weights(read_weights(file, assets, Request(decimal=flags.get("decimal"))), assets)
 

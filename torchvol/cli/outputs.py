@@ -17,6 +17,7 @@ from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.errors import DataWarning, warn
 from torchvol.models.dcc.fit import PortfolioFit
+from torchvol.money.result import Risk
 from torchvol.storage import folders, saved_tables
 
 REPORT = "report.html"
@@ -102,6 +103,8 @@ def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
 def republish(folder: Path, flags: Flags) -> Path:
     """Write the report of a saved folder again, as it was. The flags change this one report."""
     loaded = load(folder)
+    if isinstance(loaded, Risk):
+        return loaded.report(folder / REPORT)
     manifest = folders.read_manifest(folder)
     recalled = report_options.recall(folder, manifest)
     # An older study has its title, periods and proxy apart from the other options.

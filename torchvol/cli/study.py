@@ -46,6 +46,9 @@ class Source(_Span):
     table: str | int | None = None
     realized: str | None = None
     weights: str | None = None
+    positions: str | None = None
+    units: Literal["money", "shares", "weights"] | None = None
+    value: float | int | None = None
 
 
 class Selection(_Table):
@@ -97,7 +100,7 @@ class BacktestPlan(_Span):
     refit_every: Annotated[int, Field(ge=0)] = 1
     horizon: Count = 1
     expanding: bool = False
-    on_failure: Literal["skip", "previous"] = "skip"
+    on_failure: str = "skip"
     levels: Levels = []
     shocks: Shocks = "model"
     starts: Count | None = None

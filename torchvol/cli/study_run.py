@@ -9,16 +9,18 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.backtest import backtest
+from torchvol.api.catalog import from_name
 from torchvol.api.comparing import compare
 from torchvol.base.fit import Fit
 from torchvol.cli import outputs, setup
-from torchvol.cli.data import Flags, between, load_data_and_proxy, load_forecasts
+from torchvol.cli.data import Flags, between, load_data, load_forecasts
 from torchvol.cli.forecasts import ForecastRequest
 from torchvol.cli.model_inputs import ModelInputs, Sources
-from torchvol.cli.printing import exit_status, show, show_backtest
+from torchvol.cli.printing import NOTHING_FITTED, exit_status, show, show_backtest
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.cli.wording import for_the_command_line
 from torchvol.data import admit, label
+from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.models.dcc.dcc import PortfolioModel
@@ -76,12 +78,14 @@ class StudyRun:
             setup.check_can_be_sampled({name: self.models[name] for name in study.sample.models})
         if study.fit:
             setup.check_start(study.fit.start, self.models.values())
+        for its in study.backtest:
+            _on_failure(its)
         setup.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], self._takes)
         for plan in (study.fit, study.sample):
             _request_of(plan, study.seed).check(self._takes, bool(self.flags["out"]))
 
     def _read(self, sources: Sources) -> None:
-        data, self.proxy = load_data_and_proxy(self.flags, self._takes)
+        data, self.proxy, self.positions, were_prices = load_data(self.flags, self._takes)
         unfed = [name for name, model in self.models.items() if model._needs.realized and self.proxy is None]
         if self.file and 0 < len(unfed) < len(self.models):
             print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
@@ -89,6 +93,11 @@ class StudyRun:
         sources = {name: its for name, its in sources.items() if name in self.models}
         self.inputs, data = ModelInputs.load(self.flags, self.models, sources, data, self.proxy)
         self.data = data.iloc[-(self.study.select.last_rows or len(data)) :]
+        if were_prices and self.study.backtest and self.inputs.weights is not None:
+            warn_of_added_log_returns(self.data, self.inputs.weights)
+        self.is_min_variance = self.flags.get("weights") == MIN_VARIANCE
+        if (self.is_min_variance or self.positions is not None) and not self.study.backtest:
+            raise ValueError("positions and min_variance are for a backtest; for tonight's figures use `torchvol risk`")
         if self.file:
             for name, model in self.models.items():
                 admit(model._needs, self.inputs.data_for(name, self.data), **self.inputs.for_fit(name))
@@ -105,6 +114,8 @@ class StudyRun:
         identity = {"data": outputs.fingerprint_with(self.data, self.inputs.record()), **record}
         if self.file:
             identity["proxy"] = outputs.frame_fingerprint(self.proxy)
+        if self.positions is not None:
+            identity["positions"] = outputs.frame_fingerprint(pd.DataFrame(self.positions))
         kind = "collection"
         if not self.file and len(self.models) == 1:
             (model,) = self.models.values()
@@ -130,7 +141,17 @@ class StudyRun:
             self._print_times()
         if report is not None:
             print(f"Report: {report}")
-        return exit_status(self.output.results.values())
+        return exit_status(self.output.results.values()) or self._status_of_portfolios()
+
+    def _status_of_portfolios(self) -> int:
+        """One bad series among many is no failure of the run. A portfolio whose risk was asked for is."""
+        for name, table in self.forecasts.items():
+            is_of_portfolios = self.inputs.weights is not None or isinstance(self.output.results[name], PortfolioFit)
+            if is_of_portfolios and len(lacking := table["series"][table["variance"].isna()].unique()):
+                advice = "`torchvol risk` gives a figure for holdings that are new, stale or gone"
+                print(f"error: {name} has no forecast for {list_some(lacking)}; {advice}", file=sys.stderr)
+                return NOTHING_FITTED
+        return 0
 
     def _fit(self, plan: FitPlan, resources: dict[str, Any]) -> None:
         request = _request_of(plan, self.study.seed)
@@ -174,9 +195,12 @@ class StudyRun:
 
     def _backtest(self, plan: BacktestPlan, rows: pd.DataFrame, window: int, resources: dict[str, Any]) -> None:
         names = self._among(plan.models)
-        keys = ("step", "horizon", "expanding", "levels", "starts", "on_failure", "shocks")
+        keys = ("step", "horizon", "expanding", "levels", "starts", "shocks")
         options = {key: getattr(plan, key) for key in keys} | self.inputs.for_backtest(names)
-        options |= {"refit_every": plan.refit_every or None, "seed": self.study.seed}
+        options |= {"refit_every": plan.refit_every or None, "seed": self.study.seed, "positions": self.positions}
+        options["on_failure"] = _on_failure(plan)
+        if self.is_min_variance:
+            options["weights"] = MIN_VARIANCE
         rows_between_fits = max(1, plan.step * (plan.refit_every or len(rows)))
         device = setup.chosen_device(self.flags, rows.shape[1] * max(1, (len(rows) - window) // rows_between_fits))
         out = self.output.place_for_backtest(plan.name)
@@ -217,6 +241,15 @@ class StudyRun:
         if isinstance(self.data.index, pd.DatetimeIndex):
             options["periods"] = {name: list(map(str, bounds)) for name, bounds in study.periods.items()}
         return options
+
+
+def _on_failure(plan: BacktestPlan) -> Any:
+    if plan.on_failure in ("skip", "previous"):
+        return plan.on_failure
+    try:
+        return from_name(plan.on_failure)
+    except ValueError as error:
+        raise ValueError(f"on_failure must be skip, previous or a model, and {error}") from error
 
 
 def _request_of(plan: FitPlan | SamplePlan | None, seed: int) -> ForecastRequest:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 _FLAGS = (
     "column date_column decimal delimiter encoding sheet table maturities window step horizon starts device "
-    "refit_every on_failure draws burn thin chains seed prior shocks loss what"
+    "refit_every on_failure draws burn thin chains seed prior shocks loss what state amend paths"
 ).replace(" ", "|")
 # These are set after a model's name, as in ckls:shift=1.
 _MODEL_OPTIONS = "shift|dt|units|regularize|invertible|power"

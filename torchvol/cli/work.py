@@ -12,10 +12,12 @@ from torchvol.cli.model_inputs import sources_in
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study, read_study
 from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
+from torchvol.data.weights import MIN_VARIANCE
 from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 from torchvol.reading.request import KINDS
 
 _LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
+_LATER_KEYS |= {"positions", "units", "value"}
 # What a study says of forecasts from its fits. These change nothing that is saved.
 _FORECAST_KEYS = set(vars(ForecastRequest()))
 Plan = TypeVar("Plan", FitPlan, SamplePlan, BacktestPlan)
@@ -96,7 +98,10 @@ def _flags_of(study: Study, file: Path, flags: Flags) -> Flags:
             "column": source.columns,
             "table": source.table,
             "series": study.series,
-            "weights": source.weights and str(file.parent / source.weights),
+            "weights": source.weights if source.weights in (None, MIN_VARIANCE) else str(file.parent / source.weights),
+            "positions": source.positions and str(file.parent / source.positions),
+            "units": source.units,
+            "value": source.value,
             "proxy": source.realized and _beside(file, source.realized),
             "first": source.first,
             "last": source.last,

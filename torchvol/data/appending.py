@@ -57,7 +57,8 @@ def _check_unchanged(old: pd.DataFrame, new: pd.DataFrame, what: str, *, gaps_to
     """With `gaps_too`, a gap between old values may not be filled either."""
     seen = old.to_numpy()
     given = new[~new.index.duplicated()].reindex(old.index).to_numpy()
-    is_changed = np.abs(seen - given) > 1e-12 * np.abs(seen)
+    # A dividend rescales all earlier prices, which moves their returns by rounding.
+    is_changed = np.abs(seen - given) > 1e-9 * old.abs().mean().to_numpy()
     if gaps_too:
         is_gap = (old.isna() & old.bfill().notna()).to_numpy()
         is_changed |= is_gap & ~np.isnan(given)

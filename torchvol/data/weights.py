@@ -12,6 +12,8 @@ from torchvol.errors import DataWarning, list_some, warn
 
 # An asset with no return on up to this many rows in a row is taken to be closed, and beyond that to be gone.
 LONGEST_CLOSURE = 10
+# In place of weights, for a backtest in which each model chooses its own.
+MIN_VARIANCE = "min_variance"
 
 
 def admit_weights(given: Data, series: pd.Index) -> pd.DataFrame:
@@ -74,3 +76,17 @@ def portfolio_returns(returns: pd.DataFrame, weights: pd.DataFrame) -> pd.DataFr
             span = f"{len(dates):,} rows between {label(dates[0])} and {label(dates[-1])}"
             warn(f"the portfolio {label(name)} has no return on {span}, for want of {list_some(names)}", DataWarning)
     return (returns.fillna(0.0) @ weights).where(has_return).reindex(whole)
+
+
+def warn_of_added_log_returns(returns: pd.DataFrame, weights: pd.DataFrame) -> None:
+    """For percent log returns. Their weighted sum is near a portfolio's own return only while the moves are small."""
+    added = returns.fillna(0.0) @ weights
+    gained = 100 * np.expm1(returns.fillna(0.0) / 100) @ weights
+    if ((gained - added).abs() > added.std() / 2).any(axis=None):
+        date, portfolio = (gained - added).abs().stack().idxmax()
+        warn(
+            f"weights add up log returns, which gives {added.at[date, portfolio]:.3g}% for {label(portfolio)} at "
+            f"{label(date)}, when it really made {gained.at[date, portfolio]:.3g}%. To judge real gains, use "
+            "--positions",
+            DataWarning,
+        )

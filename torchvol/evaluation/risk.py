@@ -10,8 +10,9 @@ from torchvol.core import is_upper
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
 from torchvol.evaluation.tail_losses import levels_of
+from torchvol.fitting.estimates import EVALUATED_STATUSES
 
-_BASEL_DAYS = 250
+BASEL_DAYS = 250
 _COLUMNS = [
     *("count", "breaches", "rate", "kupiec", "kupiec_p", "independence", "independence_p"),
     *("christoffersen", "christoffersen_p", "traffic_light", "shortfall", "shortfall_p"),
@@ -37,11 +38,42 @@ def independence(breached: np.ndarray) -> float:
     return max(0.0, 2 * (separate - _bernoulli_loglik(int(after.sum()), len(after))))
 
 
+def traffic_lights(breached: np.ndarray, level: float) -> np.ndarray:
+    """At each forecast, the Basel zone of the last 250. At 1%, 5 breaches are yellow and 10 are red."""
+    so_far = np.append(0, breached.cumsum())
+    seen = np.arange(1, len(so_far))
+    days = np.minimum(seen, BASEL_DAYS)
+    recent = so_far[seen] - so_far[seen - days]
+    at_most = np.where(recent > 0, special.bdtr(recent, days, level), 0.0)
+    return np.select([at_most < 0.95, at_most < 0.9999], ["green", "yellow"], "red")
+
+
 def traffic_light(breached: np.ndarray, level: float) -> str:
-    """The Basel zone of the last 250 forecasts. At 1%, 5 breaches are yellow and 10 are red."""
-    recent = breached[-_BASEL_DAYS:]
-    at_most = special.bdtr(int(recent.sum()), len(recent), level) if recent.any() else 0.0
-    return "green" if at_most < 0.95 else "yellow" if at_most < 0.9999 else "red"
+    return str(traffic_lights(breached[-BASEL_DAYS:], level)[-1])
+
+
+def with_breaches(table: pd.DataFrame, keys: list[str], *, has_light: bool) -> pd.DataFrame:
+    """Adds `breached` and `traffic_light` to rows of `level, var, outcome` that are in time order within `keys`."""
+    is_of_gains = table["level"].map(is_upper).to_numpy(bool)
+    breached = np.where(is_of_gains, table["outcome"] > table["var"], table["outcome"] < table["var"])
+    lights = np.full(len(table), None, object)
+    for rows in table.groupby([*keys, "level"], sort=False).indices.values() if has_light else ():
+        # Basel has no zones for gains.
+        if not is_of_gains[rows[0]]:
+            lights[rows] = traffic_lights(breached[rows], table["level"].iloc[rows[0]])
+    return table.assign(breached=breached, traffic_light=lights)
+
+
+def breach_table(forecasts: pd.DataFrame, horizon: int) -> pd.DataFrame:
+    rows = forecasts[(forecasts["horizon"] == horizon) & forecasts["status"].isin(EVALUATED_STATUSES)]
+    parts = [
+        rows[["model", "series", "origin", "target"]].assign(
+            level=float(level), var=rows[f"var_{level}"], es=rows[f"es_{level}"], outcome=rows["realized_sum"]
+        )
+        for level in risk_levels(forecasts)
+    ]
+    table = pd.concat(parts).dropna(subset=["var", "outcome"]).sort_index(kind="stable").reset_index(drop=True)
+    return with_breaches(table, ["model", "series"], has_light=horizon == 1)
 
 
 def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tuple[float, float]:
@@ -61,13 +93,14 @@ def risk_levels(forecasts: pd.DataFrame) -> list[str]:
 
 def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
     """Each model on all its own good forecasts. Beyond one step, origins are thinned until they don't overlap."""
-    outcomes = aligned.column("realized_sum")[0]
+    all_outcomes = aligned.column("realized_sum")
     rows = []
     for text in risk_levels(aligned.table):
         level = float(text)
         all_var = aligned.column(f"var_{text}")
         all_es = aligned.column(f"es_{text}")
-        for model, good, var, es in zip(aligned.models, aligned.good, all_var, all_es, strict=True):
+        of_each = zip(aligned.models, aligned.good, all_outcomes, all_var, all_es, strict=True)
+        for model, good, outcomes, var, es in of_each:
             for series, horizon, run in aligned.runs(good & ~np.isnan(var)):
                 cases = run[:: overlap(horizon, step) + 1]
                 rows.append((model, series, horizon, level, *_tests(outcomes[cases], var[cases], es[cases], level)))

@@ -27,7 +27,7 @@ def tail_loss_terms(name: str, aligned: Aligned) -> np.ndarray:
     """
     kind, _, text = name.partition("_")
     sign, level = (-1, 1 - float(text)) if is_upper(float(text)) else (1, float(text))
-    outcome = sign * aligned.labels("realized_sum").to_numpy()
+    outcome = sign * aligned.column("realized_sum")
     var, es = (sign * aligned.column(f"{measure}_{text}") for measure in ("var", "es"))
     beyond = np.maximum(var - outcome, 0)
     if kind == "quantile":

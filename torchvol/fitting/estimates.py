@@ -14,10 +14,10 @@ from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.search import find_optima
 from torchvol.optim.solution import Status
 
-STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried")
+STATUSES = (*(status.name.lower() for status in Status), "too_short", "constant", "carried", "fallback")
 GOOD_STATUSES = STATUSES[:2]
 # Of a backtest's forecasts.
-EVALUATED_STATUSES = (*GOOD_STATUSES, "carried")
+EVALUATED_STATUSES = (*GOOD_STATUSES, "carried", "fallback")
 TOO_SHORT, CONSTANT, CARRIED = map(STATUSES.index, ("too_short", "constant", "carried"))
 
 

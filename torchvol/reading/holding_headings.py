@@ -38,7 +38,7 @@ _PATTERNS = {
     "fact": (r".*(ratio|cost|costbasis|gainloss.*|change|chng.*|coupon.*)|pe|beta|(dividend)?yield|marketcap|fxrate",),
 }
 SIZES = ("weight", "value", "shares")
-_MULTIPLES = ((r"(?<!\d)000s?$|thousands?$", 1e3), (r"(millions?|mm|mn)$", 1e6))
+_MULTIPLES = ((r"000s?|thousands?", 1e3), (r"millions?|mm|mn", 1e6))
 
 
 def columns_by_role(header: list[str]) -> dict[str, list[int]]:
@@ -67,4 +67,5 @@ def currency_in(heading: str) -> str | None:
 
 def multiple_in(heading: str) -> float:
     """A thousand for "Value ($000)"."""
-    return next((size for pattern, size in _MULTIPLES if re.search(pattern, word(heading))), 1.0)
+    last_word = re.findall(r"[a-z]+|\d+s?", heading.lower())[-1:]
+    return next((size for pattern, size in _MULTIPLES if any(map(re.compile(pattern).fullmatch, last_word))), 1.0)

@@ -134,6 +134,8 @@ def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:
     used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
     added = list(losses.index.unique("model").difference(backtest.fits["model"].unique(), sort=False))
     outside = f" The one-step forecasts of {and_list(added)} were made elsewhere." if added else ""
+    if "positions" in backtest._held:
+        outside += " Gains and risk are in the money of the positions, and variances in its square."
     return (
         f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step)}, from {label(targets.min())} "
         f"to {label(targets.max())}. They are judged against {against} on the {used:,} forecasts that all models "

@@ -101,6 +101,8 @@ class Section:
 class Page:
     # How many results share the page, and so its limit on figures.
     results: int
+    # Shown where there is no warning.
+    all_clear: str = "Nothing failed: every estimation converged."
     findings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)

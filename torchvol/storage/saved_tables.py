@@ -86,3 +86,20 @@ def export_csv(table: pd.DataFrame, path: Path) -> None:
             flat[name] = _recoded(flat[name], _as_text)
     flat.columns = [_as_text(name) for name in flat.columns]
     folders.write_atomically(path, lambda partial: flat.to_csv(partial, index=False))
+
+
+def as_long_table(table: pd.Series | pd.DataFrame) -> pd.DataFrame:
+    """Numbers under labels of any type, which can't be the names of Parquet's columns."""
+    if isinstance(table, pd.Series):
+        return pd.DataFrame({"column": table.index.to_flat_index(), "value": table.to_numpy()})
+    row, column = np.indices(table.shape).reshape(2, -1)
+    labels = {"row": table.index.to_flat_index()[row], "column": table.columns.to_flat_index()[column]}
+    return pd.DataFrame(labels | {"value": table.to_numpy().ravel()})
+
+
+def from_long_table(table: pd.DataFrame) -> pd.Series | pd.DataFrame:
+    columns = pd.Index(table["column"].unique(), tupleize_cols=False)
+    if "row" not in table:
+        return pd.Series(table["value"].to_numpy(), columns)
+    rows = pd.Index(table["row"].unique(), tupleize_cols=False)
+    return pd.DataFrame(table["value"].to_numpy().reshape(len(rows), len(columns)), rows, columns)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
-from torchvol.backtesting.schedule import Chunk, ragged_range
+from torchvol.backtesting.schedule import Chunk
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.core import Values
 from torchvol.data import label
@@ -19,6 +19,7 @@ from torchvol.fitting.panel import Panel
 from torchvol.forecasting.sanity import is_finite
 from torchvol.models.dcc.backtest_origins import PortfolioOrigins, counts_before
 from torchvol.models.dcc.estimation import FAILURES, estimate_windows
+from torchvol.models.dcc.holdings import Holdings
 from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.optim.solution import Status
 
@@ -32,28 +33,28 @@ def with_calendar(assets: Panel) -> Panel:
 def portfolio_jobs(spec: DCCSpec, data: ModelData, settings: JobSettings) -> Iterator["PortfolioJob"]:
     """Portfolios that have returns on the same rows share their fits."""
     assets = data.fitted_to
-    assert data.weights is not None
     has_return = data.panel.present[assets.present.any(1)]
     patterns, group = np.unique(has_return, axis=1, return_inverse=True)
     for number in dict.fromkeys(group.ravel().tolist()):
         calendar = np.flatnonzero(patterns[:, number])
-        for chunk in settings.chunks(data.dynamics, np.array([len(calendar)]), len(assets.series)):
-            copies = (replace(chunk, column=chunk.column + column) for column in np.flatnonzero(group == number))
-            yield PortfolioJob(
-                data.dynamics, Chunk.joined(copies), *settings.of_every_job, spec, calendar, data.weights
-            )
+        columns = np.flatnonzero(group == number)
+        earlier = None if data.earlier is None else data.earlier.of_one_series(columns[0])
+        lengths = np.array([len(calendar)])
+        for chunk in settings.chunks(data.dynamics, lengths, earlier, len(assets.series), data.holdings.first_origin):
+            copies = Chunk.joined(replace(chunk, column=chunk.column + column) for column in columns)
+            yield PortfolioJob(data.dynamics, copies, *settings.of_every_job, spec, calendar, data.holdings)
 
 
 @dataclass(frozen=True)
 class PortfolioJob(Job):
     """`model` is the margins. The chunk repeats one list of windows for each of its columns, which are portfolios.
 
-    Its rows are counted along `calendar`, which gives their places in `present`. `weights` is (N, all portfolios).
+    Its rows are counted along `calendar`, which gives their places in `present`.
     """
 
     spec: DCCSpec
     calendar: np.ndarray
-    weights: np.ndarray
+    holdings: Holdings
 
     @property
     def names(self) -> list[str]:
@@ -61,6 +62,12 @@ class PortfolioJob(Job):
 
     def data(self, panel: Panel) -> Values:
         return panel.rows
+
+    def is_listed(self, origin: np.ndarray) -> np.ndarray:
+        return self.holdings.holds_anything(self.calendar[origin])
+
+    def summed_outcomes(self, origin: np.ndarray, target: np.ndarray, forecasts: Arrays) -> np.ndarray | None:
+        return self.holdings.summed_outcomes(self.calendar[origin], self.calendar[target], forecasts)
 
     def _origins(
         self, rows: Values, windows: Chunk, fit: np.ndarray, beyond: np.ndarray, columns: np.ndarray
@@ -73,9 +80,18 @@ class PortfolioJob(Job):
         series = np.arange(before.shape[1]).repeat(len(windows))
         likelihood = self._likelihood(own, series, before[first].T.ravel(), before[stop].T.ravel())
         reach = self.calendar[windows.stop[fit] - 1 + beyond] + 1
-        weights = rows.y.new_tensor(self.weights[:, columns])
+        weights = rows.y.new_tensor(self.holdings.weights[:, columns])
         return PortfolioOrigins(
-            likelihood, weights[:0], rows.present, first, stop, fit, reach, weights, self.forecast_options
+            likelihood,
+            weights[:0],
+            rows.present,
+            first,
+            stop,
+            fit,
+            reach,
+            self.holdings,
+            weights,
+            self.forecast_options,
         )
 
     @plain_autograd()
@@ -83,7 +99,7 @@ class PortfolioJob(Job):
         columns = np.unique(self.chunk.column)
         series = rows.y.shape[1]
         windows = self.chunk[self.chunk.column == columns[0]]
-        fit, number = ragged_range(windows.origins)
+        fit, number = windows.origin_numbers()
         origins = self._origins(rows, windows, fit, number * self.step, columns)
         likelihood = origins.likelihood
         found = estimate(
@@ -107,7 +123,7 @@ class PortfolioJob(Job):
         return of_fits, judged(of_origins, checked["sane"], checked["status"])
 
     def run_on(self, rows: Values, old: Chunk, fits: Arrays, fit: np.ndarray, beyond: np.ndarray) -> Arrays:
-        (params, margins) = on_device(rows, fits["params"], fits["margins"])
+        params, margins = on_device(rows, fits["params"], fits["margins"])
         order = fit.argsort(kind="stable")
         columns, which = np.unique(old.column[fit], return_inverse=True)
         origins = self._origins(rows, old, fit[order], beyond[order], columns)
@@ -136,7 +152,7 @@ class PortfolioJob(Job):
 
     def reasons(self, bad: Chunk, fits: Arrays, panel: Panel) -> list[str]:
         def reason(column: int, status: int, of_margins: np.ndarray) -> str:
-            failed = np.flatnonzero((self.weights[:, column] != 0) & (of_margins > Status.BOUNDARY))
+            failed = np.flatnonzero((self.holdings.weights[:, column] != 0) & (of_margins > Status.BOUNDARY))
             named = [f"{label(panel.series[at])} ({STATUSES[of_margins[at]]})" for at in failed]
             return (
                 f"It holds assets whose margins did not converge: {list_some(named)}."

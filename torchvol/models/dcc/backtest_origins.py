@@ -15,8 +15,9 @@ from torchvol.engine.backend import batch_multiple
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.fitted import on_calendar
+from torchvol.models.dcc.holdings import Holdings, OriginBatch
 from torchvol.models.dcc.path import CorrelationPath
-from torchvol.models.dcc.risk import complete_rows, forecast_portfolios, unpriced, weighted
+from torchvol.models.dcc.risk import complete_rows, unpriced, weighted
 from torchvol.models.dcc.scenarios import Scenarios
 from torchvol.models.dcc.window import ResidualWindow
 
@@ -34,7 +35,7 @@ class PortfolioOrigins:
     """Window w has the rows `first[w]` to `stop[w]` of `present`, and origin i runs the window `fit[i]` to `reach[i]`.
 
     Series n in window w is the lane n W + w of the likelihood and of its `params`, which are NaN where it failed.
-    `fit` is in rising order.
+    `fit` is in rising order. `weights` (N, K) are the holdings' own, for the portfolios at hand.
     """
 
     likelihood: Likelihood
@@ -44,6 +45,7 @@ class PortfolioOrigins:
     stop: np.ndarray
     fit: np.ndarray
     reach: np.ndarray
+    holdings: Holdings
     weights: Tensor
     forecast_options: ForecastOptions
 
@@ -70,7 +72,8 @@ class PortfolioOrigins:
     @functools.cached_property
     def unpriced(self) -> Values:
         """Every column, (horizon, origins, K), as NaN where a portfolio holds an asset with no forecast, else 0."""
-        return unpriced(weighted(self._assets.variance, self.weights), self.forecast_options)
+        columns = unpriced(weighted(self._assets.variance, self.weights), self.forecast_options)
+        return Values(columns | dict.fromkeys(self.holdings.further_columns, columns.variance))
 
     def margins_at(self, window: int) -> tuple[int, tuple[Values, Values], Sample]:
         """A window's first origin, and at all of its origins, the margins' states, constants and future rows."""
@@ -129,9 +132,9 @@ class PortfolioOrigins:
             members, target, its_p = tree.take((windows.members, path.target, p), its_windows)
             assets = tree.take(self._assets, (slice(None), its_origins[:, None], members))
             drawn = functools.partial(scenarios.at, places, q)
-            found = forecast_portfolios(
-                q, target, its_p, assets, self.weights[members], self.forecast_options, drawn, backend
-            )
+            seen = self.reach[origins[inside]]
+            batch = OriginBatch(q, target, its_p, assets, members, self.weights[members], seen, drawn, backend)
+            found = self.holdings.forecast(batch, self.forecast_options)
             yield its_origins, Values({name: self.unpriced[name][:, its_origins] + found[name] for name in found})
 
 

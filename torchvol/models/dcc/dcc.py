@@ -1,12 +1,15 @@
 """Models of many assets together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
 
+import pandas as pd
 import torch
 
 from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
+from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
@@ -18,6 +21,7 @@ from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.models.dcc.saving import portfolio_record
 from torchvol.models.garch.garch import GARCH
+from torchvol.optim.solution import Status
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,8 +97,7 @@ class PortfolioModel(AnyModel):
         """
         with collected_warnings() as said:
             margins = self.margins.fit(data, x, variance_x, device, backend, progress, **options)
-        if len(margins.status) < 2:
-            raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
+        self._check_width(margins)
         fit = PortfolioFit._estimated(replace(self, margins=margins.model), margins)
         for message, category in said:
             if category is not EstimationWarning:
@@ -102,6 +105,65 @@ class PortfolioModel(AnyModel):
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit
+
+    def fix(
+        self,
+        data: Data,
+        params: Any,
+        x: Data = None,
+        variance_x: Data = None,
+        device: str | torch.device | None = None,
+        backend: Backend = "auto",
+        *,
+        margins: Any = None,
+        **given: Data,
+    ) -> PortfolioFit:
+        """Run the filters at given parameters, as on revised data. S is worked out from these data.
+
+        Args:
+            data, x, variance_x, device, backend, given: As in the margins' own `fix`.
+            params: A dict or Series of `a`, `b` and any `nu`. Or an earlier fit, whose margins are then kept too.
+            margins: The margins' parameters, as their `fix` takes them. Without any, they are estimated.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> earlier = tv.DCC().fit(returns.iloc[:-20])
+            >>> tv.DCC().fix(returns, earlier).params.equals(earlier.params)
+            True
+        """
+        if isinstance(params, PortfolioFit):
+            margins = params.margins.params if margins is None else margins
+            params = params.params
+        values = self._checked(params)
+        if margins is None:
+            fitted = self.margins.fit(data, x, variance_x, device, backend, **given)
+        else:
+            fitted = self.margins.fix(data, margins, x, variance_x, device, backend, **given)
+        self._check_width(fitted)
+        status = Status.CONVERGED if fitted.converged.any() else Status.FAILED
+        tensor = fitted._fitted.estimates.params.new_tensor(values)
+        fit = PortfolioFit._at(replace(self, margins=fitted.model), fitted, tensor, status.value)
+        for note in fit._notes():
+            warn(f"{self!r}: {note}", EstimationWarning)
+        return fit
+
+    def _checked(self, params: Any) -> list[float]:
+        """In the order of `param_names`. Those that the model holds may be left out."""
+        if not isinstance(params, Mapping | pd.Series):
+            raise TypeError(f"params must be a dict or Series of {', '.join(self.param_names)}, or an earlier fit")
+        held = self._spec.held
+        values = {**held, **dict(params.items())}
+        if values.keys() != set(self.param_names):
+            raise ValueError(f"params must have {', '.join(self.param_names)}; give the margins' own as `margins`")
+        if changed := [name for name in held if values[name] != held[name]]:
+            raise ValueError(f"{changed[0]} is {values[changed[0]]}, but {self!r} holds it at {held[changed[0]]:g}")
+        # Holding a value checks its range.
+        self.hold(**{name: value for name, value in values.items() if name not in held})
+        return [float(values[name]) for name in self.param_names]
+
+    def _check_width(self, margins: Fit) -> None:
+        if len(margins.status) < 2:
+            raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
 
     def _backtest_record(self, data: ModelData) -> dict[str, Any]:
         return portfolio_record(self)
@@ -171,3 +233,12 @@ class DCC(PortfolioModel):
 
 
 PORTFOLIO_MODELS: dict[str, type[PortfolioModel]] = {"ccc": CCC, "dcc": DCC}
+
+
+def as_portfolio_model(model: AnyModel) -> PortfolioModel:
+    """A book's assets move together, so a model of one series becomes the margins of a DCC with like tails."""
+    if isinstance(model, PortfolioModel):
+        return model
+    if not isinstance(model, SeriesModel) or model.takes != "returns":
+        raise TypeError(f"positions need a model of returns, such as tv.GJR() or tv.DCC(), not {model!r}")
+    return DCC(model, "normal" if model.dist == "normal" else "t")

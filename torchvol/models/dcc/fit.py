@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values
-from torchvol.data import Data, label, rows_of
+from torchvol.data import Data, in_time, label, rows_of
 from torchvol.data.weights import admit_weights
 from torchvol.engine import tree
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
@@ -23,14 +24,14 @@ from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting.empirical import SHOCKS
 from torchvol.forecasting.forecast import forecast_from_fit
-from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
+from torchvol.forecasting.options import LONGEST_HORIZON, PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.dcc.estimation import method_for
 from torchvol.models.dcc.fitted import FittedDCC, window_of
 from torchvol.models.dcc.notes import PortfolioNotes
 from torchvol.models.dcc.recursion import unit_diagonal
-from torchvol.models.dcc.risk import forecast_portfolios, unit_tail, unpriced, weighted
+from torchvol.models.dcc.risk import forecast_portfolios, summed_covariance, unit_tail, unpriced, weighted
 from torchvol.models.dcc.saving import save_portfolio
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
 
 # Beyond this many series, the joint likelihood takes too long to be worked out unasked.
 _MOST_FOR_LOGLIK = 60
+_RETURNS_TO_SIMULATE = 12_000_000
+_MOST_PATHS = 150_000
 
 
 class PortfolioFit(Result):
@@ -158,27 +161,91 @@ class PortfolioFit(Result):
         matrix = self._spread(unit_diagonal(q), (0, 1)).cpu().numpy()
         return pd.DataFrame(np.where(np.outer(*[dcc.trading[row]] * 2), matrix, np.nan), self._series, self._series)
 
-    def covariance_matrix(self, at: object = None, **regressors: Data) -> pd.DataFrame:
-        """As `correlation` for the row dated `at`, in the data's units squared.
+    def covariance_matrix(self, at: object = None, *, horizon: int = 1, **regressors: Data) -> pd.DataFrame:
+        """(series, series), in the data's units squared. A series with no forecast is NaN.
 
-        The next row needs the margins' next `regressors`, if they have any.
+        Args:
+            at: The first row's date. The matrix is given the data before it. By default, the next row.
+            horizon: It is that of the returns summed over so many rows. Any autocorrelation of the returns that the
+                margins' means imply is left out.
+            regressors: The margins' next ones, if they have any.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
-            >>> fit = tv.DCC().fit(returns)
-            >>> fit.covariance_matrix().round(2)
+            >>> tv.DCC().fit(returns).covariance_matrix(horizon=10).round(1)
                    KO   JPM
-            KO   1.20  0.65
-            JPM  0.65  1.38
+            KO   13.1   7.3
+            JPM   7.3  17.5
         """
-        variance = pd.Series(np.nan, self._series)
-        if at is None or not self.margins._panel.rows.keys() - {"y", "realized"}:
-            variance[:] = self._assets(1, regressors).variance[0].cpu().numpy()
-        if at is not None:
-            # A closed asset's next return is forecast from the same data.
-            later = self.margins.variance.iloc[self._dcc.calendar[self._row_of(at)] :]
-            variance = later.bfill().iloc[0].fillna(variance)
-        return self.correlation(at) * np.outer(*[np.sqrt(variance.to_numpy())] * 2)
+        check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        dcc = self._dcc
+        row = self._row_of(at)
+        if not dcc.is_usable:
+            return pd.DataFrame(np.nan, self._series, self._series)
+        if at is None:
+            variances = self._assets(horizon, regressors).variance
+        elif horizon == 1:
+            variances = dcc.params.new_tensor(self._variances()[[row]])
+        elif self._has_regressors:
+            raise ValueError("with regressors, a past date has a horizon of 1 only")
+        else:
+            variances = dcc.variances_from(row, horizon)
+        q = dcc.next_q if at is None else dcc.path.before(row)
+        total = summed_covariance(q, dcc.path.target, dcc.path.p, variances[:, dcc.window.members])
+        return pd.DataFrame(self._where_known(total[None], dcc.trading[[row]])[0], self._series, self._series)
+
+    def covariance_matrices(self, start: object = None, end: object = None) -> pd.DataFrame:
+        """The `covariance_matrix` of every date from `start` to `end`, both included. The rows are (date, series).
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.DCC().fit(returns).covariance_matrices("2020-03-16", "2020-03-17").round(0)
+                                 KO    JPM
+            date       series
+            2020-03-16 KO      13.0   23.0
+                       JPM     23.0   77.0
+            2020-03-17 KO      15.0   29.0
+                       JPM     29.0  103.0
+        """
+        dcc = self._dcc
+        dates = self.margins._panel.index[dcc.calendar]
+        rows = pd.Series(range(len(dates)), in_time(dates)).loc[start:end].to_numpy()
+        count = len(self._series)
+        if not len(rows):
+            raise ValueError(
+                f"no row lies from {start} to {end}; they run from {label(dates[0])} to {label(dates[-1])}"
+            )
+        if len(rows) * count**2 > MOST_CELLS:
+            raise ValueError(f"at most {max(1, MOST_CELLS // count**2):,} dates of {count:,} series fit in one table")
+        matrices = np.full((len(rows), count, count), np.nan)
+        if dcc.is_usable:
+            path = replace(dcc.path, z=dcc.path.z[rows[0] : rows[-1] + 1])
+            volatility = path.z.new_tensor(np.sqrt(self._variances()[rows]))[:, dcc.window.members]
+            for first, q in path.blocks(dcc.path.before(int(rows[0]))):
+                these = slice(first, first + len(q))
+                block = unit_diagonal(q) * volatility[these, :, None] * volatility[these, None]
+                matrices[these] = self._where_known(block, dcc.trading[rows[these]])
+        index = pd.MultiIndex.from_product([dates[rows], self._series], names=["date", "series"])
+        return pd.DataFrame(matrices.reshape(-1, count), index, self._series)
+
+    @property
+    def _has_regressors(self) -> bool:
+        return bool(self.margins._panel.rows.keys() - {"y", "realized"})
+
+    def _variances(self) -> np.ndarray:
+        """(rows, N) on the rows that have a return. A closed asset's next return is forecast from the same data."""
+        variance = self.margins.variance.bfill().to_numpy()[self._dcc.calendar]
+        if self._has_regressors:
+            return variance
+        return np.where(np.isnan(variance), self._assets(1, {}).variance[0].cpu().numpy(), variance)
+
+    def _where_known(self, matrices: Tensor, trading: np.ndarray) -> np.ndarray:
+        """(rows, N, N) from those of the fitted series. Cash has zeros, and a series that is not trading NaN."""
+        whole = self._spread(matrices, (1, 2)).cpu().numpy()
+        is_cash = self._explanations.is_cash
+        is_known = (~np.isnan(whole.diagonal(axis1=1, axis2=2)) | is_cash) & trading
+        whole[:, is_cash[:, None] | is_cash] = 0.0
+        return np.where(is_known[:, :, None] & is_known[:, None], whole, np.nan)
 
     def pair(self, first: object, second: object) -> pd.Series:
         """The correlation of the series `first` and `second` at each row, given the data before it.
@@ -208,7 +275,13 @@ class PortfolioFit(Result):
         rows = self.margins._future_rows(horizon, **regressors)
         columns = forecast_from_fit(self.margins._fitted, ForecastOptions(horizon), rows)[0]
         is_out = columns.mean.new_tensor(self._explanations.has_no_forecast) > 0
-        return Values({name: columns[name].masked_fill(is_out, torch.nan) for name in ("mean", "variance")})
+        is_cash = columns.mean.new_tensor(self._explanations.is_cash) > 0
+        return Values(
+            {
+                name: columns[name].masked_fill(is_out, torch.nan).masked_fill(is_cash, 0.0)
+                for name in ("mean", "variance")
+            }
+        )
 
     def _weights(self, weights: Data, assets: Values) -> tuple[pd.DataFrame, Tensor]:
         """The weights as a table and as a tensor. It warns of the portfolios that can't be priced."""
@@ -242,6 +315,10 @@ class PortfolioFit(Result):
         """
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
         dcc = self._dcc
+        if paths is None:
+            # A shortfall from 10,000 paths is off by about 3%, and a few assets can afford many more.
+            affordable = _RETURNS_TO_SIMULATE // (horizon * len(self._series))
+            options = replace(options, paths=int(np.clip(affordable, PATHS_FOR_TAILS, _MOST_PATHS)))
         assets = self._assets(horizon, regressors)
         table, exposures = self._weights(weights, assets)
         columns = unpriced(weighted(assets.variance, exposures), options)
@@ -285,6 +362,8 @@ class PortfolioFit(Result):
             KO         0.7        0.73   0.74
             JPM        0.3        0.26   0.26
         """
+        if "horizon" in regressors:
+            raise TypeError("risk_contributions are those of the next row; tv.risk gives them at any horizon")
         options = ForecastOptions.checked(1, levels, None, 0)
         assets = self._assets(1, regressors)
         table, exposures = self._weights(weights, assets)
@@ -335,7 +414,10 @@ class PortfolioFit(Result):
         drawn = assets.mean.new_full((horizon, len(names), paths), torch.nan)
         if self._dcc.is_usable:
             parts = self._dcc.scenarios(self._future(horizon, regressors), shocks).draw(paths, seed, what)
-            parts = (self._spread(part, (1,)) + 0 * assets.variance[0, :, None] for part in parts)
+            is_cash = assets.variance[0, :, None] == 0
+            parts = (
+                self._spread(part, (1,)).masked_fill(is_cash, 0.0) + 0 * assets.variance[0, :, None] for part in parts
+            )
             drawn = torch.cat([part if exposures is None else weighted(part.mT, exposures).mT for part in parts], -1)
         columns = pd.MultiIndex.from_product([names, range(paths)], names=["series", "path"])
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import LOG_2PI, Sample
+from torchvol.core import LOG_2PI, Sample, Values
 from torchvol.data.weights import is_trading
 from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
+from torchvol.engine.windows import Windows
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.standard_errors import Information
+from torchvol.forecasting.forecast import forecast
+from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.estimation import estimate_windows, information_at
 from torchvol.models.dcc.path import CorrelationPath
 from torchvol.models.dcc.recursion import DCCSpec
@@ -102,6 +105,14 @@ class FittedDCC:
     @plain_autograd()
     def information(self) -> Information:
         return information_at(self.model, self.window, self.params, self.margins.backend)
+
+    def variances_from(self, row: int, horizon: int) -> Tensor:
+        """(horizon, N) the margins' forecasts, given the data before this row of the calendar."""
+        margins = self.margins
+        seen = margins.panel.lengths.new_tensor(self.present[:row].sum(0)).clamp(min=margins.model.recursion.lags)
+        earlier = margins.in_sample.running_on(Sample(margins.panel.rows, Windows.leading(seen), margins.backend))
+        state, c, _ = earlier.end(margins.estimates.params)
+        return forecast(margins.model, state, c, margins.future(horizon, Values()), ForecastOptions(horizon)).variance
 
     def scenarios(self, future: Sample, shocks: str) -> Scenarios:
         members = self.window.members

@@ -33,10 +33,29 @@ class PortfolioNotes:
         found = {}
         for column in np.flatnonzero(~self.dcc.present[-LONGEST_CLOSURE - 1 :].any(0)):
             found[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
-        for column in np.flatnonzero(~self.margins.converged):
+        for column in np.flatnonzero(~self.margins.converged & ~self.is_cash):
             why = self.margins.reasons.iloc[column].removesuffix(".")
             found[int(column)] = f"Its margin has the status {status.iloc[column]}. {why}"
         return found
+
+    @functools.cached_property
+    def is_cash(self) -> np.ndarray:
+        """(N,) whether all of a series' returns are 0, as those of a price that never moves are."""
+        panel = self.margins._panel
+        is_constant = (self.margins.status == "constant").to_numpy()
+        return (
+            is_constant & (np.nan_to_num(panel.unpack(panel.rows.y)) == 0).all(0) if is_constant.any() else is_constant
+        )
+
+    @functools.cached_property
+    def _stale(self) -> dict[int, str]:
+        """By column, the series that have a forecast but no return on the last row."""
+        last = self.margins._panel.last_dates()
+        columns = (int(column) for column in np.flatnonzero(~self.dcc.present[-1]) if column not in self._absences)
+        return {
+            column: f"It has had no return since {label(last[column])}, and is forecast from there"
+            for column in columns
+        }
 
     @functools.cached_property
     def _twins(self) -> dict[int, str]:
@@ -49,12 +68,16 @@ class PortfolioNotes:
         }
 
     @property
+    def _cash(self) -> dict[int, str]:
+        return dict.fromkeys(np.flatnonzero(self.is_cash).tolist(), "Its returns are all 0, so it is taken as cash")
+
+    @property
     def has_no_forecast(self) -> list[bool]:
         return [column in self._absences or not self.dcc.is_usable for column in range(len(self.margins.status))]
 
     @property
     def reasons(self) -> list[str]:
-        found = self._twins | self._absences
+        found = self._stale | self._twins | self._cash | self._absences
         return [f"{found[column]}." if column in found else "" for column in range(len(self.margins.status))]
 
     def _listed(self, found: dict[int, str]) -> str:
@@ -65,8 +88,13 @@ class PortfolioNotes:
     def notes(self) -> list[str]:
         """Those that deserve a warning."""
         notes = [FAILURES[self.dcc.status]] if self.dcc.status > Status.BOUNDARY else []
-        notes += [f"there is no forecast for {self._listed(self._absences)}"] if self._absences else []
-        notes += [f"some series are identical to others: {self._listed(self._twins)}"] if self._twins else []
+        for what, found in (
+            ("there is no forecast for", self._absences),
+            ("some series are identical to others:", self._twins),
+            ("there is no risk in", self._cash),
+        ):
+            if found:
+                notes.append(f"{what} {self._listed(found)}")
         has_forecast = [column not in self._absences for column in range(len(self.margins.status))]
         notes += unshared_rows(self.dcc.present[:, has_forecast], self.margins._panel.series[has_forecast])
         if self.dcc.model.method == "full" and len(self.dcc.window.members) > _MOST_UNBIASED:
@@ -94,13 +122,15 @@ class PortfolioNotes:
         return [*remarks, *filter(None, [dcc.model.thin_tails])]
 
     def unpriced(self, weights: pd.DataFrame, has_none: np.ndarray) -> list[str]:
-        """A line for the portfolios that hold any asset with no forecast."""
+        """A line for the portfolios that hold any asset with no forecast, and one for any that is stale."""
         if not self.dcc.is_usable:
             return [f"the forecasts are NaN: {FAILURES[self.dcc.status]}"]
         holds = (weights.to_numpy() != 0) & has_none[:, None]
+        stale = {column: why for column, why in self._stale.items() if weights.iloc[column].any()}
+        lines = [f"some holdings are stale: {self._listed(stale)}"] if stale else []
         if not holds.any():
-            return []
+            return lines
         withheld = "Its forecast was absurd beside the data"
         why = {column: self._absences.get(column, withheld) for column in np.flatnonzero(holds.any(1)).tolist()}
         names = list_some([label(name) for name in weights.columns[holds.any(0)]])
-        return [f"the portfolio {names} gets NaN, since there is no forecast for {self._listed(why)}"]
+        return [*lines, f"the portfolio {names} gets NaN, since there is no forecast for {self._listed(why)}"]

@@ -46,8 +46,7 @@ class PortfolioView(View):
         lead = f"{fit.model!r} on {plural(len(fit.reasons), 'series')}, by the {fit.method} likelihood: {fit.status}."
         section = page.section(f"Portfolio: {name}", lead)
         # With regressors, the next row can't be forecast from the fit alone.
-        has_regressors = bool(fit.margins._panel.rows.keys() - {"y", "realized"})
-        if fit._dcc.is_usable and not has_regressors:
+        if fit._dcc.is_usable and not fit._has_regressors:
             with collected_warnings() as issued:
                 _add_risk(page, section, fit, context)
             page.warnings += [f"{name}: {message}." for message in dict.fromkeys(message for message, _ in issued)]

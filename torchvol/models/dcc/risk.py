@@ -46,6 +46,13 @@ def moments(q: Tensor, target: Tensor, p: Values, assets: Values, weights: Tenso
     return Values(mean=mean, variance=torch.lerp(far, near, left) + 0 * mean)
 
 
+def summed_covariance(q: Tensor, target: Tensor, p: Values, variances: Tensor) -> Tensor:
+    """(n, n) of the returns summed over the rows of (horizon, n) variances, with Q as in `moments`."""
+    left = ((p.a + p.b) ** torch.arange(len(variances), device=q.device))[:, None]
+    scales = (variances / torch.lerp(diagonal(target), diagonal(q), left)).sqrt()
+    return q * (scales.T @ (left * scales)) + target * (scales.T @ ((1 - left) * scales))
+
+
 def unit_tail(p: Values, level: float, backend: str) -> Tensor:
     """(..., 2) the quantile and shortfall of a portfolio's standardized return, for parameters that are each (...)."""
     density = DENSITIES["t" if "nu" in p else "normal"]

@@ -1,0 +1,132 @@
+"""Backtests of positions and of minimum-variance weights."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchvol as tv
+from tests.support import close
+from torchvol.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+MODEL = tv.DCC(dist="t")
+
+
+@pytest.fixture(scope="module")
+def prices():
+    """AMD rose by 52% on 2016-04-22."""
+    return tv.datasets.load("stocks").loc["2015":"2016-05-06", ["AMD", "XOM", "KO"]]
+
+
+@pytest.fixture(scope="module")
+def dated():
+    rows = {"AMD": [-1e6, -5e5, 0], "XOM": [2e5, np.nan, 3e5], "cash": [1e5, 0, 0]}
+    return pd.DataFrame(rows, pd.to_datetime(["2016-03-31", "2016-04-23", "2016-05-02"]))
+
+
+def run(returns, positions, model=MODEL, **options):
+    return tv.backtest(
+        model, returns, 300, **{"refit_every": 10, "levels": [0.01], "paths": 500} | options, positions=positions
+    )
+
+
+def test_outcomes_are_the_gains_of_the_positions_at_the_origin(prices, dated):
+    result = run(tv.log_returns(prices), dated, horizon=3)
+    rows = result.forecasts
+    assert rows["origin"].min() == dated.index[0]
+    held = dated.fillna(0).reindex(rows["origin"], method="ffill").reindex(columns=prices.columns, fill_value=0)
+    growth = prices.loc[rows["target"]].to_numpy() / prices.loc[rows["origin"]].to_numpy() - 1
+    close(rows["realized_sum"], (held.to_numpy() * growth).sum(1), 1e-9)
+    close(rows.groupby("origin")["realized"].cumsum(), rows["realized_sum"], 1e-9)
+    squeeze = result.breaches().set_index("target").loc["2016-04-22"]
+    assert squeeze["breached"]
+    assert -5.3e5 < squeeze["outcome"] < -5.1e5
+    assert result.breaches()["traffic_light"].iloc[-1] == result.risk_tests()["traffic_light"].iloc[0]
+    assert result.breaches(3)["traffic_light"].isna().all()
+
+
+def test_a_backtests_figures_are_those_of_that_nights_run(prices):
+    book = {"AMD": -1e6, "XOM": 2e5, "KO": 5e5}
+    new = prices.assign(KO=prices["KO"].iloc[-40:])
+    rows = run(tv.log_returns(new), book, refit_every=1, step=30, horizon=3, paths=20_000).forecasts
+    rows = rows[rows["origin"] == rows["origin"].max()].set_index("horizon")
+    night = tv.risk(new.loc[: rows["origin"][1]], book, model=MODEL, horizons=[1, 3], levels=[0.01], window=300)
+    assert night.notes["asset"].tolist() == ["KO"]
+    close(rows.loc[[1, 3], ["var_0.01", "es_0.01"]], night.table[["var", "es"]], 0.05)
+
+
+def test_the_variance_is_in_money_and_no_forecast_sees_the_future(prices):
+    returns = tv.log_returns(prices)
+    book = pd.Series({"AMD": 1e5, "KO": -2e5})
+    rows = run(returns, book).forecasts
+    close(rows["variance"], tv.backtest(MODEL, returns, 300, refit_every=10, weights=book / 100).forecasts["variance"])
+    changed = returns.copy()
+    changed.iloc[-12:] = 0.0
+    pd.testing.assert_frame_equal(run(changed, book).forecasts.iloc[:-12], rows.iloc[:-12], rtol=1e-6)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_an_update_with_new_positions_is_the_backtest_of_them_all(prices, dated, saved, tmp_path):
+    returns = tv.log_returns(prices)
+    result = run(returns.loc[:"2016-05-02"], dated.iloc[:2], tv.GARCH(dist="t"), horizon=2)
+    if saved:
+        result.save(tmp_path)
+        result = tv.load(tmp_path)
+    grown = result.update(returns.iloc[:-2], positions=dated.iloc[2]).update(returns)
+    whole = run(returns, dated, tv.GARCH(dist="t"), horizon=2)
+    pd.testing.assert_frame_equal(grown.forecasts, whole.forecasts, rtol=0.02)
+
+
+def test_each_model_holds_its_own_minimum_variance_portfolio(prices):
+    returns = tv.log_returns(prices)
+    models = {"dcc": tv.DCC(), "ewma": tv.CCC(tv.EWMA())}
+    result = tv.backtest(models, returns, 300, refit_every=None, levels=[0.05], weights="min_variance")
+    for name, model in models.items():
+        rows = result.forecasts.query("model == @name")
+        covariances = model.fit(returns.iloc[:300]).update(returns).covariance_matrices(returns.index[300])
+        inverses = np.linalg.inv(covariances.to_numpy().reshape(-1, 3, 3))
+        weights = inverses.sum(2) / inverses.sum((1, 2))[:, None]
+        close(rows.filter(like="weight_"), weights, 0, 1e-3)
+        close(rows["variance"], 1 / inverses.sum((1, 2)), 1e-3)
+        close(rows["realized"], (weights * returns.iloc[300:]).sum(axis=1), 0, 0.01)
+        breaches = result.risk_tests().loc[name, "breaches"].item()
+        assert breaches == (rows["realized"] < rows["var_0.05"]).sum()
+    with pytest.raises(ValueError, match="needs correlation models"):
+        tv.backtest(tv.GARCH(), returns, 300, weights="min_variance")
+
+
+@pytest.mark.parametrize(
+    ("positions", "options", "message"),
+    [
+        ({"SAP": 1e5}, {}, "SAP, which the data lack"),
+        ({"cash": 1e5}, {}, "nothing but cash"),
+        ({"KO": 1e5}, {"weights": {"KO": 1}}, "not both"),
+        ({"KO": 1e5}, {"levels": [0.99]}, "use the level 0.01"),
+    ],
+)
+def test_a_bad_call_names_its_cause(prices, positions, options, message):
+    with pytest.raises(ValueError, match=message):
+        run(tv.log_returns(prices), positions, **options)
+
+
+def test_decimal_returns_are_noticed(prices):
+    with pytest.warns(tv.DataWarning, match="look like decimals"):
+        run(tv.log_returns(prices) / 100, {"KO": 1e5}, levels=[])
+
+
+def test_the_command_line_and_a_study_take_positions_a_fallback_and_minimum_variance(prices, dated, tmp_path, capsys):
+    prices.to_csv(tmp_path / "prices.csv")
+    dated.rename_axis("date").to_csv(tmp_path / "book.csv")
+    common = ["backtest", tmp_path / "prices.csv", "-m", "dcc-t", "--window", 300, "--refit-every", 10, "--level", 0.01]
+    money = ["--positions", tmp_path / "book.csv", "--units", "money", "--on-failure", "ewma"]
+    assert main(list(map(str, [*common, *money, "--out", tmp_path / "out"]))) == 0
+    assert "in the money of the positions" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    close(tv.load(tmp_path / "out").forecasts["realized"], run(tv.log_returns(prices), dated).forecasts["realized"])
+    assert main(list(map(str, [*common, "--weights", "min_variance"]))) == 0
+    (tmp_path / "study.toml").write_text(
+        '[data]\nfile = "prices.csv"\npositions = "book.csv"\nunits = "money"\n[models]\ndcc = "dcc-t"\n'
+        '[[backtest]]\nwindow = 300\nrefit_every = 10\non_failure = "ewma"\n'
+    )
+    capsys.readouterr()
+    assert main(["run", str(tmp_path / "study.toml")]) == 0
+    assert "Compared on the 26 forecasts" in capsys.readouterr().out

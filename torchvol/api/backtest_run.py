@@ -1,0 +1,210 @@
+"""One run of a backtest, from its first origin or from where an earlier run ended."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchvol.api.backtest_inputs import BacktestData, Given
+from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.continuing import EarlierRun, joined_tables
+from torchvol.backtesting.failures import UNRECORDED
+from torchvol.backtesting.fallback import lacks_forecasts, with_fallback
+from torchvol.backtesting.running import Outcome, run_jobs
+from torchvol.backtesting.schedule import Schedule
+from torchvol.backtesting.setup import JobSettings, ModelData
+from torchvol.backtesting.tables import check_parameter_names
+from torchvol.base.model import AnyModel
+from torchvol.data import Data, label, rows_of
+from torchvol.engine.backend import BACKENDS
+from torchvol.errors import check_choice
+from torchvol.fitting.cluster import chunk_multiplier, working_device
+from torchvol.fitting.estimates import GOOD_STATUSES
+from torchvol.fitting.options import OptimizerOptions
+from torchvol.forecasting.options import ForecastOptions
+from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.models.dcc.dcc import as_portfolio_model
+from torchvol.storage import folders
+
+# Options that are newer than the saved format.
+LATER_DEFAULTS = {"on_failure": "skip", "shocks": "model"}
+# What the model of `on_failure` is called among the others.
+FALLBACK = "on_failure"
+# No parameter has such a name.
+_REASON = "the reason"
+# A window takes its last step when that promises less log-likelihood than this, and is then about 1e-8 short.
+_ROLLING_TOLERANCE = 1e-6
+
+
+class BacktestRun:
+    """Making one checks every argument. They are those of `tv.backtest`."""
+
+    def __init__(
+        self,
+        models: Mapping[str, AnyModel],
+        on_failure: str | AnyModel,
+        data: Data,
+        given: Given,
+        schedule: Schedule,
+        forecast_options: ForecastOptions,
+        starts: int | None,
+    ) -> None:
+        self.on_failure = on_failure
+        self.schedule = schedule
+        self.forecast_options = forecast_options
+        self.optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
+        self.names = list(models)
+        self.models = dict(models)
+        if isinstance(on_failure, AnyModel):
+            if FALLBACK in models:
+                raise ValueError(f"no model may be named {FALLBACK!r}")
+            self.models[FALLBACK] = on_failure
+        else:
+            check_choice("on_failure, if not a model,", on_failure, ("skip", "previous"))
+        if len(kinds := {model.takes for model in self.models.values()}) > 1:
+            raise ValueError(
+                f"the models take different data ({' and '.join(sorted(kinds))}); backtest them separately"
+            )
+        if given.positions is not None:
+            if given.weights is not None:
+                raise ValueError("give weights or positions, not both")
+            self.models = {name: as_portfolio_model(model) for name, model in self.models.items()}
+
+        self.data = BacktestData.of(self.models, data, given, schedule.window)
+        if forecast_options.horizon > 1 and (driven := [name for name, tables in given.inputs.items() if tables]):
+            raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
+        _check_window(schedule.window, self.data.by_model, forecast_options)
+        for name, its in self.data.by_model.items():
+            check_parameter_names(name, its.dynamics.space.names)
+            warn_of_unreliable_tails(its.dynamics, forecast_options, schedule.window - its.dynamics.recursion.lags)
+
+    def _record(self, name: str) -> dict[str, Any]:
+        return self.models[name]._backtest_record(self.data.by_model[name])
+
+    @property
+    def records(self) -> list[dict[str, Any]]:
+        return folders.plain_json([{"name": name, **self._record(name)} for name in self.names])
+
+    def identity(self, seed: int | None) -> dict[str, Any]:
+        """All that the results depend on. `seed` is the one that was asked for."""
+        on_failure = self._record(FALLBACK) if FALLBACK in self.models.keys() - self.names else self.on_failure
+        options = asdict(self.schedule) | asdict(self.forecast_options)
+        options |= {"starts": self.optimizer.starts, "seed": seed, "on_failure": on_failure}
+        # Newer options are left out at their defaults, so that older folders are still those of the same call.
+        options = {
+            name: value
+            for name, value in options.items()
+            if name not in LATER_DEFAULTS or value != LATER_DEFAULTS[name]
+        }
+        return folders.plain_json({"data": self.data.fingerprint, "models": self.records, "options": options})
+
+    def outcome(self, resources: "Resources", checkpoints: Checkpoints, earlier: Outcome | None = None) -> Outcome:
+        """With `earlier`, only the rows that it lacks."""
+        outcome = self._run(self.names, resources, checkpoints, earlier)
+        if not isinstance(self.on_failure, AnyModel) or not lacks_forecasts(outcome.forecasts):
+            return outcome
+        fallback = self._run([FALLBACK], resources, checkpoints, earlier).forecasts
+        return outcome._replace(forecasts=with_fallback(outcome.forecasts, fallback))
+
+    def _run(
+        self, names: list[str], resources: "Resources", checkpoints: Checkpoints, earlier: Outcome | None
+    ) -> Outcome:
+        carry = self.on_failure == "previous"
+        settings = JobSettings(
+            self.schedule, self.optimizer, self.forecast_options, resources.backend, resources.chunk_multiplier, carry
+        )
+        data = {name: self.data.by_model[name] for name in names}
+        if earlier is not None:
+            data = {name: replace(its, earlier=self._earlier(name, earlier)) for name, its in data.items()}
+        jobs = [(name, job) for name in names for job in self.models[name]._backtest_jobs(name, data[name], settings)]
+        where = resources.client, resources.device, resources.progress
+        return run_jobs(
+            jobs, data, checkpoints, *where, window=self.schedule.window, carry=carry, proxy=self.data.proxy
+        )
+
+    def _earlier(self, name: str, earlier: Outcome) -> EarlierRun:
+        """The tables have no fits of the fallback model, nor a portfolio's margins, so those are estimated again."""
+        data = self.data.by_model[name]
+        listed = name if name in self.names else self.names[0]
+        fits, forecasts = (table[table["model"] == listed] for table in (earlier.fits, earlier.forecasts))
+        has_params = name == listed and data.assets is None
+        if (
+            self.schedule.expanding
+            and len(fits)
+            and rows_of(pd.Index(fits["start"][:1]), data.panel.index, "data")[0] < 0
+        ):
+            raise ValueError(
+                f"the data lack the first row, {label(fits['start'].iloc[0])}; give the whole table so far"
+            )
+        return EarlierRun.of(fits, forecasts, data.panel, data.dynamics.space.names if has_params else None)
+
+    def continued(self, earlier: Outcome, resources: "Resources") -> Outcome:
+        """The earlier rows as they are, and the new ones."""
+        new = self.outcome(resources, Checkpoints(None), earlier)
+        panel = next(iter(self.data.by_model.values())).panel
+        old_fits = _with_reasons(earlier)
+        if (is_short := old_fits["status"] == "too_short").any():
+            # The row that stood for a series with no forecast gives way to this run's.
+            is_short &= old_fits["series"].isin(panel.series) & ~old_fits["series"].isin(earlier.forecasts["series"])
+            old_fits = old_fits[~is_short] if panel.maturities is None else old_fits
+        fits = joined_tables(old_fits, _with_reasons(new), panel, of_fits=True)
+        reasons = fits.pop(_REASON).to_numpy()
+        forecasts = joined_tables(earlier.forecasts, new.forecasts, panel, of_fits=False)
+        remarks = [line for line in new.remarks if not any(_same_remark(line, old) for old in earlier.remarks)]
+        return Outcome(
+            forecasts, fits, [str(reason) for reason in reasons[pd.notna(reasons)]], [*earlier.remarks, *remarks]
+        )
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a run's work is done."""
+
+    client: Any
+    device: torch.device
+    backend: str
+    progress: bool | None
+    chunk_multiplier: int
+
+    @classmethod
+    def of(cls, client: Any, data: Data, device: Any, backend: str, progress: bool | None) -> "Resources":
+        check_choice("backend", backend, BACKENDS)
+        on_workers = working_device(client, data, device)
+        return cls(client, on_workers, backend, progress, chunk_multiplier(client, on_workers))
+
+
+def _with_reasons(outcome: Outcome) -> pd.DataFrame:
+    """The table of fits with a column for the reason of each that is not good, so that the two are sorted alike."""
+    if outcome.fits.empty:
+        return outcome.fits
+    reasons = np.full(len(outcome.fits), None, object)
+    is_bad = ~outcome.fits["status"].isin(GOOD_STATUSES).to_numpy()
+    reasons[is_bad] = UNRECORDED if outcome.reasons is None else outcome.reasons
+    return outcome.fits.assign(**{_REASON: pd.Series(reasons, outcome.fits.index, object)})
+
+
+def _same_remark(one: str, other: str) -> bool:
+    """Whether they differ only in their counts of fits."""
+    return re.sub(r"[\d,]+", "", one) == re.sub(r"[\d,]+", "", other)
+
+
+def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_options: ForecastOptions) -> None:
+    longest = int(next(iter(by_model.values())).panel.lengths.max())
+    if window >= longest:
+        raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
+    if forecast_options.horizon > longest:
+        raise ValueError(
+            f"horizon={forecast_options.horizon} is longer than the data, which have {longest} observations"
+        )
+    for name, its in by_model.items():
+        model = its.dynamics
+        if window < model.fewest_observations:
+            raise ValueError(
+                f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"
+            )
+        if forecast_options.levels and model.simulator is None:
+            raise ValueError(f"{name} has no value at risk; leave out levels")

@@ -1,0 +1,122 @@
+"""A backtest's positions in money, by date."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchvol.backtesting.job import Arrays
+from torchvol.core import Values
+from torchvol.data import label
+from torchvol.data.asset_names import is_cash_name
+from torchvol.errors import list_some
+from torchvol.forecasting.options import ForecastOptions
+from torchvol.models.dcc.holdings import Holdings, OriginBatch
+from torchvol.models.dcc.risk import moments, unpriced
+from torchvol.money.book import Book, Forecast
+from torchvol.money.importance import Sampling
+from torchvol.money.positions import row_in_force
+from torchvol.money.stand_ins import Histories
+from torchvol.money.tails import WeightedGains
+
+_PATHS = 2000
+_CANDIDATES_PER_PATH = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Positions(Holdings):
+    """`returns` is (rows, N). `amounts[in_force[t]]` is the money in each asset from the close of row t.
+
+    Before the first date `in_force` is -1. `window` is the number of rows that say which assets need a stand-in.
+    """
+
+    returns: np.ndarray
+    amounts: np.ndarray
+    in_force: np.ndarray
+    window: int
+
+    @classmethod
+    def of(cls, positions: pd.Series | pd.DataFrame, returns: pd.DataFrame, window: int) -> "Positions":
+        """From admitted positions, and the rows on which any asset has a return."""
+        in_force = np.zeros(len(returns), int)
+        if isinstance(positions, pd.DataFrame):
+            in_force = row_in_force(positions, returns.index)
+            if in_force[-2:].min() < 0:
+                raise ValueError(
+                    f"the positions begin at {label(positions.index[0])}, which leaves nothing to forecast: the data "
+                    f"end at {label(returns.index[-1])}"
+                )
+        table = positions if isinstance(positions, pd.DataFrame) else positions.to_frame().T
+        unknown = [name for name in table.columns.difference(returns.columns) if table[name].any()]
+        if lacking := [label(name) for name in unknown if not is_cash_name(name)]:
+            raise ValueError(f"positions name {list_some(lacking)}, which the data lack")
+        amounts = table.reindex(columns=returns.columns, fill_value=0.0).to_numpy()
+        held = cls(np.zeros((returns.shape[1], 1)), returns.to_numpy(), amounts, in_force, window)
+        if not held.holds_anything(np.arange(len(returns) - 1))[window - 1 :].any() and window < len(returns):
+            raise ValueError("the positions hold nothing but cash")
+        return held
+
+    @property
+    def first_origin(self) -> int:
+        return int((self.in_force < 0).sum())
+
+    @functools.cached_property
+    def _rows_before_first_move(self) -> np.ndarray:
+        has_moved = np.nan_to_num(self.returns) != 0
+        return np.where(has_moved.any(0), has_moved.argmax(0), len(has_moved))
+
+    def _at_risk(self, origin: np.ndarray) -> np.ndarray:
+        """(origins, N) the amounts. An asset that has had a price for a whole window and has never moved is cash."""
+        listed = np.isnan(self.returns).argmin(0)
+        is_cash = (origin[:, None] < self._rows_before_first_move) & (origin[:, None] + 1 - listed >= self.window)
+        is_cash &= ~np.isnan(self.returns[listed, np.arange(len(listed))])
+        return np.where(is_cash | (self.in_force[origin, None] < 0), 0.0, self.amounts[self.in_force[origin]])
+
+    def holds_anything(self, origin: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(self._at_risk(origin), -1) > 0
+
+    def summed_outcomes(self, origin: np.ndarray, target: np.ndarray, forecasts: Arrays) -> np.ndarray:
+        totals = np.nancumsum(self.returns, 0)
+        return (self.amounts[self.in_force[origin]] * np.expm1((totals[target] - totals[origin]) / 100)).sum(-1)
+
+    def forecast(self, batch: OriginBatch, options: ForecastOptions) -> Values:
+        columns = {
+            name: values[..., 0].cpu().numpy() * np.nan for name, values in unpriced(batch.assets.mean, options).items()
+        }
+        members = batch.members.cpu().numpy()
+        mean = batch.assets.mean.cpu().numpy()
+        variance = batch.assets.variance.cpu().numpy()
+        weights = np.zeros(members.shape)
+        books = {}
+        for number, (seen, amounts) in enumerate(zip(batch.seen, self._at_risk(batch.seen - 1), strict=True)):
+            if not amounts.any() or (scenarios := batch.scenarios(number)) is None:
+                continue
+            histories = Histories.of(self.returns[max(0, seen - self.window) : seen])
+            book = Book(amounts, histories, Forecast(members[number], mean[:, number], variance[:, number], scenarios))
+            for name, values in _tails(book, options).items():
+                columns[name][:, number] = values
+            weights[number] = book.modelled_weights[members[number]]
+            books[number] = book
+
+        modelled = moments(batch.q, batch.target, batch.p, batch.assets, batch.q.new_tensor(weights)[..., None])
+        modelled_variance = modelled.variance[..., 0].cpu().numpy()
+        for number, book in books.items():
+            columns["mean"][:, number], columns["variance"][:, number] = book.moments(modelled_variance[:, number])
+        return Values({name: batch.q.new_tensor(values)[..., None] for name, values in columns.items()})
+
+
+def _tails(book: Book, options: ForecastOptions) -> dict[str, list[float]]:
+    """By column, a figure for each step. The first step has paths of its own, so it is the same at any horizon."""
+    if not options.levels:
+        return {}
+    paths = options.paths or _PATHS
+    steps: list[WeightedGains] = []
+    for horizons in filter(None, [(1,), tuple(range(2, options.horizon + 1))]):
+        found = book.revalue(Sampling(horizons, 1, paths, _CANDIDATES_PER_PATH * paths, options.seed or 0))
+        steps += [WeightedGains.of(found.total[horizon - 1], found.weights[0]) for horizon in horizons]
+    columns = {}
+    for level in options.levels:
+        columns[f"var_{level:g}"] = [gains.value_at_risk(level) for gains in steps]
+        columns[f"es_{level:g}"] = [gains.shortfall(level) for gains in steps]
+    return columns
