@@ -1,5 +1,7 @@
 """Backtests of positions and of minimum-variance weights."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +132,15 @@ def test_the_command_line_and_a_study_take_positions_a_fallback_and_minimum_vari
     capsys.readouterr()
     assert main(["run", str(tmp_path / "study.toml")]) == 0
     assert "Compared on the 26 forecasts" in capsys.readouterr().out
+
+
+def test_the_first_saved_backtests_of_positions_and_with_a_fallback_still_open_and_go_on():
+    """These folders were written once, from these made-up returns less their last five. Never write them again."""
+    steps = np.arange(140)[:, None] ** 2 * [7, 11]
+    returns = pd.DataFrame(steps % 23 / 10 - 1.1, pd.bdate_range("2024-01-01", periods=140), ["A", "B"])
+    saved = Path(__file__).parents[1] / "io" / "format_1_money"
+    book = tv.load(saved / "positions").update(returns).forecasts
+    close(book["realized"], (np.expm1(returns / 100) @ [1000, -500]).iloc[120:])
+    with pytest.warns(tv.EstimationWarning):
+        result = tv.load(saved / "fallback").update(returns.assign(B=returns["B"].where(np.arange(140) % 8 == 0, 0.0)))
+    assert result.forecasts.query("series == 'B'")["status"].tolist() == ["fallback"] * 20

@@ -110,6 +110,15 @@ def test_several_dates_give_a_table(read, content, units):
     assert table.to_dict("list") == {"KO": [1000, 6000], "BRK-B": [0, -3000]}
 
 
+def test_stars_around_a_ticker_do_not_make_it_cash(read):
+    assert "cash" not in read("Symbol,Market Value\n**KO**,6000\nBRK-B,-3000\n```\n")
+
+
+def test_a_column_of_dates_is_never_taken_for_the_assets(read):
+    with pytest.raises(ValueError, match="no column names the assets"):
+        read("date,value\n2024-01-02,6000\n2024-01-03,7000\n")
+
+
 def test_several_currencies_are_taken_only_if_the_file_values_them_in_one(read):
     rows = "\nKO,USD,6600,6000\nBRK.B,EUR,-3000,-3000"
     with pytest.warns(tv.DataWarning, match="exchange rates"):

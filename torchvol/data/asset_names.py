@@ -22,7 +22,9 @@ _CASH_WORDS = re.compile(
 def is_cash_name(name: object) -> bool:
     """Whether a name says cash. A few tickers do too, so it settles nothing for an asset whose price moves."""
     text = label(name).strip()
-    return text.upper() in CURRENCIES or text.endswith("**") or _CASH_WORDS.search(text) is not None
+    # Some brokers mark their money market fund with two stars, as in SPAXX**.
+    is_marked_fund = re.fullmatch(r"\w+\*\*", text) is not None
+    return text.upper() in CURRENCIES or is_marked_fund or _CASH_WORDS.search(text) is not None
 
 
 def _spelling_free(name: object) -> str:

@@ -158,7 +158,7 @@ def add_table(holdings: Holdings, header_row: Row, body: list[Row], names: Asset
 
 def _asset_column(by_role: dict[str, list[int]], body: list[list[str]], names: AssetNames, width: int) -> int:
     """The one with the most names that the prices have, or else the one whose heading says so."""
-    sizes = {at for role in (*SIZES, "price", "notional", "currency") for at in by_role.get(role, ())}
+    sizes = {at for role in (*SIZES, "price", "notional", "currency", "date") for at in by_role.get(role, ())}
     by_trust = [*by_role.get("asset", ()), *by_role.get("name", ()), *range(width)]
     candidates = [at for at in by_trust if at not in sizes]
     if not candidates:
@@ -187,6 +187,8 @@ def _holding(line: int, cells: dict[str, str], first: str, names: AssetNames, is
         return Holding(line, asset, "derivative" if is_derivative else "security", cells)
     text = symbol or name or first
     is_prose = " " in text or text.endswith(":")
+    if not any(map(str.isalnum, text)) and not has_size:
+        return None
     if not text or _TOTAL.fullmatch(text) or (not has_size and (is_prose or is_below or not symbol)):
         return None
     if not is_derivative and (is_cash_class or is_cash_name(text) or "money market" in name.lower()):
