@@ -60,7 +60,9 @@ def nightly(pool: Peers) -> None:
 
 
 def _night_of_450() -> None:
-    prices = pd.read_csv(_STOCKS, index_col=0).iloc[:, :450]
+    prices = tv.read(_STOCKS, "prices").iloc[:, :450]
+    # The file has no dates, and a ledger needs some.
+    prices.index = pd.bdate_range("2003-01-02", periods=len(prices), name="date")
     imports = min(in_new_process("-c", "import torch, pandas")[0] for _ in range(3))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
