@@ -14,7 +14,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Each of these is a variation on a model that is not listed.
 VARIATIONS = ("constant", "ewma", "igarch", "arch", "gjr", "log-har", "gray", "haas", "ckls", "level-gjr")
-VARIATIONS += ("level-egarch", "level-sv", "grs", "cir", "nelson-siegel", "aparch", "component")
+VARIATIONS += ("level-egarch", "level-sv", "grs", "cir", "nelson-siegel", "aparch", "component", "beta-t-egarch")
 
 
 @pytest.hookimpl(tryfirst=True)

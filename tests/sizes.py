@@ -27,7 +27,9 @@ def of_one_model(series, horizon, seed=0, **shape):
     returns = _returns(series, 1000 + _WINDOW, seed, **shape)
     result = tv.backtest(model, returns, _WINDOW, refit_every=None, horizon=horizon)
     p_values = result.mincer_zarnowitz()["p_value"]
-    return {("mincer_zarnowitz", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
+    rates = {("mincer_zarnowitz", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
+    of_totals = result.mincer_zarnowitz(total=True, horizon=horizon)["p_value"]
+    return rates | {("mincer_zarnowitz of totals", horizon): _rate(of_totals)}
 
 
 def of_yields(panels, horizon, seed=0):
@@ -72,8 +74,11 @@ def _equally_good(series, rows, horizon, seed):
 
 
 def of_overlapping_comparisons(series, horizon, seed=0):
-    p_values = _equally_good(series, 1000, horizon, seed).diebold_mariano()["p_value"]
-    return {("diebold_mariano", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
+    result = _equally_good(series, 1000, horizon, seed)
+    p_values = result.diebold_mariano()["p_value"]
+    rates = {("diebold_mariano", step): _rate(p_values.xs(step, level="horizon")) for step in (1, horizon)}
+    of_totals = result.diebold_mariano(total=True, horizon=horizon)["p_value"]
+    return rates | {("diebold_mariano of totals", horizon): _rate(of_totals)}
 
 
 def of_confidence_set(series, horizon, seed=0):

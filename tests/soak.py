@@ -67,6 +67,8 @@ REGIONS = {
     "ComponentGARCH": lambda p: (
         _between(0, p["alpha"]) & _between(0, p["phi"], p["beta"]) & _between(p["alpha"] + p["beta"], p["rho"], 1)
     ),
+    "BetaTEGARCH": lambda p: _between(-1, _group(p, "phi"), 1) & _between(0, _group(p, "kappa")),
+    "PanelVolatility": lambda p: _between(-20, p.filter(like="@1"), 20),
     "FIGARCH": _has_no_negative_weight,
     "RealizedGARCH": lambda p: _between(0, p["beta"], 1) & _between(0, p["gamma"]),
     "HAR": lambda p: _between(-np.inf, p.filter(regex=r"^mean\d+$").sum(axis=1), 1),
@@ -122,7 +124,7 @@ def faults(model, data, window):
             found.append(f"{what}: {table[~np.asarray(is_right)].iloc[0].to_dict()}")
 
     good = result.fits.query("status in ['converged', 'boundary']")
-    check("estimates outside their region", REGIONS[type(model).__name__](good), good)
+    check("estimates outside their region", REGIONS[type(getattr(model, "model", model)).__name__](good), good)
     is_scored = result.forecasts["status"].isin(["converged", "boundary"])
     scored = result.forecasts[is_scored]
     moves = data if model.takes == "returns" else data.diff()

@@ -43,6 +43,7 @@ TYPICAL = {
     "gjr": _GARCH | {"alpha": 0.04, "gamma": 0.12},
     "egarch": {"mu": 0.05, "omega": 0.01, "alpha": 0.2, "gamma": -0.08, "beta": 0.95},
     "aparch": _GARCH | {"gamma": 0.4, "delta": 1.5},
+    "beta-t-egarch": {"mu": 0.05, "omega": 0.3, "phi": 0.95, "kappa": 0.06, "kappa_star": 0.03, "nu": 7.0},
     "component": {"mu": 0.05, "omega": 0.01, "alpha": 0.15, "beta": 0.5, "rho": 0.99, "phi": 0.04},
     "figarch": {"mu": 0.05, "omega": 0.15, "phi": 0.2, "d": 0.5, "beta": 0.45},
     "realized-garch": {"mu": 0.05, "omega": 0.1, "beta": 0.55, "gamma": 0.4, "xi": -0.25, "phi": 1.0}
@@ -67,7 +68,8 @@ TYPICAL = {
 # Short memories, so that a few rows are enough to test on.
 _OPTIONS = {"figarch": {"truncation": 12}, "har": {"lags": (1, 2)}, "log-har": {"lags": (1, 2)}}
 _OPTIONS |= {name: {"maturities": MATURITIES, "dt": 1 / 12} for name in ("vasicek", "cir", "nelson-siegel")}
-NAMES = list(REGISTRY)
+# Those that fit each series by itself. tests/panel has the others.
+NAMES = [name for name in REGISTRY if not REGISTRY[name]()._dynamics.plan.is_shared]
 
 
 def nudged(data):

@@ -10,7 +10,7 @@ import pytest
 import torchvol as tv
 from tests.support import ROOT
 
-FAMILIES = ["dcc", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
+FAMILIES = ["dcc", "panel", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "choices", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "money", "models", *(f"models.{name}" for name in FAMILIES)]

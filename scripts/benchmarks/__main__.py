@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import checks, garch, gpu, latent, money, portfolios, quality, scaling, training, variants
+    from benchmarks import checks, garch, gpu, latent, money, panel, portfolios, quality, scaling, training, variants
     from benchmarks.harness import CORES, Peers
 
     functions = [
@@ -28,12 +28,14 @@ def main() -> None:
             latent.vasicek,
             latent.sampler,
             portfolios.portfolios,
+            panel.panel,
             money.nightly,
             money.breaches,
             training.training,
             garch.demo,
             garch.studies,
             quality.quality,
+            quality.prior,
             quality.realized,
             quality.usable,
             quality.optima,

@@ -8,6 +8,7 @@ from torchvol.base.registry import REGISTRY
 
 _VARIANTS = ("garch-t", "gjr-skewt", "egarch-t", "aparch-ged", "figarch-t", "garch-t:in_mean=var", "egarch:in_mean=log")
 _VARIANTS += ("garch:ar=1,ma=1", "realized-garch-t", "klaassen-t:regularize=true", "sv-t:leverage=true", "vasicek2")
+_VARIANTS += ("beta-t-egarch2", "pooled:model=gjr-t", "pooled:model=beta-t-egarch2")
 
 
 def soak(pool: Peers) -> None:

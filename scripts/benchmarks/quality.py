@@ -1,6 +1,8 @@
 """How good the forecasts and the optima are, on data that nobody tends."""
 
+import copy
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +12,15 @@ from benchmarks.harness import SHARED, Peers, row
 from torchvol.api.catalog import from_name
 
 _REGULARIZED = "klaassen-t:regularize=true"
-_RANKED = (
-    *("ewma", "garch", "garch-t", "igarch-t", "component-t", "figarch-t", "gjr-t", "egarch-t", "aparch-t"),
-    *("sv", "sv-t:leverage=true", "markov", "klaassen-t", _REGULARIZED),
-)
+_BENCHMARK = "gjr-t:mean=zero"
+# With the days between their refits.
+_RANKED = {
+    **dict.fromkeys((_BENCHMARK, "gjr-t", "ewma", "garch", "garch-t", "igarch-t", "egarch-t", "beta-t-egarch"), 1),
+    **dict.fromkeys(("component-t", "figarch-t", "aparch-t", "beta-t-egarch2", "sv-t:leverage=true"), 5),
+    **dict.fromkeys(("markov", _REGULARIZED, "pooled:model=gjr-t", "pooled:model=beta-t-egarch2"), 5),
+    "panel": 250,
+}
+_MONTH = 22
 _ON_LONG_WINDOWS = (
     *("igarch", "ewma:decay=none", "garch:targeting=true", "garch:ma=1", "garch:ar=1,ma=1", "garch-t:hold.nu=6"),
     *("garch:in_mean=vol", "garch-t:in_mean=var", "egarch:in_mean=log", "component", "component-t", "figarch"),
@@ -32,16 +39,27 @@ def _stocks() -> tuple[pd.DataFrame, pd.DataFrame]:
     return returns.iloc[:, ::2], returns.iloc[:, 1::2]
 
 
-def _data_sets() -> Iterator[tuple[str, pd.DataFrame]]:
-    yield from zip(("stocks that chose the prior", "the other stocks"), _stocks(), strict=True)
+def _other_stocks(examples: pd.DataFrame) -> pd.DataFrame:
+    """Those of the 452 that are no examples. The file has the trading days of 2003 to 2007, and unadjusted splits."""
+    prices = tv.read(SHARED / "sp500_452_stocks_close_2003_2007.csv", "prices")
+    returns = tv.log_returns(prices.set_axis(examples.loc["2003":"2007"].index))
+    assert returns["KO"].corr(examples["KO"]) > 0.98
+    return returns.where(returns.abs() < 35).drop(columns=examples.columns, errors="ignore")
+
+
+def _data_sets() -> Iterator[tuple[str, pd.DataFrame, int]]:
+    """Each with its window. Most of RRC's early returns are zeros, so it is left out."""
+    examples = tv.log_returns(tv.datasets.load("stocks"))
+    yield "the example stocks", examples.drop(columns="RRC"), 1000
     if not SHARED.exists():
-        row("indices and currencies", "skipped: ../shared/data is not here")
+        row("other stocks, indices and currencies", "skipped: ../shared/data is not here")
         return
     prices = [tv.read(SHARED / name, "prices") for name in ("nikkei225_daily.csv", "downloads/yahoo_GDAXI.csv")]
     given = [tv.read(SHARED / name).iloc[:, :1] for name in ("smi_returns.csv", "sp500_rv5_2000_2018.csv")]
     indices = [table.iloc[:, 0] for table in (*map(tv.log_returns, prices), *given)]
-    yield "indices", pd.concat(indices, axis=1, keys=["Nikkei", "DAX", "SMI", "S&P 500"], sort=True)
-    yield "currencies", tv.log_returns(tv.read(SHARED / "ecb_exrates.csv", "prices"))
+    yield "indices", pd.concat(indices, axis=1, keys=["Nikkei", "DAX", "SMI", "S&P 500"], sort=True), 1000
+    yield "currencies", tv.log_returns(tv.read(SHARED / "ecb_exrates.csv", "prices")), 1000
+    yield "other stocks", _other_stocks(examples), 750
 
 
 def _windows(returns: pd.DataFrame, length: int, firsts: range) -> np.ndarray:
@@ -62,20 +80,49 @@ def _score_rows(title: str, scores: pd.DataFrame) -> None:
         row(f"  {name}", "{qlike:6.4f}  {var:8.5f}  {missing:11.2%}".format(**score))
 
 
+def _gain(result: tv.Backtest, **how: Any) -> str:
+    """In QLIKE over the benchmark, with a standard error from the daily means over all series."""
+    test = result.diebold_mariano(_BENCHMARK, pooled=True, **how).iloc[0]
+    return f"{-test['difference']:+.3f} ({test['difference'] / test['statistic']:.3f})"
+
+
+def _beside(benchmark: tv.Backtest, rival: tv.Backtest) -> tv.Backtest:
+    """The two as one backtest, though their refits differ."""
+    both = copy.copy(benchmark)
+    both.forecasts = pd.concat([benchmark.forecasts, rival.forecasts], ignore_index=True)
+    return both
+
+
 def quality(pool: Peers) -> None:
-    """Windows of 1,000, refitted every 250 days: QLIKE, the 1% VaR's quantile loss, and days without a forecast."""
-    models = {name: from_name(name) for name in _RANKED}
-    for title, returns in _data_sets():
+    """The gain in QLIKE over zero-mean GJR-t refitted daily, at one day and for the 22-day total from every fifth day.
+
+    Then the 1% value at risk's breach rate and quantile loss, and the share of days without a forecast.
+    """
+    for title, returns, window in _data_sets():
+        row(f"{title} ({returns.shape[1]})", "one day         22-day total    breached  VaR loss  no forecast")
+        for name, days in _RANKED.items():
+            model = {name: from_name(name)}
+            daily = tv.backtest(model, returns, window, refit_every=days, levels=[_LEVEL])
+            monthly = tv.backtest(model, returns, window, 5, max(1, days // 5), _MONTH, paths=500)
+            gains = " " * 30
+            if name == _BENCHMARK:
+                benchmarks = daily, monthly
+            else:
+                total = _gain(_beside(benchmarks[1], monthly), total=True, horizon=_MONTH)
+                gains = f"{_gain(_beside(benchmarks[0], daily))}  {total}"
+            score = _scores(daily).iloc[0]
+            breached = daily.breaches()["breached"].mean()
+            row(f"  {name}", f"{gains}  {breached:8.2%}  {score['var']:8.5f}  {score['missing']:11.2%}")
+
+
+def prior(pool: Peers) -> None:
+    """What the prior does for Klaassen's model, on windows of 1,000 that are refitted every 250 days."""
+    models = {name: from_name(name) for name in ("garch-t", "klaassen-t", _REGULARIZED)}
+    for title, returns in zip(("stocks that chose the prior", "the other stocks"), _stocks(), strict=True):
         result = tv.backtest(models, returns, 1000, refit_every=250, levels=[_LEVEL])
         scores = _scores(result)
-        _score_rows(f"{title} ({returns.shape[1]})", scores)
-        for name in ("garch", "gjr-t"):
-            drawn = tv.backtest(
-                {name: models[name]}, returns, 1000, refit_every=250, levels=[_LEVEL], shocks="empirical"
-            )
-            row(f"  {name}, empirical shocks", f"{'':6}  {_scores(drawn)['var'].iloc[0]:8.5f}")
-        if "stocks" in title:
-            _regularized_rows(returns, result, scores["qlike"])
+        _score_rows(title, scores)
+        _regularized_rows(returns, result, scores["qlike"])
 
 
 def realized(pool: Peers) -> None:

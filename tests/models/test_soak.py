@@ -4,6 +4,8 @@ from tests import soak
 from tests.support import NAMES
 from torchvol.api.catalog import from_name
 
+OF_PANELS = ["panel", "pooled:model=gjr-t", "pooled:model=beta-t-egarch2"]
+
 
 def check(name):
     model = from_name(name)
@@ -15,7 +17,7 @@ def check(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [*NAMES, "garch-t:in_mean=var", "egarch-t", "figarch-t", "klaassen-t:regularize=true"]
+    "model", [*NAMES, "garch-t:in_mean=var", "egarch-t", "figarch-t", "klaassen-t:regularize=true", *OF_PANELS]
 )
 def test_every_model_gives_a_sane_forecast_or_a_reason(model):
     check(model)

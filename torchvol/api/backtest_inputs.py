@@ -17,7 +17,6 @@ from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
 from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
-from torchvol.models.dcc.backtest_job import with_calendar
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.holdings import Holdings, MinimumVariance
 from torchvol.models.dcc.overlap import unshared_rows
@@ -68,7 +67,7 @@ class BacktestData:
         by_model = {name: ModelData(*found) for name, found in bind_all(single, data, CPU, beside).items()}
         for name, (dynamics, assets) in of_assets.items():
             sums = Admitted({"y": data.to_numpy()}, data.notna().to_numpy(), data.index, data.columns)
-            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), with_calendar(assets), holdings)
+            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), assets.with_calendar(), holdings)
         proxy = None
         # The realized variances of the assets don't judge a portfolio.
         if given.realized is not None and not any(model._needs.realized for model in margins.values()):
@@ -134,6 +133,6 @@ def _by_model(models: Mapping[str, AnyModel], realized: Data, inputs: Inputs) ->
         for argument in tables:
             check_choice(f"each key of inputs[{name!r}]", argument, REGRESSORS)
     return {
-        name: {**inputs.get(name, {}), **({"realized": realized} if model._needs.realized else {})}
+        name: {**inputs.get(name, {}), **({"realized": realized} if model._needs.takes_realized else {})}
         for name, model in models.items()
     }

@@ -27,6 +27,7 @@ from torchvol.data.weights import MIN_VARIANCE
 from torchvol.errors import DataWarning, EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
+from torchvol.evaluation.horizons import at_horizon
 from torchvol.evaluation.outside import outside_rows
 from torchvol.evaluation.tail_losses import KINDS
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
@@ -46,6 +47,9 @@ class Backtest(Result):
 
     `proxy` is a table (time, series) of realized variances in the data's units squared. Without it, the
     backtest's `realized` is used, or else each model's squared residual. Yields are judged against the yields.
+
+    `horizon` picks one horizon, in place of all. With `total`, the variances summed from the origin to the horizon are
+    set against the summed proxy. The tests allow for the overlap of such sums.
 
     Attributes:
         forecasts: `model, series, origin, target, horizon, mean, variance, realized, status`.
@@ -82,11 +86,13 @@ class Backtest(Result):
         """The window, step, horizon and other arguments that it was run with."""
         return {**LATER_DEFAULTS, **self._identity["options"]}
 
-    def evaluate(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
+    def evaluate(
+        self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
+    ) -> pd.DataFrame:
         """Losses, with the `count` of forecasts used and the number `dropped`, indexed by (model, series).
 
         Args:
-            proxy: As the class says.
+            proxy, total, horizon: As the class says.
             by: Adds an index level: "year", "horizon", or named periods `{name: (first, last)}`.
 
         Example:
@@ -95,21 +101,27 @@ class Backtest(Result):
             >>> result.evaluate(by="year")["qlike"].xs("garch").xs("KO").round(2).to_dict()
             {2020: 0.77, 2021: 0.88, 2022: 1.46}
         """
-        return losses.loss_table(self._rivals(None), proxy, by)
+        return losses.loss_table(self._rivals(None, total, horizon), proxy, by)
 
-    def _rivals(self, loss: str | None) -> Aligned:
+    def _aligned(self, total: bool = False, horizon: int | None = None) -> Aligned:
+        return at_horizon(self.forecasts, self.options["horizon"], total, horizon)
+
+    def _rivals(self, loss: str | None, total: bool = False, horizon: int | None = None) -> Aligned:
         """A loss of the tail leaves out the models that have no value at risk."""
-        aligned = Aligned.of(self.forecasts)
+        aligned = self._aligned(total, horizon)
         if losses.loss_of(aligned, loss).startswith(KINDS) and 0 < aligned.have_tails.sum() < len(aligned.models):
-            aligned = Aligned.of(self.forecasts[self.forecasts["model"].isin(aligned.models[aligned.have_tails])])
+            with_tails = self.forecasts[self.forecasts["model"].isin(aligned.models[aligned.have_tails])]
+            aligned = at_horizon(with_tails, self.options["horizon"], total, horizon)
         aligned.warn_of_dropped()
         return aligned
 
-    def league(self, proxy: Data = None, *, loss: str | None = None) -> pd.DataFrame:
+    def league(
+        self, proxy: Data = None, *, loss: str | None = None, total: bool = False, horizon: int | None = None
+    ) -> pd.DataFrame:
         """One row for each model, best first.
 
         Args:
-            proxy: As the class says.
+            proxy, total, horizon: As the class says.
             loss: As in `diebold_mariano`. By default QLIKE, or RMSE for yields.
 
         Returns:
@@ -122,7 +134,7 @@ class Backtest(Result):
             >>> result.league().index.tolist()
             ['garch', 'ewma']
         """
-        aligned = self._rivals(loss)
+        aligned = self._rivals(loss, total, horizon)
         step = self.options["step"]
         league = losses.league_table(losses.loss_table(aligned, proxy, None), loss and losses.loss_of(aligned, loss))
         if len(league) <= 1:
@@ -131,8 +143,10 @@ class Backtest(Result):
         kept = comparison.confidence_set(aligned, loss, proxy, 0.1, 0, step, pooled=True)
         return league.assign(p_value=tests["p_value"].droplevel([1, 2]), in_set=kept["included"].droplevel([1, 2]))
 
-    def ranks(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
-        """As `evaluate` with this `proxy` and `by`, with each loss replaced by the model's rank from 1.
+    def ranks(
+        self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
+    ) -> pd.DataFrame:
+        """As `evaluate` with this `proxy`, `by`, `total` and `horizon`, but with each model's rank from 1.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -140,10 +154,12 @@ class Backtest(Result):
             >>> result.ranks().loc["garch", "qlike"].to_dict()
             {'KO': 1.0, 'JPM': 2.0}
         """
-        return losses.rank_table(self.evaluate(proxy, by))
+        return losses.rank_table(self.evaluate(proxy, by, total=total, horizon=horizon))
 
-    def rank_sums(self, proxy: Data = None, by: Grouping = None) -> pd.DataFrame:
-        """The `ranks` for this `proxy` and `by`, added up over series.
+    def rank_sums(
+        self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
+    ) -> pd.DataFrame:
+        """The `ranks` for this `proxy`, `by`, `total` and `horizon`, added up over series.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -151,11 +167,18 @@ class Backtest(Result):
             >>> result.rank_sums()["qlike"].to_dict()
             {'garch': 3.0, 'ewma': 3.0}
         """
-        ranks = self.ranks(proxy, by)
+        ranks = self.ranks(proxy, by, total=total, horizon=horizon)
         return ranks.groupby(level=[name for name in ranks.index.names if name != "series"], sort=False).sum()
 
     def diebold_mariano(
-        self, benchmark: str | None = None, loss: str | None = None, proxy: Data = None, *, pooled: bool = False
+        self,
+        benchmark: str | None = None,
+        loss: str | None = None,
+        proxy: Data = None,
+        *,
+        pooled: bool = False,
+        total: bool = False,
+        horizon: int | None = None,
     ) -> pd.DataFrame:
         """Test each model against a benchmark. A negative statistic favours the model.
 
@@ -163,7 +186,7 @@ class Backtest(Result):
             benchmark: A model's name, by default the first.
             loss: "qlike" (the default), "mse" (that for yields) or "mae". With levels it may be "quantile", of the
                 value at risk, or "fz", of that and the shortfall together: at the first level, or as in "fz_0.05".
-            proxy: As the class says.
+            proxy, total, horizon: As the class says.
             pooled: One row for each model, on its loss averaged over series and horizons. Without it, the rows are
                 (model, series, horizon).
 
@@ -173,10 +196,14 @@ class Backtest(Result):
             >>> result.diebold_mariano("ewma", pooled=True)["statistic"].round(1).item()
             -0.2
         """
-        return comparison.diebold_mariano(self._rivals(loss), benchmark, loss, proxy, self.options["step"], pooled)
+        aligned = self._rivals(loss, total, horizon)
+        return comparison.diebold_mariano(aligned, benchmark, loss, proxy, self.options["step"], pooled)
 
-    def mincer_zarnowitz(self, proxy: Data = None) -> pd.DataFrame:
-        """The outcome, or the `proxy`, regressed on the forecast, and a robust test of intercept 0 and slope 1.
+    def mincer_zarnowitz(self, proxy: Data = None, *, total: bool = False, horizon: int | None = None) -> pd.DataFrame:
+        """The outcome regressed on the forecast, and a robust test of intercept 0 and slope 1.
+
+        Args:
+            proxy, total, horizon: As the class says.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -184,15 +211,23 @@ class Backtest(Result):
             >>> result.mincer_zarnowitz()["slope"].xs("garch").round(1).tolist()
             [0.5, 0.5]
         """
-        return comparison.mincer_zarnowitz(Aligned.of(self.forecasts), proxy, self.options["step"])
+        return comparison.mincer_zarnowitz(self._aligned(total, horizon), proxy, self.options["step"])
 
     def confidence_set(
-        self, loss: str | None = None, proxy: Data = None, *, size: float = 0.1, pooled: bool = False, seed: int = 0
+        self,
+        loss: str | None = None,
+        proxy: Data = None,
+        *,
+        size: float = 0.1,
+        pooled: bool = False,
+        seed: int = 0,
+        total: bool = False,
+        horizon: int | None = None,
     ) -> pd.DataFrame:
         """The model confidence set: those `included` hold the best model with probability 1 - `size`.
 
         Args:
-            loss, proxy, pooled: As in `diebold_mariano`.
+            loss, proxy, pooled, total, horizon: As in `diebold_mariano`.
             seed: Of the bootstrap.
 
         Example:
@@ -201,7 +236,8 @@ class Backtest(Result):
             >>> result.confidence_set(pooled=True)["included"].any().item()
             True
         """
-        return comparison.confidence_set(self._rivals(loss), loss, proxy, size, seed, self.options["step"], pooled)
+        aligned = self._rivals(loss, total, horizon)
+        return comparison.confidence_set(aligned, loss, proxy, size, seed, self.options["step"], pooled)
 
     def risk_tests(self) -> pd.DataFrame:
         """Kupiec's and Christoffersen's tests, the Basel traffic light, and a test of expected shortfall.
@@ -214,7 +250,7 @@ class Backtest(Result):
             >>> result.risk_tests()["count"].tolist()
             [505, 505]
         """
-        return risk.risk_table(Aligned.of(self.forecasts), self.options["step"])
+        return risk.risk_table(self._aligned(), self.options["step"])
 
     def breaches(self, horizon: int = 1) -> pd.DataFrame:
         """Each value at risk beside its outcome, for the sums over `horizon` rows.
@@ -314,14 +350,16 @@ class Backtest(Result):
             warn(note, EstimationWarning)
         return self
 
-    def add(self, name: str, variance: Data, mean: Data = None) -> "Backtest":
-        """A new `Backtest` that also holds your own one-step forecasts. They have no value at risk.
+    def add(self, name: str, variance: Data, mean: Data = None, *, horizon: int = 1) -> "Backtest":
+        """A new `Backtest` that also holds your own forecasts. They have no value at risk.
 
         Args:
             name: What the tables call them.
             variance: A table (target, series), in the data's units squared. They join every comparison, on the
                 targets for which it is not NaN.
             mean: Likewise, or 0 by default. For rates, both are those of the change.
+            horizon: Both are totals over this many rows, such as the VIX's, dated by the last of those rows. They then
+                join the comparisons that have `total`.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -334,8 +372,9 @@ class Backtest(Result):
             raise TypeError(f"name must be text, not {name!r}")
         if name in (taken := [record["name"] for record in self._identity["models"]]):
             raise ValueError(f"the backtest has a model named {name!r} already; its models are {list_some(taken)}")
-        rows = outside_rows(self.forecasts, name, variance, mean)
-        if self.options["horizon"] > 1:
+        check_count("horizon", horizon, 1, self.options["horizon"])
+        rows = outside_rows(self.forecasts, name, variance, mean, horizon)
+        if horizon == 1 < self.options["horizon"]:
             warn(f"{name} forecasts one step, so the comparisons leave out the longer horizons", DataWarning)
         digest = hashlib.sha256(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes()).hexdigest()
         record = {"name": name, "class": _ADDED, "options": {"forecasts": digest}}
@@ -425,5 +464,7 @@ class Backtest(Result):
 
 
 def _regressor_names(record: dict[str, Any]) -> dict[str, Any]:
-    options = record["options"].get("margins", record)["options"]
+    options = record["options"]
+    if isinstance(inner := options.get("margins", options.get("model")), dict):
+        return _regressor_names(inner)
     return {key: names for key, names in options.items() if key.endswith("x_names") and names}

@@ -131,7 +131,7 @@ class BacktestRun:
         data = self.data.by_model[name]
         listed = name if name in self.names else self.names[0]
         fits, forecasts = (table[table["model"] == listed] for table in (earlier.fits, earlier.forecasts))
-        has_params = name == listed and data.assets is None
+        has_params = name == listed and data.assets is None and set(data.dynamics.space.names) <= set(fits)
         if (
             self.schedule.expanding
             and len(fits)
@@ -206,5 +206,5 @@ def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_optio
             raise ValueError(
                 f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"
             )
-        if forecast_options.levels and model.simulator is None:
+        if forecast_options.levels and model.takes == "yields":
             raise ValueError(f"{name} has no value at risk; leave out levels")

@@ -10,12 +10,15 @@ from torchvol.core import DENSITIES
 from torchvol.errors import warn
 from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 
+# The option of each model that is a model itself.
+_PARTS = dict.fromkeys(PORTFOLIO_MODELS, "margins") | {"pooled": "model"}
 _OTHER_SPELLINGS = {
     "_": "-",
     r"\bgjr-?garch": "gjr",
     r"^sgarch": "garch",
     r"^(csgarch|cgarch|component-?garch)": "component",
     r"^(realgarch|realizedgarch)": "realized-garch",
+    r"^beta-?t-?e?garch": "beta-t-egarch",
     r"^nelsonsiegel": "nelson-siegel",
     r"^ms-?garch": "klaassen",
     r"^markov-?switching": "markov",
@@ -28,8 +31,9 @@ _OTHER_SPELLINGS = {
 def from_name(name: str) -> Any:
     """A model from `family[count][-density][:option=value,...]`, such as `vasicek2` or `garch-t:q=2,ar=1`.
 
-    The count is of factors, of regimes, or else of shock lags. An option such as `hold.nu=6` holds a parameter,
-    and one such as `lags=1/5/22` is a list. `dcc:margins=gjr-t,margins.ar=1` sets a portfolio model's margins.
+    The count is of factors, regimes or components, or else of shock lags. An option such as `hold.nu=6` holds a
+    parameter, and one such as `lags=1/5/22` is a list. `dcc:margins=gjr-t,margins.ar=1` and `pooled:model=gjr-t` set
+    the model that another is made of.
     """
     head, _, tail = name.strip().partition(":")
     family = _usual_spelling(head.lower())
@@ -42,22 +46,25 @@ def from_name(name: str) -> Any:
     if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
         family = counted[1]
         settings = vars(REGISTRY[family]())
-        options[next((name for name in ("factors", "regimes") if name in settings), "p")] = int(counted[2])
+        options[next((name for name in ("factors", "regimes", "components") if name in settings), "p")] = int(
+            counted[2]
+        )
     if family not in known:
         nearest = difflib.get_close_matches(family, known, 1, 0)[0]
         raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")
-    of_margins = []
+    part = _PARTS.get(family)
+    of_part = []
     for option in filter(None, tail.split(",")):
         key, equals, text = (part.strip() for part in option.partition("="))
         if not equals:
             raise ValueError(f"the option {option!r} of {head!r} must be written as name=value")
-        if family in PORTFOLIO_MODELS and key.startswith("margins."):
-            of_margins.append(f"{key.removeprefix('margins.')}={text}")
+        if part and key.startswith(f"{part}."):
+            of_part.append(f"{key.partition('.')[2]}={text}")
         else:
             options[key] = _literal(text)
-    if family in PORTFOLIO_MODELS:
-        margins = str(options.get("margins", "garch"))
-        options["margins"] = from_name(f"{margins}{',' if ':' in margins else ':'}{','.join(of_margins)}")
+    if part:
+        inner = str(options.get(part, "garch"))
+        options[part] = from_name(f"{inner}{',' if ':' in inner else ':'}{','.join(of_part)}")
     held = {key.removeprefix("hold."): options.pop(key) for key in list(options) if key.startswith("hold.")}
     try:
         model = known[family](**options)

@@ -128,7 +128,8 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
             "the full model fits worse than the restricted one: they are not nested, or it needs more starts",
             EstimationWarning,
         )
-    regular = all(getattr(full.model, name, 1) == getattr(restricted.model, name, 1) for name in ("regimes", "factors"))
+    counts = ("regimes", "factors", "components")
+    regular = all(getattr(full.model, name, 1) == getattr(restricted.model, name, 1) for name in counts)
     regular &= not any(
         getattr(fit.model, option, False) for fit in fits.values() for option in ("regularize", "targeting")
     )

@@ -14,6 +14,7 @@ _SPECIAL_CASES = {
     "ComponentGARCH": ("GARCH",),
     "FIGARCH": ("GARCH",),
     "EGARCH": ("Constant",),
+    "BetaTEGARCH": ("Constant",),
     "SV": ("Constant",),
     "MarkovSwitching": ("Constant",),
     "MSGARCH": ("GJR", "MarkovSwitching"),
@@ -22,7 +23,7 @@ _SPECIAL_CASES = {
     "GRS": ("LevelGARCH",),
 }
 # Counts that the full model needs at least as many of, with their value in a class that has no such option.
-_ORDERS = {"p": 1, "q": 1, "ar": 0, "ma": 0, "regimes": 1, "factors": 1}
+_ORDERS = {"p": 1, "q": 1, "ar": 0, "ma": 0, "regimes": 1, "factors": 1, "components": 1}
 # Options that may differ only as (restricted, full). None stands for any value.
 _WIDENINGS: dict[str, set[tuple[object, object]]] = {
     "dist": {(case, name) for name, density in DENSITIES.items() for case in density.special_cases},
@@ -45,6 +46,8 @@ def _contains(full: str, restricted: str) -> bool:
 
 def why_not_nested(restricted: Any, full: Any) -> str:
     """A reason, or "" if they are nested. Of a user's own classes nothing is known, so they are taken on trust."""
+    if any(model._dynamics.plan.is_shared for model in (restricted, full)):
+        return "a series' own likelihood is not maximized where all series share their estimates"
     if not all(type(model).__module__.startswith("torchvol.") for model in (restricted, full)):
         return ""
     small = restricted._settings

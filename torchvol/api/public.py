@@ -8,6 +8,7 @@ from torchvol.api.loading import load
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns
+from torchvol.data.ranges import range_variance
 from torchvol.engine.scan import scan
 from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe

@@ -5,6 +5,7 @@ from typing import Any
 from torchvol.base.model import AnyModel, Model
 from torchvol.base.registry import CLASSES
 from torchvol.models.dcc.dcc import PORTFOLIO_MODELS, PortfolioModel
+from torchvol.models.panel.pooled import Pooled
 from torchvol.storage import saved_results
 from torchvol.storage.saved_results import LEARNT
 
@@ -12,6 +13,8 @@ from torchvol.storage.saved_results import LEARNT
 def restored_model(record: dict[str, Any], given: Model | None) -> Model:
     name = record["class"]
     options = record["options"]
+    if name == Pooled.__name__:
+        return Pooled(restored_model(options["model"], getattr(given, "model", given)))
     template = CLASSES[name]() if name in CLASSES else given
     if template is None or type(template).__name__ != name.rpartition(".")[2]:
         raise ValueError(f"this fit is of the class {name}; pass an instance of it as `model`")

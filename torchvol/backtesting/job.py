@@ -43,6 +43,10 @@ class Job:
         """What `run` needs."""
         return panel[self.chunk.columns].rows
 
+    def all_data(self, panel: Panel) -> Values:
+        """What `run_on` needs."""
+        return panel.rows
+
     def is_listed(self, origin: np.ndarray) -> np.ndarray:
         """Whether the forecasts from each of these packed rows belong in the table."""
         return np.ones(len(origin), bool)
@@ -55,15 +59,19 @@ class Job:
         windows = Windows.from_numpy(column, start, stop - start, rows.y.device)
         return Likelihood.of(self.model, Sample(tree.outside_inference(rows), windows, self.backend))
 
+    def _estimated(self, rows: Values) -> tuple[Likelihood, Estimates]:
+        """With a lane for each of the chunk's fits."""
+        chunk = self.chunk
+        likelihood = self._likelihood(rows, chunk.column - chunk.columns.start, chunk.start, chunk.stop)
+        if self.known is not None:
+            return likelihood, Estimates.given(*on_device(rows, *self.known))
+        return likelihood, estimate(likelihood, self.optimizer, chunk.anchor)
+
     @plain_autograd()
     def run(self, rows: Values) -> tuple[Arrays, Arrays]:
         """From the chunk's own columns: arrays with a row for each fit, and (origins, horizon, ...) forecasts."""
         chunk = self.chunk
-        likelihood = self._likelihood(rows, chunk.column - chunk.columns.start, chunk.start, chunk.stop)
-        if self.known is None:
-            estimates = estimate(likelihood, self.optimizer, chunk.anchor)
-        else:
-            estimates = Estimates.given(*on_device(rows, *self.known))
+        likelihood, estimates = self._estimated(rows)
         state, c, loglik = likelihood.end(estimates.params)
 
         fit, number = chunk.origin_numbers()

@@ -1,5 +1,6 @@
 """Does a backtest's jobs, wherever they run and whichever are done already."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,12 +11,16 @@ import torch
 from torchvol.backtesting.carrying import carry_through
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.failures import fit_reasons, remark_lines
-from torchvol.backtesting.job import Job
+from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.setup import ModelData
+from torchvol.backtesting.shared_fits import SharedJob, by_series
 from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
 from torchvol.fitting.cluster import run_tasks
 from torchvol.fitting.reasons import too_short
 from torchvol.progress import progress_bar
+
+# By the number of its job.
+Results = dict[int, tuple[Arrays, Arrays]]
 
 
 class Outcome(NamedTuple):
@@ -51,6 +56,7 @@ def run_jobs(
             checkpoints.write(*jobs[number], results)
             done[number] = results
             advance(len(jobs[number][1].chunk))
+    jobs, done = _in_order_of_series(jobs, done)
     fits = list[pd.DataFrame]()
     reasons = list[str]()
     remarks = list[str]()
@@ -66,7 +72,7 @@ def run_jobs(
         if made:
             remarks += remark_lines(name, own[0], [fitted for _, fitted in made])
         if carry:
-            carry_through(own, arrays, sources[name].rows)
+            carry_through(own, arrays, own[0].all_data(sources[name]))
 
     forecasts = [
         forecast_rows(name, job, done.pop(number)[1], data[name], proxy) for number, (name, job) in enumerate(jobs)
@@ -77,6 +83,25 @@ def run_jobs(
             fits.append(too_short_rows(name, its.panel, short))
             reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
     return Outcome(_stacked(forecasts), _stacked(fits), reasons, remarks)
+
+
+def _in_order_of_series(jobs: Sequence[tuple[str, Job]], done: Results) -> tuple[Sequence[tuple[str, Job]], Results]:
+    """A model's jobs that were cut by date become one."""
+
+    def kind(number: int) -> object:
+        name, job = jobs[number]
+        return (name, job.chunk.is_repeated) if isinstance(job, SharedJob) else number
+
+    joined = list[tuple[str, Job]]()
+    results = {}
+    for _, run in itertools.groupby(range(len(jobs)), kind):
+        numbers = list(run)
+        name, job = jobs[numbers[0]]
+        arrays = [done.pop(number) for number in numbers]
+        shared = [its for _, its in (jobs[number] for number in numbers) if isinstance(its, SharedJob)]
+        job, results[len(joined)] = by_series(shared, arrays) if shared else (job, arrays[0])
+        joined.append((name, job))
+    return joined, results
 
 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -69,7 +69,7 @@ class Schedule:
                 check_count(name, getattr(self, name), 1, 10**9)
 
     @property
-    def _fits_per_anchor(self) -> int:
+    def fits_per_anchor(self) -> int:
         """By default the full search is repeated when 50 rows are new, held to between 2.5 and 10% of the window."""
         rows = min(self.window // 10, max(50, self.window // 40))
         return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
@@ -93,11 +93,11 @@ class Schedule:
         column, number = ragged_range(-(-origin_count // refit_every))
         stop = first_stop[column] + number * refit_every * self.step
         origins = np.minimum(refit_every, origin_count[column] - number * refit_every)
-        anchor = np.arange(len(column)) - number % self._fits_per_anchor
+        anchor = np.arange(len(column)) - number % self.fits_per_anchor
         whole = Chunk(column, self.start_of(stop), stop, origins, anchor, np.zeros_like(stop), np.full_like(stop, -1))
 
         rows_per_fit = int(origins.max(initial=1)) * max(self.step if refit_every > 1 else 1, horizon)
-        size = min(_MOST_FITS, _MOST_LANES * self._fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
+        size = min(_MOST_FITS, _MOST_LANES * self.fits_per_anchor // starts, _MOST_ROWS // rows_per_fit)
         firsts = np.unique(anchor[:: max(1, size // width) * multiplier])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [replace(whole[part], anchor=anchor[part] - part.start) for part in parts]

@@ -29,6 +29,7 @@ from torchvol.forecasting.forecast import forecast_from_fit, residuals_of
 from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import simulate_data
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.forecasting.totals import Presentation
 from torchvol.storage.saved_results import save_fit
 
 if TYPE_CHECKING:
@@ -120,7 +121,9 @@ class Fit(Result):
 
     @property
     def _free_parameters(self) -> pd.Series:
-        return self._by_series((~self._fitted.not_estimated).sum(-1), "parameters")
+        """A series that shares its estimates is charged for its part of them, and for its own scale."""
+        count = self._by_series((~self._fitted.not_estimated).sum(-1), "parameters")
+        return count / max(1, self.converged.sum()) + 1 if self._dynamics.plan.is_shared else count
 
     def _criteria(self, loglik: pd.Series) -> list[pd.Series]:
         charges = {"aic": 2, "bic": np.log(self.nobs.clip(lower=1))}
@@ -267,6 +270,8 @@ class Fit(Result):
         paths: int | None = None,
         seed: int | None = 0,
         shocks: Shocks = "model",
+        total: bool = False,
+        annualize: float | None = None,
     ) -> pd.DataFrame:
         """Forecast from the end of each series.
 
@@ -277,6 +282,9 @@ class Fit(Result):
             x, variance_x, transition_x: The next `horizon` rows of the regressors, if the fit had any.
             paths, seed: For forecasts that have to be simulated.
             shocks: "empirical" draws the standardized residuals seen so far, in place of the model's density.
+            total: `mean` and `variance` are then sums from the origin to the horizon.
+            annualize: The rows in a year, such as 252. It adds `volatility`, the root of that many times the
+                variance of a row, or with `total` of the mean variance up to the horizon.
 
         Returns:
             Rows of `series, origin, horizon, mean, variance`, in the data's units and their square.
@@ -291,18 +299,23 @@ class Fit(Result):
             JPM         1.38     -2.64
         """
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
+        presentation = Presentation(total, annualize)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
-        if options.levels:
-            counts = self.nobs[self.converged]
-            warn_of_unreliable_tails(self._dynamics, options, int(counts.min()) if len(counts) else 0)
-        columns, withheld = forecast_from_fit(self._fitted, options, rows)
+        columns, withheld = self._forecast(options, rows)
         if withheld.any():
             names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
             warn(
                 f"forecasts for {list_some(names)} are NaN, because the model's were absurd beside the data",
                 EstimationWarning,
             )
-        return forecast_table(self._panel.series, self._panel.last_dates(), columns)
+        return presentation.of(forecast_table(self._panel.series, self._panel.last_dates(), columns))
+
+    def _forecast(self, options: ForecastOptions, rows: Values) -> tuple[Values, Tensor]:
+        """The (horizon, N) columns, and where a forecast was withheld."""
+        if options.levels:
+            counts = self.nobs[self.converged]
+            warn_of_unreliable_tails(self._dynamics, options, int(counts.min()) if len(counts) else 0)
+        return forecast_from_fit(self._fitted, options, rows)
 
     def _future_rows(self, horizon: int, /, **tables: Data) -> Values:
         if unknown := tables.keys() - set(REGRESSORS):

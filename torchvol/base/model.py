@@ -12,7 +12,7 @@ from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
 from torchvol.choices import Backend
-from torchvol.core import Description, Values
+from torchvol.core import Description, Dynamics, Values
 from torchvol.core.description import with_held
 from torchvol.data import Data, Needs
 from torchvol.engine.backend import BACKENDS
@@ -20,9 +20,10 @@ from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
 from torchvol.fitting.cluster import working_device
 from torchvol.fitting.devices import CPU
-from torchvol.fitting.fitted import Fitted, estimate_panel
+from torchvol.fitting.fitted import FitRequest, Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.panel import Panel
 from torchvol.progress import progress_bar
 from torchvol.storage.saved_results import model_record
 from torchvol.training.calls import call
@@ -154,8 +155,8 @@ class Model(Description, AnyModel):
         )
         own = None if start is None else parameter_table(model, start, panel.series, "start")
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            estimates = estimate_panel(model, panel, optimizer, backend, client, on_workers, advance, own)
-        fit = self._result(Fitted(model, panel, estimates, backend, options=asdict(optimizer)))
+            request = FitRequest(optimizer, backend, client, on_workers, advance, own)
+            fit = self._result(cast(Model, self)._estimate(model, panel, request))
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit
@@ -193,7 +194,14 @@ class Model(Description, AnyModel):
             cast(Model, self), data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
         )
         given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
-        return self._result(Fitted.at(model, panel, given, backend))
+        return self._result(cast(Model, self)._at(model, panel, given, backend))
+
+    def _estimate(self, model: Dynamics, panel: Panel, request: FitRequest) -> Fitted:
+        estimates = estimate_panel(model, panel, request)
+        return Fitted(model, panel, estimates, request.backend, options=asdict(request.optimizer))
+
+    def _at(self, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> Fitted:
+        return Fitted.at(model, panel, params, backend)
 
     def loglik(
         self,

@@ -37,6 +37,8 @@ class SeriesModel(Model):
     _regressors: ClassVar[tuple[str, ...]] = ("x",)
     _burn_in: ClassVar[int] = 500
     _takes_realized: ClassVar[bool] = False
+    # Set on the copy that a pooled model runs.
+    _is_pooled: ClassVar[bool] = False
 
     dist: Dist = "normal"
     mean: Mean = "constant"
@@ -58,7 +60,7 @@ class SeriesModel(Model):
 
     @property
     def _regression(self) -> Regression:
-        return Regression(self.mean == "constant", self.ar, self._x_names)
+        return Regression(self.mean == "constant", self.ar, self._x_names, is_pooled=self._is_pooled)
 
     @property
     def _level(self) -> Level:

@@ -24,7 +24,7 @@ Seed = Annotated[int, Option(help="For whatever is simulated.")]
 Proxy = Annotated[
     str | None,
     Option(
-        "--proxy", "--realized", help="Realized variances, to model or judge by: a file, or a column of the data's."
+        "--proxy", "--realized", help="Variances to model or judge by: a file, a column, or range, to make from quotes."
     ),
 ]
 RealizedColumn = Annotated[str | None, Option(help="Which of several measures in that file.")]
@@ -41,8 +41,11 @@ Value = Annotated[float | None, Option(help="The book's worth, for positions tha
 Series = Annotated[list[str] | None, Option(help="A series to draw in the report. Repeatable.")]
 Shocks = Annotated[str, Option(help="model, or empirical to draw the standardized residuals.")]
 Forecasts = Annotated[
-    list[str] | None, Option(metavar="NAME=FILE", help="Your own one-step variances, by target date. Repeatable.")
+    list[str] | None, Option(metavar="NAME=FILE", help="Your own variances, by target date. Repeatable.")
 ]
+ForecastsHorizon = Annotated[int | None, Option(help="Those are totals over this many rows, dated by the last.")]
+Total = Annotated[bool, Option("--total", help="Forecast sums from the origin to each horizon.")]
+Annualize = Annotated[float | None, Option(help="Rows in a year, such as 252, to add the annual volatility.")]
 
 
 def _running(
@@ -135,6 +138,8 @@ def fit(
     files: Files,
     models: Models,
     horizon: Horizon = None,
+    total: Total = False,
+    annualize: Annualize = None,
     levels: Levels = None,
     starts: Starts = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
@@ -168,6 +173,7 @@ def backtest(
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
+    forecasts_horizon: ForecastsHorizon = None,
     seed: Seed = 0,
     levels: Levels = None,
     shocks: Shocks = "model",
@@ -188,6 +194,8 @@ def sample(
     prior: Annotated[str, Option(help="default, stochvol, ksc or paper.")] = "default",
     seed: Seed = 0,
     horizon: Horizon = None,
+    total: Total = False,
+    annualize: Annualize = None,
 ) -> None:
     """Draw from the posterior of stochastic-volatility models."""
 
@@ -202,6 +210,7 @@ def run(
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
+    forecasts_horizon: ForecastsHorizon = None,
 ) -> None:
     """Run the study that a TOML file describes."""
 
@@ -241,6 +250,7 @@ def inspect(files: Files) -> None:
 def report(
     folder: Annotated[str, Argument(metavar="DIR")],
     forecasts: Forecasts = None,
+    forecasts_horizon: ForecastsHorizon = None,
     series: Series = None,
     weights: Weights = None,
 ) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchvol import datasets
 from torchvol.choices import Example
-from torchvol.cli.realized import chosen_measure, in_squared_units
+from torchvol.cli.realized import RANGE, chosen_measure, in_squared_units, range_of_quotes
 from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
 from torchvol.data.vocabulary import word
@@ -84,7 +84,13 @@ def load_data(flags: Flags, takes: str) -> LoadedData:
     request = _request(flags, kind, columns)
     data = _example(example, kind, columns) if example else fulfil(files, request)
     data = between(data, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
-    if given := flags.get("proxy"):
+    given = flags.get("proxy")
+    is_range = given == RANGE and not _has_source(RANGE, flags)
+    if is_range:
+        if example or kind != "prices":
+            raise ValueError("--realized range needs files of quotes, with open, high, low and close")
+        proxy = range_of_quotes(files, data, _request(flags, kind, ()))
+    elif given:
         data = data.drop(columns=given, errors="ignore")
         proxy = chosen_measure(_load_realized(given, flags), data, given)
     elif flags.get("realized_column"):
@@ -97,7 +103,7 @@ def load_data(flags: Flags, takes: str) -> LoadedData:
             raise ValueError(f"positions are for returns, but these models take {takes}")
         positions = load_positions(flags, data if kind == "prices" else data * np.nan)
     data = log_returns(data) if kind == "prices" else data
-    if proxy is not None and (takes == "returns" or flags.get("realized_units")):
+    if proxy is not None and not is_range and (takes == "returns" or flags.get("realized_units")):
         proxy = in_squared_units(proxy, data, flags.get("realized_units"), given or flags["proxy_column"])
     return LoadedData(data, proxy, positions, kind == "prices")
 
@@ -130,6 +136,16 @@ def _with_flags_of_positions(message: str) -> str:
     return re.sub(r"`(units|value)`|^(units|value)(?= must)", r"--\1\2", message).replace(
         "units='weights'", "--units weights"
     )
+
+
+def _has_source(source: str, flags: Flags) -> bool:
+    """Whether a file or a column has this name."""
+    try:
+        with collected_warnings():
+            load_beside(source, flags)
+    except (FileNotFoundError, ValueError):
+        return False
+    return True
 
 
 def _load_realized(source: str, flags: Flags) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from torchvol.cli.printing import show
 from torchvol.errors import check_choice
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.forecasting.totals import Presentation
 from torchvol.models.curves.fit import YieldFit
 from torchvol.models.stochastic.posterior import Posterior
 
@@ -21,16 +22,20 @@ class ForecastRequest:
     scenarios: int | None = None
     what: str = "returns"
     seed: int = 0
+    total: bool = False
+    annualize: float | None = None
 
     @property
     def steps(self) -> int:
         """0 if nothing is asked for."""
-        return int(bool(self.levels or self.scenarios)) if self.horizon is None else self.horizon
+        return int(bool(self.levels or self.scenarios or self.annualize)) if self.horizon is None else self.horizon
 
     def check(self, takes: str, has_folder: bool) -> None:
         if self.horizon is not None or self.steps:
             ForecastOptions.checked(self.steps, self.levels, None, self.seed, self.shocks)
         check_choice("what", self.what, ("returns", "variance", "realized"))
+        if Presentation(self.total, self.annualize) != Presentation() and takes == "yields":
+            raise ValueError("yield forecasts have no total or annual volatility; leave out --total and --annualize")
         if self.levels and takes == "yields":
             raise ValueError("yield models have no value at risk; leave out --level")
         if takes == "yields" and (self.shocks, self.what) != ("model", "returns"):
@@ -46,6 +51,8 @@ class ForecastRequest:
         if self.shocks != "model":
             given["shocks"] = self.shocks
         asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
+        if not isinstance(result, YieldFit):
+            asked |= {"total": self.total, "annualize": self.annualize}
         if not isinstance(result, Posterior | YieldFit):
             asked["seed"] = self.seed
         tables = {"forecasts": result.forecast(self.steps or 1, **asked, **given)}

@@ -84,11 +84,11 @@ class ModelInputs:
         return {key: table.shift(self.lag) for key, table in self.regressors.get(name, {}).items()}
 
     def for_fit(self, name: str) -> dict[str, Any]:
-        return self._lagged(name) | ({"realized": self.realized} if self.models[name]._needs.realized else {})
+        return self._lagged(name) | ({"realized": self.realized} if self.models[name]._needs.takes_realized else {})
 
     def for_backtest(self, names: list[str]) -> dict[str, Any]:
         """A mere proxy is kept out, so that a saved backtest can be judged by another."""
-        is_needed = any(self.models[name]._needs.realized for name in names)
+        is_needed = any(self.models[name]._needs.takes_realized for name in names)
         inputs = {name: self._lagged(name) for name in names if name in self.regressors}
         return {"inputs": inputs, "realized": self.realized if is_needed else None, "weights": self.weights}
 
@@ -113,9 +113,9 @@ def _on_rows(table: pd.DataFrame, index: pd.Index, lag: int) -> pd.DataFrame:
 
 
 def _where_measured(data: pd.DataFrame, realized: pd.DataFrame) -> pd.DataFrame:
-    missing = data.notna() & pd.isna(realized_variances.on_returns(realized, data, by_label=True))
+    missing = data.notna() & ~(realized_variances.on_returns(realized, data, by_label=True) > 0)
     if not 0 < missing.to_numpy().sum() <= _MOST_MISSING * data.count().sum():
         return data
     dates = [label(date) for date in data.index[missing.any(axis=1)]]
-    warn(f"returns with no realized variance were left out, on {list_some(dates, 3)}", DataWarning)
+    warn(f"returns with no realized variance above 0 were left out, on {list_some(dates, 3)}", DataWarning)
     return data.mask(missing)

@@ -91,12 +91,13 @@ class Output:
         for title, table in self.tables.items():
             export(self.folder, title, table)
         # The backtests here have the added forecasts already. Their saved folders don't.
-        return publish(self.folder, self.results, **{k: v for k, v in options.items() if k not in ("name", "added")})
+        shown = {key: value for key, value in options.items() if key not in ("name", "added", "added_horizon")}
+        return publish(self.folder, self.results, **shown)
 
 
-def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame]) -> Any:
+def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame], horizon: int) -> Any:
     for name, table in tables.items() if isinstance(result, Backtest) else ():
-        result = result.add(name, table)
+        result = result.add(name, table, horizon=horizon)
     return result
 
 
@@ -116,9 +117,9 @@ def republish(folder: Path, flags: Flags) -> Path:
     given = load_forecasts(flags)
     if given and not any(isinstance(result, Backtest) for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
-    remembered = options.pop("added", {})
-    added = given or remembered
-    results = {name: with_forecasts(result, added) for name, result in results.items()}
+    remembered = options.pop("added", {}), options.pop("added_horizon", 1)
+    added = (given, flags["forecasts_horizon"] or 1) if given else remembered
+    results = {name: with_forecasts(result, *added) for name, result in results.items()}
     if flags["weights"]:
         portfolios = [name for name, result in results.items() if isinstance(result, PortfolioFit)]
         if not portfolios:

@@ -21,6 +21,10 @@ def show_backtest(result: Backtest, proxy: pd.DataFrame | None, loss: str | None
     losses = result.evaluate(proxy)
     league = league_table(losses, loss and chosen_loss(loss, levels_of(result.forecasts), "qlike" not in losses))
     show("Losses averaged over series, best first", league)
+    horizon = int(result.forecasts["horizon"].max())
+    if horizon > 1 and "qlike" in losses:
+        totals = result.evaluate(proxy, total=True, horizon=horizon)
+        show(f"Losses of the total variance over {horizon} steps", league_table(totals))
     if result.options["levels"] and losses["count"].any():
         tests = result.risk_tests().xs(1, level="horizon").groupby(["model", "level"], sort=False)
         counts = tests[["count", "breaches"]].sum()

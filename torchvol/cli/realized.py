@@ -1,16 +1,39 @@
 """The realized variances of a command: which column of their file, and in what units."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
 from torchvol.data import label
+from torchvol.data.ranges import range_variance
 from torchvol.data.realized_variances import UNITS, as_variance, misfits
-from torchvol.data.vocabulary import word
-from torchvol.errors import DataWarning, check_choice, list_some, warn
+from torchvol.data.vocabulary import QUOTE_FIELDS, word
+from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, warn
+from torchvol.reading.files import fulfil
+from torchvol.reading.request import Request
 
+RANGE = "range"
 # A variance that leaves out the night is up to a few times too small. Beyond this it is in other units.
 _MOST_MISFIT = 5.0
 _GOOD_FIT = 2.0
+
+
+def range_of_quotes(files: list[str], prices: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Each quote is adjusted as its `prices` are, so that no split or dividend counts as a move in the night."""
+    fields = []
+    for name in QUOTE_FIELDS:
+        # Reading the prices has warned of whatever is odd in these files.
+        with collected_warnings():
+            table = fulfil(files, dataclasses.replace(request, kind=None, quote_field=name))
+        if table.shape[1] == prices.shape[1] == 1:
+            table = table.set_axis(prices.columns, axis=1)
+        if len(absent := prices.columns.difference(table.columns, sort=False)):
+            raise ValueError(f"--realized range needs the {name} of every series, and {list_some(absent)} has none")
+        fields.append(table.where(table > 0).reindex_like(prices))
+    adjustment = prices / fields[-1]
+    opening, high, low, close = (table * adjustment for table in fields)
+    return range_variance(opening, high, low, close)
 
 
 def chosen_measure(table: pd.DataFrame, data: pd.DataFrame, source: str) -> pd.DataFrame:

@@ -72,6 +72,8 @@ class FitPlan(_Table):
     starts: Count | None = None
     start: dict[str, float] = {}
     horizon: Count | None = None
+    total: bool = False
+    annualize: float | int | None = None
     levels: Levels = []
     shocks: Shocks = "model"
     scenarios: Count | None = None
@@ -87,6 +89,8 @@ class SamplePlan(_Table):
     chains: Count = 4
     prior: PriorName = "default"
     horizon: Count | None = None
+    total: bool = False
+    annualize: float | int | None = None
 
 
 class BacktestPlan(_Span):
@@ -126,6 +130,7 @@ class Study(_Table):
     sample: SamplePlan | None = None
     backtest: list[BacktestPlan] = []
     forecasts: dict[str, str] = {}
+    forecasts_horizon: Count | None = None
     periods: dict[str, Annotated[list[Date], Field(min_length=2, max_length=2)]] = {}
 
     @pydantic.model_validator(mode="after")

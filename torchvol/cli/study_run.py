@@ -21,7 +21,7 @@ from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.cli.wording import for_the_command_line
 from torchvol.data import admit, label
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.errors import DataWarning, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fit import PortfolioFit
@@ -104,6 +104,9 @@ class StudyRun:
         for name in self._among(self.study.fit.models) if self.study.fit else ():
             self.inputs.for_forecast(name, _request_of(self.study.fit, self.study.seed).steps)
         self.added = load_forecasts(self.flags, self.models)
+        self.added_horizon = self.flags.get("forecasts_horizon") or 1
+        for its in self.study.backtest:
+            check_count("--forecasts-horizon", self.added_horizon, 1, its.horizon)
         if self.added and not self.study.backtest:
             raise ValueError(f"your own forecasts need a backtest to join, and {self.file} has none")
 
@@ -210,7 +213,7 @@ class StudyRun:
         models = {name: self.models[name] for name in names}
         result = backtest(models, rows, window, **options, out=out, device=device, **resources)
         self.fitting_ended = time.perf_counter()
-        self.output.results[plan.name] = outputs.with_forecasts(result, self.added)
+        self.output.results[plan.name] = outputs.with_forecasts(result, self.added, self.added_horizon)
 
         if self.file:
             print(f"Out of sample: {plan.name}")
@@ -237,7 +240,12 @@ class StudyRun:
             options |= {"weights": self.inputs.weights, "levels": study.fit.levels, "shocks": study.fit.shocks}
             options["likelihood_ratios"] = [pair for pair in study.fit.likelihood_ratios if self._among(pair) == pair]
         if self.backtests:
-            options |= {"proxy": self.proxy, "loss": study.loss, "added": self.added}
+            options |= {
+                "proxy": self.proxy,
+                "loss": study.loss,
+                "added": self.added,
+                "added_horizon": self.added_horizon,
+            }
         if isinstance(self.data.index, pd.DatetimeIndex):
             options["periods"] = {name: list(map(str, bounds)) for name, bounds in study.periods.items()}
         return options

@@ -1,5 +1,6 @@
 """What the commands do. Each gives its exit status. Those that estimate build a study and run it."""
 
+import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -75,7 +76,8 @@ def _beside(file: Path, source: str) -> str:
 
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
-    unsaved: Any = {"forecasts": True, "loss": True, "series": True, "fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS}
+    unsaved: Any = dict.fromkeys(("forecasts", "forecasts_horizon", "loss", "series"), True)
+    unsaved |= {"fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS}
     record = study.model_dump(mode="json", exclude=unsaved)
     parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
     for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
@@ -91,6 +93,7 @@ def _flags_of(study: Study, file: Path, flags: Flags) -> Flags:
     settings: dict[str, Any] = study.select.model_dump()
     settings["lag"] = study.lag
     settings["forecasts"] = [f"{name}={file.parent / path}" for name, path in study.forecasts.items()]
+    settings["forecasts_horizon"] = study.forecasts_horizon
     if not flags["files"]:
         settings |= {
             "files": [source.file if source.file.startswith(EXAMPLE) else str(file.parent / source.file)],
@@ -118,7 +121,10 @@ def report(flags: Flags) -> int:
 def models(flags: Flags) -> int:
     makers: dict[str, Any] = {**REGISTRY, **PORTFOLIO_MODELS}
     made = sorted(((name, make()) for name, make in makers.items()), key=lambda pair: KINDS.index(pair[1].takes))
-    rows = {name: (model.takes, repr(model), " ".join(model.param_names)) for name, model in made}
+    rows = {
+        name: (model.takes, repr(model), textwrap.shorten(" ".join(model.param_names), 120, placeholder=" ..."))
+        for name, model in made
+    }
     widths = [max(map(len, column)) for column in (rows, *zip(*rows.values(), strict=True))]
     for name, row in {"name": ("takes", "in Python", "parameters"), **rows}.items():
         print("  ".join(cell.ljust(width) for cell, width in zip((name, *row), widths, strict=True)).rstrip())
@@ -126,5 +132,5 @@ def models(flags: Flags) -> int:
         f"\nAdd a count of regimes or factors, a density ({', '.join('-' + name for name in DENSITIES)}), and options:"
     )
     print("  vasicek2   klaassen-t   markov3-t   gjr-skewt:q=2,ar=1   garch-t:hold.nu=6   cir2:correlated=true")
-    print("  har:lags=1/5/22/66   dcc-t:margins=gjr-t,margins.ar=1")
+    print("  har:lags=1/5/22/66   dcc-t:margins=gjr-t,margins.ar=1   pooled:model=beta-t-egarch2")
     return 0

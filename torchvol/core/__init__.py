@@ -1,7 +1,7 @@
 """What all families share: the contract, the parameter space, the search plan, the mean and the densities."""
 
 from torchvol.core.constraints import BothSides, Constraint, Ranges, Substitution, SumAtMostOne
-from torchvol.core.contract import Dynamics, Guard, Recursion, Sample, ScanInputs, Simulator, Uniforms
+from torchvol.core.contract import Dynamics, Guard, Recursion, Sample, ScanInputs, Simulator, Specification, Uniforms
 from torchvol.core.densities import DENSITIES, LOG_2PI, Density, power_of_size
 from torchvol.core.description import Description, dynamics_of
 from torchvol.core.mean import Regression, least_squares, mean_square, term_sizes

@@ -66,20 +66,40 @@ class ScanInputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Recursion(ABC):
+class Specification:
+    """A model's parameters and the rows that it scores. One that forecasts by a regression has no more than this."""
+
+    # What the likelihood is the density of.
+    likelihood_of: ClassVar[str] = "the data"
+
+    key: Hashable
+    space: Space
+
+    @property
+    def has_shortfall(self) -> bool:
+        """False where the paths' tails are so heavy that a few of them decide the mean below a quantile."""
+        return True
+
+    @property
+    def lags(self) -> int:
+        """How many first observations the likelihood is conditional on."""
+        return 0
+
+    @property
+    def values_per_row(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class Recursion(Specification, ABC):
     """A model's law as pure functions of tensors: `predict` a row, and then `update` on it.
 
     Likelihood, filter, forecast and simulation all run those two. `p` is the named parameters, each (B,), and `c`
     the constants made from them. Recursions with equal keys compute the same thing, and share their kernels.
     """
 
-    # What the likelihood is the density of.
-    likelihood_of: ClassVar[str] = "the data"
     # Whether part of its state is too wide for a kernel, so that steps run on `with_lag_terms` or `for_horizon`.
     is_wide: ClassVar[bool] = False
-
-    key: Hashable
-    space: Space
 
     @abstractmethod
     def summarize(self, sample: Sample) -> Values:
@@ -136,23 +156,9 @@ class Recursion(ABC):
         return None
 
     @property
-    def has_shortfall(self) -> bool:
-        """False where the paths' tails are so heavy that a few of them decide the mean below a quantile."""
-        return True
-
-    @property
     def has_simple_setup(self) -> bool:
         """Whether `prepare` is small and reads no data, so that it can be part of the optimizer's kernel."""
         return True
-
-    @property
-    def lags(self) -> int:
-        """How many first observations the likelihood is conditional on."""
-        return 0
-
-    @property
-    def values_per_row(self) -> int:
-        return 1
 
     def is_proper(self, state: Values, c: Values, summary: Values, rows: Tensor, scan: Scan) -> Tensor:
         """(B,) false where a high likelihood is an artefact and no estimate. It may `scan` the (B,) `rows` once."""
@@ -195,7 +201,7 @@ class Guard(NamedTuple):
     premium: Callable[[Tensor, Values], Tensor] | None = None
 
 
-R = TypeVar("R", bound=Recursion)
+R = TypeVar("R", bound=Specification)
 
 
 @dataclass(frozen=True)
@@ -222,6 +228,8 @@ class Dynamics(Generic[R]):
 
     @property
     def fewest_observations(self) -> int:
+        if self.plan.is_shared:
+            return self.recursion.lags + 10
         return self.recursion.lags + max(10, 2 * len(self.space) // self.recursion.values_per_row)
 
     def start_points(self, count: int, device: torch.device) -> Tensor:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 from torchvol.core.contract import Dynamics
-from torchvol.data import Needs
+from torchvol.data import Admitted, Needs
 
 Held = tuple[tuple[str, float], ...]
 
@@ -59,6 +59,10 @@ class Description(ABC):
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+    def _suited_to(self, data: Admitted) -> Self:
+        """With what it learns from the data's labels and shape."""
+        return self._with(**data.learnt) if data.learnt else self
 
     def _as(self, other: type["Description"]) -> "Description":
         """Another model, with the settings that the two have in common."""

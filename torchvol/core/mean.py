@@ -25,6 +25,8 @@ class Regression:
 
     `past` (B, lags) holds the last data, newest first. With `differenced` the data are levels r, the
     observation is r_t - r_(t-1), and the regression is on r_(t-1) (if `on_level`) and on past changes.
+
+    With `is_pooled`, a point of the box means the same for every series once that is divided by its root mean square.
     """
 
     intercept: bool
@@ -32,6 +34,7 @@ class Regression:
     x_names: tuple[str, ...] = ()
     differenced: bool = False
     on_level: bool = False
+    is_pooled: bool = False
 
     @property
     def lags(self) -> int:
@@ -55,11 +58,14 @@ class Regression:
         """Each coefficient is searched about its least-squares value, in units that suit its term."""
 
         def unit(at: int, p: Values, summary: Values) -> Tensor:
+            if self.is_pooled and self.intercept <= at < self.intercept + self.ar:
+                return torch.ones_like(summary.scale)
             return summary.scale / term_sizes(summary.products)[:, at]
 
         groups = list(enumerate(parameter.group for parameter in self.parameters))
         origins = {group: functools.partial(lambda at, p, summary: summary.ols[:, at], at) for at, group in groups}
-        return Space(tuple(self.parameters), (), {group: functools.partial(unit, at) for at, group in groups}, origins)
+        units = {group: functools.partial(unit, at) for at, group in groups}
+        return Space(tuple(self.parameters), (), units, {} if self.is_pooled else origins)
 
     def coefficients(self, c: Values, like: Tensor) -> Tensor:
         """(B, regimes or 1, terms), moved out of the grouped parameters."""
@@ -98,6 +104,8 @@ class Regression:
         single = SinglePass(self._fitted, (self, "least squares"))
         run = single if len(self.names) < _MOST_FUSED_TERMS else single.in_parts
         summary = run((past, effective.windows.float_length), sample.rows, effective.windows, sample.backend)[0]
+        if self.is_pooled:
+            summary["scale"] = torch.where(summary.scale == 0, 0.0, summary.products[:, 0, 0].sqrt())
         if backcast:
             early = effective.over(effective.windows.head(_BACKCAST_ROWS))
             init = (past, torch.ones_like(summary.scale))

@@ -65,6 +65,7 @@ class SearchPlan:
         remedy: What to try when an estimate is on a bound.
         allows_float32: False where a search in float32 would go astray too often to save time.
         is_solved: Whether the first start is the optimum itself, as long as nothing is held.
+        is_shared: Whether all series are fitted together, and share one point of the box.
     """
 
     count: int
@@ -81,6 +82,7 @@ class SearchPlan:
     remedy: str = ""
     allows_float32: bool = True
     is_solved: bool = False
+    is_shared: bool = False
 
     @property
     def has_edges(self) -> bool:

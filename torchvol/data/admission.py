@@ -21,9 +21,13 @@ def admit(needs: Needs, data: Data, **given: Data) -> Admitted:
     present = ~np.isnan(arrays["y"])
     for name, table in tables.items():
         arrays[name] = regressors.aligned(table, name, frame, present, by_label=has_row_labels(data))
-    if needs.realized:
+    learnt: dict[str, object] = {**regressors.learnt_names(tables)}
+    if needs.realized_is_optional and given.get("realized") is not None:
+        arrays["realized"] = realized_variances.as_proxy(given["realized"], data, needs.kind)[..., None]
+        learnt["_has_realized"] = True
+    elif needs.realized:
         arrays["realized"] = realized_variances.checked(given["realized"], frame, by_label=has_row_labels(data))
-    return Admitted(arrays, present, frame.index, frame.columns, learnt=regressors.learnt_names(tables))
+    return Admitted(arrays, present, frame.index, frame.columns, learnt=learnt)
 
 
 def check_series(needs: Needs, frame: pd.DataFrame) -> None:

@@ -31,6 +31,8 @@ def admit_more(needs: Needs, known: Admitted, data: Data, **given: Data) -> Admi
 
     old, new = _as_new_rows(pd.DataFrame(known.arrays["y"], known.index, known.series), data, needs.kind)
     realized = given.pop("realized", None)
+    if realized is not None and needs.realized_is_optional and not needs.realized:
+        raise ValueError("this fit was made without realized variances; leave them out")
     if needs.realized and realized is not None:
         realized = _with_earlier(pd.DataFrame(known.arrays["realized"][..., 0], known.index, known.series), realized)
     given = {name: as_regressors(table) for name, table in given.items()}

@@ -17,6 +17,7 @@ class Needs:
         owner: The model's name, for messages.
         regressors: For each argument that the model takes, such as x, the names of those it was fitted with.
         realized: Whether it models a realized variance too.
+        realized_is_optional: Whether it can use one if there is any, gaps and zeros included.
         shift: Rates must lie above minus this, if it is a number.
         nonnegative: Whether the model can't produce negative yields.
     """
@@ -30,6 +31,11 @@ class Needs:
     dt: float | None = None
     nonnegative: bool = False
     realized: bool = False
+    realized_is_optional: bool = False
+
+    @property
+    def takes_realized(self) -> bool:
+        return self.realized or self.realized_is_optional
 
 
 @dataclass(frozen=True)

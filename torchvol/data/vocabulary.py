@@ -45,6 +45,13 @@ OTHER_FIELDS = _words(
     "pxopen pxhigh pxlow pxvolume pxbid pxask retx shrout bidlo askhi openprc cfacpr cfacshr "
     "marketcap mktcap marketcaps totalvolume totalvolumes quotevolume basevolume vwap"
 )
+# The four prices of a day, all adjusted alike or none.
+QUOTE_FIELDS = {
+    "open": _words("open openprice pxopen openprc dlyopen eroffnung erster ouverture otwarcie 始値 开盘 开盘价 시가"),
+    "high": _words("high highprice pxhigh askhi dlyhigh hoch plushaut maximo najwyzszy 高値 最高 最高价 고가"),
+    "low": _words("low lowprice pxlow bidlo dlylow tief plusbas minimo najnizszy 安値 最低 最低价 저가"),
+    "close": CLOSE | PRICE,
+}
 FIELDS = ADJUSTED_CLOSE | CLOSE | PRICE | OTHER_FIELDS | {"ret"}
 HEADINGS = DATE | KEY | FIELDS
 # A column with such a name does not say which series it is.

@@ -18,6 +18,8 @@ Grouping = Literal["year", "horizon"] | Mapping[str, tuple[Any, Any]] | None
 # A proxy whose mean is this many times larger or smaller than the squared residuals' is in other units.
 SUSPECT_RATIO = 5
 _MOST_DROPPED = 0.01
+# The column of forecasts that were added as totals over several rows.
+TOTAL = "total_variance"
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,9 @@ class Aligned:
     def warn_of_dropped(self) -> None:
         """Failures cluster in hard times, so a comparison without those days can mislead."""
         horizon = self.labels("horizon").to_numpy()
-        # Forecasts that were added reach one step only, which was said then.
-        offered = self.good.any(0) & (horizon <= np.where(self.rows >= 0, horizon, 1).max(1).min())
+        # Forecasts that were added have one horizon only, which was said then.
+        has_horizon = [np.bincount(horizon, has_case, horizon.max() + 1) > 0 for has_case in self.rows >= 0]
+        offered = self.good.any(0) & np.logical_and.reduce(has_horizon)[horizon]
         dropped = offered & ~self.shared
         totals, losses = (
             np.bincount(self.series_code[cases], minlength=len(self.series)) for cases in (offered, dropped)

@@ -47,7 +47,7 @@ def _loss_series(
     elif usable.any():
         origin = pd.factorize(in_time(aligned.labels("origin"))[usable], sort=True)[0]
         means = np.stack([np.bincount(origin, row[usable]) for row in losses]) / np.bincount(origin)
-        yield POOLED, int(aligned.labels("horizon").max()), means
+        yield POOLED, int(aligned.labels("horizon")[usable].max()), means
 
 
 def diebold_mariano(

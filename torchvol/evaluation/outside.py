@@ -1,11 +1,11 @@
-"""A user's own one-step forecasts, checked and laid out as rows of a backtest."""
+"""A user's own forecasts, checked and laid out as rows of a backtest."""
 
 import numpy as np
 import pandas as pd
 
 from torchvol.data import Data, as_frame, in_time, label, rows_of
 from torchvol.errors import DataWarning, list_some, warn
-from torchvol.evaluation.alignment import SUSPECT_RATIO, for_series
+from torchvol.evaluation.alignment import SUSPECT_RATIO, TOTAL, for_series
 
 _LABELS = ["series", "origin", "target", "horizon", "realized", "realized_sum", "realized_variance"]
 # A forecast that jumps with its own target's surprise this closely, over this many rows, has seen it.
@@ -13,11 +13,16 @@ _FORESIGHT = 0.35
 _FEWEST_ROWS = 100
 
 
-def outside_rows(forecasts: pd.DataFrame, name: str, variance: Data, mean: Data) -> pd.DataFrame:
-    """A row for each of the backtest's one-step targets for which a variance is given."""
+def outside_rows(forecasts: pd.DataFrame, name: str, variance: Data, mean: Data, horizon: int) -> pd.DataFrame:
+    """A row for each of the backtest's targets at this horizon for which a variance is given.
+
+    Beyond one step, the variance is a total and goes into a column of its own. The mean is then that of each row.
+    """
     if "random_walk" in forecasts:
         raise ValueError("forecasts can be added to a backtest of returns or rates, not of yields")
-    cases = forecasts.loc[forecasts["horizon"] == 1].drop_duplicates(["series", "origin"]).filter(_LABELS)
+    cases = forecasts.loc[forecasts["horizon"] == horizon].drop_duplicates(["series", "origin"]).filter(_LABELS)
+    if cases.empty:
+        raise ValueError(f"the data hold no target at the horizon {horizon}")
     rows = cases.assign(model=name, variance=_looked_up(variance, f"the variance of {name}", cases), mean=0.0)
     rows = rows[rows["variance"].notna()]
     if mean is not None:
@@ -26,8 +31,9 @@ def outside_rows(forecasts: pd.DataFrame, name: str, variance: Data, mean: Data)
         if wrong.any():
             series, target = rows.loc[wrong, ["series", "target"]].iloc[0]
             raise ValueError(f"the variance of {name} {fault} for {label(series)} at {label(target)}")
-    _warn_of_mistakes(name, rows)
-    return rows.assign(status="converged")
+    rows = rows.assign(mean=rows["mean"] / horizon, status="converged")
+    _warn_of_mistakes(name, rows.assign(variance=rows["variance"] / horizon), horizon)
+    return rows if horizon == 1 else rows.assign(variance=np.nan, **{TOTAL: rows["variance"]})
 
 
 def _looked_up(given: Data, what: str, cases: pd.DataFrame, *, quiet: bool = False) -> np.ndarray:
@@ -58,7 +64,7 @@ def _looked_up(given: Data, what: str, cases: pd.DataFrame, *, quiet: bool = Fal
     return values
 
 
-def _warn_of_mistakes(name: str, rows: pd.DataFrame) -> None:
+def _warn_of_mistakes(name: str, rows: pd.DataFrame, horizon: int) -> None:
     terms = rows.assign(square=rows["realized"] ** 2, mean=rows["mean"] ** 2)
     sums = terms.groupby("series", sort=False)[["variance", "mean", "square"]].sum().query("square > 0")
     ratio = sums["variance"] / sums["square"]
@@ -66,9 +72,10 @@ def _warn_of_mistakes(name: str, rows: pd.DataFrame) -> None:
     slack = SUSPECT_RATIO * (1 + 20 / rows.groupby("series", sort=False).size()[ratio.index])
     if len(odd := ratio[(ratio > slack) | (ratio < 1 / slack)]):
         places = list_some([f"{label(series)} ({times:.2g} times)" for series, times in odd.items()])
+        span = "a variance for one period" if horizon == 1 else f"the total variance of {horizon} periods"
         warn(
             f"the variance of {name} looks to be in other units than the squared outcomes of {places}. "
-            "It must be a variance for one period, in the data's units squared",
+            f"It must be {span}, in the data's units squared",
             DataWarning,
         )
     if len(odd := sums.index[sums["mean"] > slack * sums["square"]]):
@@ -79,6 +86,7 @@ def _warn_of_mistakes(name: str, rows: pd.DataFrame) -> None:
     if len(moves) >= _FEWEST_ROWS and moves.corr("spearman").iloc[0, 1] > _FORESIGHT:
         warn(
             f"the variance of {name} rises with the very outcome that it forecasts, so it seems to have seen it. "
-            "Each row must be labelled with its target, and use only the data before that",
+            "Each row must be labelled with its target, and use only the data before that"
+            + ("" if horizon == 1 else f". For a total, that is the last of its {horizon} rows"),
             DataWarning,
         )

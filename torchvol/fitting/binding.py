@@ -11,7 +11,7 @@ from torchvol.fitting.panel import Panel
 
 
 def bind_admitted(model: Description, data: Admitted, device: torch.device) -> tuple[Dynamics, Panel]:
-    return (model._with(**data.learnt) if data.learnt else model)._dynamics, Panel.pack(data, device)
+    return model._suited_to(data)._dynamics, Panel.pack(data, device)
 
 
 def bind(model: Description, data: Data, device: Device, **given: Data) -> tuple[Dynamics, Panel]:
@@ -24,14 +24,16 @@ def bind_all(
 ) -> dict[str, tuple[Dynamics, Panel]]:
     """Several models that take the same kind of data. `inputs` has what some of them are given beside the data."""
     found = dict[str, tuple[Dynamics, Panel]]()
-    plain = None
+    # Return models with no other input all check their data alike, so they share one panel.
+    plain: tuple[Admitted, Panel] | None = None
     for name, model in models.items():
-        # Return models with no other input all check their data alike, and learn nothing from labels.
-        is_plain = model.takes == "returns" and not inputs.get(name) and not model._needs.realized
-        if is_plain and plain is not None:
-            regressors.accepted(model._needs, {})
-        found[name] = (
-            (model._dynamics, plain) if is_plain and plain else bind(model, data, device, **inputs.get(name, {}))
-        )
-        plain = found[name][1] if is_plain else plain
+        given = {key: table for key, table in inputs.get(name, {}).items() if table is not None}
+        if model.takes != "returns" or given or model._needs.realized:
+            found[name] = bind(model, data, device, **given)
+            continue
+        regressors.accepted(model._needs, {})
+        if plain is None:
+            admitted = admit(model._needs, data)
+            plain = admitted, Panel.pack(admitted, choose_device(data, device))
+        found[name] = model._suited_to(plain[0])._dynamics, plain[1]
     return found

@@ -11,6 +11,7 @@ from torchvol.engine import tree
 from torchvol.engine.fused import run_fused
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.pooling import Pools, find_pooled_optima
 from torchvol.fitting.search import find_optima
 from torchvol.optim.solution import Status
 
@@ -60,18 +61,24 @@ def screen(likelihood: Likelihood) -> np.ndarray:
 
 
 def estimate(
-    likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray | None = None, start: Tensor | None = None
+    likelihood: Likelihood,
+    options: OptimizerOptions,
+    anchor: np.ndarray | None = None,
+    start: Tensor | None = None,
+    pools: Pools | None = None,
 ) -> Estimates:
     """Maximize each window's likelihood. `anchor` (B,) names an earlier window whose optima each one starts from.
 
-    `start` (B, P) are the user's own start values, with NaN for those not given.
+    `start` (B, P) are the user's own start values, with NaN for those not given. A pooled model goes by `pools`, and by
+    default has all the windows in one.
     """
     status = screen(likelihood)
     is_sound = status == Status.CONVERGED
     anchor = np.arange(len(status)) if anchor is None else anchor
+    pools = pools or Pools.of_all(len(status))
     has_parameters = bool(likelihood.model.space.parameters)
     if is_sound.all() and has_parameters:
-        return _estimate_sound(likelihood, options, anchor, start)
+        return _estimate_sound(likelihood, options, anchor, start, pools)
 
     device = likelihood.sample.device
     params = likelihood.summary.scale.new_full((len(likelihood), len(likelihood.model.space)), torch.nan)
@@ -80,12 +87,12 @@ def estimate(
         sound = np.flatnonzero(is_sound)
         lanes = torch.from_numpy(sound).to(device)
         anchor = sound.searchsorted(np.where(is_sound[anchor[sound]], anchor[sound], sound))
-        estimates.put(lanes, _estimate_sound(likelihood[lanes], options, anchor, tree.take(start, lanes)))
+        estimates.put(lanes, _estimate_sound(likelihood[lanes], options, anchor, tree.take(start, lanes), pools[sound]))
     return estimates
 
 
 def _estimate_sound(
-    likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray, start: Tensor | None
+    likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray, start: Tensor | None, pools: Pools
 ) -> Estimates:
     model = likelihood.model
     space = model.space
@@ -98,7 +105,10 @@ def _estimate_sound(
     def params_of(point: Tensor, value: Tensor, summary: Values) -> Tensor:
         return torch.where(value[:, None] < torch.inf, space.stacked(space.from_box(point, summary)), torch.nan)
 
-    best, votes = find_optima(likelihood, options, anchor, start)
+    if model.plan.is_shared:
+        best, votes = find_pooled_optima(likelihood, options, pools, start)
+    else:
+        best, votes = find_optima(likelihood, options, anchor, start)
     arguments = best.point, best.value, likelihood.summary
     params = run_fused(params_of, (model.key, "params"), arguments, likelihood.sample.backend)
     # A value that is held for one regime or factor must stay with its number.

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -84,6 +84,8 @@ class Fitted:
 
     @functools.cached_property
     def information(self) -> Information:
+        if self.model.plan.is_shared:
+            return Information.pooled(self.in_sample, self.estimates, self.panel.positions)
         return Information.at(self.in_sample, self.estimates.params)
 
     @functools.cached_property
@@ -101,20 +103,25 @@ class Fitted:
         return Sample(rows, Windows.whole(steps, len(self.panel.series), self.panel.lengths.device), self.backend)
 
 
-def estimate_panel(
-    model: Dynamics,
-    panel: Panel,
-    optimizer: OptimizerOptions,
-    backend: str,
-    client: Any,
-    device: torch.device,
-    advance: Callable[[int], None],
-    start: np.ndarray | None = None,
-) -> Estimates:
-    """Search groups of series small enough to hold at once, here or on a cluster. `start` (N, P) is a further start."""
+class FitRequest(NamedTuple):
+    """How and where a panel is to be fitted. `advance` is told of finished series. `start` (N, P) is one more start."""
+
+    optimizer: OptimizerOptions
+    backend: str
+    client: Any
+    device: torch.device
+    advance: Callable[[int], None]
+    start: np.ndarray | None
+
+
+def estimate_panel(model: Dynamics, panel: Panel, request: FitRequest) -> Estimates:
+    """Search groups of series small enough to hold at once, here or on a cluster."""
+    optimizer, backend, client, device, advance, start = request
     size = max(1, _LANES_AT_ONCE * chunk_multiplier(client, device) // (optimizer.starts or model.plan.count))
     if client is not None:
         size = min(size, -(-len(panel.series) // task_slots(client)))
+    if model.plan.is_shared:
+        size = len(panel.series)
     groups = [slice(first, first + size) for first in range(0, len(panel.series), size)]
 
     def task(group: slice) -> tuple[Callable[..., list[Tensor]], Values]:

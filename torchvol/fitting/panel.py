@@ -48,6 +48,11 @@ class Panel:
             return np.ones(self.positions.shape, bool)
         return self.unpack(self.lengths.new_ones(self.positions.shape)) > 0
 
+    def with_calendar(self) -> "Panel":
+        """With `present` (rows, N) among its rows, on the rows where any series has an observation."""
+        present = self.present
+        return replace(self, rows=Values(self.rows, present=self.rows.y.new_tensor(present[present.any(1)])))
+
     def unpacked(self) -> Admitted:
         arrays = {name: self.unpack(values) for name, values in self.rows.items()}
         return Admitted(arrays, self.present, self.index, self.series, self.maturities, self.is_batch)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,9 @@ from torchvol.engine.linalg import in_batches
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
+from torchvol.fitting.estimates import Estimates
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.pooling import contributing
 
 KINDS = get_args(Errors)
 _CELLS_AT_ONCE = 1 << 18
@@ -33,19 +36,39 @@ class Information:
     @classmethod
     @plain_autograd()
     def at(cls, likelihood: Likelihood, params: Tensor) -> "Information":
-        sample = likelihood.sample
-        column, start, length, rows, params = outside_inference(
-            (sample.windows.column, sample.windows.start, sample.windows.length, sample.rows, params)
-        )
-        likelihood = Likelihood.of(likelihood.model, Sample(rows, Windows.of(column, start, length), sample.backend))
-        size = max(1, _CELLS_AT_ONCE * batch_multiple(params.device) // max(1, likelihood.sample.windows.steps))
-        chunks = [slice(first, first + size) for first in range(0, len(likelihood), size)]
+        likelihood, params, chunks = _in_chunks(likelihood, params)
         with torch.enable_grad():
-            parts = [_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks]
+            derivatives = (_curvature_and_scores(likelihood[chunk], params[chunk]) for chunk in chunks)
+            parts = [(curvature, torch.einsum("tbi,tbj->bij", scores, scores)) for curvature, scores in derivatives]
             hessian, outer_product = map(torch.cat, zip(*parts, strict=True))
             prior = _prior_curvature(likelihood, params)
             jacobian = _free_jacobian(likelihood, params)
         hessian, outer_product, prior = (jacobian.mT @ part @ jacobian for part in (hessian, outer_product, prior))
+        return cls(hessian, outer_product, prior, jacobian)
+
+    @classmethod
+    @plain_autograd()
+    def pooled(cls, likelihood: Likelihood, estimates: Estimates, positions: np.ndarray) -> "Information":
+        """Of one point for all the series, whose scales are taken as known. `positions` (T, B) are their rows' dates.
+
+        The series' scores are added up date by date, which allows for their moving together.
+        """
+        likelihood, params, chunks = _in_chunks(likelihood, estimates.params)
+        counts = contributing(likelihood, np.zeros(len(params), int), estimates.usable.cpu().numpy())
+        is_counted = torch.from_numpy(counts).to(params.device)
+        dates = torch.tensor(positions[likelihood.model.recursion.lags :], device=params.device)
+        hessian = params.new_zeros(params.shape[1], params.shape[1])
+        by_date = params.new_zeros(len(positions), params.shape[1])
+        with torch.enable_grad():
+            jacobian = _free_jacobian(likelihood, params)
+            for chunk in chunks:
+                curvature, scores = _curvature_and_scores(likelihood[chunk], params[chunk])
+                counted = is_counted[chunk]
+                hessian += (jacobian[chunk].mT @ curvature @ jacobian[chunk])[counted].sum(0)
+                scores = torch.einsum("tbi,bij->tbj", scores, jacobian[chunk])[:, counted]
+                by_date.index_add_(0, dates[: len(scores), chunk][:, counted].flatten(), scores.flatten(0, 1))
+        shared = (part.expand_as(jacobian) for part in (hessian, by_date.T @ by_date, torch.zeros_like(hessian)))
+        hessian, outer_product, prior = shared
         return cls(hessian, outer_product, prior, jacobian)
 
     @property
@@ -61,8 +84,19 @@ class Information:
         return torch.where(missing[:, None] | missing[:, :, None], torch.nan, self.jacobian @ inner @ self.jacobian.mT)
 
 
+def _in_chunks(likelihood: Likelihood, params: Tensor) -> tuple[Likelihood, Tensor, list[slice]]:
+    """Both as autograd can use them, and as many lanes at a time as memory allows."""
+    sample = likelihood.sample
+    column, start, length, rows, params = outside_inference(
+        (sample.windows.column, sample.windows.start, sample.windows.length, sample.rows, params)
+    )
+    likelihood = Likelihood.of(likelihood.model, Sample(rows, Windows.of(column, start, length), sample.backend))
+    size = max(1, _CELLS_AT_ONCE * batch_multiple(params.device) // max(1, likelihood.sample.windows.steps))
+    return likelihood, params, [slice(first, first + size) for first in range(0, len(likelihood), size)]
+
+
 def _curvature_and_scores(likelihood: Likelihood, params: Tensor) -> tuple[Tensor, Tensor]:
-    """Minus the Hessian, and the summed outer product of each observation's score.
+    """Minus the Hessian, and each observation's score, (steps, B, P).
 
     With weights w on the terms, the gradient is g = Σ w_t s_t. So one more derivative of g_i gives
     row i of the Hessian and, in w, element i of every score.
@@ -76,7 +110,7 @@ def _curvature_and_scores(likelihood: Likelihood, params: Tensor) -> tuple[Tenso
         for element in gradient.unbind(-1)
     ]
     hessian, scores = (torch.stack(part, -1) for part in zip(*derivatives, strict=True))
-    return -(hessian + hessian.mT) / 2, torch.einsum("tbi,tbj->bij", scores, scores)
+    return -(hessian + hessian.mT) / 2, scores
 
 
 def _jacobian(values: Tensor, point: Tensor) -> Tensor:

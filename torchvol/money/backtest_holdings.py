@@ -92,7 +92,8 @@ class Positions(Holdings):
         for number, (seen, amounts) in enumerate(zip(batch.seen, self._at_risk(batch.seen - 1), strict=True)):
             if not amounts.any() or (scenarios := batch.scenarios(number)) is None:
                 continue
-            histories = Histories.of(self.returns[max(0, seen - self.window) : seen])
+            is_pooled = scenarios.margins.plan.is_shared
+            histories = Histories.of(self.returns[max(0, seen - self.window) : seen], is_pooled=is_pooled)
             book = Book(amounts, histories, Forecast(members[number], mean[:, number], variance[:, number], scenarios))
             for name, values in _tails(book, options).items():
                 columns[name][:, number] = values

@@ -89,7 +89,8 @@ def work_out(
     positions = positions[positions != 0]
     own_prices = _prices_of(positions.index, prices, options.window, notes)
     returns = _returns(own_prices, notes)
-    histories = Histories.of(returns.to_numpy())
+    is_pooled = options.model.margins._dynamics.plan.is_shared
+    histories = Histories.of(returns.to_numpy(), is_pooled=is_pooled)
     is_cash = _is_cash(own_prices, histories)
     amounts = np.where(is_cash, 0.0, positions.to_numpy())
     can_be_fitted = (histories.trouble == Trouble.NONE) & ~is_cash
@@ -113,6 +114,8 @@ def work_out(
             notes.append((asset, "Cash, which gains nothing."))
         elif note := _note(book, histories, at, priced.get(asset), _nearest(asset, prices.columns)):
             notes.append((asset, note))
+        elif histories.count[at] < min(stand_ins.FEWEST_RETURNS, len(returns) // 2):
+            notes.append((asset, f"New: it has only {histories.count[at]} daily returns, and the pool's dynamics."))
     return Night(
         prices.index[-1],
         positions,

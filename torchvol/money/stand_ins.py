@@ -15,7 +15,7 @@ CORRELATION = 0.7
 # Of the t density of its own shocks.
 DEGREES_OF_FREEDOM = 4
 # A holding with fewer returns is new. A shorter window lowers this to its own half.
-_FEWEST_RETURNS = 100
+FEWEST_RETURNS = 100
 # With fewer moves than this to go by, the daily volatility in percent is at least that of a small, new stock.
 _FEWEST_MOVES = 20
 _UNKNOWN_VOLATILITY = 3.0
@@ -56,8 +56,11 @@ class Histories:
     volatility: np.ndarray
 
     @classmethod
-    def of(cls, returns: np.ndarray) -> "Histories":
-        """From percent log returns (rows, N), with NaN where there is no price."""
+    def of(cls, returns: np.ndarray, *, is_pooled: bool = False) -> "Histories":
+        """From percent log returns (rows, N), with NaN where there is no price.
+
+        A pooled model has only a scale to learn from a new holding, which takes far fewer returns.
+        """
         latest_first = returns[::-1]
         is_there = ~np.isnan(latest_first)
         has_moved = is_there & (latest_first != 0)
@@ -73,7 +76,7 @@ class Histories:
         for last, share in _MOST_ZEROS.items():
             recent = is_there[:last].sum(0)
             has_many_zeros |= recent - has_moved[:last].sum(0) > share * recent
-        is_new = count < min(_FEWEST_RETURNS, len(returns) // 2) + (count == 0)
+        is_new = count < min(_FEWEST_MOVES if is_pooled else FEWEST_RETURNS, len(returns) // 2) + (count == 0)
         troubles = {
             Trouble.NEVER_MOVED: (moves == 0) & ~is_new,
             Trouble.GONE: missing > LONGEST_CLOSURE,
@@ -92,7 +95,7 @@ class Histories:
         """Its own, but with a short history no less than that of the model's wilder assets."""
         peers = volatility[self.troubles(volatility) == Trouble.NONE]
         wild = np.quantile(peers, _WILD_PEERS) if len(peers) else 0.0
-        floor = np.where(self.moves < _FEWEST_RETURNS, wild, 0.0)
+        floor = np.where(self.moves < FEWEST_RETURNS, wild, 0.0)
         floor = np.where(self.moves < _FEWEST_MOVES, np.maximum(floor, _UNKNOWN_VOLATILITY), floor)
         return np.maximum(self.volatility, floor)
 

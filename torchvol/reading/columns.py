@@ -65,6 +65,8 @@ def value_columns(
     labels = {at: (table.groups[at], table.names[at]) for at in others if at != key}
     numeric = {at: label for at, label in labels.items() if _holds_numbers(table, at)}
     names = {at: " ".join(filter(None, label)) or str(position) for position, (at, label) in enumerate(numeric.items())}
+    if request.quote_field:
+        return _field_of_each_quote(_split_fields(numeric), request.quote_field)
     if request.column:
         chosen = _asked_for(labels, names, request.column)
         why = "not asked for"
@@ -86,6 +88,16 @@ def value_columns(
     (at, name), *more = chosen.items()
     is_of_a_quote = len(names) > 1 and not request.column and request.kind != "yields" and name == names[at]
     return chosen, not more and (is_of_a_quote or not table.names[at] or word(name) in vocabulary.GENERIC)
+
+
+def _field_of_each_quote(labels: Labels, field: str) -> tuple[dict[int, str], bool]:
+    first_by_series: dict[str, int] = {}
+    for at, (series, name) in labels.items():
+        if word(name) in vocabulary.QUOTE_FIELDS[field]:
+            first_by_series.setdefault(series, at)
+    if not first_by_series:
+        raise ValueError(f"a range variance needs open, high, low and close, and no column is headed {field!r}")
+    return {at: series or field for series, at in first_by_series.items()}, list(first_by_series) == [""]
 
 
 def _best_fields(

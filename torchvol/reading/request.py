@@ -22,6 +22,8 @@ class Request:
     sheet: str | None = None
     table: str | int | None = None
     maturities: Sequence[float] | None = None
+    # Of each quote, in place of its price: "open", "high", "low" or "close".
+    quote_field: str | None = None
     file: str = ""
     notes: dict[str, None] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)

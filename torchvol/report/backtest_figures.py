@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchvol.core import is_upper
 from torchvol.data import Data, in_time
-from torchvol.evaluation.alignment import Aligned
+from torchvol.evaluation.alignment import TOTAL, Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
 from torchvol.report import layout
@@ -24,7 +24,9 @@ _FIT_LABELS = ("model", "series", "start", "origin", "status", "loglik")
 
 
 def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
+    """Without the forecasts that were added as totals."""
     chosen = table[table["series"].isin([series])]
+    chosen = chosen[chosen[TOTAL].isna()] if TOTAL in chosen else chosen
     return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
 
 
@@ -38,7 +40,7 @@ def _when(rows: pd.DataFrame, column: str) -> Any:
 
 def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Each model's loss less the best model's, summed over time. A rising line is falling behind."""
-    aligned = Aligned.of(backtest.forecasts if series is None else _of_series(backtest.forecasts, series))
+    aligned = backtest._aligned() if series is None else Aligned.of(_of_series(backtest.forecasts, series))
     losses = loss_terms("mse" if aligned.of_yields else "qlike", *aligned.forecast_and_outcome(proxy))
     usable = aligned.shared & np.isfinite(losses).all(0)
     best = int(np.argmin(losses[:, usable].sum(1)))

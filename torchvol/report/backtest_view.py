@@ -6,6 +6,7 @@ from typing import Any, Self
 import pandas as pd
 
 from torchvol.data import Data, as_dates, in_time, label
+from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.report import backtest_figures
@@ -98,6 +99,8 @@ class BacktestView(View):
         section.table("Ranking", note, league)
         if len(league) > 1:
             section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
+        if backtest.options["horizon"] > 1 and not self._is_of_yields:
+            _add_totals(page, section, backtest, proxy, prefix)
         if backtest.options["levels"]:
             _add_risk(page, section, backtest, prefix)
         chosen = self.add_overview(page, section, context, proxy)
@@ -167,6 +170,20 @@ def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
     if "relative_rmse" in league:
         text += f" Its RMSE is {league['relative_rmse'].iloc[0]:.2f} times a random walk's."
     return text
+
+
+def _add_totals(page: Page, section: Section, backtest: Any, proxy: Data, prefix: str) -> None:
+    """At the longest horizon, and at any other for which forecasts were added."""
+    forecasts = backtest.forecasts
+    added = forecasts["horizon"][forecasts[TOTAL].notna()].unique().tolist() if TOTAL in forecasts else []
+    for horizon in sorted({int(forecasts["horizon"].max()), *added} - {1}):
+        losses = backtest.evaluate(proxy, total=True, horizon=horizon)
+        if not losses["count"].any():
+            continue
+        league = backtest.league(proxy, total=True, horizon=horizon)
+        page.findings.append(f"{prefix}For the total variance over {horizon} steps, {_verdict(league, losses)}")
+        note = "The summed variances against the summed outcomes. The tests allow for the overlap of these sums."
+        section.table(f"Ranking of totals over {horizon} steps", note, league)
 
 
 def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:

@@ -1,5 +1,6 @@
 """Fits in the saved format. Nothing in a saved folder is ever run as code."""
 
+import dataclasses
 import functools
 import hashlib
 from collections.abc import Mapping
@@ -24,7 +25,7 @@ _UNWRITTEN_DEFAULTS = (
     *(("ma", 0), ("in_mean", None), ("leverage", False)),
 )
 # Settings that come from the data or from `hold`. A model keeps them under a leading underscore.
-LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "held")
+LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "has_realized", "held")
 
 
 def model_record(model: Description) -> dict[str, Any]:
@@ -32,7 +33,11 @@ def model_record(model: Description) -> dict[str, Any]:
     owner = type(model)
     name = owner.__name__ if owner.__module__.startswith("torchvol.") else f"{owner.__module__}.{owner.__qualname__}"
     settings = {key[1:] if key[1:] in LEARNT else key: value for key, value in model._settings.items()}
-    options = {key: value for key, value in settings.items() if (key, value) not in _UNWRITTEN_DEFAULTS}
+    defaults = {option.name: option.default for option in dataclasses.fields(model)}
+    unwritten = [(key, value) for key, value in _UNWRITTEN_DEFAULTS if defaults.get(key, value) == value]
+    options = {key: value for key, value in settings.items() if (key, value) not in unwritten}
+    # A model may be made of another.
+    options |= {key: model_record(value) for key, value in options.items() if isinstance(value, Description)}
     return folders.plain_json({"class": name, "options": options})
 
 

@@ -16,18 +16,13 @@ from torchvol.engine.modes import plain_autograd
 from torchvol.errors import list_some
 from torchvol.fitting.estimates import STATUSES, estimate
 from torchvol.fitting.panel import Panel
+from torchvol.fitting.pooling import Pools
 from torchvol.forecasting.sanity import is_finite
 from torchvol.models.dcc.backtest_origins import PortfolioOrigins, counts_before
 from torchvol.models.dcc.estimation import FAILURES, estimate_windows
 from torchvol.models.dcc.holdings import Holdings
 from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.optim.solution import Status
-
-
-def with_calendar(assets: Panel) -> Panel:
-    """The panel, with `present` (rows, N) among its rows, on the rows where any series has a return."""
-    present = assets.present
-    return replace(assets, rows=Values(assets.rows, present=assets.rows.y.new_tensor(present[present.any(1)])))
 
 
 def portfolio_jobs(spec: DCCSpec, data: ModelData, settings: JobSettings) -> Iterator["PortfolioJob"]:
@@ -102,9 +97,10 @@ class PortfolioJob(Job):
         fit, number = windows.origin_numbers()
         origins = self._origins(rows, windows, fit, number * self.step, columns)
         likelihood = origins.likelihood
-        found = estimate(
-            likelihood, self.optimizer, (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel()
-        )
+        anchor = (len(windows) * np.arange(series)[:, None] + windows.anchor).ravel()
+        window = np.tile(np.arange(len(windows)), series)
+        pools = Pools(window, windows.anchor[window], np.ones(len(window), bool))
+        found = estimate(likelihood, self.optimizer, anchor, pools=pools)
         is_good = found.status <= Status.BOUNDARY
         margins = found.params.masked_fill(~is_good[:, None], torch.nan)
         params, status, forecasts = self._price(replace(origins, params=margins))

@@ -27,6 +27,7 @@ from torchvol.forecasting.forecast import forecast_from_fit
 from torchvol.forecasting.options import LONGEST_HORIZON, PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.forecasting.totals import Presentation
 from torchvol.models.dcc.estimation import method_for
 from torchvol.models.dcc.fitted import FittedDCC, window_of
 from torchvol.models.dcc.notes import PortfolioNotes
@@ -299,13 +300,15 @@ class PortfolioFit(Result):
         paths: int | None = None,
         seed: int | None = 0,
         shocks: Shocks = "model",
+        total: bool = False,
+        annualize: float | None = None,
         **regressors: Data,
     ) -> pd.DataFrame:
         """The table of `Fit.forecast`, whose `series` are portfolios. One step is exact.
 
         Args:
             weights: As the class says. A portfolio's return is the weighted sum of the returns, in their units.
-            horizon, levels, paths, seed, shocks, regressors: As in `Fit.forecast`.
+            horizon, levels, paths, seed, shocks, total, annualize, regressors: As in `Fit.forecast`.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -314,6 +317,7 @@ class PortfolioFit(Result):
             -2.23
         """
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
+        presentation = Presentation(total, annualize)
         dcc = self._dcc
         if paths is None:
             # A shortfall from 10,000 paths is off by about 3%, and a few assets can afford many more.
@@ -336,7 +340,7 @@ class PortfolioFit(Result):
         if options.levels and shocks == "model" and (thin := dcc.model.thin_tails):
             warn(thin, EstimationWarning)
         origin = self.margins._panel.index[[self.margins._panel.last_row] * table.shape[1]]
-        return forecast_table(table.columns, origin, columns)
+        return presentation.of(forecast_table(table.columns, origin, columns))
 
     def _future(self, horizon: int, regressors: dict[str, Data]) -> Any:
         return self.margins._fitted.future(horizon, self.margins._future_rows(horizon, **regressors))

@@ -43,6 +43,7 @@ class VolatilityModel(SeriesModel):
 
     _regressors = ("x", "variance_x")
     _guard = Guard()
+    _premium_name = "kappa"
 
     ma: int = 0
     in_mean: InMean | None = None
@@ -144,7 +145,7 @@ class VolatilityModel(SeriesModel):
         return self._recursion_of(GARCHRecursion)
 
     def _recursion_of(self, kind: type[GARCHRecursion], **options: Any) -> GARCHRecursion:
-        mean_terms = MeanTerms(self.ma, self.in_mean)
+        mean_terms = MeanTerms(self.ma, self.in_mean, self._premium_name)
         space = around_variance(self, mean_terms.space + self._variance_space(), self._h_unit)
         parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
         return kind(self._key, space, *parts, mean_terms=mean_terms, **options)

@@ -1,6 +1,5 @@
 """Engle and Lee's component GARCH."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torchvol.base.registry import register
 from torchvol.core import VARIANCE_FLOOR, Parameter, Ranges, Space, Values, space_of
 from torchvol.models.garch.base import VolatilityModel
-from torchvol.models.garch.recursion import GARCHRecursion
+from torchvol.models.garch.recursion import ComponentsRecursion, GARCHRecursion
 
 
 @register("component")
@@ -54,7 +53,7 @@ class ComponentGARCH(VolatilityModel):
         return space_of(self.variance_parameters(), engle_lee(1 - 1e-6 if self.startup == "unconditional" else 1.0))
 
     def _recursion(self) -> GARCHRecursion:
-        return self._recursion_of(ComponentRecursion)
+        return self._recursion_of(EngleLeeRecursion)
 
 
 def _next_pair(square: Tensor, pair: Tensor, p: Values) -> Tensor:
@@ -65,18 +64,7 @@ def _next_pair(square: Tensor, pair: Tensor, p: Values) -> Tensor:
 
 
 @dataclass(frozen=True)
-class ComponentRecursion(GARCHRecursion):
-    """`pending` is the next (h, q) itself, and the equation maps one such (B, 2) pair to the next."""
-
-    def next_pending(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
-        return terms(torch.cat([h, pending[:, 1:]], -1))
-
-    def steady_pending(self, terms: Tensor) -> Tensor:
-        return terms
-
-    def first_state(self, states: Sequence[Values]) -> Values:
-        return states[0]
-
+class EngleLeeRecursion(ComponentsRecursion):
     def _linear_law(self, c: Values) -> tuple[Tensor, Tensor]:
         return c.rho, torch.where(c.rho < 1, c.omega / (1 - c.rho), torch.nan)
 

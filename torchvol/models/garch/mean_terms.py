@@ -25,6 +25,7 @@ class MeanTerms:
 
     ma: int = 0
     in_mean: str | None = None
+    premium_name: str = "kappa"
 
     @property
     def space(self) -> Space:
@@ -32,7 +33,9 @@ class MeanTerms:
         bounds = (-_MOST_PARTIAL, _MOST_PARTIAL)
         everywhere = (-torch.inf, torch.inf) if self.ma > 1 else (-1.0, 1.0)
         lags = [Parameter(f"ma{lag + 1}", 0.0, *bounds, group="ma", domain=everywhere) for lag in range(self.ma)]
-        premium = [Parameter("kappa", 0.0, power=FORMS[self.in_mean][1])] if self.in_mean else []
+        premium = (
+            [Parameter(self.premium_name, 0.0, power=FORMS[self.in_mean][1], group="kappa")] if self.in_mean else []
+        )
         constraints = [Substitution(_from_partial, _to_partial)] if self.ma > 1 else []
         return space_of([*lags, *premium], *constraints)
 

@@ -254,5 +254,19 @@ class GARCHRecursion(SeriesRecursion):
         return future.scan(step, pending, c, key=(self.key, terms.__name__))[1]
 
 
+@dataclass(frozen=True)
+class ComponentsRecursion(GARCHRecursion):
+    """`pending` is the next h itself and then its slow component. The equation maps one such pair to the next."""
+
+    def next_pending(self, pending: Tensor, h: Tensor, terms: Callable[[Tensor], Tensor]) -> Tensor:
+        return terms(torch.cat([h, pending[:, 1:]], -1))
+
+    def steady_pending(self, terms: Tensor) -> Tensor:
+        return terms
+
+    def first_state(self, states: Sequence[Values]) -> Values:
+        return states[0]
+
+
 def _squared_regressors(carry: None, row: Values, constants: None) -> tuple[None, tuple[Tensor, Tensor]]:
     return None, (row.variance_x, row.variance_x**2)

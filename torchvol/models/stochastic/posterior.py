@@ -21,6 +21,7 @@ from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.forecast import forecast
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.forecasting.totals import Presentation
 from torchvol.models.stochastic import mcmc_diagnostics
 from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.models.stochastic.saving import save_posterior
@@ -197,8 +198,13 @@ class Posterior(Result):
         by_date = self._panel.unpack(self._kept.paths.permute(3, 0, 1, 2), self._dynamics.recursion.lags)
         return by_date.transpose(2, 3, 0, 1)
 
-    def forecast(self, horizon: int = 1, *, seed: int | None = 0) -> pd.DataFrame:
-        """As `Fit.forecast` with this `horizon` and `seed`, averaged over the draws of the parameters and last state.
+    def forecast(
+        self, horizon: int = 1, *, seed: int | None = 0, total: bool = False, annualize: float | None = None
+    ) -> pd.DataFrame:
+        """Forecasts that are averaged over the draws of the parameters and of the last state.
+
+        Args:
+            horizon, seed, total, annualize: As in `Fit.forecast`.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -207,6 +213,7 @@ class Posterior(Result):
             ['series', 'origin', 'horizon', 'mean', 'variance']
         """
         options = ForecastOptions.checked(horizon, (), None, seed)
+        presentation = Presentation(total, annualize)
         model = self._dynamics
         likelihood = Likelihood.of(model, self._panel.sample(self._backend))
         tables = []
@@ -230,7 +237,7 @@ class Posterior(Result):
             tables.append(
                 pd.DataFrame({"series": [name] * horizon, "origin": origin, "horizon": range(1, horizon + 1)} | means)
             )
-        return pd.concat(tables, ignore_index=True)
+        return presentation.of(pd.concat(tables, ignore_index=True))
 
     def diagnostics(self) -> pd.DataFrame:
         """Everything about each parameter, with rows (series, parameter).

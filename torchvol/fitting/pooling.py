@@ -1,0 +1,137 @@
+"""The search of a pooled model: one point of the box for many windows, each in its own units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvol.core import Values
+from torchvol.engine.cycle import Objective
+from torchvol.fitting.candidates import Candidates
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.search import Optima
+from torchvol.optim.descent import Descent
+from torchvol.optim.solution import Solution, Status
+
+# A window with a greater share of zeros, or with one row that holds more of its sum of squares, would mislead the rest.
+_MOST_ZEROS = 0.25
+_MOST_IN_ONE_ROW = 0.5
+_KINK_TOLERANCE = 0.05
+_FIRST_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Each is (B,), for the windows of a likelihood.
+
+    Attributes:
+        number: The pool whose estimates it gets.
+        anchor: The pool whose optimum that one starts from, which is itself or an earlier one.
+        is_member: Whether its likelihood is part of the pool's.
+    """
+
+    number: np.ndarray
+    anchor: np.ndarray
+    is_member: np.ndarray
+
+    @classmethod
+    def of_all(cls, windows: int) -> "Pools":
+        return cls(np.zeros(windows, int), np.zeros(windows, int), np.ones(windows, bool))
+
+    def __getitem__(self, windows: np.ndarray) -> "Pools":
+        return Pools(self.number[windows], self.anchor[windows], self.is_member[windows])
+
+
+def is_typical(likelihood: Likelihood) -> np.ndarray:
+    """(B,) false for a window that is full of zeros, or whose scale is that of one outlier, such as a bad tick."""
+    sample = likelihood.sample
+    start = torch.zeros_like(likelihood.summary.scale)
+    largest, (squares, zeros) = sample.scan(_squares_and_zeros, start, None, key=_squares_and_zeros, total=True)
+    return ((largest <= _MOST_IN_ONE_ROW * squares) & (zeros <= _MOST_ZEROS * sample.windows.length)).cpu().numpy()
+
+
+def _squares_and_zeros(largest: Tensor, row: Values, _: None) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    return torch.maximum(largest, row.y**2), (row.y**2, (row.y == 0).double())
+
+
+def contributing(likelihood: Likelihood, pool: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+    """(B,) the typical members. A pool with none makes do with what it has."""
+    counts = is_member & is_typical(likelihood)
+    return counts | (is_member & (np.bincount(pool, counts)[pool] == 0))
+
+
+def find_pooled_optima(likelihood: Likelihood, options: OptimizerOptions, pools: Pools, start: Tensor | None) -> Optima:
+    """A row for each window. `start` (B, P) has the user's values, of which each pool takes its first window's."""
+    numbers, first, pool = np.unique(pools.number, return_index=True, return_inverse=True)
+    counts = contributing(likelihood, pool, pools.is_member)
+    members = np.flatnonzero(counts)
+    members = members[pool[members].argsort(kind="stable")]
+    sizes = np.bincount(pool[members], minlength=len(numbers))
+    device = likelihood.sample.device
+    plan = likelihood.model.plan
+    descent = Descent(
+        _mean_over_members(likelihood.for_search().objective(), members, sizes, device),
+        likelihood.box(),
+        options.tolerance,
+        _KINK_TOLERANCE,
+        options.max_iterations or plan.iterations,
+        likelihood.sample.backend,
+        first_tolerance=_FIRST_TOLERANCE,
+        takes_last_step=True,
+    )
+    points = likelihood.model.start_points(options.starts or plan.count, device).expand(len(numbers), -1, -1)
+    if start is not None:
+        usual = likelihood.params_at(points[0, :1].expand(len(likelihood), -1))
+        own = likelihood.point_at(torch.where(start.isnan(), usual, start))
+        points = torch.cat([own[torch.from_numpy(first).to(device), None], points], 1)
+    anchor = np.where(np.isin(pools.anchor[first], numbers), pools.anchor[first], numbers)
+    found = _search(descent, points, numbers.searchsorted(anchor))
+
+    of_window = torch.from_numpy(pool).to(device)
+    solution = found.solution[of_window]
+    solution.status.masked_fill_(~likelihood.is_proper(solution.point), Status.FAILED.value)
+    return Optima(solution, found.votes[of_window])
+
+
+def _mean_over_members(objective: Objective, members: np.ndarray, sizes: np.ndarray, device: torch.device) -> Objective:
+    """The pools' objective from the windows'. `members` lists each pool's in turn. An empty pool's value is NaN."""
+    windows, size, first = (torch.from_numpy(array).to(device) for array in (members, sizes, sizes.cumsum() - sizes))
+
+    def pooled(points: Tensor, pools: Tensor) -> tuple[Tensor, Tensor]:
+        count = size[pools]
+        owner = torch.repeat_interleave(count)
+        place = torch.arange(len(owner), device=device) + (first[pools] - count.cumsum(0) + count)[owner]
+        if not len(owner):
+            return points[:, 0] * torch.nan, points * torch.nan
+        value, gradient = objective(points[owner], windows[place])
+        sums = torch.segment_reduce(torch.cat([value[:, None], gradient], 1), "sum", lengths=count, unsafe=True)
+        means = sums / count[:, None]
+        return means[:, 0].contiguous(), means[:, 1:].contiguous()
+
+    return pooled
+
+
+def _search(descent: Descent, points: Tensor, anchor: np.ndarray) -> Optima:
+    """Anchors are searched from all their (pools, starts, P) points, and so are the others if a warm start fails."""
+    device = points.device
+    n_starts = points.shape[1]
+
+    def from_every_start(pools: Tensor) -> Candidates:
+        candidates = Candidates.none_yet(pools, points.new_zeros(len(pools)), descent.backend)
+        owner = candidates.positions.repeat_interleave(n_starts)
+        return candidates.with_entries(descent.from_points(points[pools].flatten(0, 1), pools[owner]), owner, n_starts)
+
+    anchors, source = (torch.from_numpy(array).to(device) for array in np.unique(anchor, return_inverse=True))
+    searched = from_every_start(anchors)
+    table = searched.winners.table[source]
+    votes = searched.votes[source]
+    followers = torch.from_numpy(np.flatnonzero(anchor != np.arange(len(anchor)))).to(device)
+    if len(followers):
+        before = Solution(table[followers], searched.winners.size)
+        found = descent.from_solution(before, followers, points=before.point)
+        table[followers] = found.table
+        if len(lost := followers[~found.converged]):
+            table[lost] = from_every_start(lost).winners.table
+    return Optima(Solution(table, searched.winners.size), votes)

@@ -1,0 +1,1 @@
+"""Models that learn from all the series of a panel at once."""
