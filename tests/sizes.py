@@ -96,4 +96,6 @@ def in_sample(series, seed=0):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tv.EstimationWarning)
         ratio = tv.likelihood_ratio(tv.GARCH(mean="zero").fit(returns), tv.GARCH().fit(returns))
+        checks = tv.GARCH(dist="t").fit(_returns(series, 1000, seed, nu=8.0)).diagnostics(5)
+    rates |= {(name, 1): _rate(checks[f"{name}_p"]) for name in ("sign_bias", "density")}
     return rates | {("likelihood_ratio", 1): _rate(ratio["p_value"])}

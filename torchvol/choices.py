@@ -8,7 +8,7 @@ Mean = Literal["constant", "zero"]
 Startup = Literal["sample", "backcast", "unconditional"]
 InMean = Literal["vol", "var", "log"]
 Shocks = Literal["model", "empirical"]
-Simulated = Literal["returns", "variance", "realized"]
+Simulated = Literal["returns", "variance", "realized", "regime"]
 Errors = Literal["robust", "hessian", "opg"]
 DataKind = Literal["prices", "returns", "rates", "yields"]
 

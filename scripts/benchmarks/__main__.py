@@ -6,7 +6,20 @@ from importlib.metadata import version
 
 def main() -> None:
     # Imported here so that the peers' processes, which import this file too, stay free of PyTorch.
-    from benchmarks import checks, garch, gpu, latent, money, panel, portfolios, quality, scaling, training, variants
+    from benchmarks import (
+        checks,
+        garch,
+        gpu,
+        latent,
+        money,
+        panel,
+        portfolios,
+        quality,
+        research,
+        scaling,
+        training,
+        variants,
+    )
     from benchmarks.harness import CORES, Peers
 
     functions = [
@@ -31,6 +44,8 @@ def main() -> None:
             panel.panel,
             money.nightly,
             money.breaches,
+            research.bootstrap,
+            research.bootstrap_size,
             training.training,
             garch.demo,
             garch.studies,

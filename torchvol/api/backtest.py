@@ -11,19 +11,22 @@ import torch
 from torchvol.api.backtest_inputs import Given
 from torchvol.api.backtest_result import Backtest
 from torchvol.api.backtest_run import BacktestRun, Resources
+from torchvol.api.given_estimates import GivenEstimates, as_given
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.schedule import Schedule
+from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel
 from torchvol.choices import Backend, Shocks
 from torchvol.data import Data
 from torchvol.errors import check_count
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.models.stochastic.posterior import Posterior
 from torchvol.money.positions import check_loss_levels
 from torchvol.storage import folders
 
 
 def backtest(
-    models: AnyModel | Mapping[str, AnyModel],
+    models: AnyModel | Fit | Posterior | Mapping[str, AnyModel | Fit | Posterior],
     data: Data,
     window: int,
     step: int = 1,
@@ -51,7 +54,8 @@ def backtest(
     """Forecast from many origins, with nothing dated after an origin touching its forecast.
 
     Args:
-        models: One model, or a dict of them by name.
+        models: One model, or a dict of them by name. A `Fit`, or a `Posterior` at its means, is never
+            estimated again. Its own data must end by the first origin.
         data: (time,) or (time, series). Windows count each series' own observations.
         window: The first origin is this observation, and a rolling window has this many.
         step: Observations between origins.
@@ -86,14 +90,14 @@ def backtest(
         >>> result.league()["qlike"].round(2).to_dict()
         {'garch': 1.57, 'ewma': 1.58}
     """
-    models = _named(models)
+    named = _named(models)
     resources = Resources.of(client, data, device, backend, progress)
     if positions is not None:
         check_loss_levels(levels)
     schedule = Schedule(window, step, refit_every, expanding, search_every)
     forecast_options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
     given = Given(weights, positions, realized, inputs or {})
-    run = BacktestRun(models, on_failure, data, given, schedule, forecast_options, starts)
+    run = BacktestRun(named, on_failure, data, given, schedule, forecast_options, starts)
     identity = run.identity(seed)
 
     folder = None if out is None else Path(out)
@@ -118,8 +122,11 @@ def backtest(
     return result._warned()
 
 
-def _named(models: AnyModel | Mapping[str, AnyModel]) -> dict[str, AnyModel]:
-    named = dict(models) if isinstance(models, Mapping) else {type(models).__name__.lower(): models}
-    if not named or not all(isinstance(model, AnyModel) for model in named.values()):
-        raise TypeError(f"models must be a model, such as tv.GARCH(), or a dict of them, not {models!r}")
-    return named
+def _named(models: Any) -> dict[str, AnyModel | GivenEstimates]:
+    if not isinstance(models, Mapping):
+        is_result = isinstance(models, Fit | Posterior)
+        return _named({type(models.model if is_result else models).__name__.lower(): models})
+    if not models or not all(isinstance(model, AnyModel | Fit | Posterior) for model in models.values()):
+        shown = next(iter(models.values())) if len(models) == 1 else models
+        raise TypeError(f"models must be a model, such as tv.GARCH(), or a dict of them, not {shown!r}")
+    return {name: as_given(model) for name, model in models.items()}

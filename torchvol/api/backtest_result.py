@@ -13,6 +13,7 @@ import torch
 
 from torchvol.api.backtest_inputs import Given
 from torchvol.api.backtest_run import FALLBACK, LATER_DEFAULTS, BacktestRun, Resources
+from torchvol.api.given_estimates import GivenEstimates
 from torchvol.api.restoring import restored_backtest_model
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
@@ -184,7 +185,8 @@ class Backtest(Result):
 
         Args:
             benchmark: A model's name, by default the first.
-            loss: "qlike" (the default), "mse" (that for yields) or "mae". With levels it may be "quantile", of the
+            loss: "qlike" (the default), "mse" (that for yields) or "mae". "rmse" and "horizon_rmse" are tested as
+                "mse" is. With levels it may be "quantile", of the
                 value at risk, or "fz", of that and the shortfall together: at the first level, or as in "fz_0.05".
             proxy, total, horizon: As the class says.
             pooled: One row for each model, on its loss averaged over series and horizons. Without it, the rows are
@@ -308,7 +310,8 @@ class Backtest(Result):
         given = Given(self._weights(weights), self._positions(positions, data), realized, inputs or {})
         schedule = Schedule(*(options[field.name] for field in fields(Schedule)))
         asked = options["horizon"], tuple(options["levels"]), options["paths"], self._seed, options["shocks"]
-        named = {name: self._model(name, record, models) for name, record in records.items()}
+        named: dict[str, Any] = {name: self._model(name, record, models) for name, record in records.items()}
+        named |= {name: GivenEstimates(named[name], its["params"]) for name, its in records.items() if "params" in its}
         run = BacktestRun(named, on_failure, data, given, schedule, ForecastOptions(*asked), options["starts"])
         for record in run.records:
             if _regressor_names(record) != _regressor_names(records[record["name"]]):

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torchvol.api.backtest_inputs import BacktestData, Given
+from torchvol.api.given_estimates import GivenEstimates
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.continuing import EarlierRun, joined_tables
 from torchvol.backtesting.failures import UNRECORDED
@@ -45,7 +46,7 @@ class BacktestRun:
 
     def __init__(
         self,
-        models: Mapping[str, AnyModel],
+        models: Mapping[str, AnyModel | GivenEstimates],
         on_failure: str | AnyModel,
         data: Data,
         given: Given,
@@ -58,7 +59,10 @@ class BacktestRun:
         self.forecast_options = forecast_options
         self.optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
         self.names = list(models)
-        self.models = dict(models)
+        self.given = {name: its for name, its in models.items() if isinstance(its, GivenEstimates)}
+        self.models = {name: its.model if isinstance(its, GivenEstimates) else its for name, its in models.items()}
+        if self.given and given.positions is not None:
+            raise ValueError(f"positions need models to estimate, and {min(self.given)} is a fit")
         if isinstance(on_failure, AnyModel):
             if FALLBACK in models:
                 raise ValueError(f"no model may be named {FALLBACK!r}")
@@ -78,12 +82,16 @@ class BacktestRun:
         if forecast_options.horizon > 1 and (driven := [name for name, tables in given.inputs.items() if tables]):
             raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
         _check_window(schedule.window, self.data.by_model, forecast_options)
+        for name, estimates in self.given.items():
+            its = self.data.by_model[name]
+            self.data.by_model[name] = replace(its, params=estimates.for_panel(name, its.panel, schedule.window))
         for name, its in self.data.by_model.items():
             check_parameter_names(name, its.dynamics.space.names)
             warn_of_unreliable_tails(its.dynamics, forecast_options, schedule.window - its.dynamics.recursion.lags)
 
     def _record(self, name: str) -> dict[str, Any]:
-        return self.models[name]._backtest_record(self.data.by_model[name])
+        record = self.models[name]._backtest_record(self.data.by_model[name])
+        return record | {"params": self.given[name].params} if name in self.given else record
 
     @property
     def records(self) -> list[dict[str, Any]]:

@@ -1,19 +1,58 @@
 """In-sample comparisons between fits to the same data."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import special
 
 from torchvol.api.nesting import why_not_nested
 from torchvol.base.fit import Fit
-from torchvol.errors import EstimationWarning, warn
+from torchvol.errors import EstimationWarning, check_count, warn
+from torchvol.evaluation.bootstrap import ratio_test
+from torchvol.models.dcc.fit import PortfolioFit
+from torchvol.models.stochastic.posterior import Posterior
+
+AnyFit = Fit | Posterior | PortfolioFit
+
+
+def at_estimates(fit: Any) -> Any:
+    """A posterior as a fit at its means."""
+    return fit._at_means() if isinstance(fit, Posterior) else fit
+
+
+def portfolio_statistics(fit: PortfolioFit) -> dict[str, Any]:
+    """Of the joint likelihood. The parameters are the margins', the correlations' own, and those of S."""
+    margins = fit.margins
+    members = int(margins.converged.sum())
+    own = len(fit.model.param_names) - len(fit.model._spec.held)
+    count = margins._free_parameters[margins.converged].sum() + own + members * (members - 1) // 2
+    if fit.model.dist == "t":
+        # The joint density takes the place of the margins' own.
+        count -= members * len(margins.model.density.parameters)
+    nobs = int(margins.residuals.notna().any(axis=1).sum())
+    criteria = {"aic": 2 * count - 2 * fit.loglik, "bic": np.log(max(1, nobs)) * count - 2 * fit.loglik}
+    return {"status": fit.status, "nobs": nobs, "parameters": count, "loglik": fit.loglik, **criteria}
+
+
+def _compare_portfolios(fits: Mapping[str, Any]) -> pd.DataFrame:
+    margins = {name: fit.margins for name, fit in fits.items()}
+    _check_same_data(margins)
+    if len({tuple(fit.converged) for fit in margins.values()}) > 1 or not _have_same_rows(margins):
+        warn("these portfolio fits leave out different assets or rows, which tilts the comparison", EstimationWarning)
+    index = pd.MultiIndex.from_product([list(fits), ["all"]], names=["model", "series"])
+    table = pd.DataFrame(map(portfolio_statistics, fits.values()), index)
+    ranks = table[["aic", "bic"]][[fit.converged for fit in fits.values()]].rank()
+    return table.assign(
+        log_odds=(table["bic"].iloc[0] - table["bic"]) / 2, aic_rank=ranks["aic"], bic_rank=ranks["bic"]
+    )
 
 
 def _check_same_data(fits: Mapping[str, Fit]) -> None:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise TypeError("fits must be a dict of Fit objects by name. Compare portfolio fits by their `loglik`")
+        raise TypeError("fits must be a dict by name of fits or posteriors, or of portfolio fits alone")
     first, *others = (fit._panel for fit in fits.values())
     for name, panel in zip(list(fits)[1:], others, strict=True):
         observed_columns = first.rows.keys() & panel.rows.keys() & {"y", "realized"}
@@ -47,8 +86,10 @@ def _of_returns(fit: Fit) -> pd.Series:
     return fit.loglik if part is None else fit._by_series(part.sum(0), "loglik")
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, AnyFit]) -> pd.DataFrame:
     """Information criteria and ranks of `fits`, a dict of fits to the same data.
+
+    A `Posterior` is taken at its means. Portfolio fits are compared with each other, by their joint likelihoods.
 
     Returns:
         A table indexed by (model, series). A fit that did not converge has no rank. `log_odds` is Schwarz's
@@ -62,6 +103,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         >>> tv.compare(fits).loc["t", "bic_rank"].tolist()
         [1.0, 1.0]
     """
+    if isinstance(fits, Mapping) and fits and all(isinstance(fit, PortfolioFit) for fit in fits.values()):
+        return _compare_portfolios(fits)
+    return _compare({name: at_estimates(fit) for name, fit in fits.items()} if isinstance(fits, Mapping) else fits)
+
+
+def _compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     _check_same_data(fits)
     if not _have_same_rows(fits):
         warn(
@@ -97,11 +144,19 @@ def _estimated(fit: Fit) -> int:
     return len(fit.model.param_names) - len(fit.model._held)
 
 
-def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
+def likelihood_ratio(
+    restricted: Fit, full: Fit, *, bootstrap: int = 0, seed: int | None = 0, progress: bool | None = None
+) -> pd.DataFrame:
     """Test the fit `restricted` against `full`, a fit to the same data of a model that contains it.
 
+    Args:
+        bootstrap: The draws of a parametric bootstrap, such as 999. That many series are simulated from the restricted
+            fit, and both models are fitted to each. Its p-value also holds between numbers of regimes, and on a bound.
+        seed, progress: As in `Fit.bootstrap`.
+
     Returns:
-        The `statistic`, its degrees of `freedom` and its χ² `p_value` for each series. The p-value is NaN where the
+        The `statistic`, its degrees of `freedom` and its `p_value` for each series. A bootstrap adds the `draws` that
+        were used, and how many `failed`. Without one the p-value is the χ² one. That is NaN where the
         statistic is not χ²: between different numbers of regimes or factors, for a regularized or targeted fit, and
         with a warning for built-in models that are not nested. Where the restriction is a bound, such as alpha = 0 or
         normal against t, it is about twice too large.
@@ -114,6 +169,9 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
         JPM      23.28        1     0.00
     """
     fits = {"restricted": restricted, "full": full}
+    if not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise TypeError("restricted and full must be Fit objects. For posteriors and portfolio fits, use tv.compare")
+    check_count("bootstrap", bootstrap, 0)
     _check_same_data(fits)
     freedom = _estimated(full) - _estimated(restricted)
     if freedom <= 0 or not _have_same_rows(fits) or _are_of_different_data(fits):
@@ -134,4 +192,12 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> pd.DataFrame:
         getattr(fit.model, option, False) for fit in fits.values() for option in ("regularize", "targeting")
     )
     p_value = special.chdtrc(freedom, statistic.clip(lower=0)) if regular and not why else np.nan
-    return pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})
+    table = pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})
+    if not bootstrap or why:
+        return table
+    if any(not torch.equal(fit._fitted.fitted_lengths, fit._panel.lengths) for fit in fits.values()):
+        raise ValueError("a bootstrap needs fits to all their rows, and one of these was updated; fit it again")
+    found = ratio_test(
+        restricted._fitted, full._fitted, restricted._simulated_like, statistic, bootstrap, seed, progress
+    )
+    return table.assign(**found)

@@ -63,6 +63,8 @@ def why_not_nested(restricted: Any, full: Any) -> str:
     for name, allowed in _WIDENINGS.items():
         if name in small and name in large and small[name] != large[name]:
             differing += [] if {(small[name], large[name]), (small[name], None)} & allowed else [name]
+    if small.get("level") is False and large.get("level") and not large.get("intercept", True):
+        differing.append("level")
     if small.get("level", True):
         differing += [name for name in _FIXED_OR_FREE if name in small and large.get(name) not in (None, small[name])]
     if small.get("in_mean") not in (None, large.get("in_mean")):

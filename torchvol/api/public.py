@@ -5,6 +5,7 @@ from torchvol.api.backtest import backtest
 from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
+from torchvol.api.paper_table import table
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns

@@ -18,6 +18,7 @@ class ModelData:
     """`panel` holds the series to forecast. A model of many assets is fitted to the `assets` and not to those.
 
     Its series are then portfolios, and `holdings` says what they hold. With `earlier`, the backtest goes on from there.
+    `params` (N, P) take the place of any estimation.
     """
 
     dynamics: Dynamics
@@ -25,6 +26,7 @@ class ModelData:
     assets: Panel | None = None
     holdings: Any = None
     earlier: EarlierRun | None = None
+    params: np.ndarray | None = None
 
     @property
     def fitted_to(self) -> Panel:

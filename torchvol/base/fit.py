@@ -15,17 +15,20 @@ from torch import Tensor
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary, summarize_fit
 from torchvol.choices import Errors, Shocks, Simulated
-from torchvol.core import Values
+from torchvol.core import SeriesRecursion, Values
 from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.evaluation.bootstrap import refitted, simulated_like
 from torchvol.evaluation.descriptive import describe
+from torchvol.evaluation.residual_tests import density_test, sign_bias
 from torchvol.fitting.binding import bind_admitted
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting import long_run
 from torchvol.forecasting.forecast import forecast_from_fit, residuals_of
+from torchvol.forecasting.news_impact import news_impact
 from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import simulate_data
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
@@ -40,6 +43,8 @@ def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.D
     """A row for each series and step of (horizon, series) columns."""
     lane, step = np.indices(columns.mean.T.shape).reshape(2, -1)
     labels = {"series": series[lane], "origin": origins[lane], "horizon": step + 1}
+    if series.names == ["series", "draw"]:
+        labels = dict(series[lane].to_frame(index=False)) | {"origin": origins[lane], "horizon": step + 1}
     return pd.DataFrame(labels | {name: values.T.flatten().cpu().numpy() for name, values in columns.items()})
 
 
@@ -346,8 +351,8 @@ class Fit(Result):
             horizon, paths: The steps of each scenario, and how many there are.
             seed: None takes a fresh one.
             x, variance_x, transition_x, shocks: As in `forecast`.
-            what: With one seed, "variance" gives the variance along the same paths, and "realized" the realized
-                variance of a model that takes one.
+            what: With one seed, "variance" gives the variance along the same paths, "regime" the regime from 1, and
+                "realized" the realized variance of a model that takes one.
 
         Returns:
             A row for each horizon and columns (series, path), in the data's units.
@@ -391,7 +396,10 @@ class Fit(Result):
         return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
 
     def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
-        """`tv.describe` of the standardized residuals at these `lags`. A good model leaves no ARCH in them.
+        """`tv.describe` of the standardized residuals at these `lags`, and two more tests. A good model passes them.
+
+        `sign_bias` is Engle and Ng's joint test that a shock's sign and size say nothing more of the next square.
+        `density` is Pearson's test that the fitted law's probability transforms are uniform.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -399,7 +407,63 @@ class Fit(Result):
             >>> fit.diagnostics(5)["ljung_box_squares_5_p"].round(2).tolist()
             [0.99, 0.99]
         """
-        return describe(self.standardized_residuals, lags)
+        table = describe(self.standardized_residuals, lags)
+        return table if self.model.takes == "yields" else pd.concat([table, self._residual_tests], axis=1)
+
+    @functools.cached_property
+    def _residual_tests(self) -> pd.DataFrame:
+        return pd.concat([sign_bias(self.residuals, self.variance), density_test(self._fitted)], axis=1)
+
+    def news_impact(self, shocks: Sequence[float] | None = None) -> pd.DataFrame:
+        """The next variance against today's shock, on a day whose variance is the long-run one.
+
+        A model without a long-run variance starts from its mean variance in the sample.
+
+        Args:
+            shocks: Residuals in the data's units. By default, 101 of them within five typical standard deviations.
+
+        Returns:
+            A table (shock, series), in the data's units squared.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.GJR().fit(returns).news_impact([-3, 0, 3])["JPM"].round(1).tolist()
+            [6.2, 4.2, 4.6]
+        """
+        if not isinstance(self._dynamics.recursion, SeriesRecursion) or self._dynamics.plan.is_solved:
+            raise TypeError(f"{self.model!r} has no news impact curve, since no one shock moves its variance")
+        in_sample = self._long_run_variance.new_tensor(self.variance.mean().to_numpy())
+        variance = torch.where(self._long_run_variance.isnan(), in_sample, self._long_run_variance)
+        if shocks is None:
+            shocks = (np.linspace(-5, 5, 101) * float(variance.nanmedian().nan_to_num(1.0).sqrt())).tolist()
+        index = pd.Index(np.ravel(shocks), float, name="shock")
+        if index.empty or not np.isfinite(index).all():
+            raise ValueError(f"shocks must be finite numbers, not {shocks!r}")
+        curves = news_impact(self._fitted, variance, variance.new_tensor(index.to_numpy()))
+        return pd.DataFrame(curves.masked_fill(variance.isnan(), torch.nan).cpu().numpy(), index, self._panel.series)
+
+    def bootstrap(self, draws: int = 999, seed: int | None = 0, *, progress: bool | None = None) -> Self:
+        """The parametric bootstrap: each series is simulated from its fit, and the model is fitted to every draw.
+
+        Args:
+            draws: For each series. Any that can't be refitted have NaN parameters, and a warning counts them.
+            seed: None takes a fresh one.
+            progress: As in `Model.fit`.
+
+        Returns:
+            A fit with a series for each (series, draw), whose parameters are run over the observed data. Quantiles
+            of its `params` and of its `forecast` are intervals.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> draws = tv.GARCH().fit(returns).bootstrap(199)
+            >>> draws.params.loc["JPM", "beta"].quantile([0.05, 0.95]).round(1).tolist()
+            [0.7, 0.9]
+        """
+        return type(self)(refitted(self._fitted, self._simulated_like, draws, seed, progress))
+
+    def _simulated_like(self, column: int, draws: int, seed: int) -> Values:
+        return simulated_like(self._fitted, column, draws, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save with the data to `path`, a new or empty folder, for `tv.load`.

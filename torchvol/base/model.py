@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ from torchvol.fitting.fitted import FitRequest, Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
+from torchvol.optim.solution import Status
 from torchvol.progress import progress_bar
 from torchvol.storage.saved_results import model_record
 from torchvol.training.calls import call
@@ -268,7 +270,10 @@ class Model(Description, AnyModel):
         earlier = data.earlier
         for chunk in settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy(), earlier):
             known = None
-            if chunk.is_repeated and earlier is not None and earlier.params is not None:
+            if data.params is not None:
+                params = data.params[chunk.column]
+                known = params, np.where(np.isnan(params).any(1), Status.FAILED.value, Status.CONVERGED.value)
+            elif chunk.is_repeated and earlier is not None and earlier.params is not None:
                 known = earlier.params[chunk.earlier], earlier.status[chunk.earlier]
             jobs.append(Job(data.dynamics, chunk, *settings.of_every_job, known=known))
         return jobs

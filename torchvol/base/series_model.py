@@ -161,8 +161,8 @@ class SeriesModel(Model):
             seed: None takes a fresh one.
             x, variance_x, transition_x: Regressors, with `nobs` rows.
             initial: The observation or rate before the first. With it there is no burn-in.
-            what: With one seed, "variance" gives the variance along the same paths, and "realized" the realized
-                variance of a model that takes one.
+            what: With one seed, "variance" gives the variance along the same paths, "regime" the regime from 1, and
+                "realized" the realized variance of a model that takes one.
             backend: As in `fit`.
 
         Returns:

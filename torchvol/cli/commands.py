@@ -149,7 +149,11 @@ def fit(
     realized_units: RealizedUnits = None,
     shocks: Shocks = "model",
     scenarios: Annotated[int | None, Option(help="Simulate this many paths to the horizon, into --out.")] = None,
-    what: Annotated[str, Option(help="Of the scenarios: returns, variance or realized.")] = "returns",
+    what: Annotated[str, Option(help="Of the scenarios: returns, variance, regime or realized.")] = "returns",
+    errors: Annotated[str, Option(help="The standard errors: robust, hessian or opg.")] = "robust",
+    test_against: Annotated[str | None, Option(metavar="MODEL", help="Test the other models against this one.")] = None,
+    bootstrap: Annotated[int, Option(help="Draws for those likelihood-ratio tests, such as 999.")] = 0,
+    intervals: Annotated[int, Option(help="Draws for bootstrap intervals on the parameters.")] = 0,
     seed: Seed = 0,
 ) -> None:
     """Estimate each model on every series."""
@@ -177,7 +181,7 @@ def backtest(
     seed: Seed = 0,
     levels: Levels = None,
     shocks: Shocks = "model",
-    loss: Annotated[str | None, Option(help="To rank by: qlike, mse, mae, or with --level quantile or fz.")] = None,
+    loss: Annotated[str | None, Option(help="qlike, mse, mae, rmse, horizon_rmse, quantile or fz.")] = None,
     starts: Starts = None,
 ) -> None:
     """Compare the models' out-of-sample forecasts."""

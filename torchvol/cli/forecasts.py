@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
+from torchvol.choices import Simulated
 from torchvol.cli.printing import show
 from torchvol.errors import check_choice
 from torchvol.forecasting.options import ForecastOptions
@@ -33,7 +34,7 @@ class ForecastRequest:
     def check(self, takes: str, has_folder: bool) -> None:
         if self.horizon is not None or self.steps:
             ForecastOptions.checked(self.steps, self.levels, None, self.seed, self.shocks)
-        check_choice("what", self.what, ("returns", "variance", "realized"))
+        check_choice("what", self.what, get_args(Simulated))
         if Presentation(self.total, self.annualize) != Presentation() and takes == "yields":
             raise ValueError("yield forecasts have no total or annual volatility; leave out --total and --annualize")
         if self.levels and takes == "yields":

@@ -1,5 +1,6 @@
 """A command's `--out` folder: the saved results, the report, and its tables as CSV."""
 
+import functools
 import hashlib
 import re
 import shutil
@@ -9,12 +10,15 @@ from typing import Any
 
 import pandas as pd
 
+from torchvol.api import paper_table
 from torchvol.api.backtest_result import Backtest
-from torchvol.api.comparing import compare, likelihood_ratio
+from torchvol.api.comparing import compare
 from torchvol.api.loading import load
 from torchvol.base.fit import Fit
 from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
+from torchvol.cli.study_tables import ratio_table
+from torchvol.data.labels import chosen_labels
 from torchvol.errors import DataWarning, warn
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.money.result import Risk
@@ -147,6 +151,7 @@ def publish(
     title: str = "",
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
+    ratios: pd.DataFrame | None = None,
     **shown: Any,
 ) -> Path:
     """Write the report and its tables, and give the report's path."""
@@ -154,8 +159,11 @@ def publish(
     from torchvol.report.page import write_report
 
     fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
-    tests = {tuple(pair): likelihood_ratio(*(fits[name] for name in pair)) for pair in likelihood_ratios or ()}
-    ratios = pd.concat(tests, names=["restricted", "full", "series"]) if tests else None
+    if likelihood_ratios:
+        # An older folder has the pairs, and not their tests.
+        ratios = ratio_table(fits, likelihood_ratios)
+    if ratios is not None:
+        ratios = ratios.set_index(["restricted", "full", "series"])
     context = Context(title, proxy, periods or {}, compare(fits) if len(fits) > 1 else None, ratios, **shown)
     views = {name: result._view() for name, result in results.items()}
     tables = {table.title: table.frame for table in write_report(views, folder / REPORT, context)}
@@ -163,7 +171,23 @@ def publish(
         tables |= {f"Fit {name} {title}": table for title, table in view.exported_tables().items()}
     for name, table in tables.items():
         export(folder, name, table)
+    _write_latex(folder, results, context)
     return folder / REPORT
+
+
+def _write_latex(folder: Path, results: Mapping[str, Any], context: Any) -> None:
+    """For a lone series, or for the first that was chosen."""
+    fits = {name: its for name, its in results.items() if isinstance(its, Fit) and not its._dynamics.plan.is_shared}
+    known = next(iter(fits.values())).params.index if fits else pd.Index([])
+    chosen = list(known) if len(known) == 1 else chosen_labels(context.series or (), known, all_known=False)[:1]
+    for series in chosen:
+        if good := {name: fit for name, fit in fits.items() if fit.converged.get(series, False)}:
+            text = str(paper_table.table(good, series, context.errors).to_latex())
+            folders.write_atomically(folder / "tables" / "estimates.tex", functools.partial(_write_text, text))
+
+
+def _write_text(text: str, path: Path) -> None:
+    path.write_text(text, "utf-8")
 
 
 def export(folder: Path, name: str, table: pd.DataFrame) -> None:

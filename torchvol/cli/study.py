@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field
 
-from torchvol.choices import DataKind, Shocks, Simulated
+from torchvol.choices import DataKind, Errors, Shocks, Simulated
 from torchvol.models.stochastic.prior import PriorName
 
 Count = Annotated[int, Field(ge=1)]
@@ -67,7 +67,9 @@ class Regressors(_Table):
     transition_x: list[str] = []
 
 
-class FitPlan(_Table):
+class FitPlan(_Span):
+    """`bootstrap` is the draws of the `likelihood_ratios`, and `intervals` those of each fit's own bootstrap."""
+
     models: list[str] | None = None
     starts: Count | None = None
     start: dict[str, float] = {}
@@ -79,6 +81,10 @@ class FitPlan(_Table):
     scenarios: Count | None = None
     what: Simulated = "returns"
     likelihood_ratios: list[Annotated[list[str], Field(min_length=2, max_length=2)]] = []
+    bootstrap: Annotated[int, Field(ge=0)] = 0
+    intervals: Annotated[int, Field(ge=0)] = 0
+    errors: Errors = "robust"
+    lags: Annotated[list[Count], Field(min_length=1)] = [15]
 
 
 class SamplePlan(_Table):
@@ -94,7 +100,11 @@ class SamplePlan(_Table):
 
 
 class BacktestPlan(_Span):
-    """`window` is a number of rows, or a share of them. `fit_until` gives it as a date."""
+    """`window` is a number of rows, or a share of them. `fit_until` gives it as a date.
+
+    `first_origin` is used if the data have it, after a whole window. `origins` limits their number. The models that
+    are `sampled` keep the posterior means of the first window, and `in_sample` adds a table of the fits to it.
+    """
 
     name: str = "backtest"
     models: list[str] | None = None
@@ -108,12 +118,28 @@ class BacktestPlan(_Span):
     levels: Levels = []
     shocks: Shocks = "model"
     starts: Count | None = None
+    first_origin: Date | None = None
+    origins: Count | None = None
+    sampled: list[str] = []
+    in_sample: bool = False
 
     @pydantic.model_validator(mode="after")
     def _needs_one_window(self) -> Self:
         if (self.window is None) == (self.fit_until is None):
             raise ValueError("give exactly one of window and fit_until")
         return self
+
+
+class Finding(_Table):
+    """A paper's claim, and how to check it. `of` is "fit", "likelihood_ratios" or a backtest's name."""
+
+    claim: str
+    source: str
+    of: str
+    figure: str
+    horizon: Count | None = None
+    paper: dict[str, float | int] = {}
+    holds_if: Annotated[list[Annotated[str, Field(pattern="<")]], Field(min_length=1)]
 
 
 class Study(_Table):
@@ -131,6 +157,8 @@ class Study(_Table):
     backtest: list[BacktestPlan] = []
     forecasts: dict[str, str] = {}
     forecasts_horizon: Count | None = None
+    mean_from: str | None = None
+    finding: list[Finding] = []
     periods: dict[str, Annotated[list[Date], Field(min_length=2, max_length=2)]] = {}
 
     @pydantic.model_validator(mode="after")
@@ -140,6 +168,13 @@ class Study(_Table):
             raise ValueError("there is nothing to do; add [fit], [sample] or [[backtest]]")
         checks = [(name, list(self.models)) for plan in plans for name in plan.models or ()]
         checks += [(name, list(self.models)) for name in self.inputs]
+        checks += [(name, list(self.models)) for name in (self.mean_from,) if name]
+        checks += [(name, plan.models or list(self.models)) for plan in self.backtest for name in plan.sampled]
+        if self.sample is None and any(plan.sampled for plan in self.backtest):
+            raise ValueError("a backtest's sampled models need a [sample] table")
+        parts = ["fit", "likelihood_ratios", *(plan.name for plan in self.backtest)]
+        if unknown := [finding.of for finding in self.finding if finding.of not in parts]:
+            raise ValueError(f"a finding is of {unknown[0]!r}, which is none of {', '.join(parts)}")
         if self.fit is not None:
             checks += [
                 (name, self.fit.models or list(self.models)) for pair in self.fit.likelihood_ratios for name in pair

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
@@ -12,8 +12,10 @@ from torchvol.api.backtest import backtest
 from torchvol.api.catalog import from_name
 from torchvol.api.comparing import compare
 from torchvol.base.fit import Fit
-from torchvol.cli import outputs, setup
+from torchvol.choices import Errors
+from torchvol.cli import outputs, setup, study_tables
 from torchvol.cli.data import Flags, between, load_data, load_forecasts
+from torchvol.cli.findings import judged
 from torchvol.cli.forecasts import ForecastRequest
 from torchvol.cli.model_inputs import ModelInputs, Sources
 from torchvol.cli.printing import NOTHING_FITTED, exit_status, show, show_backtest
@@ -21,7 +23,7 @@ from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.cli.wording import for_the_command_line
 from torchvol.data import admit, label
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
-from torchvol.errors import DataWarning, check_count, list_some, warn
+from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fit import PortfolioFit
@@ -61,6 +63,9 @@ class StudyRun:
         ]
         self.output = self._open_output(record)
         self.forecasts: dict[str, pd.DataFrame] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.ratios: pd.DataFrame | None = None
+        self.verdicts: list[str] = []
         self.fitting_began = 0.0
         self.fitting_ended = 0.0
 
@@ -78,6 +83,7 @@ class StudyRun:
             setup.check_can_be_sampled({name: self.models[name] for name in study.sample.models})
         if study.fit:
             setup.check_start(study.fit.start, self.models.values())
+            check_choice("errors", study.fit.errors, get_args(Errors))
         for its in study.backtest:
             _on_failure(its)
         setup.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], self._takes)
@@ -139,6 +145,11 @@ class StudyRun:
                 self._backtest(plan, rows, window, resources)
         if not self.output.results:
             raise ValueError(f"no part of {self.file} applies to these data")
+        if self.study.finding:
+            self.verdicts, beside = judged(self.study.finding, self.output.results, self.ratios, self.proxy)
+            self.tables = {"Beside the paper": beside, **self.tables}
+            show("Beside the paper", beside, index=False)
+            print("The paper's findings, on these data:", *self.verdicts, sep="\n")
         report = self.output.finish(self._report_options())
         if self.backtests and not self.file:
             self._print_times()
@@ -158,15 +169,15 @@ class StudyRun:
 
     def _fit(self, plan: FitPlan, resources: dict[str, Any]) -> None:
         request = _request_of(plan, self.study.seed)
-        for name in self._among(plan.models):
-            model = self.models[name]
-            data = self.inputs.data_for(name, self.data)
+        rows = _within(self.data, plan)
+        for name, model in self._models_for(self._among(plan.models), rows).items():
+            data = self.inputs.data_for(name, rows)
             options = {"start": setup.start_for(model, plan.start), "starts": plan.starts}
             device = setup.chosen_device(self.flags, data.shape[1])
             fit = model.fit(data, **options, device=device, **self.inputs.for_fit(name), **resources)
             # A study has many fits, and its table of them takes the place of their summaries.
             if not self.file or isinstance(fit, PortfolioFit):
-                print(for_the_command_line(fit.summary()), end="\n\n")
+                print(for_the_command_line(fit.summary(plan.errors)), end="\n\n")
             self._keep(name, fit, "fit", request.tables(name, fit, **self.inputs.for_forecast(name, request.steps)))
         fits = {name: result for name, result in self.output.results.items() if isinstance(result, Fit)}
         if self.file and fits:
@@ -174,17 +185,39 @@ class StudyRun:
         elif len(fits) > 1:
             bic = compare(fits)["bic"].unstack("model", sort=False)
             show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
+        self._add_research(plan, fits)
+
+    def _models_for(self, names: list[str], rows: pd.DataFrame) -> dict[str, Any]:
+        """For estimating on these rows."""
+        models = {name: self.models[name] for name in names}
+        source = self.study.mean_from
+        return models if source is None else study_tables.with_mean_of(self.models[source], models, rows)
+
+    def _add_research(self, plan: FitPlan, fits: dict[str, Fit]) -> None:
+        seed = self.study.seed
+        progress = self.flags["progress"]
+        pairs = [pair for pair in plan.likelihood_ratios if self._among(pair) == pair]
+        self.ratios = study_tables.ratio_table(fits, pairs, bootstrap=plan.bootstrap, seed=seed, progress=progress)
+        if self.ratios is not None:
+            show("Likelihood-ratio tests", self.ratios, index=False)
+        for name, fit in fits.items() if plan.intervals else ():
+            title = f"90% bootstrap intervals of {name}"
+            self.tables[title] = study_tables.interval_table(fit, plan.intervals, seed, progress)
+            show(title, self.tables[title], index=False)
+        if self.study.periods and self._takes != "yields" and isinstance(self.data.index, pd.DatetimeIndex):
+            self.tables["In sample, by period"] = study_tables.losses_in_sample(fits, self.study.periods)
+
+    def _posterior(self, plan: SamplePlan, name: str, rows: pd.DataFrame) -> Any:
+        options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
+        data = self.inputs.data_for(name, rows)
+        device = setup.chosen_device(self.flags, data.shape[1] * plan.chains)
+        progress = self.flags["progress"]
+        return self.models[name].sample(data, **options, seed=self.study.seed, device=device, progress=progress)
 
     def _sample(self, plan: SamplePlan) -> None:
         request = _request_of(plan, self.study.seed)
-        options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
         for name in plan.models:
-            data = self.inputs.data_for(name, self.data)
-            device = setup.chosen_device(self.flags, data.shape[1] * plan.chains)
-            progress = self.flags["progress"]
-            posterior = self.models[name].sample(
-                data, **options, seed=self.study.seed, device=device, progress=progress
-            )
+            posterior = self._posterior(plan, name, self.data)
             print(for_the_command_line(posterior.summary()), end="\n\n")
             # A study may also have fitted this model.
             title = f"{name} (Gibbs)" if self.file else name
@@ -210,7 +243,13 @@ class StudyRun:
         is_resumed = out is not None and (out / folders.MANIFEST).exists()
 
         self.fitting_began = time.perf_counter()
-        models = {name: self.models[name] for name in names}
+        first_window = rows.iloc[:window]
+        models = self._models_for(names, first_window)
+        if plan.in_sample:
+            fits = {name: model.fit(first_window, **self.inputs.for_fit(name)) for name, model in models.items()}
+            self.tables[f"In sample: {plan.name}"] = study_tables.losses_in_sample(fits, {plan.name: (None, None)})
+        if self.study.sample:
+            models |= {name: self._posterior(self.study.sample, name, first_window) for name in plan.sampled}
         result = backtest(models, rows, window, **options, out=out, device=device, **resources)
         self.fitting_ended = time.perf_counter()
         self.output.results[plan.name] = outputs.with_forecasts(result, self.added, self.added_horizon)
@@ -235,10 +274,12 @@ class StudyRun:
             "title": study.title,
             "series": self.flags.get("series"),
             "forecasts": self.forecasts,
+            "verdicts": self.verdicts,
+            "tables": {title: table for title, table in self.tables.items() if len(table)},
         }
         if study.fit:
             options |= {"weights": self.inputs.weights, "levels": study.fit.levels, "shocks": study.fit.shocks}
-            options["likelihood_ratios"] = [pair for pair in study.fit.likelihood_ratios if self._among(pair) == pair]
+            options |= {"ratios": self.ratios, "errors": study.fit.errors, "lags": study.fit.lags}
         if self.backtests:
             options |= {
                 "proxy": self.proxy,
@@ -265,11 +306,28 @@ def _request_of(plan: FitPlan | SamplePlan | None, seed: int) -> ForecastRequest
     return ForecastRequest(**asked, seed=seed)
 
 
+def _within(data: pd.DataFrame, plan: FitPlan) -> pd.DataFrame:
+    """All the rows, with a warning, if the plan's dates hold none."""
+    if plan.first is None and plan.last is None:
+        return data
+    try:
+        return between(data, plan.first, plan.last)
+    except ValueError as error:
+        warn(f"the fits use all the rows: {error}", DataWarning)
+        return data
+
+
 def _rows_and_window(plan: BacktestPlan, data: pd.DataFrame) -> tuple[pd.DataFrame, int] | None:
     """None, with a warning, if the plan's dates leave nothing to fit or nothing to forecast."""
     if plan.window is not None:
         rows = between(data, plan.first, plan.last)
-        return rows, plan.window if isinstance(plan.window, int) else round(plan.window * len(rows))
+        window = plan.window if isinstance(plan.window, int) else round(plan.window * len(rows))
+        if plan.first_origin and isinstance(rows.index, pd.DatetimeIndex):
+            seen = len(rows.loc[: str(plan.first_origin)])
+            rows = rows.iloc[seen - window :] if window <= seen < len(rows) else rows
+        if plan.origins:
+            rows = rows.iloc[: window + (plan.origins - 1) * plan.step + plan.horizon]
+        return rows, window
     if isinstance(data.index, pd.DatetimeIndex):
         rows = data.loc[slice(*(bound and str(bound) for bound in (plan.first, plan.last)))]
         window = len(rows.loc[: str(plan.fit_until)])

@@ -18,9 +18,9 @@ from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 from torchvol.reading.request import KINDS
 
 _LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
-_LATER_KEYS |= {"positions", "units", "value"}
+_LATER_KEYS |= {"positions", "units", "value", "first_origin", "origins", "sampled", "mean_from"}
 # What a study says of forecasts from its fits. These change nothing that is saved.
-_FORECAST_KEYS = set(vars(ForecastRequest()))
+_FORECAST_KEYS = {*vars(ForecastRequest()), "bootstrap", "intervals", "errors", "lags"}
 Plan = TypeVar("Plan", FitPlan, SamplePlan, BacktestPlan)
 
 
@@ -29,7 +29,15 @@ def fit(flags: Flags) -> int:
     options = {"kind": "fit", "starts": flags["starts"]}
     if start:
         options["start"] = start
-    return _run_command(flags, options, fit=_from_flags(FitPlan, flags, start=start))
+    restricted = flags["test_against"]
+    if restricted not in (None, *flags["models"]):
+        raise ValueError(f"--test-against must name one of the models, not {restricted!r}")
+    if flags["bootstrap"] and restricted is None:
+        raise ValueError("--bootstrap is for a test, so give --test-against; for intervals, give --intervals")
+    pairs = [[restricted, name] for name in dict.fromkeys(flags["models"]) if restricted not in (None, name)]
+    # The span was applied when the data were read.
+    plan = _from_flags(FitPlan, flags, start=start, likelihood_ratios=pairs, first=None, last=None)
+    return _run_command(flags, options, fit=plan)
 
 
 def sample(flags: Flags) -> int:
@@ -76,14 +84,16 @@ def _beside(file: Path, source: str) -> str:
 
 def _record(study: Study) -> dict[str, Any]:
     """Options newer than the saved format are left out at their defaults, so older folders still match."""
-    unsaved: Any = dict.fromkeys(("forecasts", "forecasts_horizon", "loss", "series"), True)
-    unsaved |= {"fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS}
+    unsaved: Any = dict.fromkeys(("forecasts", "forecasts_horizon", "loss", "series", "finding"), True)
+    unsaved |= {"fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS, "backtest": {"__all__": {"in_sample"}}}
     record = study.model_dump(mode="json", exclude=unsaved)
     parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
     for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
         for name in _LATER_KEYS & (table or {}).keys():
             if table[name] == type(part).model_fields[name].default:
                 del table[name]
+    if study.fit and study.fit.first is None and study.fit.last is None:
+        del record["fit"]["first"], record["fit"]["last"]
     return record
 
 

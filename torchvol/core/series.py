@@ -103,6 +103,10 @@ class SeriesRecursion(Recursion):
     def simulation_start(self, p: Values, initial: Tensor | None) -> tuple[Values, Values]:
         """As `prepare` with no data: a typical state from which to simulate."""
 
+    def at_variance(self, state: Values, row: Values, c: Values, variance: Tensor) -> Values:
+        """A typical state, moved so that it predicts this (B,) variance. Hidden regimes or levels stay as they are."""
+        return state
+
     def constants_at(self, p: Values, summary: Values) -> Values:
         """The constants alone, for one row's parameters."""
         return self.prepare(p, summary, None)[1]
@@ -143,8 +147,9 @@ class SeriesRecursion(Recursion):
         y = self.level.possible(self.regression.datum(state.past, observation))
         observation = self.regression.observation(state.past, y)
         seen = Values(self.measured(prediction, observation, row, c), y=y)
-        state, _ = self.update(state, prediction, Values(row | seen), c, c)
-        return state, Values(prediction | seen, observation=observation)
+        state, learnt = self.update(state, prediction, Values(row | seen), c, c)
+        of_regimes = {name: learnt[name] for name in ("filtered", "transition") if name in learnt}
+        return state, Values(prediction | seen | of_regimes, observation=observation)
 
     def measured(self, prediction: Values, observation: Tensor, row: Values, c: Values) -> Values:
         """What else a drawn row holds, given its (B,) observation."""

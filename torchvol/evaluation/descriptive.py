@@ -23,7 +23,9 @@ def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
 
     Returns:
         A row for each series: the moments in the data's units (kurtosis is 3 for a normal), asymptotic tests of
-        skewness and kurtosis, `jarque_bera` and `anderson_darling`. A test's p-value is in a column that ends in `_p`.
+        skewness and kurtosis, `jarque_bera` and `anderson_darling`. `skewness_z` is D'Agostino's test, and `kurtosis_z`
+        Anscombe and Glynn's. The moments' errors and `mean_t` take the rows as independent. A test's p-value is in a
+        column that ends in `_p`.
 
     Example:
         >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -36,7 +38,30 @@ def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
     frame = as_frame(data)
     rows = [_describe_one(column[~np.isnan(column)], orders) for column in frame.to_numpy().T]
     fullest = max(rows, key=len)
-    return pd.DataFrame(rows, frame.columns, list(fullest))
+    table = pd.DataFrame(rows, frame.columns, list(fullest))
+    return table.assign(**_small_sample_tests(table)) if "skewness" in table else table
+
+
+def _small_sample_tests(table: pd.DataFrame) -> dict[str, pd.Series]:
+    """The skewness and the kurtosis of a normal sample, each turned into a standard normal."""
+    n = table["nobs"].where(table["skewness"].notna()).astype(float)
+    # D'Agostino's, through Johnson's S_U.
+    y = table["skewness"] * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    its_kurtosis = 3 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
+    w2 = np.sqrt(2 * (its_kurtosis - 1)) - 1
+    skewness = np.arcsinh(y * np.sqrt((w2 - 1) / 2)) / np.sqrt(np.log(w2) / 2)
+    # Anscombe and Glynn's, through a cube root.
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    x = (table["kurtosis"] - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
+    its_skewness = (
+        6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    )
+    a = 6 + 8 / its_skewness * (2 / its_skewness + np.sqrt(1 + 4 / its_skewness**2))
+    kurtosis = (1 - 2 / (9 * a) - np.cbrt((1 - 2 / a) / (1 + x * np.sqrt(2 / (a - 4))))) / np.sqrt(2 / (9 * a))
+    tests = dict[str, pd.Series]()
+    for name, z in (("skewness_z", skewness), ("kurtosis_z", kurtosis)):
+        tests |= {name: z, f"{name}_p": 2 * special.ndtr(-z.abs())}
+    return tests
 
 
 def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
@@ -55,6 +80,10 @@ def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
         "kurtosis": kurtosis,
         "kurtosis_p": special.chdtrc(1, tails),
     }
+    mean_error = math.sqrt(row["variance"] / n)
+    row |= {"mean_error": mean_error, "mean_t": row["mean"] / mean_error}
+    row |= {"variance_error": row["variance"] * math.sqrt(max(0, kurtosis - 1) / n)}
+    row |= {"skewness_error": math.sqrt(6 / n), "kurtosis_error": math.sqrt(24 / n)}
     row |= _chi_square("jarque_bera", asymmetry + tails, 2) | _anderson_darling(z * math.sqrt((n - 1) / n))
     for order in (order for order in lags if 2 * order + 2 < n):
         row |= _chi_square(f"ljung_box_{order}", _ljung_box(z, order), order)

@@ -12,6 +12,8 @@ from torchvol.evaluation.tail_losses import KINDS, levels_of, tail_loss_names, t
 
 LOSSES = ("mean_error", "mse", "rmse", "mae", "rmspe", "mape", "qlike")
 _YIELD_LOSSES = LOSSES[:4]
+# The mean over horizons of each one's RMSE, where there are several.
+HORIZON_RMSE = "horizon_rmse"
 
 
 def loss_terms(name: str, forecast: np.ndarray, outcome: np.ndarray) -> np.ndarray:
@@ -32,7 +34,7 @@ def chosen_loss(loss: str | None, levels: Sequence[str], of_yields: bool) -> str
         return loss or "mse"
     if loss in KINDS and not levels:
         raise ValueError(f"the {loss} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]")
-    choices = ["qlike", "mse", "mae"]
+    choices = ["qlike", "mse", "mae", "rmse", HORIZON_RMSE]
     if levels:
         choices += [*KINDS, *tail_loss_names(levels)]
     check_choice("loss", loss or "qlike", choices)
@@ -79,6 +81,9 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
         return np.sqrt(means) if name in ("rmse", "rmspe") else means
 
     table = {name: average(name, forecast) for name in (_YIELD_LOSSES if aligned.of_yields else LOSSES)}
+    horizon = pd.factorize(aligned.labels("horizon"))[0]
+    if horizon.max(initial=0) > 0 and by != "horizon" and not aligned.of_yields:
+        table[HORIZON_RMSE] = _horizon_rmse((forecast - outcome) ** 2, cell, cells, horizon[cases], horizon.max() + 1)
     if aligned.of_yields:
         table["random_walk_rmse"] = average("rmse", aligned.column("random_walk")[:, cases])
         table["relative_rmse"] = table["rmse"] / np.where(
@@ -88,6 +93,14 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
     index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
     result = pd.DataFrame(table | of_tails | counts, index.droplevel(2) if by is None else index)
     return result[np.tile(offered > 0, len(aligned.models))]
+
+
+def _horizon_rmse(squares: np.ndarray, cell: np.ndarray, cells: int, horizon: np.ndarray, horizons: int) -> np.ndarray:
+    place = cell * horizons + horizon
+    count = np.bincount(place, minlength=cells * horizons).reshape(cells, horizons)
+    sums = np.stack([np.bincount(place, terms, cells * horizons) for terms in squares]).reshape(-1, cells, horizons)
+    scored = (count > 0).sum(1)
+    return (np.sqrt(sums / count.clip(min=1)).sum(-1) / np.where(scored > 0, scored, np.nan)).ravel()
 
 
 def _tail_means(aligned: Aligned, name: str, cases: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
@@ -102,7 +115,7 @@ def _tail_means(aligned: Aligned, name: str, cases: np.ndarray, cell: np.ndarray
 
 def rank_table(losses: pd.DataFrame) -> pd.DataFrame:
     """Each model's rank from 1 among the models, for each loss. The mean error is ranked by its size."""
-    sizes = losses[[name for name in losses if name in LOSSES or name.startswith(KINDS)]].assign(
+    sizes = losses[[name for name in losses if name in (*LOSSES, HORIZON_RMSE) or name.startswith(KINDS)]].assign(
         mean_error=losses["mean_error"].abs()
     )
     return sizes.groupby(level=losses.index.names[1:], sort=False).rank()
@@ -116,6 +129,8 @@ def league_table(losses: pd.DataFrame, loss: str | None = None) -> pd.DataFrame:
     if loss is not None and loss.startswith(KINDS):
         columns = [name for name in losses if name.startswith(KINDS)]
         losses = losses[losses[loss].notna()]
+    if loss == HORIZON_RMSE and loss not in losses:
+        loss = "rmse"
     columns = list(dict.fromkeys([loss or columns[0], *columns]))
     league = losses[columns].groupby(level="model", sort=False).mean()
     ranks = rank_table(losses)[columns[0]]

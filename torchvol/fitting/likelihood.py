@@ -92,7 +92,7 @@ class Likelihood:
 
     def filter(self, params: Tensor) -> Values:
         """Everything the model predicts and learns at each row of the likelihood, (steps, B, ...)."""
-        return self._along(params, self.model.recursion.filter, "filter")
+        return self.along(params, self.model.recursion.filter, "filter")
 
     def standardized_residuals(self, params: Tensor) -> Tensor:
         """(steps, B), with NaN beyond each window."""
@@ -101,10 +101,11 @@ class Likelihood:
             state, seen = self.model.recursion.filter(state, row, c)
             return state, seen.residual * seen.variance.rsqrt()
 
-        z = self._along(params, step, "standardized")
+        z = self.along(params, step, "standardized")
         return z.masked_fill(torch.arange(len(z), device=z.device)[:, None] >= self.effective.windows.length, torch.nan)
 
-    def _along(self, params: Tensor, step: Step, name: str) -> Tree:
+    def along(self, params: Tensor, step: Step, name: str) -> Tree:
+        """A step's outputs at each row of the likelihood. The `name` is the key of its kernel."""
         sample, state, c, _ = self.model.recursion.with_lag_terms(self.effective, *self.prepare(params))
         return sample.scan(step, state, c, key=(self.model.key, name))[1]
 

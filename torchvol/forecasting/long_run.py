@@ -23,14 +23,19 @@ def long_run_variance(fitted: Fitted) -> Tensor:
     """(N,), NaN where the variance does not revert. Regressors stay at their means."""
     lasting, variance = _closed_forms(fitted)
     if variance is None:
-        panel = fitted.panel
-        inside = torch.arange(len(panel.index), device=panel.lengths.device)[:, None, None] < panel.lengths[:, None]
-        means = {n: torch.where(inside, rows, torch.nan).nanmean(0) for n, rows in panel.rows.items() if n != "y"}
-        future = fitted.future(_FAR.horizon, Values({n: row.expand(_FAR.horizon, -1, -1) for n, row in means.items()}))
+        future = fitted.future(_FAR.horizon, mean_rows(fitted, _FAR.horizon))
         variance = (
             forecast(fitted.model, *fitted.state_and_constants, future, _FAR).variance[_FAR.horizon // 2 :].mean(0)
         )
     return torch.where(fitted.estimates.usable & ~(lasting >= _INTEGRATED) & variance.isfinite(), variance, torch.nan)
+
+
+def mean_rows(fitted: Fitted, steps: int) -> Values:
+    """Future rows on which each series' regressors are at their means."""
+    panel = fitted.panel
+    inside = torch.arange(len(panel.index), device=panel.lengths.device)[:, None, None] < panel.lengths[:, None]
+    means = {name: torch.where(inside, rows, torch.nan).nanmean(0) for name, rows in panel.rows.items() if name != "y"}
+    return Values({name: row.expand(steps, -1, -1) for name, row in means.items()})
 
 
 def _closed_forms(fitted: Fitted) -> tuple[Tensor, Tensor | None]:

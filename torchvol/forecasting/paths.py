@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchvol.core import Dynamics, Sample, Simulator, Uniforms, Values
+from torchvol.core import Dynamics, Sample, Simulator, Uniforms, Values, pick
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
+from torchvol.engine.linalg import dot
+from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
 from torchvol.errors import check_choice, check_count
 
@@ -134,15 +136,54 @@ def simulate_data(
     what: str = "returns",
     shocks: ShockSource | None = None,
 ) -> Tensor:
-    """(steps, lanes, paths) independent draws of the data, or of their variance or realized variance."""
-    steps = future.windows.steps
+    """(steps, lanes, paths) independent draws of the data, or of their variance, realized variance or regime."""
     kept = {"returns": _data, "variance": _variance}
     kept |= {"realized": _realized} if model.source._needs.realized else {}
+    kept |= {"regime": _regime_law} if getattr(model.source, "regimes", 1) > 1 else {}
     check_choice("what", what, kept)
+    steps = future.windows.steps
     check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * len(future))))
-    noise = simulator_of(model).noise(independent_uniforms(steps, paths, seed, future.device))
+    uniforms = independent_uniforms(steps, paths, seed, future.device)
+    drawn = along_paths(model, state, c, future, uniforms, kept[what], shocks)
+    return _drawn_backwards(drawn, uniforms(1), future.backend) if what == "regime" else drawn.kept
+
+
+def along_paths(
+    model: Dynamics,
+    state: Values,
+    c: Values,
+    future: Sample,
+    uniforms: Uniforms,
+    keep: Callable[[Values], Values],
+    shocks: ShockSource | None = None,
+) -> Values:
+    """What `keep` chooses of each step, (steps, lanes, paths, ...)."""
+    noise = simulator_of(model).noise(uniforms)
     state, c, future = model.recursion.for_horizon(state, c, future)
-    return over_paths(model, state, c, future, noise, kept[what], lambda values: values.flatten(2, 3), shocks).kept
+    return over_paths(model, state, c, future, noise, keep, lambda values: values.flatten(2, 3), shocks)
+
+
+def _drawn_backwards(law: Values, uniforms: Tensor, backend: str) -> Tensor:
+    """The regimes from 1, given the paths. A path is drawn from the filter's predictions, and has none of its own."""
+    steps, lanes, paths, regimes = law.filtered.shape
+    rows = tree.map_leaves(
+        lambda values: values.flatten(1, 2), Values(law, uniform=uniforms[:, None].expand(-1, lanes, -1, -1))
+    )
+    windows = Windows.whole(steps, lanes * paths, uniforms.device)
+    any_regime = uniforms.new_ones(lanes * paths, regimes)
+    chosen = scan_windows(
+        _regime_before, any_regime, rows, None, windows, backend=backend, reverse=True, key=_regime_before
+    )
+    return (chosen[1].argmax(-1) + 1.0).double().view(steps, lanes, paths)
+
+
+def _regime_before(following: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
+    regime = pick(row.filtered * dot(row.transition, following[:, None]), row.uniform)
+    return regime, regime
+
+
+def _regime_law(drawn: Values) -> Values:
+    return Values(filtered=drawn.filtered, transition=drawn.transition)
 
 
 def _data(drawn: Values) -> Values:

@@ -30,6 +30,16 @@ def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
     return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
 
 
+def with_persistence(fits: pd.DataFrame) -> pd.DataFrame:
+    """With `alpha+beta`, or `alpha+beta_1` and so on for each regime. A sum's extremes don't follow from its parts'."""
+    suffixes = [name.removeprefix("alpha") for name in fits.filter(regex=r"^alpha(_\d+)?$")]
+    sums = {f"alpha+beta{end}": fits[f"alpha{end}"] + fits[f"beta{end}"] for end in suffixes if f"beta{end}" in fits}
+    # With an asymmetry, or in logs, that sum is no persistence.
+    return fits.assign(
+        **{name: its.where(fits.filter(regex="^(gamma|rho)").isna().all(axis=1)) for name, its in sums.items()}
+    )
+
+
 def has_proxy(backtest: Any, proxy: Data) -> bool:
     return proxy is not None or "realized_variance" in backtest.forecasts
 
@@ -95,7 +105,7 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
 
 def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Each estimate along the backtest."""
-    fits = backtest.fits
+    fits = with_persistence(backtest.fits)
     fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
     names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
     by_model = [(model, _when(own, "origin"), own) for model, own in fits.groupby("model", sort=False)]

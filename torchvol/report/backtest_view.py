@@ -10,7 +10,7 @@ from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.report import backtest_figures
-from torchvol.report.backtest_figures import has_proxy
+from torchvol.report.backtest_figures import has_proxy, with_persistence
 from torchvol.report.content import Context, Page, Section, and_list, cell, p_text
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View
@@ -248,6 +248,10 @@ def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: 
     if len(losses.index.unique("series")) <= _MOST_TESTED_SERIES:
         note = "The outcome regressed on the forecast. An unbiased forecast has intercept 0 and slope 1."
         section.table("Mincer-Zarnowitz regressions", note, backtest.mincer_zarnowitz(proxy), folded=True)
-    estimates = backtest.fits.drop(columns=["series", "start", "origin", "status"]).groupby("model", sort=False)
+    estimates = (
+        with_persistence(backtest.fits)
+        .drop(columns=["series", "start", "origin", "status"])
+        .groupby("model", sort=False)
+    )
     ranges = pd.concat({name: estimates.agg(name).stack().dropna() for name in ("mean", "min", "max")}, axis=1)
     section.table("Estimates over all windows", "", ranges.rename_axis(["model", "parameter"]), folded=True)

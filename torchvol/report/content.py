@@ -30,6 +30,12 @@ class Context:
     weights: Data = None
     levels: Sequence[float] = ()
     shocks: str = "model"
+    # The kind of standard errors, and the lags of the tests of the data.
+    errors: str = "robust"
+    lags: Sequence[int] = (15,)
+    # What a study adds: findings to lead with, and tables by their titles.
+    verdicts: Sequence[str] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     # By the results' names, the forecasts that were asked of them.
     forecasts: dict[str, pd.DataFrame] = field(default_factory=dict)
 

@@ -44,6 +44,26 @@ def volatility(figure: Figure, fit: Any, series: object) -> None:
     draw_band(figure, fit.residuals[series].dropna(), np.sqrt(variance), ("residual", "± 2 sd, from past data only"))
 
 
+def rivals(figure: Figure, fits: dict[str, Any], series: object) -> None:
+    """Each model's conditional standard deviation, in sample."""
+    figure.set_size_inches(9, 3)
+    axes = figure.subplots()
+    for name, fit in fits.items():
+        spread = np.sqrt(fit.variance[series].dropna())
+        axes.plot(timeline(spread.index), spread, linewidth=0.7, label=name)
+    axes.set_ylabel("standard deviation")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4)
+
+
+def news_impact(figure: Figure, fit: Any, series: object) -> None:
+    """The next variance against today's shock, from the long-run variance."""
+    curve = fit.news_impact(np.linspace(-5, 5, 101) * np.sqrt(fit.variance[series].mean()))[series]
+    figure.set_size_inches(6, 3)
+    axes = figure.subplots()
+    axes.plot(curve.index, curve, color=MODEL)
+    axes.set(xlabel="shock", ylabel="next variance")
+
+
 def residuals(figure: Figure, fit: Any, series: object) -> None:
     """Standardized residuals against the normal, and their memory."""
     draw_residuals(figure, fit.standardized_residuals[series].dropna().to_numpy())

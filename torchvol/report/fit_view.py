@@ -7,14 +7,12 @@ import pandas as pd
 
 from torchvol.data import Data, label
 from torchvol.errors import list_some
-from torchvol.evaluation.descriptive import describe
-from torchvol.report import fit_figures
+from torchvol.report import data_section, fit_figures
 from torchvol.report.content import Context, Page, Section, and_list, cell, plural
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View
 
-_DESCRIBED = ["nobs", "mean", "variance", "skewness", "skewness_p", "kurtosis", "kurtosis_p", "anderson_darling"]
-_TESTED = ["ljung_box_15", "ljung_box_robust_15", "ljung_box_squares_15", "arch_lm_15"]
+_KINDS = {"robust": "Robust", "hessian": "Hessian", "opg": "Outer-product"}
 # A BIC lower by this much is strong evidence, on Kass and Raftery's scale.
 _STRONG_BIC = 6
 
@@ -25,6 +23,11 @@ class FitView(View):
 
     def series_figures(self) -> dict[str, Draw]:
         return {"volatility": fit_figures.volatility, "residuals": fit_figures.residuals}
+
+    def further_figures(self) -> dict[str, Draw]:
+        if self.result.model.takes == "yields":
+            return {}
+        return {"news_impact": fit_figures.news_impact, "data": data_section.distribution}
 
     def overall_figures(self) -> dict[str, Draw]:
         return {"overview": fit_figures.volatilities}
@@ -54,18 +57,21 @@ class FitView(View):
     def add_all(cls, page: Page, views: Mapping[str, Self], context: Context) -> None:
         if context.comparison is not None and len(views) > 1:
             _add_comparison(page, context.comparison, context.ratios)
+            fits = {name: view.result for name, view in views.items() if view.result.model.takes != "yields"}
+            for series in next(iter(views.values())).drawable_series()[:1] if fits else ():
+                page.sections[-1].picture(label(series), fit_figures.rivals, fits, series)
         for name, view in views.items():
             if len(views) == 1:
                 page.findings += view._findings(name)
             page.warnings += [f"{name}: {note}." for note in view.result._notes()]
             view.add_to(page, name, context)
-        next(iter(views.values()))._add_data(page)
+        next(iter(views.values()))._add_data(page, context)
 
     def add_to(self, page: Page, name: str, context: Context) -> None:
         fit = self.result
         section = page.section(f"Fit: {name}", f"{fit.model!r} on {plural(len(fit.params), 'series')}.")
         chosen = self.add_overview(page, section, context)
-        self._add_estimates(section)
+        self._add_estimates(section, context.errors)
         self._add_checks(section)
         self._add_pictures(section, chosen)
 
@@ -83,22 +89,24 @@ class FitView(View):
         left = f"is left unexplained in {(p_values < 0.05).sum():,} of {plural(len(p_values), 'series')}"
         return [f"Volatility clustering {left} (Ljung-Box on squared residuals, 15 lags, 5% level)."]
 
-    def _add_estimates(self, section: Section) -> None:
+    def _add_estimates(self, section: Section, kind: str) -> None:
         fit = self.result
-        errors, reasons = fit._std_errors("robust")
+        errors, reasons = fit._std_errors(kind)
         in_brackets = errors.map(lambda error: f" ({error:.3g})" if pd.notna(error) else "")
         shown = fit.params.map(cell).astype(str) + in_brackets.astype(str)
         table = pd.concat([fit.status, shown, fit.loglik, fit.bic], axis=1).rename_axis("series")
         if len(table) == 1 and shown.shape[1] > 6:
             table = table.T.set_axis(["value"], axis=1)
-        note = " ".join(["Robust standard errors in brackets.", *(f"There is {reason}." for reason in reasons)])
+        note = " ".join(
+            [f"{_KINDS[kind]} standard errors in brackets.", *(f"There is {reason}." for reason in reasons)]
+        )
         section.table("Estimates", note, table)
         why = pd.concat([fit.status, fit.reasons], axis=1)[fit.status != "converged"].rename_axis("series")
         section.table("Bounds and failures", "", why, folded=bool(fit.converged.all()))
 
     def _add_checks(self, section: Section) -> None:
         """The tables that follow the estimates."""
-        wanted = r"^(skewness|kurtosis|ljung_box_squares_\d+(_p)?|ljung_box_15_p)$"
+        wanted = r"^(skewness|kurtosis|ljung_box_squares_\d+(_p)?|ljung_box_15_p|sign_bias_p|density_p)$"
         checks = self.result.diagnostics().filter(regex=wanted).rename_axis("series")
         note = "Of the standardized residuals. A small p-value marks what the model misses."
         section.table("Residual checks", note, checks, folded=True)
@@ -106,14 +114,8 @@ class FitView(View):
     def _add_pictures(self, section: Section, chosen: list[object]) -> None:
         add_series_pictures(section, self, chosen)
 
-    def _add_data(self, page: Page) -> None:
-        panel = self.result._panel
-        data = panel.frame(panel.rows.y)
-        if self.result.model.takes == "rates":
-            data = data.ffill().diff().where(data.notna())
-        table = describe(data, 15).reindex(columns=_DESCRIBED + _TESTED).rename_axis("series")
-        note = "Of returns, or of changes in the rate. At 5%, Anderson-Darling rejects above 0.75, the rest above 25."
-        page.section("The data").table("Moments and tests", note, table)
+    def _add_data(self, page: Page, context: Context) -> None:
+        data_section.add_data(page, self.result, context)
 
 
 def add_series_pictures(section: Section, view: View, chosen: list[object]) -> None:
@@ -149,6 +151,8 @@ def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame |
     if ratios is not None:
         section.table(
             "Likelihood-ratio tests",
-            "There is no p-value between different numbers of regimes: that statistic is not χ².",
+            "The p-values are those of a parametric bootstrap."
+            if "draws" in ratios
+            else "Between numbers of regimes the statistic is not χ², so a p-value needs a bootstrap.",
             ratios,
         )

@@ -24,6 +24,11 @@ def write_report(views: Mapping[str, View], path: Path, context: Context) -> lis
     """Write the page, and give its tables in full."""
     page = Page(results=len(views))
     chosen_labels(context.series or (), [name for view in views.values() for name in view.series()])
+    page.findings += context.verdicts
+    if context.tables:
+        section = page.section("The study")
+        for title, table in context.tables.items():
+            section.table(title, "", table.set_index(list(table.select_dtypes(exclude="number"))))
     for position in sorted({view.position for view in views.values()}):
         alike = {name: view for name, view in views.items() if view.position == position}
         type(next(iter(alike.values()))).add_all(page, alike, context)

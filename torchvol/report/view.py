@@ -44,6 +44,10 @@ class View(ABC):
         """The figures of all series. A report leads with the one named "overview"."""
         return {}
 
+    def further_figures(self) -> dict[str, Draw]:
+        """Those of one series that `plot` offers, and a report does not draw for each."""
+        return {}
+
     def series(self) -> list[object]:
         return list(self.result.status.index)
 
@@ -60,7 +64,7 @@ class View(ABC):
         return {}
 
     def plot(self, kind: str | None, series: object) -> Figure:
-        kinds = self.series_figures() | self.overall_figures()
+        kinds = self.series_figures() | self.overall_figures() | self.further_figures()
         kind = kind or next(iter(kinds))
         check_choice("kind", kind, kinds)
         names = self.drawable_series()
@@ -68,7 +72,7 @@ class View(ABC):
             raise ValueError(
                 f"there are no results to plot for {series!r}; the series with some are: {list_some(names)}"
             )
-        if series is None and kind in self.series_figures():
+        if series is None and kind not in self.overall_figures():
             series = names[0]
         title = "all series" if series is None or kind == "overview" else label(series)
         return as_pyplot_figure(title, kinds[kind], self.result, series)

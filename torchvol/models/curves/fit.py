@@ -87,6 +87,24 @@ class YieldFit(Fit):
         numbers = pd.RangeIndex(1, self.model.factors + 1, name="factor")
         return self._over_time(self._curves.grid.per_unit * self._state(kind).mean, numbers)
 
+    def factor_covariances(self, kind: Stage = "filtered") -> pd.DataFrame:
+        """The covariance of the errors of `factors` of this `kind`, with a column for each pair of factors.
+
+        Example:
+            >>> yields = tv.datasets.load("yields").loc["1970":, [0.25, 1, 5, 10]]
+            >>> tv.Vasicek(2).fit(yields).factor_covariances().columns.tolist()
+            ['1, 1', '1, 2', '2, 1', '2, 2']
+        """
+        numbers = range(1, self.model.factors + 1)
+        pairs = pd.Index([f"{one}, {other}" for one in numbers for other in numbers], name="factors")
+        return self._over_time(self._curves.grid.per_unit**2 * self._state(kind).covariance.flatten(-2), pairs)
+
+    def _simulated_like(self, column: int, draws: int, seed: int) -> Values:
+        """From the stationary law, with the gaps that the data have."""
+        observed = self._panel.rows.y[: int(self._fitted.fitted_lengths[column]), column, None]
+        panels = self.model.simulate(self.params.iloc[column], len(observed), draws, seed)
+        return Values(y=observed.new_tensor(np.stack(panels, 1)) + 0 * observed)
+
     def short_rate(self, kind: Stage = "filtered") -> pd.DataFrame:
         """(time, panel): the instantaneous rate, in the data's units. `kind` is as in `factors`.
 

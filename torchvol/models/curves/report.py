@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from torchvol.data import label
-from torchvol.report.content import Page, Section
+from torchvol.report.content import Context, Page, Section
 from torchvol.report.drawing import ALERT, MODEL, Draw, timeline
 from torchvol.report.fit_figures import draw_residuals
 from torchvol.report.fit_view import FitView
@@ -46,7 +46,7 @@ class YieldView(FitView):
             for draw in self.series_figures().values():
                 section.picture(subject, draw, self.result, panel)
 
-    def _add_data(self, page: Page) -> None:
+    def _add_data(self, page: Page, context: Context) -> None:
         """The tests of a single series don't suit a panel."""
 
 

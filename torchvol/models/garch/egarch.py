@@ -3,6 +3,8 @@
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -101,6 +103,12 @@ class EGARCH(VolatilityModel):
         halves = [slope**2 / 2 + torch.special.log_ndtr(slope) for slope in (a + g, a - g)]
         convexity = (torch.logaddexp(*halves) - a * NORMAL_MEAN_SIZE).cumsum(0)
         return torch.exp(torch.cat([mean_log[:1], mean_log[1:] + convexity]))
+
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
+        """exp E ln h under normal shocks, which is somewhat below E h."""
+        beta = params.filter(regex=r"^beta\d*$").sum(axis=1)
+        return np.exp(params["omega"] / (1 - beta.where(beta < 0.999)))
 
     def _equation(self) -> Equation:
         return replace(super()._equation(), is_log=type(self).to_variance is EGARCH.to_variance)

@@ -15,6 +15,8 @@ OfH = Callable[[Tensor, Values], Tensor]
 OfShock = Callable[[Tensor, Tensor, Values], Tensor]
 # Of an h that is a logarithm, for a slope by differences.
 _NUDGE = 1e-2
+_LARGEST_ASINH = 50.0
+_BISECTIONS = 90
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,19 @@ class GARCHRecursion(SeriesRecursion):
             pending=self.steady_pending(terms),
         )
         return Values(state, counted=torch.ones_like(like)) if self.startup == "unconditional" else state, c
+
+    def at_variance(self, state: Values, row: Values, c: Values, variance: Tensor) -> Values:
+        """The variance rises with h, so bisection finds it, here on the scale of asinh h."""
+        high = torch.full_like(state.pending[:, :1], _LARGEST_ASINH)
+        # Only an h that is a logarithm can be negative.
+        low = torch.where(self.equation.to_variance(torch.zeros_like(high), c) > 0, -high, 0.0)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            state = Values(state, pending=torch.cat([middle.sinh(), state.pending[:, 1:]], -1))
+            is_above = (self.predict(state, row, c).variance > variance)[:, None]
+            high = torch.where(is_above, middle, high)
+            low = torch.where(is_above, low, middle)
+        return state
 
     def current_h(self, pending: Tensor, row: Values, c: Values) -> Tensor:
         h = pending[:, :1]

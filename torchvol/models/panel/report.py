@@ -7,7 +7,8 @@ from torchvol.report.fit_view import FitView
 
 
 class PanelView(FitView):
-    def _add_estimates(self, section: Section) -> None:
+    def _add_estimates(self, section: Section, kind: str) -> None:
+        """Its errors are always the robust ones."""
         fit = self.result
         table, reasons = fit._with_errors("robust")
         note = "All series share these, by the number of rows ahead. Robust standard errors are in brackets."

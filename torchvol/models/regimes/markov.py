@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import pandas as pd
+
 from torchvol.base.registry import register
 from torchvol.core import Dynamics
 from torchvol.models.regimes.base import OMEGA, RegimeModel
@@ -41,6 +43,15 @@ class MarkovSwitching(RegimeModel):
     _: KW_ONLY
     common_variance: bool = False
     regularize: bool = False
+
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
+        params = params.dropna(axis=1, how="all")
+        if not {"p_12", "omega_2"} <= set(params) or {"p_13", "ar1"} & set(params):
+            return None
+        share = params["p_12"] / (params["p_12"] + params["p_21"])
+        gap = params.get("mu_2", 0.0) - params.get("mu_1", 0.0)
+        return (1 - share) * params["omega_1"] + share * params["omega_2"] + share * (1 - share) * gap**2
 
     def _assemble(self) -> Dynamics:
         variance = OMEGA.for_each(1 if self.common_variance else self.regimes)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchvol.base.fit import Fit
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.core import Dynamics, Sample, Values
@@ -17,6 +18,7 @@ from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
 from torchvol.fitting.estimates import status_names
+from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.forecast import forecast
@@ -55,6 +57,10 @@ class Posterior(Result):
         self._settings = settings
         # (series, parameter, chain, draw)
         self._draws = kept.params.permute(0, 3, 1, 2).cpu().numpy()
+
+    def _at_means(self) -> Fit:
+        means = self._kept.params.flatten(1, 2).mean(1)
+        return self.model._result(Fitted.at(self._dynamics, self._panel, means, self._backend))
 
     def __repr__(self) -> str:
         series, _, chains, draws = self._draws.shape

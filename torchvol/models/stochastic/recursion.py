@@ -158,7 +158,8 @@ class SVRecursion(SeriesRecursion):
         y = self.level.possible(self.regression.datum(state.past, prediction.mean + (variance.sqrt() * z)[:, 0]))
         following = self.after(self.regression.shifted(state.past, y), regime, x[..., None], shock[..., None], 0.0, c)
         observation = self.regression.observation(state.past, y)
-        return following, Values(prediction, y=y, observation=observation, latent_variance=variance[:, 0])
+        latent = Values(latent_variance=variance[:, 0], filtered=regime, transition=c.transition)
+        return following, Values(prediction | latent, y=y, observation=observation)
 
     def long_run(self, p: Values, summary: Values, c: Values) -> tuple[Tensor, Tensor | None]:
         """Under a level effect, at the window's mean rate."""

@@ -80,17 +80,28 @@ def smoothed_volatility(figure: Figure, posterior: Any, series: object) -> None:
     draw_band(figure, observed, spread, ("observation", "± 2 sd, given all the data"))
 
 
+def _draw_density(axes: Any, draws: np.ndarray) -> None:
+    """A Gaussian kernel with Silverman's bandwidth."""
+    low, first_quartile, third_quartile, high = np.quantile(draws, [0.002, 0.25, 0.75, 0.998])
+    axes.set_yticks([])
+    if (bandwidth := 0.9 * (third_quartile - first_quartile) / 1.34 * len(draws) ** -0.2) > 0:
+        grid = np.linspace(low, high, 120)
+        some = draws[:: max(1, len(draws) // 5000)]
+        axes.fill_between(grid, np.exp(-(((grid[:, None] - some) / bandwidth) ** 2) / 2).mean(1), color=MODEL)
+
+
 def traces(figure: Figure, posterior: Any, series: object) -> None:
     """Each parameter's chains, density and autocorrelation."""
-    draws = posterior.draws(series)
+    draws = dict(posterior.draws(series))
+    if "phi" in draws:
+        draws["half-life"] = np.log(0.5) / np.log(np.abs(draws["phi"]).clip(1e-9, 1 - 1e-9))
     figure.set_size_inches(9, 0.5 + 1.2 * len(draws))
     grid = figure.subplots(len(draws), 3, squeeze=False, width_ratios=(2, 1, 1))
     for (name, chains), (trace, density, memory) in zip(draws.items(), grid, strict=True):
         every = max(1, chains.shape[1] // 1500)
         trace.plot(np.arange(chains.shape[1])[::every], chains[:8, ::every].T, linewidth=0.4, alpha=0.8)
         trace.set_ylabel(name)
-        density.hist(chains.ravel(), 40, density=True, color=MODEL, histtype="stepfilled")
-        density.set_yticks([])
+        _draw_density(density, chains.ravel())
         covariances = autocovariance(chains).mean(0)[: LAGS + 1]
         draw_by_lag(memory, covariances[1:] / (covariances[0] or 1))
         memory.set_ylim(-0.2, 1)
