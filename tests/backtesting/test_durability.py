@@ -57,7 +57,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeyp
 
 
 def test_a_run_resumed_with_less_free_memory_repeats_nothing(run, tmp_path, monkeypatch):
-    done, original, module = [], job.Job.run, sys.modules["torchvol.api.backtest"]
+    done, original, module = [], job.Job.run, sys.modules["torchvol.api.backtest_run"]
 
     def counted(self, rows):
         if len(done) == 2 and module.chunk_multiplier(None, None) == 3:

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -29,7 +31,8 @@ def test_the_losses_follow_their_formulas_and_are_least_at_the_truth(result):
     template, scores = result.forecasts.iloc[[0] * len(y)].assign(origin=range(len(y)), realized_sum=y), {}
     for factors in ((1, 1), (1.1, 1), (0.9, 1), (1, 1.1), (1, 0.9)):
         tails = {"var_0.05": factors[0] * var, "es_0.05": -factors[1] * stats.norm.pdf(var) / 0.05}
-        made = tv.Backtest((template.assign(**tails), result.fits, [], []), result._identity, 0)
+        made = copy.copy(result)
+        made.forecasts = template.assign(**tails)
         scores[factors] = made.evaluate()["fz_0.05"].iloc[0]
     assert min(scores, key=scores.get) == (1, 1)
 

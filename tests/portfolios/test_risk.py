@@ -133,7 +133,8 @@ def test_a_ragged_panel_gives_each_portfolio_a_sound_result_or_a_reason(method):
     assert all(text in " ".join(str(warning.message) for warning in said) for text in ("flat", "gone", "identical"))
     assert fit.converged
     assert np.isfinite(fit.loglik)
-    assert fit.reasons[["s1", "late"]].tolist() == ["", ""]
+    assert fit.reasons["late"] == ""
+    assert "no return since 2016-11-29, and is forecast from there" in fit.reasons["s1"]
     assert "status constant" in fit.reasons["flat"]
     assert "no return since 2015-10-07" in fit.reasons["gone"]
     matrix = fit.covariance_matrix()

@@ -363,6 +363,7 @@ class Fit(Result):
             >>> fit.simulate(10, paths=500, seed=0)["KO"].shape
             (10, 500)
         """
+        self.model._check_has_recursion("simulate")
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
         future = self._fitted.future(horizon, rows)
@@ -393,7 +394,10 @@ class Fit(Result):
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         admitted = admit_more(self.model._needs, self._panel.unpacked(), data, **given)
         model, panel = bind_admitted(self.model, admitted, self._panel.lengths.device)
-        return type(self)(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
+        return self._updated(dataclasses.replace(fitted, model=model, panel=panel, before_update=fitted.fitted_lengths))
+
+    def _updated(self, fitted: Fitted) -> Self:
+        return type(self)(fitted)
 
     def diagnostics(self, lags: int | Sequence[int] = (1, 5, 15)) -> pd.DataFrame:
         """`tv.describe` of the standardized residuals at these `lags`, and two more tests. A good model passes them.

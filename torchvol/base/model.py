@@ -94,10 +94,14 @@ class Model(Description, AnyModel):
             >>> tv.GARCH(dist="t").hold(nu=6).fit(returns).params["nu"].tolist()
             [6.0, 6.0]
         """
+        self._check_has_recursion("hold")
         held = with_held(self, self.param_names, self._held, values)
         model = self._with(_held=held) if held else self
         model._check_held()
         return model
+
+    def _check_has_recursion(self, call: str) -> None:
+        """A model that forecasts without one refuses the calls that need it."""
 
     def _check_held(self) -> None:
         self._dynamics.space.check_held()
@@ -236,6 +240,7 @@ class Model(Description, AnyModel):
             >>> gradient.shape
             torch.Size([2, 4])
         """
+        self._check_has_recursion("loglik")
         given = {"x": x, "variance_x": variance_x, "transition_x": transition_x, "realized": realized}
         return call(self, "loglik", params, y, backend, **given)["loglik"]
 
@@ -258,6 +263,7 @@ class Model(Description, AnyModel):
             >>> module.params.shape
             torch.Size([2, 4])
         """
+        self._check_has_recursion("module")
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
         return LikelihoodModule(self, y, backend, realized)

@@ -117,5 +117,5 @@ def _where_measured(data: pd.DataFrame, realized: pd.DataFrame) -> pd.DataFrame:
     if not 0 < missing.to_numpy().sum() <= _MOST_MISSING * data.count().sum():
         return data
     dates = [label(date) for date in data.index[missing.any(axis=1)]]
-    warn(f"returns with no realized variance above 0 were left out, on {list_some(dates, 3)}", DataWarning)
+    warn(f"returns with no realized variance were left out, on {list_some(dates, 3)}; a 0 counts as none", DataWarning)
     return data.mask(missing)

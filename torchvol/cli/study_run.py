@@ -298,7 +298,7 @@ def _on_failure(plan: BacktestPlan) -> Any:
     try:
         return from_name(plan.on_failure)
     except ValueError as error:
-        raise ValueError(f"on_failure must be skip, previous or a model, and {error}") from error
+        raise ValueError(f"on_failure must be skip, previous or a model, and {str(error).replace('`', '')}") from error
 
 
 def _request_of(plan: FitPlan | SamplePlan | None, seed: int) -> ForecastRequest:

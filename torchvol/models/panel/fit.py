@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -65,22 +65,21 @@ class PanelFit(Fit):
 
     @property
     def persistence(self) -> pd.Series:
+        """NaN: each horizon has its own coefficients."""
         return self._by_series(np.full(len(self._panel.series), np.nan), "persistence")
 
     @property
     def half_life(self) -> pd.Series:
+        """NaN, as `persistence` is."""
         return self.persistence.rename("half_life")
 
     @property
     def long_run_volatility(self) -> pd.Series:
+        """NaN: its far forecasts follow each series' own slow level."""
         return self.persistence.rename("long_run_volatility")
 
-    def simulate(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise TypeError("PanelVolatility forecasts each horizon directly, and has no paths; for those, use tv.Pooled")
-
-    def update(self, *arguments: Any, **options: Any) -> Self:
-        """As `Fit.update`. A series that has now become long enough gets the shared coefficients."""
-        fitted = super().update(*arguments, **options)._fitted
+    def _updated(self, fitted: Fitted) -> Self:
+        """A series that has now become long enough gets the shared coefficients."""
         if not fitted.estimated:
             return type(self)(fitted)
         shared = fitted.estimates[torch.full_like(fitted.panel.lengths, self._first_usable)]

@@ -1,7 +1,7 @@
 """The panel's regression as a model."""
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NoReturn, Self
+from typing import ClassVar, Self
 
 import torch
 
@@ -89,10 +89,5 @@ class PanelVolatility(Model):
     def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
         return panel_jobs(data, settings)
 
-    def _has_no_likelihood(self, *arguments: Any, **options: Any) -> NoReturn:
-        """A regression has no `loglik`, `module` or `hold`."""
-        raise TypeError("PanelVolatility is fitted as a regression, so it has no loglik, module or hold; see `fix`")
-
-    loglik = _has_no_likelihood
-    module = _has_no_likelihood
-    hold = _has_no_likelihood
+    def _check_has_recursion(self, call: str) -> None:
+        raise TypeError(f"PanelVolatility is a regression for each horizon, so it has no {call}; tv.Pooled has")
