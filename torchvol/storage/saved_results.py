@@ -31,13 +31,16 @@ LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "has
 def model_record(model: Description) -> dict[str, Any]:
     """The class's name and every setting. A user's own class carries its module, so it is never taken for ours."""
     owner = type(model)
-    name = owner.__name__ if owner.__module__.startswith("torchvol.") else f"{owner.__module__}.{owner.__qualname__}"
+    is_built_in = owner.__module__.startswith("torchvol.")
+    name = owner.__name__ if is_built_in else f"{owner.__module__}.{owner.__qualname__}"
     settings = {key[1:] if key[1:] in LEARNT else key: value for key, value in model._settings.items()}
-    defaults = {option.name: option.default for option in dataclasses.fields(model)}
-    unwritten = [(key, value) for key, value in _UNWRITTEN_DEFAULTS if defaults.get(key, value) == value]
+    unwritten = list(_UNWRITTEN_DEFAULTS)
+    if is_built_in:
+        # A newer model may have another default under the same name, or be made of another model.
+        defaults = {option.name: option.default for option in dataclasses.fields(model)}
+        unwritten = [(key, value) for key, value in unwritten if defaults.get(key, value) == value]
+        settings |= {key: model_record(value) for key, value in settings.items() if isinstance(value, Description)}
     options = {key: value for key, value in settings.items() if (key, value) not in unwritten}
-    # A model may be made of another.
-    options |= {key: model_record(value) for key, value in options.items() if isinstance(value, Description)}
     return folders.plain_json({"class": name, "options": options})
 
 
