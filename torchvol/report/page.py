@@ -24,7 +24,8 @@ def write_report(views: Mapping[str, View], path: Path, context: Context) -> lis
     """Write the page, and give its tables in full."""
     page = Page(results=len(views))
     chosen_labels(context.series or (), [name for view in views.values() for name in view.series()])
-    page.findings += context.verdicts
+    if context.verdicts:
+        page.findings += ["The paper's findings, on these data:", *context.verdicts]
     if context.tables:
         section = page.section("The study")
         for title, table in context.tables.items():
