@@ -128,8 +128,8 @@ def faults(model, data, window):
     is_scored = result.forecasts["status"].isin(["converged", "boundary"])
     scored = result.forecasts[is_scored]
     moves = data if model.takes == "returns" else data.diff()
-    largest = scored["series"].map(moves.abs().max())
-    usual = scored["series"].map(moves.where(moves != 0).abs().median())
+    largest = scored["series"].map(moves.abs().max()).astype(float)
+    usual = scored["series"].map(moves.where(moves != 0).abs().median()).astype(float)
     expected_move = scored["mean"] - scored.get("random_walk", 0.0)
     check("a variance far above any square", scored["variance"] < 25 * largest**2, scored)
     check("a variance far below the usual square", scored["variance"] > 1e-4 * usual**2, scored)

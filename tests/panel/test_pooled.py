@@ -59,10 +59,11 @@ def test_every_one_regime_model_can_be_pooled_in_any_units(few, name):
 def test_bad_series_do_not_move_the_others_estimates(few):
     tick = few["AMD"].mask(few.index == few.index[100], 400.0)
     thin = few["AMD"].where(np.arange(500) % 3 == 0, 0.0)
+    halted = few["AMD"].mask(np.arange(500) // 20 == 9, 0.0)
     with pytest.warns(tv.EstimationWarning, match="flat"):
-        fit = MODEL.fit(few.assign(flat=1.0, empty=np.nan, tick=tick, thin=thin))
+        fit = MODEL.fit(few.assign(flat=1.0, empty=np.nan, tick=tick, thin=thin, halted=halted))
     close(fit.params.iloc[:5], MODEL.fit(few).params, 1e-5)
-    assert fit.status.iloc[5:].tolist() == ["constant", "too_short", "converged", "converged"]
+    assert fit.status.iloc[5:].tolist() == ["constant", "too_short", "converged", "converged", "converged"]
 
 
 def test_the_mean_held_values_and_regressors_are_shared_too(few):

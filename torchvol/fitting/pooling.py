@@ -15,8 +15,9 @@ from torchvol.fitting.search import Optima
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Solution, Status
 
-# A window with a greater share of zeros, or with one row that holds more of its sum of squares, would mislead the rest.
+# A window with more zeros, or with one row that holds more of its sum of squares, would mislead the rest.
 _MOST_ZEROS = 0.25
+_MOST_ZEROS_IN_A_ROW = 7
 _MOST_IN_ONE_ROW = 0.5
 _KINK_TOLERANCE = 0.05
 _FIRST_TOLERANCE = 1e-2
@@ -45,15 +46,19 @@ class Pools:
 
 
 def is_typical(likelihood: Likelihood) -> np.ndarray:
-    """(B,) false for a window that is full of zeros, or whose scale is that of one outlier, such as a bad tick."""
+    """(B,) false for a window that has a halt or many zeros, or whose scale is that of one outlier."""
     sample = likelihood.sample
-    start = torch.zeros_like(likelihood.summary.scale)
-    largest, (squares, zeros) = sample.scan(_squares_and_zeros, start, None, key=_squares_and_zeros, total=True)
-    return ((largest <= _MOST_IN_ONE_ROW * squares) & (zeros <= _MOST_ZEROS * sample.windows.length)).cpu().numpy()
+    start = Values(dict.fromkeys(("largest", "run", "longest_run"), torch.zeros_like(likelihood.summary.scale)))
+    seen, (squares, zeros) = sample.scan(_squares_and_zeros, start, None, key=_squares_and_zeros, total=True)
+    trades = (zeros <= _MOST_ZEROS * sample.windows.length) & (seen.longest_run <= _MOST_ZEROS_IN_A_ROW)
+    return (trades & (seen.largest <= _MOST_IN_ONE_ROW * squares)).cpu().numpy()
 
 
-def _squares_and_zeros(largest: Tensor, row: Values, _: None) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-    return torch.maximum(largest, row.y**2), (row.y**2, (row.y == 0).double())
+def _squares_and_zeros(seen: Values, row: Values, _: None) -> tuple[Values, tuple[Tensor, Tensor]]:
+    is_zero = (row.y == 0).double()
+    run = (seen.run + 1) * is_zero
+    largest = torch.maximum(seen.largest, row.y**2)
+    return Values(largest=largest, run=run, longest_run=torch.maximum(seen.longest_run, run)), (row.y**2, is_zero)
 
 
 def contributing(likelihood: Likelihood, pool: np.ndarray, is_member: np.ndarray) -> np.ndarray:
