@@ -1,5 +1,7 @@
 """PyTorch's modes, against plain autograd through the eager loop."""
 
+import contextlib
+
 import pytest
 import torch
 from torch import func
@@ -77,7 +79,12 @@ def test_every_mode_gives_the_values_of_eager(name):
             # HAR has no variance where its equation turns negative.
             return (paths.loglik[3:] + paths["variance"][3:].nan_to_num(1.0).log()).sum(0)
 
-        check_modes(through_a_network, 0.2 * torch.arange(12 * params.numel()).double().sin().view(12, *params.shape))
+        # Where nu varies by row, the t density's second derivatives need a trigamma, which only runs eagerly.
+        is_slow = "nu" in model.param_names
+        with pytest.warns(tv.EagerFallbackWarning, match="second derivatives") if is_slow else contextlib.nullcontext():
+            check_modes(
+                through_a_network, 0.2 * torch.arange(12 * params.numel()).double().sin().view(12, *params.shape)
+            )
 
 
 @pytest.mark.parametrize("mode", GRADIENTS)
