@@ -11,6 +11,7 @@ import numpy as np
 
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.schedule import Chunk, Schedule, ragged_range
+from torchvol.fitting.panel import rows_of_observations
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,6 @@ def by_date(
             chunk = replace(whole[fits], anchor=np.arange(len(fits)))
             parts.append((chunk, schedule.window + spacing * number[fits]))
     return parts
-
-
-def rows_of_observations(present: np.ndarray) -> np.ndarray:
-    """(rows, N): the row of each series' first, second, ... observation."""
-    if present.all():
-        return np.broadcast_to(np.arange(len(present))[:, None], present.shape)
-    return np.argsort(~present, axis=0, kind="stable")
 
 
 def by_series(jobs: Sequence[SharedJob], results: Sequence[tuple[Arrays, Arrays]]) -> tuple[Job, tuple[Arrays, Arrays]]:

@@ -31,6 +31,16 @@ def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
     return pd.DataFrame(columns | dict(zip(job.names, arrays["params"].T, strict=True)), copy=False)
 
 
+def with_persistence(fits: pd.DataFrame) -> pd.DataFrame:
+    """With `alpha+beta`, or `alpha+beta_1` and so on for each regime. A sum's extremes don't follow from its parts'."""
+    suffixes = [name.removeprefix("alpha") for name in fits.filter(regex=r"^alpha(_\d+)?$")]
+    sums = {f"alpha+beta{end}": fits[f"alpha{end}"] + fits[f"beta{end}"] for end in suffixes if f"beta{end}" in fits}
+    # With an asymmetry, or in logs, that sum is no persistence.
+    return fits.assign(
+        **{name: its.where(fits.filter(regex="^(gamma|rho)").isna().all(axis=1)) for name, its in sums.items()}
+    )
+
+
 def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
     """A row of `fits` for each series that has no origin, so that none goes missing in silence."""
     first = panel.dates(np.zeros_like(short), short)

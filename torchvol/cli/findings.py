@@ -9,11 +9,11 @@ import pandas as pd
 
 from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import at_estimates
+from torchvol.backtesting.tables import with_persistence
 from torchvol.base.fit import Fit
 from torchvol.cli.study import Finding
 from torchvol.errors import list_some
 from torchvol.models.stochastic.posterior import Posterior
-from torchvol.report.backtest_figures import with_persistence
 
 _THE_REST = "others"
 

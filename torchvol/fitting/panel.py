@@ -12,6 +12,13 @@ from torchvol.data import Admitted
 from torchvol.engine.windows import Windows
 
 
+def rows_of_observations(present: np.ndarray) -> np.ndarray:
+    """(rows, N): the row of each series' first, second, ... observation."""
+    if present.all():
+        return np.broadcast_to(np.arange(len(present))[:, None], present.shape)
+    return np.argsort(~present, axis=0, kind="stable")
+
+
 @dataclass(frozen=True)
 class Panel:
     rows: Values  # (T, N, ...)
@@ -28,9 +35,7 @@ class Panel:
         index = data.index
         series = data.series
         complete = present.all()
-        positions = np.broadcast_to(np.arange(len(index))[:, None], present.shape)
-        if not complete:
-            positions = np.argsort(~present, axis=0, kind="stable")
+        positions = rows_of_observations(present)
         rows = Values()
         for name, array in data.arrays.items():
             columns = np.arange(len(series)) % array.shape[1]

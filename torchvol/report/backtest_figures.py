@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchvol.backtesting.tables import with_persistence
 from torchvol.core import is_upper
 from torchvol.data import Data, in_time
 from torchvol.evaluation.alignment import TOTAL, Aligned
@@ -28,16 +29,6 @@ def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
     chosen = table[table["series"].isin([series])]
     chosen = chosen[chosen[TOTAL].isna()] if TOTAL in chosen else chosen
     return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
-
-
-def with_persistence(fits: pd.DataFrame) -> pd.DataFrame:
-    """With `alpha+beta`, or `alpha+beta_1` and so on for each regime. A sum's extremes don't follow from its parts'."""
-    suffixes = [name.removeprefix("alpha") for name in fits.filter(regex=r"^alpha(_\d+)?$")]
-    sums = {f"alpha+beta{end}": fits[f"alpha{end}"] + fits[f"beta{end}"] for end in suffixes if f"beta{end}" in fits}
-    # With an asymmetry, or in logs, that sum is no persistence.
-    return fits.assign(
-        **{name: its.where(fits.filter(regex="^(gamma|rho)").isna().all(axis=1)) for name, its in sums.items()}
-    )
 
 
 def has_proxy(backtest: Any, proxy: Data) -> bool:

@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import pandas as pd
 
+from torchvol.backtesting.tables import with_persistence
 from torchvol.data import Data, as_dates, in_time, label
 from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.report import backtest_figures
-from torchvol.report.backtest_figures import has_proxy, with_persistence
+from torchvol.report.backtest_figures import has_proxy
 from torchvol.report.content import Context, Page, Section, and_list, cell, p_text
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchvol.backtesting.job import Arrays, Job, judged, on_device, to_numpy
 from torchvol.backtesting.schedule import Chunk
 from torchvol.backtesting.setup import JobSettings, ModelData
-from torchvol.backtesting.shared_fits import SharedJob, by_date, rows_of_observations, shared_spacing
+from torchvol.backtesting.shared_fits import SharedJob, by_date, shared_spacing
 from torchvol.core import Values
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.modes import plain_autograd
 from torchvol.fitting.estimates import CONSTANT
-from torchvol.fitting.panel import Panel
+from torchvol.fitting.panel import Panel, rows_of_observations
 from torchvol.forecasting.sanity import is_finite
 from torchvol.models.panel.design import Design, knots_for
 from torchvol.models.panel.fitted import design_of, reason_for, rows_by_date

@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.backtesting.shared_fits import rows_of_observations
 from torchvol.core import LOG_2PI, Dynamics, Specification, Values
 from torchvol.engine.tree import outside_inference
 from torchvol.fitting.cluster import run_tasks
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
 from torchvol.fitting.fitted import FitRequest, Fitted
-from torchvol.fitting.panel import Panel
+from torchvol.fitting.panel import Panel, rows_of_observations
 from torchvol.fitting.reasons import too_short
 from torchvol.models.panel.calendar import weekdays_of
 from torchvol.models.panel.design import KNOTS, Choice, Design
