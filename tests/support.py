@@ -132,23 +132,23 @@ def shared_path(name):
 
 
 def shared(name):
-    return pd.read_csv(shared_path(name), index_col=0, parse_dates=shared_path(name).read_text()[:4] == "date")
+    return pd.read_csv(shared_path(name), index_col=0, parse_dates=shared_path(name).read_text("utf-8")[:4] == "date")
 
 
 def published(key):
-    return json.loads(shared_path("published.json").read_text())[key]
+    return json.loads(shared_path("published.json").read_text("utf-8"))[key]
 
 
 def more_models(key):
     """An entry of more_models.json, and its data."""
-    entry = json.loads(shared_path("more_models.json").read_text())[key]
+    entry = json.loads(shared_path("more_models.json").read_text("utf-8"))[key]
     table = pd.read_csv(shared_path(entry["data"])).select_dtypes("number")
     return entry, nudged(table.get(entry["column"], table))
 
 
 def independent(key):
     """The model, data, parameters and log-likelihood of an entry of independent.json."""
-    entry = json.loads(shared_path("independent.json").read_text())[key]
+    entry = json.loads(shared_path("independent.json").read_text("utf-8"))[key]
     data = {
         "dax": lambda: tv.log_returns(shared("dax_daily_1987_1992.csv")),
         "nikkei": lambda: tv.log_returns(shared("nikkei225_daily.csv")).loc[:"2006-09-29"].iloc[-4000:],

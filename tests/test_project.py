@@ -12,7 +12,8 @@ from tests.support import ROOT
 
 FAMILIES = ["dcc", "panel", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "backtesting", "storage", "forecasting", "training", "fitting", "core"]
-BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "errors", "choices", "version"]
+BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "locks", "errors"]
+BELOW_MODELS += ["choices", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "money", "models", *(f"models.{name}" for name in FAMILIES)]
 LAYERS += BELOW_MODELS
 SOURCES = {
@@ -92,3 +93,22 @@ def test_git_ignores_no_source_file():
     files = [str(path) for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
     found = subprocess.run(["git", "check-ignore", "--no-index", *files], cwd=ROOT, capture_output=True, check=False)
     assert (found.returncode, found.stdout) == (1, b"")
+
+
+def leaves_the_encoding_to_the_system(node):
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute):
+        return False
+    return len(node.args) + len(node.keywords) == {"read_text": 0, "write_text": 1}.get(node.func.attr)
+
+
+def test_text_files_are_read_and_written_in_a_stated_encoding():
+    """Windows would take its old code page."""
+    paths = [path for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
+    trees = {path: ast.parse(path.read_text("utf-8")) for path in paths}
+    found = [
+        f"{path}:{node.lineno}"
+        for path, tree in trees.items()
+        for node in ast.walk(tree)
+        if leaves_the_encoding_to_the_system(node)
+    ]
+    assert found == []

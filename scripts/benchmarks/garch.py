@@ -104,7 +104,7 @@ def risk(pool: Peers) -> None:
 
 def demo(pool: Peers) -> None:
     """The command of scripts/demo, as a whole process with its kernels compiled already."""
-    script = (Path(__file__).parents[1] / "demo").read_text().replace("\\\n", " ")
+    script = (Path(__file__).parents[1] / "demo").read_text("utf-8").replace("\\\n", " ")
     command = script[script.index("backtest example") : script.index("--out")].split()
     with tempfile.TemporaryDirectory() as folder:
         runs = [in_new_process("-m", "torchvol", *command, "--out", f"{folder}/{run}") for run in range(3)]

@@ -14,6 +14,8 @@ import torchvol as tv
 from tests.support import close
 from torchvol.backtesting import job, schedule
 
+# Windows has no SIGKILL. There SIGTERM ends a process just as suddenly, and a child can't be sent Ctrl-C.
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 MODELS = {"garch": tv.GARCH(), "gjr": tv.GJR()}
 SCRIPT = """
 import sys, time
@@ -38,7 +40,7 @@ def assert_same(one, other):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [KILL] if sys.platform == "win32" else [KILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeypatch):
     with subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path], stderr=subprocess.DEVNULL) as process:
         while len(list(tmp_path.glob("chunks/*.npz"))) < 3 and process.poll() is None:
@@ -74,7 +76,7 @@ def test_a_run_resumed_with_less_free_memory_repeats_nothing(run, tmp_path, monk
 
 
 def test_a_folder_of_other_work_or_of_the_users_is_left_alone(run, stocks, tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "notes.txt").write_text("mine", "utf-8")
     with pytest.raises(ValueError, match=r"already holds notes\.txt"):
         run(out=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
@@ -117,7 +119,7 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(run, stocks, tmp
             deadline = time.monotonic() + 60
             while not (chunks := list(tmp_path.glob("chunks/*.npz"))) and time.monotonic() < deadline:
                 time.sleep(0.002)
-            os.kill(victim, signal.SIGKILL)
+            os.kill(victim, KILL)
             chunks_at_kill.append(len(chunks))
 
         killer = threading.Thread(target=kill_midway)

@@ -30,7 +30,7 @@ def test_reasons_name_the_cause_and_survive_saving(stocks, tmp_path):
     for series, cause in (
         ("up", "alpha + beta"),
         ("flat", f"do not vary from {ko.index[0]:%Y-%m-%d}"),
-        ("short", "5 rows"),
+        ("short", "5 observations"),
     ):
         assert cause in fit.reasons[series]
     fit.save(tmp_path)

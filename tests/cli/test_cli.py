@@ -56,10 +56,10 @@ def test_fit_prints_saves_and_reports_again(command, tmp_path):
     assert "var_0.01" in out
     prices = tv.datasets.load("stocks").loc["2020":, ["KO", "PG"]]
     close(tv.load(tmp_path)["garch"].params, tv.GARCH().fit(tv.log_returns(prices)).params)
-    first = (tmp_path / "report.html").read_text()
+    first = (tmp_path / "report.html").read_text("utf-8")
     (tmp_path / "report.html").unlink()
     assert command("report", tmp_path)[0] == 0
-    assert (tmp_path / "report.html").read_text() == first
+    assert (tmp_path / "report.html").read_text("utf-8") == first
     assert command(*arguments, "-m", "gjr")[0] == 2
 
 
@@ -133,13 +133,13 @@ QUOTES = "Data,Otwarcie,Zamkniecie,Uwagi\n" + "".join(
 
 
 def test_inspect_says_what_was_understood_without_pytorch(tmp_path):
-    (tmp_path / "q.csv").write_text(QUOTES)
+    (tmp_path / "q.csv").write_text(QUOTES, "utf-8")
     code = "import sys; from torchvol.cli import main; sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
     out = subprocess.run(
         [sys.executable, "-c", code, "inspect", tmp_path / "q.csv"], check=True, capture_output=True, text=True
     ).stdout
     for fact in (
-        "1 series (Zamkniecie), 76 rows from 2016-01-01 to 2016-04-29, daily; prices",
+        "1 series (Zamkniecie), 76 days from 2016-01-01 to 2016-04-29; prices",
         "2016-03-10 to 2016-03-25",
         "another field of the quote: Otwarcie",
         "not numbers: Uwagi",
@@ -154,12 +154,12 @@ def test_a_fit_names_its_data_and_reads_its_span_as_told(order, first, command, 
     ).to_csv(tmp_path / "p.csv")
     status, _, err = command("fit", tmp_path / "p.csv", "-m", "ewma", "--from", "01/02/2016", order)
     assert (status, err.count("\n")) == (0, 1)
-    assert f"rows from {first}" in err
+    assert f"days from {first}" in err
 
 
 def test_messages_name_flags(command, tmp_path):
-    (tmp_path / "q.csv").write_text(QUOTES)
-    (tmp_path / "unclear.csv").write_text("date,a\n01/02/2020,1\n01/03/2020,-2\n")
+    (tmp_path / "q.csv").write_text(QUOTES, "utf-8")
+    (tmp_path / "unclear.csv").write_text("date,a\n01/02/2020,1\n01/03/2020,-2\n", "utf-8")
     for arguments, flag in (
         (["fit", tmp_path / "q.csv", "-m", "ewma", "--input", "returns", "--date-column", "x"], "--date-column"),
         (["fit", tmp_path / "unclear.csv", "-m", "ewma"], "--dayfirst"),
@@ -182,9 +182,9 @@ def test_other_libraries_names_lead_to_ours():
 @pytest.mark.parametrize("kind", ["backtest", "fit", "posterior", "yield_fit"])
 def test_a_manifest_that_lacks_any_key_gives_no_traceback(kind, command, tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "io" / "format_1" / kind, tmp_path / kind)
-    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest = json.loads((folder / "manifest.json").read_text("utf-8"))
     for key in manifest.keys() - ({"seed"} if kind == "posterior" else set()):
-        (folder / "manifest.json").write_text(json.dumps({k: v for k, v in manifest.items() if k != key}))
+        (folder / "manifest.json").write_text(json.dumps({k: v for k, v in manifest.items() if k != key}), "utf-8")
         status, _, err = command("report", folder)
         assert (status, err.count("\n")) == (2, 1), key
 
@@ -211,12 +211,12 @@ autumn = [2020-10-01, 2020-11-30]
 def test_a_study_runs_and_a_mistyped_key_is_refused_with_the_nearest(command, tmp_path):
     returns = simulated("garch", 400)[0].set_axis(pd.date_range("2020-01-01", periods=400))
     pd.DataFrame({"r": returns, "rv": returns**2 + 0.1}).to_csv(tmp_path / "data.csv")
-    (tmp_path / "study.toml").write_text(STUDY)
+    (tmp_path / "study.toml").write_text(STUDY, "utf-8")
     assert command("run", tmp_path / "study.toml", "--out", tmp_path / "out")[0] == 0
     assert command("report", tmp_path / "out")[0] == 0
-    page = (tmp_path / "out" / "report.html").read_text()
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert all(text in page for text in ("against the realized variance", "autumn", "Likelihood-ratio"))
-    (tmp_path / "study.toml").write_text(STUDY.replace("fit_until", "fit_untill"))
+    (tmp_path / "study.toml").write_text(STUDY.replace("fit_until", "fit_untill"), "utf-8")
     status, _, err = command("run", tmp_path / "study.toml")
     assert status == 2
     assert "'fit_untill'; the nearest is 'fit_until'" in err
@@ -225,11 +225,11 @@ def test_a_study_runs_and_a_mistyped_key_is_refused_with_the_nearest(command, tm
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_each_config_runs_on_the_example_data(name, command, tmp_path):
-    assert command("run", ROOT / "configs" / f"{name}.toml", "--out", tmp_path)[0] == 0
-    assert "forecasts best by" in (tmp_path / "report.html").read_text()
+    assert command("run", name, "--out", tmp_path)[0] == 0
+    assert "forecasts best by" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_config_takes_the_users_file(command):
     status, out, _ = command("run", ROOT / "configs" / "schmitt.toml", "--data", shared_path("dax_daily_1987_1992.csv"))
     assert status == 0
-    assert "1,500 rows from 1987-01-05" in out
+    assert "1,500 days from 1987-01-05" in out

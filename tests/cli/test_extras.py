@@ -49,19 +49,22 @@ def test_a_backtest_and_a_study_agree(file, tmp_path, capsys):
     (tmp_path / "study.toml").write_text(
         'loss = "fz"\ndata = {file = "data.csv", input = "returns", columns = ["return"], realized = "rv"}\n'
         'models = {log-har = "log-har", garch = "garch"}\ninputs.garch.x = ["fear"]\nfit = {scenarios = 3}\n'
-        'backtest = [{window = 300, refit_every = 50, levels = [0.05], shocks = "empirical"}]'
+        'backtest = [{window = 300, refit_every = 50, levels = [0.05], shocks = "empirical"}]',
+        "utf-8",
     )
     assert run("run", tmp_path / "study.toml", "--out", tmp_path / "study") == 0
     by_flags = tv.load(tmp_path / "flags")
     pd.testing.assert_frame_equal(tv.load(tmp_path / "study")["backtest"].forecasts, by_flags.forecasts)
     assert "fear" in by_flags.fits
-    assert "by FZ_0.05" in (tmp_path / "study/report.html").read_text()
+    assert "by FZ_0.05" in (tmp_path / "study/report.html").read_text("utf-8")
     assert (tmp_path / "study/tables/fit-garch-scenarios.csv").exists()
 
 
 def test_a_study_runs_the_realized_models_only_where_it_can(file, tmp_path, capsys):
-    text = (ROOT / "configs/satoyoshi.toml").read_text().replace("window = 4000", "window = 390")
-    (tmp_path / "short.toml").write_text("\n".join(line for line in text.splitlines() if "order=mean" not in line))
+    text = (ROOT / "configs/satoyoshi.toml").read_text("utf-8").replace("window = 4000", "window = 390")
+    (tmp_path / "short.toml").write_text(
+        "\n".join(line for line in text.splitlines() if "order=mean" not in line), "utf-8"
+    )
     assert run("run", tmp_path / "short.toml", "--data", file, "--input", "returns") == 0
     assert "log-har" in capsys.readouterr().out
     assert run("run", tmp_path / "short.toml", "--from", "2021-06-01") == 0

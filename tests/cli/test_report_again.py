@@ -38,9 +38,9 @@ def test_a_backtests_report_keeps_its_proxy_loss_and_added_forecasts(prices, tmp
     assert_is_written_again_unchanged(out)
 
     # A folder from a release that kept no record of the flags.
-    manifest = json.loads((out / "manifest.json").read_text())
+    manifest = json.loads((out / "manifest.json").read_text("utf-8"))
     del manifest["report"]
-    (out / "manifest.json").write_text(json.dumps(manifest))
+    (out / "manifest.json").write_text(json.dumps(manifest), "utf-8")
     before = (out / "report.html").read_text("utf-8")
     assert run("report", out) == 0
     assert "report-earlier.html" in capsys.readouterr().err
@@ -49,7 +49,7 @@ def test_a_backtests_report_keeps_its_proxy_loss_and_added_forecasts(prices, tmp
 
 @pytest.mark.slow
 def test_a_portfolios_report_keeps_its_weights_level_and_horizon(prices, tmp_path):
-    (tmp_path / "weights.csv").write_text("asset,mine\nKO,0.95\nAMD,0.05\n")
+    (tmp_path / "weights.csv").write_text("asset,mine\nKO,0.95\nAMD,0.05\n", "utf-8")
     flags = ["--weights", tmp_path / "weights.csv", "--level", 0.05, "--horizon", 10, "--shocks", "empirical"]
     assert run("fit", prices, "-m", "ccc", *flags, "--out", tmp_path / "out") == 0
     risk = pd.read_csv(tmp_path / "out/tables/fit-ccc-forecasts.csv")["var_0.05"]

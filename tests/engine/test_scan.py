@@ -165,7 +165,7 @@ def test_a_step_that_closes_over_a_changing_number_keeps_a_bounded_store(tmp_pat
     monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
     for name, value in {"_loaded": {}, "_MOST_LOADED": 2, "_MOST_VARIANTS": 3, "_MOST_FILES": 5}.items():
         monkeypatch.setattr(jit, name, value)
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "notes.txt").write_text("mine", "utf-8")
     x, y = randn(3), randn(40, 2)
     model, params = tv.Constant(mean="zero"), torch.full((2, 1), 0.9, dtype=torch.float64)
     before = model.loglik(params, y)
@@ -176,7 +176,7 @@ def test_a_step_that_closes_over_a_changing_number_keeps_a_bounded_store(tmp_pat
     for function in (torch.exp, torch.abs, torch.neg, torch.square):
         apply(function, x)
     assert len(list(tmp_path.iterdir())) == 6
-    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert (tmp_path / "notes.txt").read_text("utf-8") == "mine"
     # A kernel in use outlives its place in the store.
     gc.collect()
     close(model.loglik(params, y), before)

@@ -78,8 +78,8 @@ def test_damage_other_results_and_later_formats_are_refused(tmp_path):
     (tmp_path / "params.parquet").write_bytes(b"PAR1")
     with pytest.raises(ValueError, match=r"params\.parquet is missing, or has changed"):
         tv.load(tmp_path)
-    manifest = json.loads((tmp_path / "manifest.json").read_text())
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+    manifest = json.loads((tmp_path / "manifest.json").read_text("utf-8"))
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format": 2}), "utf-8")
     with pytest.raises(ValueError, match="format 2"):
         tv.load(tmp_path)
 

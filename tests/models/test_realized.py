@@ -102,7 +102,7 @@ def test_updates_and_backtests_agree_and_see_no_later_realized_variance(pair, mo
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda rv: None, "needs each row's realized variance"),
+        (lambda rv: None, "needs each date's realized variance"),
         (lambda rv: rv.drop(rv.index[7]), "missing for a at 2020-01-10"),
         (lambda rv: rv.assign(b=rv["b"].mask(rv.index == "2020-01-10", 0.0)), "not positive for b at 2020-01-10"),
         (lambda rv: rv.shift(900, "B"), "none of the data's dates"),

@@ -68,7 +68,7 @@ def test_clear_monthly_regimes_overrule_the_prior():
 def test_maximum_likelihood_points_to_the_prior_when_a_regime_only_fits_outliers():
     series = simulated("constant", 800)[0]
     series.iloc[20::40] *= 7
-    with pytest.warns(tv.EstimationWarning, match="under two rows.*regularize=True"):
+    with pytest.warns(tv.EstimationWarning, match="under two observations.*regularize=True"):
         assert tv.MarkovSwitching().fit(series).durations.min(axis=None) < 2
     with pytest.warns(tv.EstimationWarning, match="in 2 of 2 fits.*regularize=True"):
         tv.backtest(tv.MarkovSwitching(), series, 798)

@@ -127,7 +127,8 @@ def test_the_command_line_and_a_study_take_positions_a_fallback_and_minimum_vari
     assert main(list(map(str, [*common, "--weights", "min_variance"]))) == 0
     (tmp_path / "study.toml").write_text(
         '[data]\nfile = "prices.csv"\npositions = "book.csv"\nunits = "money"\n[models]\ndcc = "dcc-t"\n'
-        '[[backtest]]\nwindow = 300\nrefit_every = 10\non_failure = "ewma"\n'
+        '[[backtest]]\nwindow = 300\nrefit_every = 10\non_failure = "ewma"\n',
+        "utf-8",
     )
     capsys.readouterr()
     assert main(["run", str(tmp_path / "study.toml")]) == 0

@@ -166,7 +166,7 @@ def test_runs_at_once_take_turns(prices, tmp_path):
 
 
 def test_a_folder_with_other_things_and_a_damaged_ledger_are_refused(prices, tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "notes.txt").write_text("mine", "utf-8")
     with pytest.raises(FileExistsError, match=r"notes\.txt"):
         tv.risk(prices, BOOK, state=tmp_path, **QUICK)
     tv.risk(prices, BOOK, state=tmp_path / "desk", **QUICK)

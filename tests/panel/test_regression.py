@@ -145,7 +145,7 @@ def test_a_realized_variance_may_have_gaps_and_zeros_and_is_then_needed(few, tmp
     realized.iloc[-50:, 0] = realized.iloc[:, 1] = np.nan
     MODEL.fit(few.iloc[:-5], realized=realized).save(tmp_path)
     fit = tv.load(tmp_path)
-    with pytest.raises(ValueError, match="needs each row's realized variance"):
+    with pytest.raises(ValueError, match="needs each date's realized variance"):
         fit.update(few)
     ratio = fit.update(few, realized=realized).forecast()["variance"] / MODEL.fit(few).forecast()["variance"]
     assert ratio.between(0.6, 1.6).all()

@@ -44,7 +44,7 @@ def test_ragged_assets_are_never_left_out_in_silence():
     with pytest.warns(tv.DataWarning) as said:
         result = tv.backtest({"dcc": tv.DCC(), "ewma": tv.EWMA()}, data, 300, 3, None, weights=weights)
     text = " ".join(str(warning.message) for warning in said)
-    assert all(part in text for part in ("count as 0", "young has no return on 60 rows", "for want of s3"))
+    assert all(part in text for part in ("count as 0", "young has no return on 60 dates", "for want of s3"))
     assert result.evaluate()[["count", "dropped"]].loc["dcc"].to_numpy().tolist() == [[33, 0], [13, 0], [30, 0]]
     assert result.failures().empty
 
@@ -111,19 +111,19 @@ def test_the_command_line_takes_margins_and_weights(tmp_path, capsys):
     assert main(["fit", *given, "-m", "dcc-t:margins=gjr,margins.mean=zero", "--out", str(tmp_path / "fit")]) == 0
     wanted = tv.DCC(tv.GJR(mean="zero"), "t").fit(data).forecast(1, [0.05], weights=WEIGHTS)
     close(pd.read_csv(next((tmp_path / "fit/tables").glob("*forecasts.csv")))[NUMBERS], wanted[NUMBERS], 1e-6)
-    assert (
-        f"&#39;hedged&#39; has a 5% value at risk of {wanted['var_0.05'][1]:.3g}"
-        in (tmp_path / "fit/report.html").read_text()
-    )
+    assert f"&#39;hedged&#39; has a 5% value at risk of {wanted['var_0.05'][1]:.3g}" in (
+        tmp_path / "fit/report.html"
+    ).read_text("utf-8")
     capsys.readouterr()
     assert main(["backtest", *given, "-m", "ccc", "-m", "ewma", "--window", "300", "--refit-every", "0"]) == 0
     assert "Compared on the 60 forecasts" in capsys.readouterr().out
     (tmp_path / "study.toml").write_text(
         'data = {file = "data.csv", input = "returns", weights = "weights.csv"}\n'
-        'models = {ccc = "ccc", sum = "ewma"}\nfit = {}'
+        'models = {ccc = "ccc", sum = "ewma"}\nfit = {}',
+        "utf-8",
     )
     assert main(["run", str(tmp_path / "study.toml")]) == 0
     assert capsys.readouterr().out.count("hedged") == 2
-    (tmp_path / "weights.csv").write_text("s0,0.5\nIBM,0.5")
+    (tmp_path / "weights.csv").write_text("s0,0.5\nIBM,0.5", "utf-8")
     assert main(["fit", *given, "-m", "dcc"]) == 2
     assert "weights name IBM, which the data lack" in capsys.readouterr().err

@@ -89,9 +89,9 @@ def test_the_command_line_fails_for_a_portfolio_without_a_forecast_and_warns_of_
     prices = tv.datasets.load("stocks").loc["2015":"2016", ["AMD", "XOM", "KO"]]
     prices.assign(KO=prices["KO"].iloc[-4:]).to_csv(tmp_path / "prices.csv")
     common = [str(tmp_path / "prices.csv"), "-m", "dcc", "--weights", str(tmp_path / "book.csv")]
-    (tmp_path / "book.csv").write_text("AMD,0.9\nKO,0.1")
+    (tmp_path / "book.csv").write_text("AMD,0.9\nKO,0.1", "utf-8")
     assert main(["fit", *common]) == 1
     assert "error: dcc has no forecast for portfolio" in capsys.readouterr().err
-    (tmp_path / "book.csv").write_text("AMD,-1")
+    (tmp_path / "book.csv").write_text("AMD,-1", "utf-8")
     assert main(["backtest", *common, "--window", "250", "--refit-every", "0"]) == 0
     assert "-42.1% for portfolio at 2016-04-22, when it really made -52.3%" in capsys.readouterr().err

@@ -71,8 +71,8 @@ def test_estimated_correlation_dynamics_move_a_books_risk_only_slightly():
 def test_series_that_never_share_a_row_get_a_warning_in_a_fit_and_in_a_backtest():
     returns = tv.log_returns(tv.datasets.load("stocks").iloc[-301:][["KO", "PEP"]])
     apart = pd.concat([returns["KO"], returns["PEP"].shift(freq="5h")], axis=1, sort=True)
-    with pytest.warns(tv.EstimationWarning, match="share only 0 rows.*index both by date"):
+    with pytest.warns(tv.EstimationWarning, match="share only 0 dates.*index both by date"):
         tv.CCC().fit(apart)
     with pytest.warns(tv.DataWarning) as said:
         tv.backtest(tv.CCC(), apart, 500, refit_every=None)
-    assert any("share only 0 rows" in str(warning.message) for warning in said)
+    assert any("share only 0 dates" in str(warning.message) for warning in said)

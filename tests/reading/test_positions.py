@@ -62,7 +62,7 @@ def test_an_export_loses_its_titles_totals_and_notes_and_keeps_its_cash(read, pr
 
 
 def test_the_same_export_gives_weights(tmp_path):
-    (tmp_path / "book.csv").write_text(EXPORT)
+    (tmp_path / "book.csv").write_text(EXPORT, "utf-8")
     weights = read_weights(tmp_path / "book.csv", PRICES.columns, Request())
     assert weights.to_dict() == {"% of Account": {"KO": 1.5, "BRK-B": -0.75}}
 
@@ -75,7 +75,7 @@ def test_the_same_export_gives_weights(tmp_path):
     ],
 )
 def test_weights_in_other_units_are_converted_with_a_warning(tmp_path, content, warning):
-    (tmp_path / "book.csv").write_text(content)
+    (tmp_path / "book.csv").write_text(content, "utf-8")
     with pytest.warns(tv.DataWarning, match=warning):
         assert read_weights(tmp_path / "book.csv", PRICES.columns, Request()).iloc[:, 0].tolist() == [0.6, 0.4]
 

@@ -36,7 +36,7 @@ def test_weights_are_read_as_people_write_them(content, tmp_path):
     ],
 )
 def test_a_bad_file_of_weights_is_explained(content, message, tmp_path):
-    (tmp_path / "w.csv").write_text(content)
+    (tmp_path / "w.csv").write_text(content, "utf-8")
     with pytest.raises(ValueError, match=f"w.csv: .*{message}"):
         read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())
 
@@ -57,7 +57,7 @@ def test_a_bad_file_of_weights_is_explained(content, message, tmp_path):
     ],
 )
 def test_a_heading_in_percent_scales_its_column(heading, scale, tmp_path):
-    (tmp_path / "w.csv").write_text(f"asset,{heading},dollars\nAAPL,25,250\nKO,75,750")
+    (tmp_path / "w.csv").write_text(f"asset,{heading},dollars\nAAPL,25,250\nKO,75,750", "utf-8")
     table = read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())
     assert table.to_numpy().tolist() == [[0.25 * scale, 250], [0.75 * scale, 750]]
 
@@ -73,11 +73,11 @@ def test_a_heading_in_percent_scales_its_column(heading, scale, tmp_path):
     ],
 )
 def test_a_heading_in_basis_points_scales_its_column(heading, weight, tmp_path):
-    (tmp_path / "w.csv").write_text(f"asset,{heading}\nAAPL,2500")
+    (tmp_path / "w.csv").write_text(f"asset,{heading}\nAAPL,2500", "utf-8")
     assert read_weights(tmp_path / "w.csv", ["AAPL"], Request())[heading].tolist() == [weight]
 
 
 def test_fractions_under_a_heading_in_percent_are_kept_with_a_warning(tmp_path):
-    (tmp_path / "w.csv").write_text("asset,Weight %\nAAPL,0.25\nKO,0.75")
+    (tmp_path / "w.csv").write_text("asset,Weight %\nAAPL,0.25\nKO,0.75", "utf-8")
     with pytest.warns(tv.DataWarning, match="read as fractions"):
         assert read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())["Weight %"].tolist() == [0.25, 0.75]

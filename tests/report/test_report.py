@@ -32,7 +32,7 @@ def test_every_figure_draws_and_the_page_needs_nothing_else(build, tmp_path):
     pyplot.close("all")
     with pytest.raises(ValueError, match="kind must be one of"):
         result.plot("pie")
-    html = result.report(tmp_path / "page.html").read_text()
+    html = result.report(tmp_path / "page.html").read_text("utf-8")
     assert html.index('class="findings"') < html.index("<table")
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', html))
 
@@ -57,7 +57,7 @@ def test_series_names_stay_text(tmp_path):
         )
         == 0
     )
-    html = (tmp_path / "out" / "report.html").read_text()
+    html = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert html.count("<script") == 1
     assert "&lt;script&gt;" in html
     for table in (tmp_path / "out" / "tables").iterdir():
@@ -73,18 +73,18 @@ def test_a_report_on_500_series_stays_small_and_says_what_failed(tmp_path):
     for result in (tv.backtest(models, data, 300, step=2, levels=[0.01]), tv.GARCH().fit(data), tv.CCC().fit(data)):
         page = result.report(tmp_path / "page.html")
         assert page.stat().st_size < 5e6
-        assert re.search(r'class="warnings">.*7.{1,40}too_short', page.read_text())
-        assert "rows are not shown" not in page.read_text()
+        assert re.search(r'class="warnings">.*7.{1,40}too_short', page.read_text("utf-8"))
+        assert "rows are not shown" not in page.read_text("utf-8")
 
 
 def drawn(page):
-    return list(dict.fromkeys(re.findall(r"<figcaption>(s\d+)\.", page.read_text())))
+    return list(dict.fromkeys(re.findall(r"<figcaption>(s\d+)\.", page.read_text("utf-8"))))
 
 
 def test_troubled_series_are_drawn_first_unless_others_are_chosen(tmp_path):
     data, page = plain.panel(330, 13).copy(), tmp_path / "page.html"
     data["s9"] = 1.0
-    data.iloc[320, 7] = -9.0
+    data.iloc[320, 7] = -20.0
     data.iloc[300:, 5] -= 4
     fit = tv.Constant().fit(data)
     assert drawn(fit.report(page))[:2] == ["s9", "s7"]
@@ -92,11 +92,11 @@ def test_troubled_series_are_drawn_first_unless_others_are_chosen(tmp_path):
     with pytest.raises(ValueError, match="no series 'IBM'"):
         fit.report(page, series="IBM")
     assert drawn(tv.backtest(tv.Constant(), data, 300, refit_every=None, levels=[0.01]).report(page))[0] == "s5"
-    assert re.search(r"(?s)Worth a look.*?<th>s9</th>.*?do not vary.*?<th>s5</th>.*?red light", page.read_text())
+    assert re.search(r"(?s)Worth a look.*?<th>s5</th>.*?red light.*?<th>s9</th>.*?do not vary", page.read_text("utf-8"))
 
 
 def test_the_largest_tables_share_what_the_others_leave(tmp_path, monkeypatch):
     monkeypatch.setattr("torchvol.report.content._MOST_CELLS", 400)
-    html = tv.Constant().fit(plain.panel(330, 13)).report(tmp_path / "page.html", series="s0").read_text()
-    assert 350 < len(re.findall("<td|<th>s", html)) <= 400
+    html = tv.Constant().fit(plain.panel(330, 13)).report(tmp_path / "page.html", series="s0").read_text("utf-8")
+    assert 350 < len(re.findall(r"<td|<th>s\d", html)) <= 400
     assert "rows are not shown" in html

@@ -41,7 +41,7 @@ def test_a_copy_of_a_model_scores_as_that_model_everywhere(plain, tmp_path):
     with pytest.raises((ValueError, OSError)):
         both.save(tmp_path / "plain")
     both.report(tmp_path / "report.html")
-    assert "forecasts of mine were made elsewhere" in (tmp_path / "report.html").read_text()
+    assert "forecasts of mine were made elsewhere" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_loss_is_that_of_a_plain_formula(plain, returns):
@@ -65,7 +65,7 @@ def test_a_part_of_the_period_and_of_the_horizons_is_said(plain, returns):
         (lambda v: v / 1e4, r"other units .* KO \("),
         (lambda v: v * 252, "other units"),
         (lambda v: v.shift(-1), "seems to have seen it"),
-        (lambda v: pd.concat([v, v.iloc[:3].shift(400, freq="D")]), "3 rows, from 2023-.* not among the backtest's"),
+        (lambda v: pd.concat([v, v.iloc[:3].shift(400, freq="D")]), "3 dates, from 2023-.* not among the backtest's"),
         (lambda v: v.assign(PEP=1.0), "series that the backtest lacks, which were left out: PEP"),
     ],
 )
@@ -97,10 +97,11 @@ def test_the_command_line_takes_forecasts(plain, returns, tmp_path, monkeypatch,
     assert main([*command, "--forecasts", "network=mine.csv", "--out", "out"]) == 0
     assert "network" in capsys.readouterr().out
     assert main(["report", "out", "--forecasts", "later=mine.csv"]) == 0
-    assert "later" in (tmp_path / "out" / "report.html").read_text().partition("one-step forecasts of")[2][:10]
+    assert "later" in (tmp_path / "out" / "report.html").read_text("utf-8").partition("The forecasts of")[2][:10]
     (tmp_path / "study.toml").write_text(
         '[data]\nfile = "returns.csv"\ninput = "returns"\n[models]\newma = "ewma"\n[[backtest]]\nwindow = 300\n'
-        '[forecasts]\nlisted = "mine.csv"\n'
+        '[forecasts]\nlisted = "mine.csv"\n',
+        "utf-8",
     )
     assert main(["run", "study.toml"]) == 0
     assert "listed" in capsys.readouterr().out

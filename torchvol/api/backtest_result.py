@@ -18,6 +18,7 @@ from torchvol.api.restoring import restored_backtest_model
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
 from torchvol.backtesting.schedule import Schedule
+from torchvol.backtesting.tables import period_of_windows
 from torchvol.base.model import AnyModel
 from torchvol.base.registry import CLASSES
 from torchvol.base.result import Result
@@ -426,6 +427,10 @@ class Backtest(Result):
         """For some rows of `fits` of the model with this name, if its class can tell them from the parameters."""
         record = next(record for record in self._identity["models"] if record["name"] == name)
         return CLASSES[record["class"]]._stationary_variances(fits) if record["class"] in CLASSES else None
+
+    @property
+    def _period(self) -> str:
+        return period_of_windows(self.fits, self.options["window"])
 
     @property
     def _has_estimates(self) -> bool:

@@ -80,7 +80,7 @@ class BacktestRun:
 
         self.data = BacktestData.of(self.models, data, given, schedule.window)
         if forecast_options.horizon > 1 and (driven := [name for name, tables in given.inputs.items() if tables]):
-            raise ValueError(f"the regressors of {driven[0]} are known one row ahead, so inputs needs horizon=1")
+            raise ValueError(f"the regressors of {driven[0]} are known only one step ahead, so inputs needs horizon=1")
         _check_window(schedule.window, self.data.by_model, forecast_options)
         for name, estimates in self.given.items():
             its = self.data.by_model[name]

@@ -41,7 +41,7 @@ def _compare_portfolios(fits: Mapping[str, Any]) -> pd.DataFrame:
     margins = {name: fit.margins for name, fit in fits.items()}
     _check_same_data(margins)
     if len({tuple(fit.converged) for fit in margins.values()}) > 1 or not _have_same_rows(margins):
-        warn("these portfolio fits leave out different assets or rows, which tilts the comparison", EstimationWarning)
+        warn("these portfolio fits leave out different assets or dates, which tilts the comparison", EstimationWarning)
     index = pd.MultiIndex.from_product([list(fits), ["all"]], names=["model", "series"])
     table = pd.DataFrame(map(portfolio_statistics, fits.values()), index)
     ranks = table[["aic", "bic"]][[fit.converged for fit in fits.values()]].rank()
@@ -196,7 +196,7 @@ def likelihood_ratio(
     if not bootstrap or why:
         return table
     if any(not torch.equal(fit._fitted.fitted_lengths, fit._panel.lengths) for fit in fits.values()):
-        raise ValueError("a bootstrap needs fits to all their rows, and one of these was updated; fit it again")
+        raise ValueError("a bootstrap needs fits to all their data, and one of these was updated; fit it again")
     found = ratio_test(
         restricted._fitted, full._fitted, restricted._simulated_like, statistic, bootstrap, seed, progress
     )

@@ -58,7 +58,7 @@ class GivenEstimates:
         seen, origin = map(in_time, comparable(last_seen[columns], first_origin))
         if len(late := np.flatnonzero(seen > origin)):
             raise ValueError(
-                f"{name} was estimated on rows to {label(seen[late[0]])}, after the first origin at "
+                f"{name} was estimated on data to {label(seen[late[0]])}, after the first origin at "
                 f"{label(origin[late[0]])}, so its forecasts would see the future; use a longer window"
             )
 

@@ -6,6 +6,8 @@ import pandas as pd
 from torchvol.backtesting.job import Arrays, Job
 from torchvol.backtesting.schedule import ragged_range
 from torchvol.backtesting.setup import ModelData
+from torchvol.data import as_dates
+from torchvol.data.periods import STEP, period_of_spacing
 from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 
@@ -106,3 +108,12 @@ def _repeated(name: str, count: int) -> pd.Index:
 
 def _last_seen(yields: np.ndarray) -> np.ndarray:
     return pd.DataFrame(yields.reshape(len(yields), -1)).ffill().to_numpy().reshape(yields.shape)
+
+
+def period_of_windows(fits: pd.DataFrame, window: int) -> str:
+    """What a row is called, from the length in time of each series' first window. Origins may lie many rows apart."""
+    first = fits.dropna(subset=["start", "origin"]).drop_duplicates("series")
+    starts, origins = (as_dates(pd.Index(first[name])) for name in ("start", "origin"))
+    if starts is None or origins is None or first.empty:
+        return STEP
+    return period_of_spacing((origins - starts).median() / max(1, window - 1))

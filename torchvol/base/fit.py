@@ -17,6 +17,7 @@ from torchvol.base.summary import Summary, summarize_fit
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import SeriesRecursion, Values
 from torchvol.data import Data, admit_more, label
+from torchvol.data.periods import period_of
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.bootstrap import refitted, simulated_like
@@ -518,6 +519,10 @@ class Fit(Result):
         return FitView(self)
 
     @property
+    def _period(self) -> str:
+        return period_of(self._panel.index)
+
+    @property
     def _has_estimates(self) -> bool:
         return bool(self.converged.any())
 
@@ -543,4 +548,4 @@ class Fit(Result):
         notes += [f"{name} was set by variance targeting" for name in self._dynamics.space.derived]
         if not self._fitted.estimated:
             notes.append("the parameters were given, not estimated")
-        return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes)
+        return summarize_fit(repr(self.model), self.params, errors, statistics, kind, notes, self._period)

@@ -33,6 +33,11 @@ class Result(ABC):
         """Whether anything at all could be estimated."""
 
     @property
+    @abstractmethod
+    def _period(self) -> str:
+        """What one row of its data is called, such as "day"."""
+
+    @property
     def _name(self) -> str:
         return type(getattr(self, "model", self)).__name__
 

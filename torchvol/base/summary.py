@@ -37,7 +37,13 @@ class Summary(str):
 
 
 def summarize_fit(
-    title: str, params: pd.DataFrame, errors: pd.DataFrame, statistics: pd.DataFrame, kind: str, notes: list[str]
+    title: str,
+    params: pd.DataFrame,
+    errors: pd.DataFrame,
+    statistics: pd.DataFrame,
+    kind: str,
+    notes: list[str],
+    period: str,
 ) -> Summary:
     """One series gets a row for each parameter; several get a row each."""
     notes = [f"Note: {note}." for note in notes]
@@ -55,5 +61,7 @@ def summarize_fit(
     memory = [
         f"{name} {value:.4g}".replace("nan", "-") for name, value in zip(names, statistics.iloc[0, 5:], strict=True)
     ]
+    if np.isfinite(statistics["half_life"].iloc[0]):
+        memory[1] += f" {period}s"
     heading = f"{title} on {label(params.index[0])}"
     return Summary.of(heading, facts, "", table if len(table) else "no parameters", "", "   ".join(memory), *notes)

@@ -1,7 +1,5 @@
 """The `torchvol` command. PyTorch is imported only once a command has work to do."""
 
-import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +8,7 @@ from typing import Any
 import typer
 
 from torchvol.cli.commands import app
+from torchvol.cli.streams import guarded_streams
 from torchvol.cli.wording import for_the_command_line
 
 BAD_CALL = 2
@@ -25,20 +24,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             _say("warning", message, typed)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A series name must not stop the run on a terminal that can't show it.
-        sys.stdout.reconfigure(errors="backslashreplace")
     typed = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     with warnings.catch_warnings():
         warnings.showwarning = show_once
         try:
-            return int(app(typed, prog_name="torchvol", standalone_mode=False) or 0)
+            with guarded_streams():
+                return int(app(typed, prog_name="torchvol", standalone_mode=False) or 0)
         except (KeyboardInterrupt, typer.Abort):
             return INTERRUPTED
-        except BrokenPipeError:
-            # The reader has left, as `head` does. Nothing more may be flushed to it.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
         except (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError) as error:
             _say("error", str(error) or type(error).__name__, typed)
         except Exception as error:
@@ -50,4 +43,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object, typed: Sequence[str]) -> None:
-    print(f"{kind}: {' '.join(for_the_command_line(message, typed).split())}", file=sys.stderr)
+    with guarded_streams():
+        print(f"{kind}: {' '.join(for_the_command_line(message, typed).split())}", file=sys.stderr)

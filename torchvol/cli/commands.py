@@ -4,22 +4,44 @@ import gc
 import importlib
 import time
 from collections.abc import Callable
-from inspect import Signature, signature
+from inspect import Signature, cleandoc, signature
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
+from torchvol.cli.help import GroupedCommand, with_example
+from torchvol.cli.shipped_studies import shipped_studies
 from torchvol.version import __version__
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 110},
+)
 
 _SOURCE = "[MODEL=]FILE|COLUMN"
-Files = Annotated[list[str], Argument(metavar="FILE...", help="Files, folders, or example:stocks|rates|yields.")]
-Models = Annotated[list[str], Option("--model", "-m", help="Such as garch-t or gjr:p=2. Repeat for more.")]
-Levels = Annotated[list[float] | None, Option("--level", help="A probability for VaR and shortfall. Repeatable.")]
+Files = Annotated[
+    list[str],
+    Argument(metavar="FILE...", help="Files, folders, patterns such as *.csv, or example:stocks|rates|yields."),
+]
+Models = Annotated[
+    list[str],
+    Option(
+        "--model", "-m", metavar="NAME", help="Such as garch-t or gjr:p=2; `torchvol models` lists them. Repeatable."
+    ),
+]
+Levels = Annotated[
+    list[float] | None,
+    Option(
+        "--level",
+        metavar="PROBABILITY",
+        help="Of the value at risk and shortfall: 0.01 for the 99% figures. Repeatable.",
+    ),
+]
 Starts = Annotated[int | None, Option(help="Starts to try for each fit.")]
-Horizon = Annotated[int | None, Option(help="Also forecast this many steps.")]
+Horizon = Annotated[int | None, Option(help="Also forecast this many days ahead, for daily data.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
 Proxy = Annotated[
     str | None,
@@ -38,14 +60,14 @@ Weights = Annotated[
 Positions = Annotated[str | None, Option(metavar="FILE", help="Holdings, perhaps by date, to judge in money.")]
 Units = Annotated[str | None, Option(help="What the file of positions holds: money, shares or weights.")]
 Value = Annotated[float | None, Option(help="The book's worth, for positions that are weights.")]
-Series = Annotated[list[str] | None, Option(help="A series to draw in the report. Repeatable.")]
+Series = Annotated[list[str] | None, Option(metavar="NAME", help="A series to draw in the report. Repeatable.")]
 Shocks = Annotated[str, Option(help="model, or empirical to draw the standardized residuals.")]
 Forecasts = Annotated[
     list[str] | None, Option(metavar="NAME=FILE", help="Your own variances, by target date. Repeatable.")
 ]
-ForecastsHorizon = Annotated[int | None, Option(help="Those are totals over this many rows, dated by the last.")]
+ForecastsHorizon = Annotated[int | None, Option(help="Those are totals over this many days, dated by the last.")]
 Total = Annotated[bool, Option("--total", help="Forecast sums from the origin to each horizon.")]
-Annualize = Annotated[float | None, Option(help="Rows in a year, such as 252, to add the annual volatility.")]
+Annualize = Annotated[float | None, Option(help="Observations in a year, such as 252, to add the annual volatility.")]
 
 
 def _running(
@@ -68,7 +90,7 @@ def _regressors(
     x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the mean. Repeatable.")] = None,
     variance_x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the variance.")] = None,
     transition_x: Annotated[list[str] | None, Option(metavar=_SOURCE, help="Regressors in the transitions.")] = None,
-    lag: Annotated[int, Option(help="Rows to lag them by; 0 if they are known in advance.")] = 1,
+    lag: Annotated[int, Option(help="Days to lag them by; 0 if they are known in advance.")] = 1,
 ) -> None:
     """Flags of the commands that take regressors."""
 
@@ -77,9 +99,11 @@ def _reading(
     kind: Annotated[
         str | None, Option("--input", help="prices, returns, rates or yields. Default: what suits.")
     ] = None,
-    column: Annotated[list[str] | None, Option(help="A column to read, by name or position. Repeatable.")] = None,
-    first: Annotated[str | None, Option("--from", help="The first date to use.")] = None,
-    last: Annotated[str | None, Option("--to", help="The last date to use.")] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A column to read, by name or position. Repeatable.")
+    ] = None,
+    first: Annotated[str | None, Option("--from", metavar="DATE", help="The first date to use.")] = None,
+    last: Annotated[str | None, Option("--to", metavar="DATE", help="The last date to use.")] = None,
     date_column: Annotated[str | None, Option(help="The column with the dates.")] = None,
     dayfirst: Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark: . or ,")] = None,
@@ -103,7 +127,10 @@ def _command(module: str, *groups: Callable[..., None]) -> Callable[[Callable[..
         flags = [flag for group in (own, *groups) for flag in signature(group).parameters.values()]
         run.__signature__ = Signature(flags)  # type: ignore[attr-defined]
         run.__annotations__ = {flag.name: flag.annotation for flag in flags}
-        app.command(own.__name__, help=own.__doc__)(run)
+        described = cleandoc(own.__doc__ or "")
+        app.command(
+            own.__name__, cls=GroupedCommand, help=with_example(described), short_help=described.splitlines()[0]
+        )(run)
 
     return add
 
@@ -130,7 +157,14 @@ def _print_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Fit and backtest volatility and interest-rate models for many series at once."""
+    """Fit and backtest volatility and interest-rate models for many series at once.
+
+    \b
+    Example:
+      torchvol fit example:stocks --column KO -m gjr-t --horizon 5
+
+    `torchvol COMMAND --help` gives a command's flags, and an example of it.
+    """
 
 
 @_command("work", _running, _regressors, _spreading, _reading)
@@ -156,17 +190,23 @@ def fit(
     intervals: Annotated[int, Option(help="Draws for bootstrap intervals on the parameters.")] = 0,
     seed: Seed = 0,
 ) -> None:
-    """Estimate each model on every series."""
+    """Estimate each model on every series.
+
+    Prices become percent log returns.
+
+    Example:
+      torchvol fit example:stocks --column KO --column JPM --from 2018 -m gjr-t --horizon 5 --level 0.01
+    """
 
 
 @_command("work", _running, _regressors, _spreading, _reading)
 def backtest(
     files: Files,
     models: Models,
-    window: Annotated[int, Option(help="Observations in each estimation window.")],
-    step: Annotated[int, Option(help="Observations between origins.")] = 1,
+    window: Annotated[int, Option(help="Days in each estimation window, for daily data.")],
+    step: Annotated[int, Option(help="Days between origins, the dates that forecasts start from.")] = 1,
     refit_every: Annotated[int, Option(help="Origins between estimations; 0 to estimate once.")] = 1,
-    horizon: Annotated[int, Option(help="Steps to forecast from each origin.")] = 1,
+    horizon: Annotated[int, Option(help="Days to forecast from each origin.")] = 1,
     expanding: Annotated[bool, Option("--expanding", help="Start every window at the first observation.")] = False,
     on_failure: Annotated[str, Option(help="skip, previous for the last good fit, or a model to stand in.")] = "skip",
     weights: Annotated[str | None, Option(metavar="FILE", help="A row for each asset, or min_variance.")] = None,
@@ -184,7 +224,13 @@ def backtest(
     loss: Annotated[str | None, Option(help="qlike, mse, mae, rmse, horizon_rmse, quantile or fz.")] = None,
     starts: Starts = None,
 ) -> None:
-    """Compare the models' out-of-sample forecasts."""
+    """Compare the models' out-of-sample forecasts.
+
+    Prices become percent log returns.
+
+    Example:
+      torchvol backtest example:stocks --from 2017 -m garch-t -m ewma --window 1000 --refit-every 20 --out bt
+    """
 
 
 @_command("work", _running, _reading)
@@ -201,12 +247,16 @@ def sample(
     total: Total = False,
     annualize: Annualize = None,
 ) -> None:
-    """Draw from the posterior of stochastic-volatility models."""
+    """Draw from the posterior of stochastic-volatility models.
+
+    Example:
+      torchvol sample example:stocks --column KO --from 2021 -m sv --draws 400 --burn 500
+    """
 
 
 @_command("work", _running, _spreading, _reading)
 def run(
-    config: Annotated[str, Argument(metavar="CONFIG.toml")],
+    config: Annotated[str, Argument(metavar="STUDY", help=f"A TOML file, or one of {', '.join(shipped_studies())}.")],
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
     weights: Weights = None,
     positions: Positions = None,
@@ -216,7 +266,11 @@ def run(
     forecasts: Forecasts = None,
     forecasts_horizon: ForecastsHorizon = None,
 ) -> None:
-    """Run the study that a TOML file describes."""
+    """Run a paper's study, or one that a TOML file describes.
+
+    Example:
+      torchvol run schmitt --out schmitt
+    """
 
 
 @_command("nightly", _reading)
@@ -226,10 +280,14 @@ def risk(
     state: Annotated[str | None, Option(metavar="DIR", help="Keep a ledger here, and the report.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     model: Annotated[
-        str | None, Option("--model", "-m", help="Default: dcc-t:margins=gjr-t,margins.mean=zero.")
+        str | None, Option("--model", "-m", metavar="NAME", help="Default: dcc-t:margins=gjr-t,margins.mean=zero.")
     ] = None,
-    horizons: Annotated[list[int] | None, Option("--horizon", help="In days. Repeatable. Default: 1 and 10.")] = None,
-    levels: Annotated[list[float] | None, Option("--level", help="Repeatable. Default: 0.01 and 0.025.")] = None,
+    horizons: Annotated[
+        list[int] | None, Option("--horizon", metavar="DAYS", help="Repeatable. Default: 1 and 10.")
+    ] = None,
+    levels: Annotated[
+        list[float] | None, Option("--level", metavar="PROBABILITY", help="Repeatable. Default: 0.01 and 0.025.")
+    ] = None,
     window: Annotated[int, Option(help="Days of returns to fit the model to.")] = 1000,
     units: Units = None,
     value: Value = None,
@@ -242,23 +300,35 @@ def risk(
     seed: Seed = 0,
     device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: cpu.")] = None,
 ) -> None:
-    """Give a book's value at risk and expected shortfall for the coming days, in money."""
+    """Give a book's value at risk and shortfall, in money.
+
+    Example:
+      torchvol risk example:stocks --positions broker.csv --state desk
+    """
 
 
 @_command("data", _reading)
 def inspect(files: Files) -> None:
-    """Show what is understood of a file, before anything is fitted."""
+    """Show what is understood of a file, before anything is fitted.
+
+    Example:
+      torchvol inspect example:stocks
+    """
 
 
 @_command("work")
 def report(
-    folder: Annotated[str, Argument(metavar="DIR")],
+    folder: Annotated[str, Argument(metavar="DIR", help="A folder that --out or --state wrote.")],
     forecasts: Forecasts = None,
     forecasts_horizon: ForecastsHorizon = None,
     series: Series = None,
     weights: Weights = None,
 ) -> None:
-    """Write the report for saved results."""
+    """Write the report for saved results.
+
+    Example:
+      torchvol report bt --series KO
+    """
 
 
 @_command("work")

@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from torchvol.data.vocabulary import word
 from torchvol.data.weights import MIN_VARIANCE, admit_weights
 from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, warn
 from torchvol.reading import inspection, quotes
+from torchvol.reading.containers import paths_matching
 from torchvol.reading.files import fulfil, read
 from torchvol.reading.positions import read_positions
 from torchvol.reading.request import KINDS, Request
@@ -59,12 +59,12 @@ def _example_name(flags: Flags) -> Example | None:
 
 
 class LoadedData(NamedTuple):
-    """`proxy` has realized variances. Data that were prices have become percent log returns."""
+    """`proxy` has realized variances. `kind` is that of the file: prices have become percent log returns."""
 
     data: pd.DataFrame
     proxy: pd.DataFrame | None
     positions: pd.Series | pd.DataFrame | None
-    were_prices: bool
+    kind: str
 
 
 def load_data(flags: Flags, takes: str) -> LoadedData:
@@ -105,7 +105,7 @@ def load_data(flags: Flags, takes: str) -> LoadedData:
     data = log_returns(data) if kind == "prices" else data
     if proxy is not None and not is_range and (takes == "returns" or flags.get("realized_units")):
         proxy = in_squared_units(proxy, data, flags.get("realized_units"), given or flags["proxy_column"])
-    return LoadedData(data, proxy, positions, kind == "prices")
+    return LoadedData(data, proxy, positions, kind)
 
 
 def load_prices(flags: Flags) -> pd.DataFrame:
@@ -154,7 +154,7 @@ def _load_realized(source: str, flags: Flags) -> pd.DataFrame:
     try:
         table = load_beside(source, flags)
     except ValueError as error:
-        if wanted is None or not Path(source).exists():
+        if wanted is None or not paths_matching(source):
             raise ValueError(str(error).replace("`column`", "--realized-column")) from error
         return load_beside(source, flags, column=wanted)
     if wanted is None:
@@ -165,7 +165,7 @@ def _load_realized(source: str, flags: Flags) -> pd.DataFrame:
 def load_regressors(source: str, flags: Flags) -> pd.DataFrame:
     """Every column of numbers, but of a quote only the close."""
     table = load_beside(source, flags)
-    if not Path(source).exists() or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
+    if not paths_matching(source) or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
         return table
     has_range = {"high", "low"} <= set(map(word, table.columns))
     if not has_range and not quotes.closing_candidates(table.to_numpy()[-_ROWS_OF_A_QUOTE:]):
@@ -183,7 +183,7 @@ def load_regressors(source: str, flags: Flags) -> pd.DataFrame:
 def load_beside(source: str, flags: Flags, **asked: Any) -> pd.DataFrame:
     """A file of its own, or else a column of the data's file."""
     options = _options(flags)
-    if Path(source).exists():
+    if paths_matching(source):
         return read(source, **asked, **{name: value for name, value in options.items() if name != "table"})
     if _example_name(flags):
         raise FileNotFoundError(f"there is no file {source}")
@@ -244,7 +244,7 @@ def between(data: pd.DataFrame, first: Any, last: Any, dayfirst: bool | None = N
         given = " and ".join(repr(bound) for bound in (first, last) if bound is not None)
         raise ValueError(f"--from and --to must be labels like {label(data.index[0])}, not {given}") from None
     if kept.empty:
-        raise ValueError(f"no rows lie between {first or 'the start'} and {last or 'the end'}")
+        raise ValueError(f"no data lie between {first or 'the start'} and {last or 'the end'}")
     return kept
 
 

@@ -95,7 +95,7 @@ class ModelInputs:
     def for_forecast(self, name: str, horizon: int) -> dict[str, Any]:
         if name in self.regressors and horizon > self.lag:
             raise ValueError(
-                f"the regressors of {name} are known {self.lag} rows ahead, so horizon={horizon} is too far"
+                f"the regressors of {name} are known up to horizon {self.lag}, so horizon={horizon} is too far"
             )
         known = {key: table.to_numpy()[-self.lag :][:horizon] for key, table in self.regressors.get(name, {}).items()}
         return known | ({"weights": self.weights} if isinstance(self.models[name], PortfolioModel) else {})

@@ -19,7 +19,8 @@ from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.cli.study_tables import ratio_table
 from torchvol.data.labels import chosen_labels
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, list_some, warn
+from torchvol.locks import FileLockedError
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.money.result import Risk
 from torchvol.storage import folders, saved_tables
@@ -92,11 +93,9 @@ class Output:
         else:
             options = options | {"name": next(iter(self.results))}
         report_options.remember(self.folder, options)
-        for title, table in self.tables.items():
-            export(self.folder, title, table)
         # The backtests here have the added forecasts already. Their saved folders don't.
         shown = {key: value for key, value in options.items() if key not in ("name", "added", "added_horizon")}
-        return publish(self.folder, self.results, **shown)
+        return publish(self.folder, self.results, exported=self.tables, **shown)
 
 
 def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame], horizon: int) -> Any:
@@ -152,9 +151,10 @@ def publish(
     periods: Mapping[str, Any] | None = None,
     likelihood_ratios: list[list[str]] | None = None,
     ratios: pd.DataFrame | None = None,
+    exported: Mapping[str, pd.DataFrame] | None = None,
     **shown: Any,
 ) -> Path:
-    """Write the report and its tables, and give the report's path."""
+    """Write the report, its tables and those to be `exported` beside them, and give the report's path."""
     from torchvol.report.content import Context
     from torchvol.report.page import write_report
 
@@ -169,9 +169,9 @@ def publish(
     tables = {table.title: table.frame for table in write_report(views, folder / REPORT, context)}
     for name, view in views.items():
         tables |= {f"Fit {name} {title}": table for title, table in view.exported_tables().items()}
-    for name, table in tables.items():
-        export(folder, name, table)
+    (folder / "tables").mkdir(exist_ok=True)
     _write_latex(folder, results, context)
+    _export(folder / "tables", {**(exported or {}), **tables})
     return folder / REPORT
 
 
@@ -190,6 +190,17 @@ def _write_text(text: str, path: Path) -> None:
     path.write_text(text, "utf-8")
 
 
-def export(folder: Path, name: str, table: pd.DataFrame) -> None:
-    (folder / "tables").mkdir(exist_ok=True)
-    saved_tables.export_csv(table, folder / "tables" / f"{slug(name)}.csv")
+def _export(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    """A table that is open in a spreadsheet does not keep the others from being written."""
+    locked = []
+    for name, table in tables.items():
+        path = folder / f"{slug(name)}.csv"
+        try:
+            saved_tables.export_csv(table, path)
+        except FileLockedError:
+            locked.append(path)
+    if locked:
+        raise FileLockedError(
+            f"another program, such as Excel, has {list_some(locked)} open, and the old table is still there. "
+            "The results, the report and the other tables were written. Close it, and run the command again"
+        )

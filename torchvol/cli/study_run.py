@@ -18,10 +18,11 @@ from torchvol.cli.data import Flags, between, load_data, load_forecasts
 from torchvol.cli.findings import judged
 from torchvol.cli.forecasts import ForecastRequest
 from torchvol.cli.model_inputs import ModelInputs, Sources
-from torchvol.cli.printing import NOTHING_FITTED, exit_status, show, show_backtest
+from torchvol.cli.printing import NOTHING_FITTED, exit_status, say, show, show_backtest, units_note
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.cli.wording import for_the_command_line
 from torchvol.data import admit, label
+from torchvol.data.periods import length_in_words
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
@@ -91,7 +92,7 @@ class StudyRun:
             _request_of(plan, study.seed).check(self._takes, bool(self.flags["out"]))
 
     def _read(self, sources: Sources) -> None:
-        data, self.proxy, self.positions, were_prices = load_data(self.flags, self._takes)
+        data, self.proxy, self.positions, kind = load_data(self.flags, self._takes)
         unfed = [name for name, model in self.models.items() if model._needs.realized and self.proxy is None]
         if self.file and 0 < len(unfed) < len(self.models):
             print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
@@ -99,7 +100,8 @@ class StudyRun:
         sources = {name: its for name, its in sources.items() if name in self.models}
         self.inputs, data = ModelInputs.load(self.flags, self.models, sources, data, self.proxy)
         self.data = data.iloc[-(self.study.select.last_rows or len(data)) :]
-        if were_prices and self.study.backtest and self.inputs.weights is not None:
+        self.units = units_note(self.data, kind, in_money=self.positions is not None)
+        if kind == "prices" and self.study.backtest and self.inputs.weights is not None:
             warn_of_added_log_returns(self.data, self.inputs.weights)
         self.is_min_variance = self.flags.get("weights") == MIN_VARIANCE
         if (self.is_min_variance or self.positions is not None) and not self.study.backtest:
@@ -135,7 +137,7 @@ class StudyRun:
         """Gives the exit status."""
         if self.file:
             span = f"from {label(self.data.index[0])} to {label(self.data.index[-1])}"
-            print(f"{self.study.title}: {self.data.shape[1]} series, {len(self.data):,} rows {span}\n")
+            print(f"{self.study.title}: {self.data.shape[1]} series, {length_in_words(self.data.index)} {span}\n")
         with setup.resources(self.flags) as resources:
             if self.study.fit:
                 self._fit(self.study.fit, resources)
@@ -157,6 +159,11 @@ class StudyRun:
             print(f"Report: {report}")
         return exit_status(self.output.results.values()) or self._status_of_portfolios()
 
+    def _say_units_once(self) -> None:
+        """Ahead of the first result, so that a call that fails before it prints nothing."""
+        if not self.output.results:
+            say(self.units)
+
     def _status_of_portfolios(self) -> int:
         """One bad series among many is no failure of the run. A portfolio whose risk was asked for is."""
         for name, table in self.forecasts.items():
@@ -175,6 +182,7 @@ class StudyRun:
             options = {"start": setup.start_for(model, plan.start), "starts": plan.starts}
             device = setup.chosen_device(self.flags, data.shape[1])
             fit = model.fit(data, **options, device=device, **self.inputs.for_fit(name), **resources)
+            self._say_units_once()
             # A study has many fits, and its table of them takes the place of their summaries.
             if not self.file or isinstance(fit, PortfolioFit):
                 print(for_the_command_line(fit.summary(plan.errors)), end="\n\n")
@@ -218,6 +226,7 @@ class StudyRun:
         request = _request_of(plan, self.study.seed)
         for name in plan.models:
             posterior = self._posterior(plan, name, self.data)
+            self._say_units_once()
             print(for_the_command_line(posterior.summary()), end="\n\n")
             # A study may also have fitted this model.
             title = f"{name} (Gibbs)" if self.file else name
@@ -252,6 +261,7 @@ class StudyRun:
             models |= {name: self._posterior(self.study.sample, name, first_window) for name in plan.sampled}
         result = backtest(models, rows, window, **options, out=out, device=device, **resources)
         self.fitting_ended = time.perf_counter()
+        self._say_units_once()
         self.output.results[plan.name] = outputs.with_forecasts(result, self.added, self.added_horizon)
 
         if self.file:
@@ -272,6 +282,7 @@ class StudyRun:
         study = self.study
         options: dict[str, Any] = {
             "title": study.title,
+            "units": self.units,
             "series": self.flags.get("series"),
             "forecasts": self.forecasts,
             "verdicts": self.verdicts,
@@ -313,7 +324,7 @@ def _within(data: pd.DataFrame, plan: FitPlan) -> pd.DataFrame:
     try:
         return between(data, plan.first, plan.last)
     except ValueError as error:
-        warn(f"the fits use all the rows: {error}", DataWarning)
+        warn(f"the fits use all the data: {error}", DataWarning)
         return data
 
 
@@ -333,6 +344,6 @@ def _rows_and_window(plan: BacktestPlan, data: pd.DataFrame) -> tuple[pd.DataFra
         window = len(rows.loc[: str(plan.fit_until)])
         if 0 < window <= len(rows) - plan.horizon:
             return rows, window
-    reason = f"the data have no rows on both sides of {plan.fit_until}"
+    reason = f"the data do not lie on both sides of {plan.fit_until}"
     warn(f"the backtest {plan.name!r} was left out: {reason}", DataWarning)
     return None

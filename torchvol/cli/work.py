@@ -10,11 +10,13 @@ from torchvol.cli import outputs, setup
 from torchvol.cli.data import EXAMPLE, Flags
 from torchvol.cli.forecasts import ForecastRequest
 from torchvol.cli.model_inputs import sources_in
+from torchvol.cli.shipped_studies import study_file
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study, read_study
 from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
 from torchvol.data.weights import MIN_VARIANCE
 from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
+from torchvol.reading.containers import paths_matching
 from torchvol.reading.request import KINDS
 
 _LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
@@ -67,7 +69,7 @@ def _run_command(flags: Flags, options: Mapping[str, Any], **plans: Any) -> int:
 
 
 def run(flags: Flags) -> int:
-    file = Path(flags["config"])
+    file = study_file(flags["config"])
     study = read_study(file)
     sources = {
         name: {key: [_beside(file, source) for source in listed] for key, listed in regressors if listed}
@@ -79,7 +81,7 @@ def run(flags: Flags) -> int:
 
 def _beside(file: Path, source: str) -> str:
     """A file is relative to the study's. Any other source is a column."""
-    return str(file.parent / source) if (file.parent / source).is_file() else source
+    return str(file.parent / source) if any(map(Path.is_file, paths_matching(file.parent / source))) else source
 
 
 def _record(study: Study) -> dict[str, Any]:

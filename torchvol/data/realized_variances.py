@@ -105,10 +105,10 @@ def checked(given: Data, returns: pd.DataFrame, *, by_label: bool) -> np.ndarray
     for fault, wrong in (("missing", np.isnan(values)), ("not positive", values <= 0)):
         if len(places := np.argwhere(wrong & present)):
             row, column = places[0]
-            more = f" and {len(places) - 1:,} more rows" if len(places) > 1 else ""
+            more = f" and {len(places) - 1:,} more dates" if len(places) > 1 else ""
             raise ValueError(
                 f"realized is {fault} for {label(returns.columns[column])} at {label(returns.index[row])}{more}. "
-                "To leave such rows out, make their returns NaN"
+                "To leave such dates out, make their returns NaN"
             )
     _check_units(pd.DataFrame(values, returns.index, returns.columns).where(present), returns**2)
     return values[..., None]

@@ -24,7 +24,7 @@ def accepted(needs: Needs, given: Mapping[str, Data]) -> dict[str, Data]:
         hint = "; that needs two Markov regimes with constant transitions" if unusable[0] == "transition_x" else ""
         raise ValueError(f"{needs.owner} can't use regressors in {unusable[0]}{hint}")
     if needs.realized and given.get("realized") is None:
-        raise ValueError(f"{needs.owner} needs each row's realized variance; pass it as `realized`")
+        raise ValueError(f"{needs.owner} needs each date's realized variance; pass it as `realized`")
     if not needs.takes_realized and given.get("realized") is not None:
         raise ValueError(f"{needs.owner} takes no realized variance; leave it out, or choose a model that does")
     for name, known in needs.regressors.items():

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchvol.data.frames import Data, is_labelled
 from torchvol.data.labels import label
+from torchvol.data.prose import plural
 from torchvol.data.tables import as_pandas
 from torchvol.errors import DataWarning, list_some, warn
 
@@ -73,7 +74,7 @@ def portfolio_returns(returns: pd.DataFrame, weights: pd.DataFrame) -> pd.DataFr
         if (gone := ~trading[:, its]).any():
             dates = returns.index[gone.any(1)]
             names = [label(asset) for asset in returns.columns[its][gone.any(0)]]
-            span = f"{len(dates):,} rows between {label(dates[0])} and {label(dates[-1])}"
+            span = f"{plural(len(dates), 'date')} between {label(dates[0])} and {label(dates[-1])}"
             warn(f"the portfolio {label(name)} has no return on {span}, for want of {list_some(names)}", DataWarning)
     return (returns.fillna(0.0) @ weights).where(has_return).reindex(whole)
 

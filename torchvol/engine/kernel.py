@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine import first_use
+from torchvol.engine.cpu import jit
 from torchvol.engine.cpu.kernel import CpuKernel, launch
 from torchvol.engine.cuda.kernel import CudaKernel
 from torchvol.engine.graph import LoweringError
@@ -22,6 +23,9 @@ def uses_triton(device: torch.device) -> bool:
 
 class Kernel:
     def __init__(self, program: Program) -> None:
+        # A GPU's kernel needs this too, since it is first checked against the CPU's.
+        if not jit.is_allowed():
+            raise LoweringError("this system's security policy does not let a program run code that it generates")
         self.program = program
         self._results = [nodes.shape for nodes in program.results]
         self._outputs = [nodes.shape for nodes in program.outputs]

@@ -54,7 +54,7 @@ def _looked_up(given: Data, what: str, cases: pd.DataFrame, *, quiet: bool = Fal
     if is_spare.any() and not quiet:
         dates = table.index[is_spare]
         warn(
-            f"{what} has {len(dates):,} rows, from {label(dates[0])} to {label(dates[-1])}, that are not among the "
+            f"{what} has {len(dates):,} dates, from {label(dates[0])} to {label(dates[-1])}, that are not among the "
             "backtest's targets. They were left out",
             DataWarning,
         )

@@ -53,7 +53,7 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
 
 
 def too_short(length: int, needed: int) -> str:
-    return f"There are {length:,} rows of data, and {needed:,} with values are needed"
+    return f"There are {length:,} observations, and {needed:,} with values are needed"
 
 
 def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int]) -> list[str]:
@@ -67,7 +67,7 @@ def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int])
         if not finite:
             return "The likelihood is not finite at any start"
         if not proper:
-            return "There is no proper optimum: the variance collapses onto a few rows or repeated values"
+            return "There is no proper optimum: the variance collapses onto a few observations or repeated values"
         return "The search stalled short of an optimum"
 
     is_proper = likelihood.is_proper(likelihood.point_at(params))

@@ -13,7 +13,7 @@ def warn_of_unreliable_tails(model: Dynamics, options: ForecastOptions, residual
         if options.shocks == "empirical" and 0 < residuals < one_in:
             warn(
                 f"{residuals:,} residuals can't show the level {level:g}, which takes {one_in:,}: its value at risk is "
-                "that of the worst of them, and is breached too often. Use more rows, or shocks='model'",
+                "that of the worst of them, and is breached too often. Use a longer window, or shocks='model'",
                 EstimationWarning,
             )
         if options.horizon > 1 and paths < one_in:

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchvol.data import label
+from torchvol.data.prose import plural
 from torchvol.evaluation.risk import BASEL_DAYS
 from torchvol.money.units import days, percent
-from torchvol.report.content import Context, Page, plural
+from torchvol.report.content import Context, Page
 from torchvol.report.drawing import ALERT, DATA, MODEL, Draw
 from torchvol.report.view import View
 
@@ -26,6 +27,10 @@ class RiskView(View):
         if self.result._history is not None and len(self.result.breaches()):
             figures["breaches"] = breaches
         return figures
+
+    def units(self) -> str:
+        """Its section names the currency."""
+        return ""
 
     def series(self) -> list[object]:
         return list(self.result.positions.index)

@@ -133,5 +133,9 @@ class Risk(Result):
         return RiskView(self)
 
     @property
+    def _period(self) -> str:
+        return "day"
+
+    @property
     def _has_estimates(self) -> bool:
         return bool(np.isfinite(self.table.to_numpy(float)).all())

@@ -1,6 +1,7 @@
-"""From paths to the bytes of each table's file: folders, and compressed files and archives."""
+"""From paths to the bytes of each table's file: wildcards, folders, and compressed files and archives."""
 
 import bz2
+import glob
 import gzip
 import io
 import itertools
@@ -13,6 +14,7 @@ from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from torchvol.errors import DataWarning, list_some, warn
+from torchvol.locks import retry_while_locked
 from torchvol.reading import limits
 
 PathLike = str | os.PathLike[str]
@@ -72,13 +74,32 @@ def _tables_among(names: Sequence[str], place: object) -> list[str]:
     return list(filter(_is_table, visible))
 
 
+def _has_wildcard(path: PathLike) -> bool:
+    return any(mark in os.fspath(path) for mark in "*?")
+
+
+def paths_matching(pattern: PathLike) -> list[Path]:
+    """The path if it exists, else those that its `~`, `*` and `?` stand for. Windows' shells don't expand them."""
+    for path in (pattern, os.path.expanduser(pattern)):
+        if os.path.exists(path):
+            return [Path(path)]
+    # Brackets are common in the names of folders, and are no wildcards on Windows.
+    found = glob.glob(os.path.expanduser(pattern).replace("[", "[[]"))
+    # Excel keeps a file ~$name.xlsx beside a workbook that is open.
+    return [path for path in map(Path, sorted(found)) if not path.name.startswith("~$")]
+
+
 def files_in(path: PathLike | Sequence[PathLike]) -> list[Path]:
     files: list[Path] = []
-    for given in map(Path, [path] if isinstance(path, str | os.PathLike) else path):
-        if not given.exists():
-            raise FileNotFoundError(f"there is no file or folder {given}")
-        inside = (given / name for name in _tables_among(os.listdir(given), given)) if given.is_dir() else None
-        files += [given] if inside is None else filter(Path.is_file, inside)
+    for given in [path] if isinstance(path, str | os.PathLike) else path:
+        if not (matches := paths_matching(given)):
+            lack = "no file matches" if _has_wildcard(given) else "there is no file or folder"
+            raise FileNotFoundError(f"{lack} {Path(given)}")
+        for match in matches:
+            if match.is_dir():
+                files += filter(Path.is_file, (match / name for name in _tables_among(os.listdir(match), match)))
+            else:
+                files.append(match)
     if not files:
         raise ValueError(f"there are no files to read in {path}")
     limits.check_limit("files", len(files), limits.MOST_FILES)
@@ -88,7 +109,7 @@ def files_in(path: PathLike | Sequence[PathLike]) -> list[Path]:
 def contents(file: Path) -> Iterator[Content]:
     """The file unpacked. An archive of several tables gives each, as a folder does."""
     limits.check_limit("bytes", file.stat().st_size, limits.MOST_BYTES)
-    with file.open("rb") as stream:
+    with retry_while_locked(lambda: file.open("rb"), file, "read") as stream:
         raw = stream.read() if file.is_file() else b"".join(_blocks_within_limit(stream, "bytes"))
     try:
         if opener := next((opener for marks, opener in _STREAMS.items() if raw.startswith(marks)), None):

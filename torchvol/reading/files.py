@@ -41,7 +41,8 @@ def read(
     error names the option that settles it.
 
     Args:
-        path: A file, a folder of files, or a list of either. A file may be compressed, or a zip archive.
+        path: A file, a folder of files, a pattern such as "prices/*.csv", or a list of those. A file may be
+            compressed, or a zip archive.
         kind: "prices" (a quote file gives its adjusted close, else its close), "returns", "rates" or
             "yields" (columns become maturities in years). Without it, every numeric column.
         column: The column or columns to read, by name or by position among the columns of numbers, from 0.

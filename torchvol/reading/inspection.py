@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
+from torchvol.data.periods import STEP, length_in_words, period_of
 from torchvol.data.runs import LONG_RUN, longest_run
 from torchvol.data.suspicions import moves_like_a_level
 from torchvol.errors import list_some
@@ -17,14 +18,6 @@ from torchvol.reading.files import fulfil
 from torchvol.reading.request import Request
 
 _MOST_SERIES = 40
-_SPACINGS = (
-    (1, "daily"),
-    (7, "weekly"),
-    (14, "fortnightly"),
-    (30.4, "monthly"),
-    (91.3, "quarterly"),
-    (365.25, "yearly"),
-)
 
 
 def read_as_likeliest(path: Sequence[PathLike], request: Request) -> tuple[pd.DataFrame, Request]:
@@ -54,11 +47,11 @@ def _spacing(index: pd.Index) -> str:
         return "one date"
     usual = (index[1:] - index[:-1]).median()
     days = usual / pd.Timedelta(days=1)
-    named = next((name for length, name in _SPACINGS if abs(days / length - 1) < 0.1), None)
-    return named or (f"every {days:g} days" if days > 1 else f"every {usual.total_seconds() / 60:g} minutes")
+    return f"every {days:g} days" if days > 1 else f"every {usual.total_seconds() / 60:g} minutes"
 
 
-def _units(frame: pd.DataFrame, kind: str | None) -> str:
+def likely_units(frame: pd.DataFrame, kind: str | None) -> str:
+    """Such as "returns, likely in percent"."""
     sizes = np.abs(frame.iloc[:, :_MOST_SERIES].to_numpy())
     if kind == "prices" or not (sizes > 0).any():
         return kind or "no values"
@@ -71,11 +64,13 @@ def _units(frame: pd.DataFrame, kind: str | None) -> str:
 
 
 def headline(frame: pd.DataFrame, request: Request) -> str:
-    span = f"{len(frame):,} rows from {label(frame.index[0])} to {label(frame.index[-1])}, {_spacing(frame.index)}"
+    span = f"{length_in_words(frame.index)} from {label(frame.index[0])} to {label(frame.index[-1])}"
+    if period_of(frame.index) == STEP:
+        span += f", {_spacing(frame.index)}"
     what = f"{frame.shape[1]:,} {'maturities' if request.kind == 'yields' else 'series'}"
     names = list_some([f"{name:.4g}" if isinstance(name, float) else name for name in frame.columns], 3)
     left_out = f"; left out {list_some(request.left_out, 3)}" if request.left_out else ""
-    return f"{what} ({names}), {span}; {_units(frame, request.kind)}{left_out}"
+    return f"{what} ({names}), {span}; {likely_units(frame, request.kind)}{left_out}"
 
 
 def description(frame: pd.DataFrame, request: Request) -> str:

@@ -56,7 +56,7 @@ def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None)
 
 
 def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
-    """One-step forecasts against the outcome."""
+    """The forecasts at horizon 1, against the outcome."""
     aligned = Aligned.of(_of_series(backtest.forecasts, series).query("horizon == 1"))
     predicted, outcome = aligned.forecast_and_outcome(proxy)
     shown = (lambda values: values) if aligned.of_yields else np.sqrt
@@ -119,7 +119,7 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
 
 
 def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
-    """Outcomes against the one-step value at risk, with breaches marked."""
+    """Outcomes against the value at risk at horizon 1, with breaches marked."""
     levels = risk_levels(backtest.forecasts)
     one_step = _of_series(backtest.forecasts, series).query("horizon == 1")
     by_model = list(one_step[one_step["model"].isin(backtest.fits["model"].unique())].groupby("model", sort=False))

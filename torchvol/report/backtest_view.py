@@ -1,5 +1,6 @@
 """The figures and report sections of a backtest."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -7,17 +8,22 @@ import pandas as pd
 
 from torchvol.backtesting.tables import with_persistence
 from torchvol.data import Data, as_dates, in_time, label
+from torchvol.data.periods import STEP
+from torchvol.data.prose import and_list, plural
 from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
-from torchvol.fitting.estimates import GOOD_STATUSES
+from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
+from torchvol.fitting.estimates import EVALUATED_STATUSES
 from torchvol.report import backtest_figures
 from torchvol.report.backtest_figures import has_proxy
-from torchvol.report.content import Context, Page, Section, and_list, cell, p_text
+from torchvol.report.content import Context, Page, Section, cell
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View
 
 # Tests for single series are run only where there are few enough to read.
 _MOST_TESTED_SERIES = 60
+# In QLIKE. It is about what a variance costs that is always twice the true one.
+_FAR_BEHIND = 0.2
 
 
 class BacktestView(View):
@@ -49,26 +55,43 @@ class BacktestView(View):
         forecasts = self.result.forecasts
         return list(forecasts["series"][forecasts["variance"].notna()].unique())
 
-    def concerns(self, proxy: Data) -> list[pd.Series]:
+    @functools.cached_property
+    def _risk_tests(self) -> pd.DataFrame | None:
         backtest = self.result
+        is_testable = backtest.options["levels"] and backtest.forecasts["status"].isin(EVALUATED_STATUSES).any()
+        return backtest.risk_tests() if is_testable else None
+
+    def faults_of_models(self) -> pd.Series:
+        return super().faults_of_models() if self._risk_tests is None else miscalibrated_models(self._risk_tests)
+
+    def faults_of_series(self, proxy: Data) -> dict[str, pd.Series]:
         if self._is_of_yields:
-            return [pd.Series("", self.drawable_series())]
-        failures = backtest.failures().groupby("series", sort=False)
+            return {}
+        gain = backtest_figures.gain_over_hindsight(self.result, proxy).max(axis=1).sort_values(kind="stable")
+        sentence = "Even the best model's QLIKE is {:.2f} worse than that of a constant variance chosen afterwards."
+        return {
+            "A red Basel light": self._red_lights(),
+            "Failures": self._failures(),
+            "No model near a constant variance": (-gain[gain < -_FAR_BEHIND]).map(sentence.format),
+        }
+
+    def _failures(self) -> pd.Series:
+        failures = self.result.failures().groupby("series", sort=False)
         counts = failures.size().sort_values(ascending=False, kind="stable")
         first = failures.first()
-        of_failures = {
-            name: f"{count:,} failed, first {first['model'][name]}: {first['reason'][name]}"
+        sentences = [
+            f"{plural(count, 'failure')}, the first of {first['model'][name]}: {first['reason'][name]}"
             for name, count in counts.items()
-        }
-        concerns = [pd.Series(of_failures)]
-        if backtest.options["levels"] and backtest.forecasts["status"].isin(GOOD_STATUSES).any():
-            tests = backtest.risk_tests().xs(1, level="horizon").reset_index()
-            red = tests[tests["traffic_light"] == "red"].sort_values("kupiec_p", kind="stable")
-            texts = [f"{row.model} has a red light at the level {row.level:g}." for row in red.itertuples()]
-            concerns.append(pd.Series(texts, pd.Index(red["series"])))
-        gain = backtest_figures.gain_over_hindsight(backtest, proxy).max(axis=1).sort_values(kind="stable")
-        sentence = "The best model's QLIKE gains {:.3f} on a constant variance chosen afterwards."
-        return [*concerns, gain.map(sentence.format)]
+        ]
+        return pd.Series(sentences, counts.index, dtype=object)
+
+    def _red_lights(self) -> pd.Series:
+        if self._risk_tests is None:
+            return pd.Series(dtype=object)
+        tests = self._risk_tests.xs(1, level="horizon").reset_index()
+        red = tests[tests["traffic_light"] == "red"].sort_values("kupiec_p", kind="stable")
+        models = red.groupby("series", sort=False)["model"].unique()
+        return models.map(lambda names: f"The value at risk has a red light under {and_list(list(names))}.")
 
     @classmethod
     def add_all(cls, page: Page, views: Mapping[str, Self], context: Context) -> None:
@@ -91,19 +114,19 @@ class BacktestView(View):
             page.findings.append(f"{prefix}The models share no good forecast, so they can't be compared.")
             return
 
-        page.findings.append(prefix + _verdict(league, losses))
+        page.findings.append(prefix + ranking_verdict(league, losses))
         note = (
-            "Losses are averaged over series; lower is better. p_value tests one model against the best "
-            "(Diebold-Mariano). in_set marks the 90% model confidence set, which also allows for comparing many at "
-            "once."
+            "Losses are averaged over series; lower is better. QLIKE is ln h + s/h, for the forecast h and the outcome "
+            "s. p_value tests one model against the best (Diebold-Mariano). in_set marks the 90% model confidence "
+            "set: the models that can't be ruled out as the best."
         )
         section.table("Ranking", note, league)
         if len(league) > 1:
             section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
         if backtest.options["horizon"] > 1 and not self._is_of_yields:
             _add_totals(page, section, backtest, proxy, prefix)
-        if backtest.options["levels"]:
-            _add_risk(page, section, backtest, prefix)
+        if self._risk_tests is not None:
+            _add_risk(page, section, backtest, self._risk_tests, prefix)
         chosen = self.add_overview(page, section, context, proxy)
         _add_losses(section, backtest, losses, context)
         self._add_pictures(section, chosen, proxy)
@@ -129,48 +152,28 @@ def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:
     window = options["window"]
     step = options["step"]
     refit_every = options["refit_every"]
-    estimation = f"once, on the first {window:,} observations"
+    period = backtest._period
+    noun = "observations" if period == STEP else f"{period}s"
+    estimation = f"once, on the first {window:,} {noun}"
     if refit_every:
-        rows = "all observations so far" if options["expanding"] else f"the last {window:,} observations"
-        estimation = f"{_every(refit_every * step)}, on {rows}"
-    reach = "one step" if options["horizon"] == 1 else f"1 to {options['horizon']:,} steps"
+        rows = f"all {noun} so far" if options["expanding"] else f"the last {window:,} {noun}"
+        estimation = f"{_every(refit_every * step, period)}, on {rows}"
+    reach = f"one {period}" if options["horizon"] == 1 else f"1 to {options['horizon']:,} {period}s"
     against = "the yields" if "qlike" not in losses else "the realized variance" if by_proxy else "squared residuals"
     used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
     added = list(losses.index.unique("model").difference(backtest.fits["model"].unique(), sort=False))
-    outside = f" The one-step forecasts of {and_list(added)} were made elsewhere." if added else ""
+    outside = f" The forecasts of {and_list(added)} were made elsewhere." if added else ""
     if "positions" in backtest._held:
         outside += " Gains and risk are in the money of the positions, and variances in its square."
     return (
-        f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step)}, from {label(targets.min())} "
-        f"to {label(targets.max())}. They are judged against {against} on the {used:,} forecasts that all models "
-        f"share; {dropped:,} were dropped.{outside}"
+        f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step, period)}, from "
+        f"{label(targets.min())} to {label(targets.max())}. They are judged against {against} on the {used:,} "
+        f"forecasts that all models share; {dropped:,} were dropped.{outside}"
     )
 
 
-def _every(steps: int) -> str:
-    return "at every step" if steps == 1 else f"every {steps:,} steps"
-
-
-def _verdict(league: pd.DataFrame, losses: pd.DataFrame) -> str:
-    best = league.index[0]
-    loss = league.columns[0].upper()
-    series = len(losses.index.unique("series"))
-    text = f"{best} has a mean {loss} of {league.iloc[0, 0]:.4g}."
-    if len(league) > 1:
-        noun = "maturities" if "relative_rmse" in league else "series"
-        won = f", and is first on {league['series_won'].iloc[0]:,} of {series:,} {noun}" if series > 1 else ""
-        text = f"{best} forecasts best by {loss}{won}."
-        second = league.index[1]
-        p = league["p_value"].iloc[1]
-        if pd.notna(p):
-            text += f" Its lead over {second} is {'' if p < 0.05 else 'not '}significant ({p_text(p)})."
-            beaten = list(league.index[~league["in_set"]])
-            text += f" The 90% confidence set rules out {and_list(beaten) if beaten else 'no model'}."
-        else:
-            text += " There are too few distinct forecasts to say whether that is significant."
-    if "relative_rmse" in league:
-        text += f" Its RMSE is {league['relative_rmse'].iloc[0]:.2f} times a random walk's."
-    return text
+def _every(steps: int, period: str) -> str:
+    return f"every {period}" if steps == 1 else f"every {steps:,} {period}s"
 
 
 def _add_totals(page: Page, section: Section, backtest: Any, proxy: Data, prefix: str) -> None:
@@ -182,23 +185,24 @@ def _add_totals(page: Page, section: Section, backtest: Any, proxy: Data, prefix
         if not losses["count"].any():
             continue
         league = backtest.league(proxy, total=True, horizon=horizon)
-        page.findings.append(f"{prefix}For the total variance over {horizon} steps, {_verdict(league, losses)}")
+        span = plural(horizon, backtest._period)
+        page.findings.append(f"{prefix}For the total variance over {span}, {ranking_verdict(league, losses)}")
         note = "The summed variances against the summed outcomes. The tests allow for the overlap of these sums."
-        section.table(f"Ranking of totals over {horizon} steps", note, league)
+        section.table(
+            f"Ranking of totals over {span}", note, league, exported_as=f"Ranking of totals over {horizon} steps"
+        )
 
 
-def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
-    tests = backtest.risk_tests()
-    one_step = tests.xs(1, level="horizon")
-    grouped = one_step.assign(rejected=one_step["kupiec_p"] < 0.05, red=one_step["traffic_light"] == "red").groupby(
-        ["level", "model"], sort=False
-    )
-    overview = grouped[["count", "breaches", "rejected", "red"]].sum()
-    overview.insert(2, "rate", overview["breaches"] / overview["count"])
+def _add_risk(page: Page, section: Section, backtest: Any, tests: pd.DataFrame, prefix: str) -> None:
+    period = backtest._period
+    overview = breach_overview(tests)
     level = overview.index[0][0]
     rates = and_list([f"{rate:.2%} for {model}" for model, rate in overview["rate"][level].items()])
-    page.findings.append(f"{prefix}The one-step {level * 100:g}% value at risk was breached at a rate of {rates}.")
-    note = "One step ahead. rejected counts the series that fail Kupiec's test at 5%; red, those in Basel's red zone."
+    page.findings.append(f"{prefix}The one-{period} {level * 100:g}% value at risk was breached at a rate of {rates}.")
+    note = (
+        f"One {period} ahead. rejected counts the series that fail Kupiec's test of the breach rate at 5%, and red "
+        "those in Basel's red zone."
+    )
     section.table("Value at risk", note, overview)
     ranking = backtest.league(loss="fz")
     if len(ranking) > 1:
@@ -207,7 +211,8 @@ def _add_risk(page: Page, section: Section, backtest: Any, prefix: str) -> None:
             "By the Fissler-Ziegel loss (fz) of value at risk and shortfall. quantile judges the value at risk alone."
         )
         section.table("Ranking of tail forecasts", note, ranking)
-    section.table("Risk tests by series", "Beyond one step, on sums of returns that don't overlap.", tests, folded=True)
+    note = f"Beyond one {period}, on sums of returns that don't overlap."
+    section.table("Risk tests by series", note, tests, folded=True)
 
 
 def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: Context) -> None:
@@ -242,10 +247,11 @@ def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: 
             folded=name != "period",
         )
         if name == "horizon":
-            section.table("Losses one step ahead", "", table.xs(1, level=name), folded=True)
-            section.table(
-                "Rank sums one step ahead", "", tidy(backtest.rank_sums(proxy, by).xs(1, level=name)), folded=True
-            )
+            for what, by_horizon in (("Losses", table), ("Rank sums", tidy(backtest.rank_sums(proxy, by)))):
+                title = f"{what} one {backtest._period} ahead"
+                section.table(
+                    title, "", by_horizon.xs(1, level=name), folded=True, exported_as=f"{what} one step ahead"
+                )
     if len(losses.index.unique("series")) <= _MOST_TESTED_SERIES:
         note = "The outcome regressed on the forecast. An unbiased forecast has intercept 0 and slope 1."
         section.table("Mincer-Zarnowitz regressions", note, backtest.mincer_zarnowitz(proxy), folded=True)

@@ -25,6 +25,8 @@ class Context:
     comparison: pd.DataFrame | None = None
     ratios: pd.DataFrame | None = None
     loss: str | None = None
+    # A sentence on what the figures are measured in, from a caller that knows where the data came from.
+    units: str = ""
     # The series to draw, and the portfolios to price with the levels of their value at risk.
     series: Sequence[object] | None = None
     weights: Data = None
@@ -47,6 +49,8 @@ class Table:
     frame: pd.DataFrame
     folded: bool = False
     most_rows: int = _MOST_CELLS
+    # The name of its CSV file, where that must not follow the title.
+    exported_as: str = ""
 
     @property
     def is_open(self) -> bool:
@@ -94,9 +98,9 @@ class Section:
     lead: str = ""
     parts: list[Table | Picture] = field(default_factory=list)
 
-    def table(self, title: str, note: str, frame: pd.DataFrame, *, folded: bool = False) -> None:
+    def table(self, title: str, note: str, frame: pd.DataFrame, *, folded: bool = False, exported_as: str = "") -> None:
         if not frame.empty:
-            self.parts.append(Table(title, note, frame, folded))
+            self.parts.append(Table(title, note, frame, folded, exported_as=exported_as))
 
     def picture(self, subject: str, draw: Draw, *arguments: Any) -> None:
         """The caption is the drawing function's own description."""
@@ -107,6 +111,7 @@ class Section:
 class Page:
     # How many results share the page, and so its limit on figures.
     results: int
+    units: str = ""
     # Shown where there is no warning.
     all_clear: str = "Nothing failed: every estimation converged."
     findings: list[str] = field(default_factory=list)
@@ -129,17 +134,3 @@ class Page:
             rows = min(len(table.frame), max(1, left // -waiting // len(table.header)))
             parts[at] = replace(table, most_rows=rows)
             left = left - rows * len(table.header)
-
-
-def plural(count: int, noun: str) -> str:
-    ending = "" if count == 1 or noun.endswith("s") else "s"
-    return f"{count:,} {noun}{ending}"
-
-
-def and_list(names: list[Any]) -> str:
-    *first, last = map(str, names)
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

@@ -6,15 +6,18 @@ from typing import Self
 import pandas as pd
 
 from torchvol.data import Data, label
+from torchvol.data.prose import and_list, plural
 from torchvol.errors import list_some
 from torchvol.report import data_section, fit_figures
-from torchvol.report.content import Context, Page, Section, and_list, cell, plural
+from torchvol.report.content import Context, Page, Section, cell
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View
 
 _KINDS = {"robust": "Robust", "hessian": "Hessian", "opg": "Outer-product"}
 # A BIC lower by this much is strong evidence, on Kass and Raftery's scale.
 _STRONG_BIC = 6
+# In standard deviations. Fat tails alone seldom reach it, and a bad tick or an unadjusted split does.
+_HUGE_RESIDUAL = 10
 
 
 class FitView(View):
@@ -36,22 +39,25 @@ class FitView(View):
         errors = self.result._std_errors("robust")[0]
         return {"params": self.result.params.rename_axis("series"), "std errors": errors.rename_axis("series")}
 
-    def concerns(self, proxy: Data) -> list[pd.Series]:
+    def faults_of_series(self, proxy: Data) -> dict[str, pd.Series]:
         fit = self.result
-        failures = (fit.status + ". " + fit.reasons)[~fit.converged]
-        reasons = fit.reasons[fit.converged]
-        return [failures, reasons if reasons.empty else self._ranked_by_residual(reasons)]
+        return {
+            "No good fit": (fit.status + ". " + fit.reasons)[~fit.converged],
+            "A huge residual": self._huge_residuals(),
+            "An estimate on a bound": fit.reasons[fit.status == "boundary"],
+        }
 
-    def _ranked_by_residual(self, reasons: pd.Series) -> pd.Series:
-        """The reasons of the series that converged, each after its largest residual."""
+    def _huge_residuals(self) -> pd.Series:
+        if self.result.model.takes == "yields":
+            return pd.Series(dtype=object)
         sizes = self.result.standardized_residuals.loc[:, self.result.converged].abs()
-        when = sizes.fillna(0).idxmax()
-        worst = sizes.max().sort_values(ascending=False, kind="stable")
-        texts = [
-            f"A residual of {size:.1f} standard deviations at {label(when[name])}. {reasons[name]}"
-            for name, size in worst.items()
+        largest = sizes.max().sort_values(ascending=False, kind="stable")
+        huge = largest[largest > _HUGE_RESIDUAL]
+        sentences = [
+            f"A residual of {size:.1f} standard deviations at {label(sizes[name].idxmax())}. Check that it is real."
+            for name, size in huge.items()
         ]
-        return pd.Series(texts, worst.index).str.strip()
+        return pd.Series(sentences, huge.index, dtype=object)
 
     @classmethod
     def add_all(cls, page: Page, views: Mapping[str, Self], context: Context) -> None:

@@ -15,14 +15,15 @@ from torchvol.storage.folders import write_atomically
 from torchvol.version import __version__
 
 _OF_FORECASTS = (
-    "The mean and variance are those of the one row at that horizon. A value at risk or shortfall is that of all rows "
-    "up to it."
+    "The mean and variance are those of the one {period} at that horizon. A value at risk or shortfall is that of the "
+    "sum of all {period}s up to it."
 )
 
 
 def write_report(views: Mapping[str, View], path: Path, context: Context) -> list[Table]:
     """Write the page, and give its tables in full."""
-    page = Page(results=len(views))
+    leading = min(views.values(), key=lambda view: view.position)
+    page = Page(len(views), context.units or leading.units())
     chosen_labels(context.series or (), [name for view in views.values() for name in view.series()])
     if context.verdicts:
         page.findings += ["The paper's findings, on these data:", *context.verdicts]
@@ -35,7 +36,8 @@ def write_report(views: Mapping[str, View], path: Path, context: Context) -> lis
         type(next(iter(alike.values()))).add_all(page, alike, context)
     for name, table in context.forecasts.items():
         keys = [column for column in ("panel", "series", "maturity", "origin", "horizon") if column in table]
-        page.section(f"Forecasts: {name}").table("By horizon", _OF_FORECASTS, table.set_index(keys) if keys else table)
+        note = _OF_FORECASTS.format(period=leading.result._period)
+        page.section(f"Forecasts: {name}").table("By horizon", note, table.set_index(keys) if keys else table)
     page.trim()
 
     template, script = (
@@ -43,7 +45,7 @@ def write_report(views: Mapping[str, View], path: Path, context: Context) -> lis
     )
     # The page's policy lets this one script run, and no other.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    title = context.title or min(views.values(), key=lambda view: view.position).title
+    title = context.title or leading.title
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
@@ -52,7 +54,7 @@ def write_report(views: Mapping[str, View], path: Path, context: Context) -> lis
     )
     write_atomically(path, lambda partial: partial.write_text(html, "utf-8"))
     return [
-        Table(f"{section.title} {part.title}", part.note, part.frame)
+        Table(f"{section.title} {part.exported_as or part.title}", part.note, part.frame)
         for section in page.sections
         for part in section.parts
         if isinstance(part, Table)

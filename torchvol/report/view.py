@@ -16,6 +16,7 @@ from torchvol.report.drawing import Draw, as_pyplot_figure
 _MOST_FIGURES = 48
 _MOST_DRAWN = 4
 _MOST_CHOSEN = 30
+_MOST_OF_A_KIND = 5
 
 
 class View(ABC):
@@ -55,9 +56,18 @@ class View(ABC):
         status = self.result.status
         return list(status.index[status.isin(("converged", "boundary", "max_iterations"))])
 
-    def concerns(self, proxy: Data) -> list[pd.Series]:
-        """For each kind of trouble, a sentence by series, the worst first. Together they name every series."""
-        return []
+    def units(self) -> str:
+        return (
+            f"Results are in the units of the data, variances in their square, and horizons in {self.result._period}s."
+        )
+
+    def faults_of_models(self) -> pd.Series:
+        """What is wrong with a model as a whole, as sentences by its name."""
+        return pd.Series(dtype=object)
+
+    def faults_of_series(self, proxy: Data) -> dict[str, pd.Series]:
+        """By the name of each kind of fault, a sentence for each series that has it, the worst first."""
+        return {}
 
     def exported_tables(self) -> dict[str, pd.DataFrame]:
         """Those that a command writes as CSV, beside the report's own."""
@@ -78,28 +88,35 @@ class View(ABC):
         return as_pyplot_figure(title, kinds[kind], self.result, series)
 
     def add_overview(self, page: Page, section: Section, context: Context, *arguments: Any) -> list[object]:
-        """Add a figure of all series, which takes the `arguments`, and a table of those most worth a look.
+        """Add a table of what is wrong, if anything is, and a figure of all series, which takes the `arguments`.
 
-        It gives the series to draw.
+        It gives the series to draw. Those with a fault come first.
         """
-        ranking = self._ranking(context.proxy)
+        faults = {kind: found for kind, found in self.faults_of_series(context.proxy).items() if len(found)}
+        note = "What is wrong with a model or a series. Whatever is not listed passed these checks."
+        section.table("Worth a look", note, _table_of_faults(self.faults_of_models(), faults))
+        everything = list(dict.fromkeys(self.series()))
         overview = self.overall_figures().get("overview")
-        if overview is not None and len(ranking) > 2 and self.drawable_series():
+        if overview is not None and len(everything) > 2 and self.drawable_series():
             section.picture("All series", overview, self.result, None, *arguments)
-            note = "Failures, red lights and the worst results. The first few are drawn."
-            section.table("Worth a look", note, ranking.iloc[:20])
         if context.series:
             if len(context.series) > _MOST_CHOSEN:
                 raise ValueError(f"a report draws at most {_MOST_CHOSEN} series, not {len(context.series)}")
-            return chosen_labels(context.series, ranking.index, all_known=False)
+            return chosen_labels(context.series, everything, all_known=False)
+        # The worst of each kind leads, so that a hundred red lights don't hide the other faults.
+        worst = [found.index[0] for found in faults.values()]
+        others = [name for found in faults.values() for name in found.index]
         figures_each = len(self.series_figures() | self.overall_figures())
         affordable = max(1, _MOST_FIGURES // (page.results * figures_each))
-        return list(ranking.index[: min(affordable, 2 if overview is None else _MOST_DRAWN)])
+        count = min(affordable, 2 if overview is None else _MOST_DRAWN)
+        return list(dict.fromkeys([*worst, *others, *everything]))[:count]
 
-    def _ranking(self, proxy: Data) -> pd.DataFrame:
-        """A row for every series, with `why`. Each kind of trouble has its worst cases near the top."""
-        parts = [part[~part.index.duplicated()] for part in self.concerns(proxy) if len(part)]
-        # So that a hundred red lights don't hide the worst loss.
-        leading = [part.iloc[:count] for part, count in zip(parts, (2, 1, 1), strict=False)]
-        why = pd.concat([*leading, *parts])
-        return why[~why.index.duplicated()].rename("why").rename_axis("series").to_frame()
+
+def _table_of_faults(of_models: pd.Series, of_series: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """A fault that many series have is spelled out for the worst, and the rest share one row."""
+    rows = list(of_models.items())
+    for kind, found in of_series.items():
+        rows += [(label(name), sentence) for name, sentence in found.iloc[:_MOST_OF_A_KIND].items()]
+        if rest := [label(name) for name in found.index[_MOST_OF_A_KIND:]]:
+            rows.append((f"{len(rest):,} more", f"{kind}: {list_some(rest, 20)}."))
+    return pd.DataFrame(rows, columns=["model or series", "what is wrong"]).set_index("model or series")

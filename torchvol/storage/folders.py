@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.errors import list_some
+from torchvol.locks import FileLockedError, retry_while_locked
 from torchvol.version import __version__
 
 FORMAT = 1
@@ -39,7 +40,9 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         write(partial)
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        retry_while_locked(lambda: partial.replace(path), path, "write")
+    except FileLockedError:
+        raise
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise OSError(error.errno, f"could not write {path}: {cause}. What was written before is intact") from error
@@ -117,4 +120,6 @@ def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) 
 def remove_partials(folder: Path) -> None:
     """Clear away what a killed process was in the middle of writing."""
     for partial in folder.glob(f"{_PARTIAL}*"):
-        partial.unlink(missing_ok=True)
+        # Windows refuses while a scanner reads it, and it does no harm where it is.
+        with contextlib.suppress(PermissionError):
+            partial.unlink(missing_ok=True)

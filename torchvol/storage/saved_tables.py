@@ -85,7 +85,8 @@ def export_csv(table: pd.DataFrame, path: Path) -> None:
         if flat[name].dtype.kind in "OU" or isinstance(flat[name].dtype, pd.StringDtype):
             flat[name] = _recoded(flat[name], _as_text)
     flat.columns = [_as_text(name) for name in flat.columns]
-    folders.write_atomically(path, lambda partial: flat.to_csv(partial, index=False))
+    # Without the byte-order mark, Excel reads the file in the system's old code page and garbles the names.
+    folders.write_atomically(path, lambda partial: flat.to_csv(partial, index=False, encoding="utf-8-sig"))
 
 
 def as_long_table(table: pd.Series | pd.DataFrame) -> pd.DataFrame:

@@ -63,6 +63,16 @@ def _host() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
+@functools.cache
+def is_allowed() -> bool:
+    """Whether this process may run code that it generates. SELinux, a hardened service or a sandbox can forbid it."""
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        return False
+    return True
+
+
 def is_x86() -> bool:
     return _host()[0].startswith("x86_64")
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from torchvol.data import label
+from torchvol.data.prose import plural
 from torchvol.report.content import Context, Page, Section
 from torchvol.report.drawing import ALERT, MODEL, Draw, timeline
 from torchvol.report.fit_figures import draw_residuals
@@ -71,7 +72,7 @@ def curve(figure: Figure, fit: Any, panel: object) -> None:
     for coverage in (0.95, 0.8, 0.5):
         margin = special.ndtri(0.5 + coverage / 2) * np.sqrt(ahead["variance"])
         axes.fill_between(years, ahead["mean"] - margin, ahead["mean"] + margin, color=MODEL, alpha=0.13, linewidth=0)
-    axes.plot(years, ahead["mean"], "--", color=MODEL, label=f"forecast, {horizon} steps on")
+    axes.plot(years, ahead["mean"], "--", color=MODEL, label=f"forecast, {plural(horizon, fit._period)} on")
     axes.plot(years, of_panel(fit.curve(years), panel).iloc[-1], color="black", label="fitted, last date")
     axes.plot(
         model.maturities,

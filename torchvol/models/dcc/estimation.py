@@ -30,7 +30,7 @@ _FEW_PAIRS = 25
 _STEP = 1e-6
 FAILURES = {
     Status.MAX_ITERATIONS.value: "the search for the correlations ran out of iterations",
-    Status.FAILED.value: "the correlations failed: no sound margins share enough rows, or the search stalled",
+    Status.FAILED.value: "the correlations failed: no sound margins share enough dates, or the search stalled",
 }
 
 
@@ -66,7 +66,7 @@ def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> t
     if model.held.keys() == set(space.names):
         return space.with_held(params), status.fill_(Status.CONVERGED.value)
     likelihood = _likelihood(model, windows, backend)
-    # Where no two series share enough rows, there is nothing to estimate from.
+    # Where no two series share enough dates, there is nothing to estimate from.
     sound = torch.from_numpy(np.flatnonzero(likelihood.counts)).to(params.device)
     if len(sound):
         best = _search(model, likelihood, sound, backend)

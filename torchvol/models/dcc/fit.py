@@ -214,7 +214,7 @@ class PortfolioFit(Result):
         count = len(self._series)
         if not len(rows):
             raise ValueError(
-                f"no row lies from {start} to {end}; they run from {label(dates[0])} to {label(dates[-1])}"
+                f"no date lies from {start} to {end}; they run from {label(dates[0])} to {label(dates[-1])}"
             )
         if len(rows) * count**2 > MOST_CELLS:
             raise ValueError(f"at most {max(1, MOST_CELLS // count**2):,} dates of {count:,} series fit in one table")
@@ -367,7 +367,7 @@ class PortfolioFit(Result):
             JPM        0.3        0.26   0.26
         """
         if "horizon" in regressors:
-            raise TypeError("risk_contributions are those of the next row; tv.risk gives them at any horizon")
+            raise TypeError("risk_contributions are those at horizon 1; tv.risk gives them at any horizon")
         options = ForecastOptions.checked(1, levels, None, 0)
         assets = self._assets(1, regressors)
         table, exposures = self._weights(weights, assets)
@@ -503,6 +503,10 @@ class PortfolioFit(Result):
         return PortfolioView(self)
 
     @property
+    def _period(self) -> str:
+        return self.margins._period
+
+    @property
     def _has_estimates(self) -> bool:
         return self.converged
 
@@ -520,7 +524,7 @@ class PortfolioFit(Result):
         table = pd.DataFrame(
             {"estimate": self.params, f"std error ({kind})": errors, "t": (self.params / errors).round(2)}
         )
-        facts = {"status": self.status, "likelihood": self.method, "rows": f"{len(dcc.calendar):,}"}
+        facts = {"status": self.status, "likelihood": self.method, "nobs": f"{len(dcc.calendar):,}"}
         facts["margins converged"] = f"{len(dcc.window.members):,} of {len(self._series):,}"
         facts |= {"loglik": f"{self.loglik:.3f}"} if len(self._series) <= _MOST_FOR_LOGLIK else {}
         notes = [f"Note: {note}." for note in (*self._notes(), *self._explanations.remarks)]

@@ -118,6 +118,6 @@ class FittedDCC:
         members = self.window.members
         pool = None
         if shocks == "empirical" and (pool := complete_rows(self.path.uncorrelated())) is None:
-            raise ValueError("shocks='empirical' needs more rows on which every series has a return")
+            raise ValueError("shocks='empirical' needs more dates on which every series has a return")
         state, c = tree.take(self.margins.state_and_constants, members)
         return Scenarios(self.model.margins, state, c, future.of_lanes(members), self.path, self.next_q, pool)

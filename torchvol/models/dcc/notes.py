@@ -116,8 +116,8 @@ class PortfolioNotes:
             )
         if len(dcc.window.members) > _CROWDED * int(dcc.window.rows):
             remarks.append(
-                "with so many series for the rows, weights that are optimized on these correlations look safer than "
-                "they are"
+                "with so many series for so short a history, weights that are optimized on these correlations "
+                "look safer than they are"
             )
         return [*remarks, *filter(None, [dcc.model.thin_tails])]
 

@@ -22,11 +22,11 @@ def unshared_rows(present: np.ndarray, series: pd.Index) -> list[str]:
         return []
     one, other = pairs[0]
     note = (
-        f"{label(series[one])} and {label(series[other])} share only {shared[one, other]:.0f} rows, so their "
+        f"{label(series[one])} and {label(series[other])} share only {shared[one, other]:.0f} dates, so their "
         "correlation is not estimated: it is the average of the other pairs', or 0 if there are none"
     )
     if len(pairs) > 1:
         note += f". So it is for {len(pairs) - 1:,} more pairs"
     if min(shared[one, one], shared[other, other]) >= FEWEST_SHARED:
-        note += ". If these are daily rows stamped at different times or in different zones, index both by date"
+        note += ". If these are daily data stamped at different times or in different zones, index both by date"
     return [note]

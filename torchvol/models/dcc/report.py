@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from torchvol.data import Data, label
+from torchvol.data.prose import and_list, plural
 from torchvol.data.weights import admit_weights
 from torchvol.errors import check_choice, collected_warnings
 from torchvol.models.dcc.recursion import unit_diagonal
-from torchvol.report.content import Context, Page, Section, and_list, plural
+from torchvol.report.content import Context, Page, Section
 from torchvol.report.drawing import ALERT, MODEL, Draw, as_pyplot_figure, name_some, timeline
 from torchvol.report.view import View
 
@@ -81,11 +82,12 @@ def _add_risk(page: Page, section: Section, fit: Any, context: Context) -> None:
         shares = and_list([f"{label(asset)} ({share:.1%})" for asset, share in largest[largest > 0].items()])
         var, es = (row[f"{name}_{level}"] for name in ("var", "es"))
         page.findings.append(
-            f"For the row after {label(forecast['origin'].iloc[0])}, the portfolio {label(portfolio)!r} has a "
-            f"{100 * levels[0]:g}% value at risk of {var:.3g} and a shortfall of {es:.3g}. The largest shares of its "
+            f"For the {fit._period} after {label(forecast['origin'].iloc[0])}, the portfolio {label(portfolio)!r} has "
+            f"a {100 * levels[0]:g}% value at risk of {var:.3g} and a shortfall of {es:.3g}. The largest shares of its "
             f"risk are those of {shares}."
         )
-    section.table("Risk of the next row", "In the data's units.", forecast.drop(columns=["horizon", "variance"]))
+    shown = forecast.drop(columns=["horizon", "variance"])
+    section.table(f"Risk of the next {fit._period}", "In the data's units.", shown, exported_as="Risk of the next row")
     for portfolio in priced[:_MOST_DRAWN]:
         section.picture(f"The portfolio {label(portfolio)!r}", contributions, fit, weights[portfolio])
     parts = parts[parts["weight"] != 0].groupby(level=0, sort=False, group_keys=False)
@@ -94,7 +96,7 @@ def _add_risk(page: Page, section: Section, fit: Any, context: Context) -> None:
 
 
 def correlations(figure: Figure, fit: Any, weights: Data = None) -> None:
-    """The next row's correlations, with series that move together side by side."""
+    """The latest forecast of the correlations, with series that move together side by side."""
     matrix = fit.correlation().dropna(how="all").dropna(axis=1, how="all")
     if len(matrix) > 2:
         distances = 1 - matrix.to_numpy()[np.triu_indices(len(matrix), 1)]
@@ -111,7 +113,7 @@ def correlations(figure: Figure, fit: Any, weights: Data = None) -> None:
 
 
 def average(figure: Figure, fit: Any, weights: Data = None) -> None:
-    """The mean correlation over all pairs, given the data before each row."""
+    """The mean correlation over all pairs, given the data before each date."""
     path = fit._dcc.path
     dates = fit.margins._panel.index[fit._dcc.calendar]
     sums = torch.cat([unit_diagonal(block).sum((1, 2)) for _, block in path.blocks()]).cpu().numpy()
@@ -123,7 +125,7 @@ def average(figure: Figure, fit: Any, weights: Data = None) -> None:
 
 
 def contributions(figure: Figure, fit: Any, weights: Data = None) -> None:
-    """The assets with the largest shares of the next row's risk, beside their shares of the gross weight."""
+    """The assets with the largest shares of the forecast risk, beside their shares of the gross weight."""
     table = fit.risk_contributions(weights)
     table = table.loc[table.index[0][0]] if table.index.nlevels > 1 else table
     table = table.assign(weight=table["weight"] / table["weight"].abs().sum())[table["weight"] != 0]

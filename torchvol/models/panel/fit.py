@@ -61,7 +61,7 @@ class PanelFit(Fit):
             for knot in KNOTS
         }
         terms = pd.Index([*choice.terms, *choice.calendar_terms], name="term")
-        return pd.DataFrame(columns, terms).rename_axis(columns="rows ahead")
+        return pd.DataFrame(columns, terms).rename_axis(columns="horizon")
 
     @property
     def persistence(self) -> pd.Series:
@@ -124,7 +124,7 @@ class PanelFit(Fit):
         reasons = []
         if errors.isnan().any() and not errors.isnan().all():
             reasons.append(
-                "no standard error for the far horizons: with so few rows, they repeat a nearer one's values"
+                "no standard error for the far horizons: with so short a history, they repeat a nearer one's values"
             )
         return self._by_parameter(torch.where(self._fitted.estimates.usable[:, None], errors, torch.nan)), reasons
 

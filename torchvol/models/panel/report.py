@@ -11,7 +11,7 @@ class PanelView(FitView):
         """Its errors are always the robust ones."""
         fit = self.result
         table, reasons = fit._with_errors("robust")
-        note = "All series share these, by the number of rows ahead. Robust standard errors are in brackets."
+        note = f"All series share these, by the number of {fit._period}s ahead. Robust standard errors are in brackets."
         section.table("Coefficients", " ".join([note, *(f"There is {reason}." for reason in reasons)]), table)
         why = pd.concat([fit.status, fit.reasons], axis=1)[~fit.converged].rename_axis("series")
         section.table("Failures", "", why)

@@ -76,6 +76,6 @@ def warn_of_few_cases(cases: int, levels: tuple[float, ...]) -> None:
         if cases * min(level, 1 - level) < 1:
             warn(
                 f"the panel's {cases:,} standardized returns can't show the level {level:g}: its value at risk is that "
-                "of the worst of them, and is breached too often. Use more rows or series",
+                "of the worst of them, and is breached too often. Use a longer history or more series",
                 EstimationWarning,
             )

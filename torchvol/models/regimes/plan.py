@@ -12,7 +12,7 @@ from torchvol.models.regimes.recursion import SwitchingRecursion
 from torchvol.models.regimes.starts import regime_starts
 
 _TRY_THE_PRIOR = "Such fits tend to forecast badly; try regularize=True"
-_FLEETING = f"A regime lasts under two rows on average, so it fits outliers and not a state. {_TRY_THE_PRIOR}"
+_FLEETING = f"A regime lasts under two observations on average, so it fits outliers and not a state. {_TRY_THE_PRIOR}"
 
 
 def regime_plan(recursion: SwitchingRecursion, prior: RegimePrior | None, nested: Sequence[Nested]) -> SearchPlan:

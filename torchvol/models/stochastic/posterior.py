@@ -14,6 +14,7 @@ from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.data import label
+from torchvol.data.periods import period_of
 from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
@@ -304,6 +305,10 @@ class Posterior(Result):
         from torchvol.models.stochastic.report import PosteriorView
 
         return PosteriorView(self)
+
+    @property
+    def _period(self) -> str:
+        return period_of(self._panel.index)
 
     @property
     def _has_estimates(self) -> bool:

@@ -7,9 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchvol.data import Data
+from torchvol.data.prose import plural
 from torchvol.models.regimes.report import draw_probabilities
 from torchvol.models.stochastic.mcmc_diagnostics import autocovariance
-from torchvol.report.content import Context, Page, plural
+from torchvol.report.content import Context, Page
 from torchvol.report.drawing import MODEL, Draw
 from torchvol.report.fit_figures import LAGS, draw_band, draw_by_lag, draw_volatilities
 from torchvol.report.fit_view import add_series_pictures
@@ -29,10 +30,16 @@ class PosteriorView(View):
     def overall_figures(self) -> dict[str, Draw]:
         return {"overview": volatilities}
 
-    def concerns(self, proxy: Data) -> list[pd.Series]:
+    def faults_of_series(self, proxy: Data) -> dict[str, pd.Series]:
+        status = self.result.status
         worst = self.result.rhat.max(axis=1).sort_values(ascending=False, kind="stable")
-        not_sampled = self.result.status[worst.index[worst.isna()]]
-        return [not_sampled, worst.dropna().map("Its largest R-hat is {:.3f}.".format)]
+        unmixed = worst[(status[worst.index] == "max_iterations") & worst.notna()]
+        return {
+            "Not sampled": status[worst.index[worst.isna()]],
+            "Chains that disagree": unmixed.map(
+                "The chains disagree, with an R-hat of {:.3f}. Run more sweeps.".format
+            ),
+        }
 
     def add_to(self, page: Page, name: str, context: Context) -> None:
         posterior = self.result
@@ -45,7 +52,12 @@ class PosteriorView(View):
         section.table("Parameters", note, posterior.diagnostics())
         section.table("Correlations", "Between the parameters' draws.", posterior.correlations, folded=True)
         half_lives = posterior.half_life.to_frame().rename_axis("series")
-        section.table("Half-life", "Periods in which a shock to the log variance halves.", half_lives, folded=True)
+        section.table(
+            "Half-life",
+            f"The {posterior._period}s in which a shock to the log variance halves.",
+            half_lives,
+            folded=True,
+        )
         add_series_pictures(section, self, chosen)
 
     def _finding(self, name: str) -> str:
