@@ -9,7 +9,6 @@ import pkgutil
 import pydoc
 import re
 import sys
-import types
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,10 @@ from matplotlib import pyplot
 
 import torchvol as tv
 import torchvol.typing
+from scripts.manual.examples import PAGES, examples_of, pictures_of, run_examples
 from tests.support import NAMES, ROOT, make
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES}
-EXAMPLES = {page: blocks for page, blocks in EXAMPLES.items() if blocks}
+EXAMPLES = {page: examples for page in PAGES if (examples := examples_of(page))}
 REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
 # What a docstring's example may take as imported.
 IMPORTS = "import numpy as np\nimport pandas as pd\nimport torch\nimport torchvol as tv\n"
@@ -37,6 +35,11 @@ def docstring_examples():
 
 
 DOCTESTS = docstring_examples()
+
+
+def words_and_numbers(text):
+    number = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")
+    return number.sub("0", text).split(), [float(found.replace(",", "")) for found in number.findall(text)]
 
 
 class AllowingForRounding(doctest.OutputChecker):
@@ -69,25 +72,57 @@ def test_a_docstrings_example_prints_what_it_says(example, tmp_path, monkeypatch
     assert not differences, "".join(differences)
 
 
-@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning", "ignore::torchvol.errors.DataWarning")
 @pytest.mark.parametrize(
     "page",
     [pytest.param(page, marks=() if page.parent == ROOT else pytest.mark.slow, id=page.name) for page in EXAMPLES],
 )
-def test_a_pages_examples_run(page, tmp_path, monkeypatch, capsys):
-    module = types.ModuleType("example")
-    monkeypatch.setitem(sys.modules, "example", module)
-    monkeypatch.chdir(tmp_path)
-    for code in EXAMPLES[page]:
-        exec(compile(code, str(page), "exec"), vars(module))
-    printed = capsys.readouterr().out
-    assert printed.strip()
-    assert "failed" not in printed
+def test_a_pages_examples_print_and_draw_what_it_shows(page, tmp_path):
+    """After a change, `scripts/docs refresh` renews the pages."""
+    outputs = run_examples(page, tmp_path)
+    pyplot.close("all")
+    assert any(outputs)
+    assert "failed" not in "".join(outputs)
+    assert all(picture.is_file() and (tmp_path / picture.name).is_file() for picture in pictures_of(page))
+    for example, output in zip(EXAMPLES[page], outputs, strict=True):
+        # On another processor the network's training takes another course.
+        if example.output is not None and page.name != "training-loop.md":
+            (shown_words, shown_numbers), (words, numbers) = (
+                words_and_numbers(example.output),
+                words_and_numbers(output),
+            )
+            assert words == shown_words
+            assert numbers == pytest.approx(shown_numbers, rel=0.02, abs=0.011)
 
 
 def test_the_reference_lists_every_public_name():
     names = [*tv.__all__, *torchvol.typing.__all__]
     assert [name for name in names if not re.search(rf"`(tv\.)?{name}\b", REFERENCE)] == []
+
+
+def test_the_sites_reference_has_an_entry_for_every_public_name():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    assert set(re.findall(r"(?m)^::: torchvol\.(\w+)", pages)) == set(tv.__all__)
+
+
+def test_the_bibliography_has_every_paper_that_a_model_cites():
+    bibliography = (ROOT / "docs" / "bibliography.md").read_text("utf-8")
+    docstrings = "\n".join(getattr(tv, name).__doc__ or "" for name in tv.__all__)
+    cited = re.findall(r"(?m)^ {8}([A-Z][\w., ]+ \(\d{4}\)), ", docstrings)
+    assert len(cited) > 30
+    assert [paper for paper in cited if f"- {paper}." not in bibliography] == []
+
+
+@pytest.mark.parametrize("name", ["README.md", "CONTRIBUTING.md"])
+def test_the_links_outside_the_site_lead_somewhere(name):
+    """The site's build checks its own."""
+    links = re.findall(r"\]\(([^)#]+)#?([^)]*)\)", (ROOT / name).read_text("utf-8"))
+    assert links
+    for path, anchor in links:
+        assert (ROOT / path).is_file()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (ROOT / path).read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def public_calls():
@@ -153,7 +188,10 @@ def type_errors(files):
 
 @pytest.mark.slow
 def test_a_type_checker_accepts_the_examples_and_refuses_mistakes(tmp_path):
-    programs = {f"page_{number}": "\n".join(blocks) for number, blocks in enumerate(EXAMPLES.values())}
+    programs = {
+        f"page_{number}": "\n".join(example.code for example in examples if example.language == "python")
+        for number, examples in enumerate(EXAMPLES.values())
+    }
     for test in DOCTESTS:
         programs[test.name.replace(".", "_")] = IMPORTS + "".join(example.source for example in test.examples)
     programs["annotated"] = IMPORTS + "\n".join(

@@ -65,6 +65,12 @@ class Table:
         return [str(name or "") for name in self.frame.index.names] + [label(name) for name in self.frame.columns]
 
     @property
+    def is_left_aligned(self) -> list[bool]:
+        """For each heading: those of the index, and of columns of sentences."""
+        first = self.frame.iloc[0]
+        return [True] * self.frame.index.nlevels + [isinstance(value, str) and len(value) > 30 for value in first]
+
+    @property
     def rows(self) -> list[tuple[list[str], list[str]]]:
         shown = self.frame.iloc[: self.most_rows]
         keys = shown.index if shown.index.nlevels > 1 else [(key,) for key in shown.index]
@@ -113,7 +119,7 @@ class Page:
     results: int
     units: str = ""
     # Shown where there is no warning.
-    all_clear: str = "Nothing failed: every estimation converged."
+    all_clear: str = "Every estimation converged."
     findings: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)

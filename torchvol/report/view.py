@@ -93,7 +93,7 @@ class View(ABC):
         It gives the series to draw. Those with a fault come first.
         """
         faults = {kind: found for kind, found in self.faults_of_series(context.proxy).items() if len(found)}
-        note = "What is wrong with a model or a series. Whatever is not listed passed these checks."
+        note = "The models and series that have a fault. The first few series are drawn below."
         section.table("Worth a look", note, _table_of_faults(self.faults_of_models(), faults))
         everything = list(dict.fromkeys(self.series()))
         overview = self.overall_figures().get("overview")
