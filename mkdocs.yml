@@ -22,6 +22,8 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
+hooks: [scripts/manual/subscripts.py]
+
 plugins:
   - search
   - mkdocstrings:

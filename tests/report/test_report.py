@@ -84,7 +84,7 @@ def drawn(page):
 def test_troubled_series_are_drawn_first_unless_others_are_chosen(tmp_path):
     data, page = plain.panel(330, 13).copy(), tmp_path / "page.html"
     data["s9"] = 1.0
-    data.iloc[320, 7] = -20.0
+    data.iloc[320, 7] = -40.0
     data.iloc[300:, 5] -= 4
     fit = tv.Constant().fit(data)
     assert drawn(fit.report(page))[:2] == ["s9", "s7"]

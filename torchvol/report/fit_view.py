@@ -16,8 +16,8 @@ from torchvol.report.view import View
 _KINDS = {"robust": "Robust", "hessian": "Hessian", "opg": "Outer-product"}
 # A BIC lower by this much is strong evidence, on Kass and Raftery's scale.
 _STRONG_BIC = 6
-# In standard deviations. Fat tails alone seldom reach it, and a bad tick or an unadjusted split does.
-_HUGE_RESIDUAL = 10
+# In standard deviations. News of earnings seldom reaches it, and a bad tick or an unadjusted split often does.
+_HUGE_RESIDUAL = 15
 
 
 class FitView(View):
