@@ -107,8 +107,8 @@ def test_the_sites_reference_has_an_entry_for_every_public_name():
 
 def test_the_bibliography_has_every_paper_that_a_model_cites():
     bibliography = (ROOT / "docs" / "bibliography.md").read_text("utf-8")
-    docstrings = "\n".join(getattr(tv, name).__doc__ or "" for name in tv.__all__)
-    cited = re.findall(r"(?m)^ {8}([A-Z][\w., ]+ \(\d{4}\)), ", docstrings)
+    docstrings = "\n".join(inspect.getdoc(getattr(tv, name)) or "" for name in tv.__all__)
+    cited = re.findall(r"(?m)^ {4}([A-Z][\w., ]+ \(\d{4}\)), ", docstrings)
     assert len(cited) > 30
     assert [paper for paper in cited if f"- {paper}." not in bibliography] == []
 

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+import shutil
 import subprocess
 
 import pytest
@@ -87,7 +88,7 @@ def test_the_source_has_one_assignment_a_line_and_an_if_for_each_condition():
     ] == []
 
 
-@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is not a clone")
+@pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="it needs a clone, and git")
 def test_git_ignores_no_source_file():
     """The wheel, and ruff, leave out what git ignores, even if it is committed."""
     files = [str(path) for folder in ("torchvol", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,11 @@ def test_a_guessed_code_page_is_announced(read):
         assert list(read("date,Société\n2020-01-02,1\n", written_as="cp1252")) == ["Société"]
 
 
+def formatted(date, pattern):
+    """Windows' strftime can't take a pattern with Japanese in it, so it gets one field at a time."""
+    return re.sub("%.", lambda field: date.strftime(field[0]), pattern)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_a_table_survives_a_random_dialect(seed, read):
     rng = np.random.default_rng(seed)
@@ -85,7 +91,10 @@ def test_a_table_survives_a_random_dialect(seed, read):
     )
     missing = rng.choice(["", "NA", "n/a", "null", ".", "-", "NaN", "#N/A"])
     rows = [
-        [when.strftime(date), *(missing if np.isnan(x) else f"{x:,.2f}".translate({44: group, 46: point}) for x in row)]
+        [
+            formatted(when, date),
+            *(missing if np.isnan(x) else f"{x:,.2f}".translate({44: group, 46: point}) for x in row),
+        ]
         for when, row in table.iterrows()
     ]
     text = io.StringIO()

@@ -94,7 +94,7 @@ def files_in(path: PathLike | Sequence[PathLike]) -> list[Path]:
     for given in [path] if isinstance(path, str | os.PathLike) else path:
         if not (matches := paths_matching(given)):
             lack = "no file matches" if _has_wildcard(given) else "there is no file or folder"
-            raise FileNotFoundError(f"{lack} {Path(given)}")
+            raise FileNotFoundError(f"{lack} {os.fspath(given)}")
         for match in matches:
             if match.is_dir():
                 files += filter(Path.is_file, (match / name for name in _tables_among(os.listdir(match), match)))
