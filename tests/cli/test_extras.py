@@ -83,3 +83,22 @@ def test_a_study_runs_the_realized_models_only_where_it_can(file, tmp_path, caps
 def test_mistakes_cost_one_line(file, flags, message, capsys):
     assert run("fit", file, *READ, *flags) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+def test_a_studys_sampled_model_forecasts_at_the_posterior_means_of_the_first_window(tmp_path):
+    study = """
+        seed = 3
+        data = { file = "example:stocks", columns = ["KO"], from = 2021-06-01 }
+        models = { sv = "sv" }
+        sample = { models = [], draws = 50, burn = 50, thin = 1, chains = 2 }
+        backtest = [{ window = 300, sampled = ["sv"] }]
+    """
+    (tmp_path / "study.toml").write_text(study, "utf-8")
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 0
+    returns = tv.log_returns(tv.datasets.load("stocks").loc["2021-06":, ["KO"]])
+    means = tv.SV().sample(returns[:300], draws=50, burn=50, thin=1, chains=2, seed=3).params
+    result = tv.load(tmp_path / "out")["backtest"]
+    close(result.fits[means.columns].drop_duplicates(), means)
+    close(result.forecasts["variance"].iloc[0], tv.SV().fix(returns[:300], means).forecast()["variance"].iloc[0], 1e-6)
