@@ -10,6 +10,7 @@ import pytest
 import typer
 
 import torchvol as tv
+from tests.support import close
 from torchvol.cli import main
 from torchvol.cli.commands import app
 from torchvol.cli.help import GROUPS
@@ -114,6 +115,8 @@ def test_help_has_every_flag_under_a_heading(command, capsys):
     assert main([command, "--help"]) == 0
     text = capsys.readouterr().out
     assert set(re.findall(r"(?m)^(\w[\w ]+):$", text)) <= {"Arguments", *GROUPS}
+    options = {parameter.name for parameter in COMMANDS[command].params if parameter.param_type_name == "option"}
+    assert options <= set(" ".join(GROUPS.values()).split())
     flags = [flag for parameter in COMMANDS[command].params for flag in parameter.opts if flag.startswith("--")]
     assert [flag for flag in flags if not re.search(rf"(?m)^  (\S+, )?{flag}\b", text)] == []
     assert f"Example:\n    torchvol {command} " in text or not COMMANDS[command].params
@@ -137,3 +140,15 @@ def test_a_study_is_found_by_name_unless_the_user_has_such_a_file(tmp_path, monk
     assert study_file("ahrens").read_text("utf-8") == "mine"
     assert main(["run", "schmidt"]) == 2
     assert "ahrens, albrecht-mayer, regime-sv, satoyoshi, schmitt" in capsys.readouterr().err
+
+
+def test_the_table_of_bics_has_each_value_under_its_own_model_and_series(printed):
+    """pandas 2.2 mixes them up in an unsorted `unstack`, and `scripts/test-lowest` runs this on it."""
+    columns = ["PG", "AAPL", "KO"]
+    models = {"ewma": tv.EWMA(), "constant": tv.Constant()}
+    chosen = [*(f"--column={name}" for name in columns), *(f"--model={name}" for name in models)]
+    table = printed("fit", "example:stocks", "--from", 2021, *chosen).partition("BIC (lower is better)")[2].split()
+    returns = tv.log_returns(tv.datasets.load("stocks").loc["2021":, columns])
+    assert (table[:2], table[2::3]) == (list(models), columns)
+    for place, model in enumerate(models.values(), 3):
+        close(list(map(float, table[place::3])), model.fit(returns).bic, 1e-5)

@@ -106,8 +106,8 @@ def test_on_the_command_line(tmp_path, capsys):
     assert "volatility" in capsys.readouterr().out
     options = ["--window", "600", "--refit-every", "50", "--horizon", "5", "--level", "0.01"]
     assert main(["backtest", *data, *options, "--out", str(tmp_path / "run")]) == 0
-    assert "Losses of the total variance over 5 steps" in capsys.readouterr().out
-    assert "Ranking of totals over 5 steps" in (tmp_path / "run" / "report.html").read_text("utf-8")
+    assert "Losses of the total variance over 5 days" in capsys.readouterr().out
+    assert "Ranking of totals over 5 days" in (tmp_path / "run" / "report.html").read_text("utf-8")
     assert main(["report", str(tmp_path / "fit")]) == 0
 
 

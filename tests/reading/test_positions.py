@@ -146,3 +146,15 @@ def test_several_currencies_are_taken_only_if_the_file_values_them_in_one(read):
 def test_a_bad_file_is_explained(read, content, message):
     with pytest.raises(ValueError, match=rf"book\.csv: .*{message}"):
         read(content)
+
+
+def test_dated_positions_in_any_order_keep_their_dates_and_assets(tmp_path):
+    rng = np.random.default_rng(0)
+    dates = pd.bdate_range("2024-01-02", periods=5, name="date")
+    held = pd.DataFrame(
+        1000.0 * rng.integers(1, 99, (5, 4)), dates, pd.Index(["XOM", "KO", "PG", "AAPL"], name="asset")
+    )
+    held.iloc[[0, 3], [0, 2]] = 0.0
+    rows = held.stack().rename("market value").sample(frac=1, random_state=0)
+    rows[rows != 0].to_csv(tmp_path / "book.csv")
+    assert (tv.read_positions(tmp_path / "book.csv").loc[dates, held.columns].to_numpy() == held.to_numpy()).all()

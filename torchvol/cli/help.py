@@ -16,7 +16,7 @@ GROUPS = {
     "Output": "out state report as_json amend series progress",
     "Realized variances and regressors": "proxy realized_column realized_units x variance_x transition_x lag",
     "If the file is misread": "date_column dayfirst decimal delimiter encoding sheet table maturities",
-    "Running": "seed device workers scheduler help",
+    "Running": "seed device workers scheduler",
 }
 _HEADING_OF = {name: heading for heading, names in GROUPS.items() for name in names.split()}
 
@@ -27,7 +27,9 @@ class GroupedCommand(TyperCommand):
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
                 is_argument = parameter.param_type_name == "argument"
-                sections["Arguments" if is_argument else _HEADING_OF[str(parameter.name)]].append(record)
+                # The name of --help's own parameter differs between versions of Click.
+                heading = "Arguments" if is_argument else _HEADING_OF.get(str(parameter.name), "Running")
+                sections[heading].append(record)
         for heading, records in sections.items():
             if records:
                 with formatter.section(heading):

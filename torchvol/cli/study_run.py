@@ -23,6 +23,7 @@ from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.cli.wording import for_the_command_line
 from torchvol.data import admit, label
 from torchvol.data.periods import length_in_words
+from torchvol.data.tables import unstacked
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
@@ -191,7 +192,7 @@ class StudyRun:
         if self.file and fits:
             show("In sample", compare(fits).drop(columns="nobs"))
         elif len(fits) > 1:
-            bic = compare(fits)["bic"].unstack("model", sort=False)
+            bic = unstacked(compare(fits)["bic"], "model")
             show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
         self._add_research(plan, fits)
 

@@ -103,3 +103,16 @@ def _names_series(keys: pd.Index) -> bool:
     if keys.inferred_type in _TIME_TYPES or word(keys.name) in _PARTS_OF_A_DAY:
         return False
     return not (len(keys) and isinstance(keys[0], str) and looks_like_time(keys[0]))
+
+
+def unstacked(values: pd.Series, level: str) -> pd.DataFrame:
+    """One of its two index levels as columns, with rows and columns in the order in which they first appear.
+
+    pandas 2.2's own `unstack(sort=False)` can put values under the wrong labels.
+    """
+    (other,) = (name for name in values.index.names if name != level)
+    rows, row_labels = values.index.get_level_values(other).factorize()
+    columns, column_labels = values.index.get_level_values(level).factorize()
+    table = np.full((len(row_labels), len(column_labels)), np.nan)
+    table[rows, columns] = values.to_numpy(float)
+    return pd.DataFrame(table, row_labels.rename(other), column_labels.rename(level))

@@ -11,6 +11,7 @@ import pandas as pd
 from torchvol.data import Data, as_frame, label
 from torchvol.data.asset_names import CASH, AssetNames
 from torchvol.data.dates import looks_like_date, parse_dates
+from torchvol.data.tables import unstacked
 from torchvol.data.vocabulary import word
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.reading.files import fulfil
@@ -108,8 +109,8 @@ class _Reading:
 
         result = rows.groupby("asset", sort=False)["money"].sum().rename("position")
         if rows["date"].nunique() > 1:
-            by_date = rows.groupby(["date", "asset"], sort=False)["money"].sum().unstack(fill_value=0.0, sort=False)
-            result = by_date.sort_index()
+            by_date = unstacked(rows.groupby(["date", "asset"], sort=False)["money"].sum(), "asset")
+            result = by_date.fillna(0.0).sort_index()
         result.attrs = {"read_as": self.read_as, "currency": self.currency, "notes": self.notes}
         return result
 

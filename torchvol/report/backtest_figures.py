@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torchvol.backtesting.tables import with_persistence
 from torchvol.core import is_upper
 from torchvol.data import Data, in_time
+from torchvol.data.tables import unstacked
 from torchvol.evaluation.alignment import TOTAL, Aligned
 from torchvol.evaluation.losses import loss_terms
 from torchvol.evaluation.risk import risk_levels
@@ -142,9 +143,7 @@ def gains(figure: Figure, backtest: Any, series: object = None, proxy: Data = No
     gain = gain.loc[gain.max(axis=1).sort_values(kind="stable").index]
     tables = {"gain in QLIKE": (gain, 0.0)}
     if levels := backtest.options["levels"]:
-        rates = (
-            backtest.risk_tests().xs((1, levels[0]), level=("horizon", "level"))["rate"].unstack("model", sort=False)
-        )
+        rates = unstacked(backtest.risk_tests().xs((1, levels[0]), level=("horizon", "level"))["rate"], "model")
         tables["breach rate"] = (rates.reindex(gain.index, columns=gain.columns), min(levels[0], 1 - levels[0]))
     figure.set_size_inches(9, 1.2 + 2.2 * len(tables))
     grid = figure.subplots(len(tables), squeeze=False, sharex=True)[:, 0]
@@ -166,5 +165,5 @@ def gain_over_hindsight(backtest: Any, proxy: Data) -> pd.DataFrame:
     outcome = aligned.forecast_and_outcome(proxy)[1][0]
     usable = aligned.shared & np.isfinite(outcome)
     mean = pd.Series(outcome[usable]).groupby(aligned.series_code[usable]).mean().reindex(range(len(aligned.series)))
-    qlike = backtest.evaluate(proxy)["qlike"].unstack("model", sort=False)
+    qlike = unstacked(backtest.evaluate(proxy)["qlike"], "model")
     return (-qlike).add((np.log(mean.where(mean > 0)) + 1).set_axis(aligned.series).reindex(qlike.index), axis=0)

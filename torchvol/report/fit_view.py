@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchvol.data import Data, label
 from torchvol.data.prose import and_list, plural
+from torchvol.data.tables import unstacked
 from torchvol.errors import list_some
 from torchvol.report import data_section, fit_figures
 from torchvol.report.content import Context, Page, Section, cell
@@ -137,7 +138,7 @@ def add_series_pictures(section: Section, view: View, chosen: list[object]) -> N
 
 
 def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame | None) -> None:
-    ranked = comparison["bic"].where(comparison["bic_rank"].notna()).unstack("model", sort=False).dropna()
+    ranked = unstacked(comparison["bic"].where(comparison["bic_rank"].notna()), "model").dropna()
     if len(ranked) == 1:
         bics = ranked.iloc[0].sort_values()
         lead = bics.iloc[1] - bics.iloc[0]
