@@ -84,6 +84,12 @@ def test_data_that_are_not_prices_keep_their_units_and_their_months(printed):
     assert "531 months from 1946" in printed("inspect", "example:rates")
 
 
+def test_a_yield_model_of_one_rate_is_not_said_to_forecast_its_change(printed):
+    said = printed("fit", "example:rates", "-m", "vasicek", "--to", "1960")
+    assert "Yields are in their units" in said
+    assert "rate's change" not in said
+
+
 def test_nothing_is_worth_a_look_where_nothing_is_wrong(tmp_path):
     data = normal_returns(900, 8)
     assert worth_a_look(tv.Constant().fit(data).report(tmp_path / "fit.html", series="s0")) == []

@@ -22,8 +22,8 @@ def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
     print(f"{title}\n{table.to_string(index=index, float_format='{:.6g}'.format, na_rep='-')}\n")
 
 
-def units_note(data: pd.DataFrame, kind: str, *, in_money: bool) -> str:
-    """What the results are measured in. `kind` is that of the file, whose prices are returns by now."""
+def units_note(data: pd.DataFrame, kind: str, takes: str, *, in_money: bool) -> str:
+    """What the results are measured in. `kind` is what the file held, and `takes` is what the models take."""
     horizons = f"Horizons are in {period_of(data.index)}s."
     if kind == "prices":
         source = "The prices became percent log returns."
@@ -34,10 +34,11 @@ def units_note(data: pd.DataFrame, kind: str, *, in_money: bool) -> str:
     if in_money:
         return f"{source} Gains and risk are in the money of the positions, and variances in its square. {horizons}"
     subjects = {
+        "returns": "Means, volatilities and risk are in",
         "rates": "Forecasts are of the rate's change, in",
         "yields": "Parameters are decimal and per year. Yields are in",
     }
-    return f"{source} {subjects.get(kind, 'Means, volatilities and risk are in')} {unit}. {horizons}"
+    return f"{source} {subjects[takes]} {unit}. {horizons}"
 
 
 def say(sentences: str) -> None:

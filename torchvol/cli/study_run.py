@@ -101,7 +101,7 @@ class StudyRun:
         sources = {name: its for name, its in sources.items() if name in self.models}
         self.inputs, data = ModelInputs.load(self.flags, self.models, sources, data, self.proxy)
         self.data = data.iloc[-(self.study.select.last_rows or len(data)) :]
-        self.units = units_note(self.data, kind, in_money=self.positions is not None)
+        self.units = units_note(self.data, kind, self._takes, in_money=self.positions is not None)
         if kind == "prices" and self.study.backtest and self.inputs.weights is not None:
             warn_of_added_log_returns(self.data, self.inputs.weights)
         self.is_min_variance = self.flags.get("weights") == MIN_VARIANCE
