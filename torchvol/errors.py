@@ -5,13 +5,16 @@ import functools
 import numbers
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from types import FrameType
 
-# A cached property is reached through functools.
-_NOT_THE_CALLER = (os.path.dirname(__file__) + os.sep, functools.__file__)
+_PACKAGE = os.path.dirname(__file__) + os.sep
+# A cached property or a decorated function is reached through these.
+_WRAPPERS = (functools.__file__, contextlib.__file__)
+_HAS_WARNED = "torchvol has warned"
 
 
 class DataWarning(UserWarning):
@@ -23,7 +26,11 @@ class EstimationWarning(UserWarning):
 
 
 class EagerFallbackWarning(UserWarning):
-    """A step could not be compiled, and runs as a slow loop in plain PyTorch."""
+    """Work is done in a slower way than was asked for, with the same results.
+
+    Either a step could not be compiled, and runs as a loop in plain PyTorch, or a GPU could not run its compiled code,
+    and the CPU does.
+    """
 
 
 Issued = tuple[str, type[Warning]]
@@ -42,16 +49,34 @@ def collected_warnings() -> Iterator[list[Issued]]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the line of the user's program that called into this package."""
     if (collected := _collected.get()) is not None:
         collected.append((message, category))
         return
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
-        level = level + 1
-        frame = frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    frames = _stack()
+    beyond = frames.index(_public_call(frames)) + 1
+    while beyond < len(frames) and frames[beyond].f_code.co_filename in _WRAPPERS:
+        beyond += 1
+    warnings.warn(message, category, stacklevel=beyond + 1)
+
+
+def warn_once_a_call(message: str, category: type[Warning]) -> None:
+    """Warn, unless that was done in this way since the user's program called into this package."""
+    # The mark lives and dies with that call, so no public function has to say where it begins.
+    marks = _public_call(_stack()).f_locals
+    if not marks.get(_HAS_WARNED):
+        marks[_HAS_WARNED] = True
+        warn(message, category)
+
+
+def _stack() -> list[FrameType]:
+    """The caller's frame, and then those of its callers."""
+    return [frame for frame, _ in traceback.walk_stack(sys._getframe(1))]
+
+
+def _public_call(frames: list[FrameType]) -> FrameType:
+    """The outermost frame of this package. Further in, PyTorch's frames may lie between those of the package."""
+    return next(frame for frame in reversed(frames) if frame.f_code.co_filename.startswith(_PACKAGE))
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

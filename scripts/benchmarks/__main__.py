@@ -57,7 +57,10 @@ def main() -> None:
             checks.soak,
             checks.sizes,
             gpu.gpu_counts,
+            gpu.gpu_launches,
             gpu.gpu_kernels,
+            gpu.gpu_compiling,
+            gpu.gpu_choice,
         )
     }
     parser = argparse.ArgumentParser("scripts/benchmark", description="Times torchvol beside its peers.")

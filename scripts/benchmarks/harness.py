@@ -1,9 +1,11 @@
 """Timing, a pool that gives a peer every core, and the rows of the printed table."""
 
+import io
 import multiprocessing
 import os
 import subprocess
 import sys
+import tarfile
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,7 +15,9 @@ from typing import Any
 from unittest import mock
 
 CORES = os.cpu_count() or 1
-SHARED = Path(__file__).parents[3] / "shared" / "data"
+ROOT = Path(__file__).parents[2]
+BUILD = ROOT / "build"
+SHARED = ROOT.parent / "shared" / "data"
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
@@ -79,3 +83,15 @@ def in_new_process(*arguments: str, **environment: str) -> tuple[float, str]:
         ),
         1,
     )
+
+
+def in_release(commit: str, *arguments: str, packages: Path | None = None) -> str:
+    """The output of Python with an earlier commit of this clone in place of today's, and any further `packages`."""
+    folder = BUILD / "releases" / commit
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    path = os.pathsep.join(str(place) for place in (folder, folder / "scripts", packages) if place)
+    # -P keeps the working folder, with today's code, off the path.
+    return in_new_process("-P", *arguments, PYTHONPATH=path)[1]

@@ -8,6 +8,7 @@ from torchvol.engine import planning
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.repeat import repeat
 from torchvol.engine.step import pullback
+from torchvol.engine.windows import Batch
 from torchvol.fitting.likelihood import Likelihood
 
 
@@ -18,9 +19,8 @@ def in_both_precisions(name, rows, lanes):
     objective = likelihood.objective()
     point = likelihood.point_at(params)
     fixed, windows = objective.select(None)
-    return objective.whole_kernel.in_float32([point, *fixed], objective.float32_streams, windows), objective(
-        point, None
-    )
+    batch = Batch([point, *fixed], objective.float32_streams, windows)
+    return objective.whole_kernel.in_float32.run(batch), objective(point, None)
 
 
 @pytest.mark.parametrize("name", names_taking("returns", "rates"))
@@ -40,8 +40,8 @@ def test_the_rounding_error_of_a_long_sum_stays_within_the_searchs_allowance():
 def test_functions_in_float32(function):
     x = torch.logspace(-6, 0.9, 999, dtype=torch.float32).double()
     kernel = Kernel(planning.plan_function(lambda x: [function(x)], [()])).in_float32
-    close(kernel([x])[0], function(x), 1e-6, 1e-7)
-    assert kernel([x * torch.nan])[0].isnan().all()
+    close(kernel.run(Batch([x]))[0], function(x), 1e-6, 1e-7)
+    assert kernel.run(Batch([x * torch.nan]))[0].isnan().all()
 
 
 def _logistic_map(x, number, rate):
@@ -64,5 +64,5 @@ def test_a_fixed_loop_and_its_gradient_are_traced_into_one_kernel():
 
     given = [torch.linspace(*ends, 11, dtype=torch.float64) for ends in ((0.3, 0.9), (1.5, 3.0), (1.0, 2.0))]
     kernel = Kernel(planning.plan_function(pullback(looped, [True, True]), [(), (), ()]))
-    for found, wanted in zip(kernel(given), pullback(plain, [True, True])(*given), strict=True):
+    for found, wanted in zip(kernel.run(Batch(given)), pullback(plain, [True, True])(*given), strict=True):
         close(found, wanted, 1e-10)

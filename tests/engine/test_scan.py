@@ -11,7 +11,7 @@ from torch.nn import functional as F
 import torchvol as tv
 from tests.support import TYPICAL, close, make, simulated
 from torchvol import progress
-from torchvol.engine import linalg
+from torchvol.engine import code_cache, linalg
 from torchvol.engine.cpu import jit
 from torchvol.engine.random import Stream, seed_states
 
@@ -163,8 +163,10 @@ def test_a_damaged_or_unwritable_kernel_cache_is_harmless(tmp_path, monkeypatch)
 
 def test_a_step_that_closes_over_a_changing_number_keeps_a_bounded_store(tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
-    for name, value in {"_loaded": {}, "_MOST_LOADED": 2, "_MOST_VARIANTS": 3, "_MOST_FILES": 5}.items():
-        monkeypatch.setattr(jit, name, value)
+    monkeypatch.setattr(jit, "_loaded", {})
+    monkeypatch.setattr(jit, "_MOST_LOADED", 2)
+    monkeypatch.setattr(code_cache, "_MOST_VARIANTS", 3)
+    monkeypatch.setattr(code_cache, "_MOST_FILES", 5)
     (tmp_path / "notes.txt").write_text("mine", "utf-8")
     x, y = randn(3), randn(40, 2)
     model, params = tv.Constant(mean="zero"), torch.full((2, 1), 0.9, dtype=torch.float64)
@@ -261,6 +263,6 @@ def test_a_kernel_that_cannot_be_written_leaves_nothing_in_the_cache(tmp_path, m
         raise OSError(28, "No space left on device")
 
     monkeypatch.setenv("TORCHVOL_CACHE", str(tmp_path))
-    monkeypatch.setattr(jit.os, "replace", full_disk)
+    monkeypatch.setattr(code_cache.os, "replace", full_disk)
     close(apply(lambda x: x + 0.7531, randn(3)), randn(3) + 0.7531)
     assert not list(tmp_path.iterdir())

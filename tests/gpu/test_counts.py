@@ -1,17 +1,14 @@
 """How much a job asks of a GPU, counted on the stand-in. The counts don't depend on the machine."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
 
 import torchvol as tv
 from tests.portfolios import plain
-from tests.stand_in_device import stand_in
+from tests.stand_in_device import A100, stand_in
 from tests.support import simulated
-from torchvol.engine import backend, cycle, first_use
-from torchvol.fitting import devices
+from torchvol.engine import cycle
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
@@ -32,11 +29,13 @@ def test_the_stand_in_refuses_what_cuda_refuses_and_counts_waits():
             there + torch.ones(3)
         with pytest.raises(TypeError, match="numpy"):
             there.numpy()
+        with pytest.raises(RuntimeError, match="same device"):
+            there + torch.ones(3, device="cuda:1")
         _ = float(there.sum()), there.nonzero(), there[there > 0], there.tolist(), there.cpu()
     assert gpu.count("waits") == 5
 
 
-@pytest.mark.parametrize("windows", [2_000, 40_000])
+@pytest.mark.parametrize("windows", [2_000, pytest.param(40_000, marks=pytest.mark.slow)])
 def test_a_rolling_backtest_is_a_few_wide_launches(windows):
     returns = tv.log_returns(tv.datasets.load("stocks").iloc[-1001 - windows // 20 :])
     assert (counted(lambda: tv.backtest(tv.GARCH(dist="t"), returns, 1000, device="cuda")) <= [25, 200, 10]).all()
@@ -77,24 +76,22 @@ def test_a_scan_in_a_loop_is_checked_once():
 @pytest.mark.slow
 def test_batches_grow_with_the_memory_that_is_free():
     returns = np.random.default_rng(0).standard_normal((2000, 1200))
-    with mock.patch.object(first_use, "find_fault", return_value=None), stand_in(80 << 30) as gpu:
-        tv.Constant().fix(returns, {"mu": 0.0, "omega": 1.0}, device="cuda").std_errors("hessian")
-        assert min(lanes for _, lanes in gpu.launches) == 1200
-        tv.SV().sample(returns, 1, 0, chains=1, seed=1, device="cuda")
-        assert min(lanes for _, lanes in gpu.launches) == 1200
+    # The first run checks the kernels, in small launches.
+    for data in (returns[:50, :2], returns):
+        with stand_in(80 << 30) as gpu:
+            tv.Constant().fix(data, {"mu": 0.0, "omega": 1.0}, device="cuda").std_errors("hessian")
+            tv.SV().sample(data, 1, 0, chains=1, seed=1, device="cuda")
+    assert min(launch.lanes for launch in gpu.launches) == 1200
 
 
-@pytest.mark.parametrize(
-    ("lanes", "fault", "chosen"), [(100, None, "cpu"), (10_000, None, "cuda"), (10_000, "no C compiler", "cpu")]
-)
-def test_the_command_line_takes_a_gpu_only_if_it_works_and_the_job_is_wide(lanes, fault, chosen, monkeypatch):
-    monkeypatch.setattr(backend, "_remembered", type(backend._remembered)())
-    monkeypatch.setattr(devices, "_runs_kernels", devices._runs_kernels.__wrapped__)
-    monkeypatch.setattr(first_use, "find_fault", lambda *_: fault)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    with stand_in():
-        assert devices.best_device(lanes) == chosen
+def test_bounding_a_launch_adds_a_wait_only_where_it_could_be_long():
+    returns = simulated("garch", 300, 2)
 
+    def waits(card):
+        for _ in range(2):
+            with stand_in(cards=(card,)) as gpu:
+                tv.GARCH().fit(returns, device="cuda")
+        return sum(count for site, count in gpu.sites["waits"].items() if site.startswith("engine/cuda"))
 
-def test_data_on_another_kind_of_device_are_computed_on_the_cpu():
-    assert devices.choose_device(torch.ones(3, device="meta"), None) == devices.CPU
+    assert waits(A100) == 0
+    assert waits(A100._replace(kilohertz=A100.kilohertz // 100)) > 0

@@ -13,9 +13,9 @@ from torchvol.base.model import AnyModel, Model
 from torchvol.data import Admitted, Data, as_frame, label, realized_variances
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.weights import MIN_VARIANCE, admit_weights, portfolio_returns
+from torchvol.engine.backend import CPU
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
-from torchvol.fitting.devices import CPU
 from torchvol.fitting.panel import Panel
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.holdings import Holdings, MinimumVariance

@@ -16,11 +16,10 @@ from torchvol.choices import Backend
 from torchvol.core import Description, Dynamics, Values
 from torchvol.core.description import with_held
 from torchvol.data import Data, Needs
-from torchvol.engine.backend import BACKENDS
+from torchvol.engine.backend import BACKENDS, CPU
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
 from torchvol.fitting.cluster import working_device
-from torchvol.fitting.devices import CPU
 from torchvol.fitting.fitted import FitRequest, Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions

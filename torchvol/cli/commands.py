@@ -72,7 +72,7 @@ Annualize = Annotated[float | None, Option(help="Observations in a year, such as
 
 def _running(
     out: Annotated[str | None, Option(metavar="DIR", help="A new or empty folder for results and report.")] = None,
-    device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a working GPU for a wide job.")] = None,
+    device: Annotated[str | None, Option(help="cpu, cuda or cuda:N. Default: a working GPU for a long job.")] = None,
     progress: Annotated[bool | None, Option("--progress/--no-progress", help="Default: on a terminal.")] = None,
     series: Series = None,
 ) -> None:

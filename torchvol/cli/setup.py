@@ -2,15 +2,21 @@
 
 import contextlib
 import logging
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from torchvol.api.catalog import from_name
+from torchvol.backtesting.schedule import Schedule
 from torchvol.base.model import Model
 from torchvol.cli.data import Flags
+from torchvol.data import admit
 from torchvol.errors import check_count, list_some
 from torchvol.evaluation.losses import chosen_loss
-from torchvol.fitting.devices import best_device
+from torchvol.fitting.devices import JobSize, best_device
 from torchvol.models.stochastic.sv import SampledModel
 
 
@@ -29,15 +35,19 @@ def start_values(given: Sequence[str]) -> dict[str, float]:
         raise ValueError(f"--start takes NAME=VALUE, such as beta=0.9, not {list_some(given)}") from None
 
 
-def check_start(start: Mapping[str, float], models: Iterable[Model]) -> None:
-    if unknown := start.keys() - {name for model in models for name in getattr(model, "margins", model).param_names}:
+def _searched(model: Any, data: pd.DataFrame) -> Model:
+    """The model that is fitted to each series. The parameters of a yield model may depend on the data's maturities."""
+    return model._suited_to(admit(model._needs, data)) if model.takes == "yields" else getattr(model, "margins", model)
+
+
+def check_start(start: Mapping[str, float], models: Iterable[Model], data: pd.DataFrame) -> None:
+    if unknown := start.keys() - {name for model in models for name in start_for(model, start, data) or ()}:
         raise ValueError(f"there is a start value for {min(unknown)!r}, which is no parameter of these models")
 
 
-def start_for(model: Model, start: Mapping[str, float]) -> dict[str, float] | None:
+def start_for(model: Model, start: Mapping[str, float], data: pd.DataFrame) -> dict[str, float] | None:
     """Each model takes the values that it has parameters for."""
-    names = getattr(model, "margins", model).param_names
-    return {name: value for name, value in start.items() if name in names} or None
+    return {name: value for name, value in start.items() if name in _searched(model, data).param_names} or None
 
 
 def check_loss(loss: str | None, levels: Sequence[float], takes: str) -> None:
@@ -50,9 +60,42 @@ def check_can_be_sampled(models: Mapping[str, Model]) -> None:
         raise ValueError(f"only sv and level-sv can be sampled, not {list_some(others)}")
 
 
-def chosen_device(flags: Flags, lanes: int) -> str:
-    """For a job of so many series, windows or chains."""
-    return flags.get("device") or best_device(lanes)
+def chosen_device(flags: Flags, parts: Sequence[JobSize]) -> str:
+    """The device that was asked for, or else the one that suits a job of these parts."""
+    if flags.get("device"):
+        return flags["device"]
+    # This machine's GPU says nothing of those of a scheduler's workers.
+    if flags.get("scheduler") or best_device(parts) == "cpu":
+        return "cpu"
+    print("Computing on the GPU, since the job is large. `--device cpu` keeps it on the CPU.", file=sys.stderr)
+    return "cuda"
+
+
+def size_of_fit(model: Any, data: pd.DataFrame, starts: int | None) -> JobSize:
+    lengths = _lengths(model, data)
+    return _size_of_search(model, data, starts, lengths.mean(), len(lengths), len(lengths))
+
+
+def size_of_backtest(model: Any, data: pd.DataFrame, starts: int | None, schedule: Schedule) -> JobSize:
+    lengths = _lengths(model, data)
+    origins = schedule.origin_count(lengths, np.full_like(lengths, schedule.window))
+    fits = np.ceil(origins / schedule.refit_every) if schedule.refit_every else origins > 0
+    rows = (schedule.window + lengths.mean()) / 2 if schedule.expanding else schedule.window
+    return _size_of_search(model, data, starts, rows, np.ceil(fits / schedule.fits_per_anchor).sum(), int(fits.sum()))
+
+
+def _lengths(model: Any, data: pd.DataFrame) -> np.ndarray:
+    """Each series' number of observations. A table of yields is one series."""
+    return np.array([len(data)]) if model.takes == "yields" else data.count().to_numpy()
+
+
+def _size_of_search(
+    model: Any, data: pd.DataFrame, starts: int | None, rows: float, searches: float, fits: int
+) -> JobSize:
+    searched = _searched(model, data)
+    values_in_a_row = data.shape[1] if model.takes == "yields" else 1
+    starts = starts or searched.default_starts
+    return JobSize.of_fits(len(searched.param_names), starts, rows * values_in_a_row, searches, fits)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import pandas as pd
 from torchvol.api.backtest import backtest
 from torchvol.api.catalog import from_name
 from torchvol.api.comparing import compare
+from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
 from torchvol.choices import Errors
 from torchvol.cli import outputs, setup, study_tables
@@ -27,6 +28,7 @@ from torchvol.data.tables import unstacked
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
+from torchvol.fitting.devices import JobSize
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.storage import folders
@@ -84,7 +86,6 @@ class StudyRun:
         if study.sample:
             setup.check_can_be_sampled({name: self.models[name] for name in study.sample.models})
         if study.fit:
-            setup.check_start(study.fit.start, self.models.values())
             check_choice("errors", study.fit.errors, get_args(Errors))
         for its in study.backtest:
             _on_failure(its)
@@ -94,6 +95,8 @@ class StudyRun:
 
     def _read(self, sources: Sources) -> None:
         data, self.proxy, self.positions, kind = load_data(self.flags, self._takes)
+        if self.study.fit:
+            setup.check_start(self.study.fit.start, self.models.values(), data)
         unfed = [name for name, model in self.models.items() if model._needs.realized and self.proxy is None]
         if self.file and 0 < len(unfed) < len(self.models):
             print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
@@ -180,8 +183,8 @@ class StudyRun:
         rows = _within(self.data, plan)
         for name, model in self._models_for(self._among(plan.models), rows).items():
             data = self.inputs.data_for(name, rows)
-            options = {"start": setup.start_for(model, plan.start), "starts": plan.starts}
-            device = setup.chosen_device(self.flags, data.shape[1])
+            options = {"start": setup.start_for(model, plan.start, data), "starts": plan.starts}
+            device = setup.chosen_device(self.flags, [setup.size_of_fit(model, data, plan.starts)])
             fit = model.fit(data, **options, device=device, **self.inputs.for_fit(name), **resources)
             self._say_units_once()
             # A study has many fits, and its table of them takes the place of their summaries.
@@ -219,7 +222,8 @@ class StudyRun:
     def _posterior(self, plan: SamplePlan, name: str, rows: pd.DataFrame) -> Any:
         options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
         data = self.inputs.data_for(name, rows)
-        device = setup.chosen_device(self.flags, data.shape[1] * plan.chains)
+        size = JobSize.of_chains(data.shape[1] * plan.chains, plan.burn + plan.draws * plan.thin, len(data))
+        device = setup.chosen_device(self.flags, [size])
         progress = self.flags["progress"]
         return self.models[name].sample(data, **options, seed=self.study.seed, device=device, progress=progress)
 
@@ -247,8 +251,9 @@ class StudyRun:
         options["on_failure"] = _on_failure(plan)
         if self.is_min_variance:
             options["weights"] = MIN_VARIANCE
-        rows_between_fits = max(1, plan.step * (plan.refit_every or len(rows)))
-        device = setup.chosen_device(self.flags, rows.shape[1] * max(1, (len(rows) - window) // rows_between_fits))
+        schedule = Schedule(window, plan.step, plan.refit_every or None, plan.expanding)
+        sizes = [setup.size_of_backtest(self.models[name], rows, plan.starts, schedule) for name in names]
+        device = setup.chosen_device(self.flags, sizes)
         out = self.output.place_for_backtest(plan.name)
         is_resumed = out is not None and (out / folders.MANIFEST).exists()
 

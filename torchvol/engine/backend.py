@@ -13,6 +13,7 @@ from torchvol.engine.graph import LoweringError
 from torchvol.errors import EagerFallbackWarning, check_choice, warn
 
 BACKENDS = get_args(Backend)
+CPU = torch.device("cpu")
 _MOST_REMEMBERED = 512
 
 T = TypeVar("T")

@@ -1,125 +1,181 @@
-"""The small case on which a GPU's kernel must match the CPU's kernel of the same program before it is used."""
+"""The check that a GPU's kernel must pass before it is trusted: on a small case, it gives what the CPU's gives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchvol.engine.cuda.driver import gpu_at
 from torchvol.engine.cuda.emit import BLOCK
+from torchvol.engine.cuda.errors import GpuLostError, NoKernelError, NoRoomError
+from torchvol.engine.cuda.kernel import CudaKernel, out_of_memory_as_no_room
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.program import Precision, Program
-from torchvol.engine.windows import Windows
-from torchvol.progress import explained_if_long
+from torchvol.engine.windows import Batch, Windows
 
+# More lanes than a block has, and more rows than a loop loads ahead and unrolls.
 _LANES = BLOCK + 3
-_STEPS = 6
-# A cycle takes differences of gradients, which lose half their digits. In float32 some lose nearly all.
-_TOLERANCE = 1e-5
-_TOLERANCE_OF_A_CYCLE = 1e-4
-_TOLERANCE_IN_FLOAT32 = 0.02
-_LEAST_SHARE_IN_FLOAT32 = 0.9
+_ROWS = 14
+_LATEST_START = 2
+# The two processors round differently. So a cell may be off by a tolerance, as a share of its own size plus its
+# column's typical size. A lane is left out if the CPU's own result moves further than that when its numbers are nudged
+# by a few dozen rounding errors or more, as a regression on a constant series does. These are (tolerance, nudge).
+_IN_FLOAT64 = 1e-6, 1e-13
+_IN_FLOAT32 = 5e-3, 2e-6
+# A column may hold nothing but rounding errors, so its typical size is at least this share of its whole table's.
+_NOISE_SHARE = 1e-3
+# An optimizer's step compares numbers that may tie, so there a few lanes may differ.
+_SHARE_THAT_MAY_DIFFER = 0.25
+# A check proves too little if it could compare less than this share of the cells.
+_LEAST_SHARE_COMPARED = 0.2
 
-# From inputs, streams, windows and whether to use the GPU's kernel, everything that the kernel computes.
-Run = Callable[[Sequence[Tensor], Sequence[Tensor], Windows | None, bool], Sequence[Tensor]]
+
+class Trial(NamedTuple):
+    """A small batch on the GPU, the same on the host, and that one again with its numbers nudged."""
+
+    on_gpu: Batch
+    on_cpu: Batch
+    nudged: Batch
 
 
-class Case(NamedTuple):
-    """The arguments of a real call: (B, ...) inputs, and (T, N, ...) streams with a window for each lane."""
+class Comparison(NamedTuple):
+    """One table from both processors, each (lanes, ...) and on the host.
 
-    inputs: Sequence[Tensor]
-    streams: Sequence[Tensor]
-    windows: Windows | None
+    Attributes:
+        subject: What the table holds, in words for a user.
+        found: The GPU's table.
+        wanted: The CPU's.
+        nudged: The CPU's for the nudged batch, or None for a table of an optimizer's step.
+    """
 
-    @property
-    def is_empty(self) -> bool:
-        has_no_rows = self.windows is not None and not (len(self.windows) and self.windows.extent.longest)
-        return has_no_rows or not all(map(len, self.inputs))
+    subject: str
+    found: Tensor
+    wanted: Tensor
+    nudged: Tensor | None
 
-    @property
-    def kind(self) -> tuple[torch.device, bool]:
-        """A case on one column can't show that a kernel finds the others."""
-        if self.windows is None:
-            return self.inputs[0].device, False
-        return self.windows.length.device, self.windows.extent.columns > 1
+
+# All that the two processors must agree on.
+Compare = Callable[[Trial], Iterable[Comparison]]
+
+
+def check_once(kernel: CudaKernel, batch: Batch, compare: Compare) -> None:
+    """Raise NoKernelError unless the kernel passes on this batch's device, now or when it was first used there."""
+    gpu = gpu_at(batch.device)
+    if gpu not in kernel.faults:
+        try:
+            kernel.function_on(gpu)
+            if _has_passed(kernel.programs[0], batch, compare):
+                kernel.faults[gpu] = None
+        except (NoRoomError, GpuLostError):
+            raise
+        except NoKernelError as error:
+            kernel.faults[gpu] = str(error)
+        except Exception as error:  # What goes wrong with a driver can't all be foreseen, and the CPU can still work.
+            kernel.faults[gpu] = f"its kernel could not be tried ({type(error).__name__}: {str(error)[:200]})"
+    if fault := kernel.faults.get(gpu):
+        raise NoKernelError(fault)
 
 
 @plain_autograd()
-def find_fault(programs: Sequence[Program], case: Case, run: Run) -> str | None:
-    """What is wrong with the GPU's kernel of these programs, if anything."""
-    small = _small_case(programs[0], case)
-    expected = [tensor.cpu() for tensor in run(*_on_host(programs[0], small), False)]
-    try:
-        with explained_if_long("compiling a large kernel for the GPU. It is then cached"):
-            found = [tensor.cpu() for tensor in run(*small, True)]
-    except ImportError:
-        return "Triton is not installed"
-    except Exception as error:  # Triton and the driver raise errors of many types.
-        return f"its GPU kernel could not be built ({type(error).__name__}: {str(error)[:200]})"
-    if all(_agrees(mine, theirs, programs) for mine, theirs in zip(found, expected, strict=True)):
-        return None
-    return "its GPU kernel disagrees with the CPU's"
+@out_of_memory_as_no_room()
+def _has_passed(program: Program, batch: Batch, compare: Compare) -> bool:
+    """False if the batch gave little but NaN or noise. The kernel is then checked again at its next use."""
+    tolerance, nudge = _IN_FLOAT64 if program.precision is Precision.DOUBLE else _IN_FLOAT32
+    small = _small_batch(program, batch)
+    n_compared = 0
+    n_cells = 0
+    for subject, found, wanted, nudged in compare(Trial(small.to(batch.device), small, _nudged(small, nudge))):
+        if not wanted.numel():
+            continue
+        differs = _differs(found, wanted, tolerance)
+        if nudged is None:
+            is_wrong = differs.sum(0).max() > _SHARE_THAT_MAY_DIFFER * len(differs)
+        else:
+            is_steady = ~_differs(nudged, wanted, tolerance).any(1)
+            is_wrong = differs[is_steady].any()
+            n_compared += int(wanted[is_steady].isfinite().sum())
+            n_cells += wanted.numel()
+        if is_wrong:
+            raise NoKernelError(f"its kernel disagrees with the CPU's on {subject}")
+    return n_compared >= _LEAST_SHARE_COMPARED * n_cells
 
 
-def _small_case(program: Program, case: Case) -> Case:
-    """More than a block of lanes from all over the batch, each with values and rows of its own.
+def _differs(found: Tensor, wanted: Tensor, tolerance: float) -> Tensor:
+    """(lanes, columns) the finite cells that are missed. Each column has its own scale, so none can hide."""
+    found, wanted = (table.reshape(len(table), -1) for table in (found, wanted))
+    is_finite = wanted.isfinite()
+    size = torch.where(is_finite & (wanted != 0), wanted.abs(), torch.nan)
+    typical = size.nanmedian(0).values.nan_to_num() + _NOISE_SHARE * size.nanmedian().nan_to_num(1.0)
+    return is_finite & ~((found - wanted).abs() <= tolerance * (wanted.abs() + typical))
 
-    A kernel that takes one lane, block, column or start for another then gives other numbers.
+
+def _nudged(batch: Batch, share: float) -> Batch:
+    """With each number changed by up to this share of itself, but for the tensors that hold only whole numbers."""
+
+    def nudge(tensor: Tensor) -> Tensor:
+        return (
+            tensor if _is_whole(tensor) else (tensor * (1 + share * (2 * _made_up(*tensor.shape) - 1))).to(tensor.dtype)
+        )
+
+    return Batch(list(map(nudge, batch.inputs)), list(map(nudge, batch.streams)), batch.windows)
+
+
+def _is_whole(tensor: Tensor) -> bool:
+    return bool((tensor == tensor.round()).all())
+
+
+def _small_batch(program: Program, batch: Batch) -> Batch:
+    """A batch on the host, with lanes from all over the real one, each with values and rows of its own.
+
+    A kernel that takes one lane, block, column, row or stride for another then gives other numbers.
     """
-    lane = torch.arange(_LANES, device=case.kind[0])
+    lane = torch.arange(_LANES, device="cpu")
 
     def spread_over(count: int) -> Tensor:
-        return lane * (count - 1) // (_LANES - 1)
+        return (lane * (count - 1) // (_LANES - 1)).to(batch.device)
 
-    def made_up(*shape: int) -> Tensor:
-        return torch.arange(math.prod(shape), dtype=torch.float64, device=lane.device).sin().view(shape)
-
-    inputs = [
-        _varied(tensor.detach()[spread_over(len(tensor))], lane) for tensor in case.inputs if tensor.is_floating_point()
-    ]
-    inputs += [made_up(_LANES, *shape) for shape in program.inputs[len(inputs) :]]
+    numbers = [tensor.detach() for tensor in batch.inputs if tensor.is_floating_point()]
+    inputs = [_varied(tensor[spread_over(len(tensor))].cpu(), lane) for tensor in numbers]
     if program.grouped:
         inputs.append(torch.stack([lane, _LANES - lane], -1))
-    if case.windows is None:
-        return Case(inputs, (), None)
+    if batch.windows is None:
+        return Batch(inputs, (), None)
 
-    windows = case.windows[spread_over(len(case.windows))]
-    length = windows.length.clamp(max=_STEPS - lane % 2 * windows.ragged)
-    start = windows.start + (windows.length - length) * (lane % 3) // 2
-    streams = [stream.detach() for stream in case.streams]
-    streams += [made_up(_STEPS, _LANES, *shape) for shape in program.streams[len(streams) :]]
-    return Case(inputs, streams, Windows.of(windows.column, start, length))
+    real = batch.windows[spread_over(len(batch.windows))]
+    streams = []
+    for stream, windowed in zip(batch.streams, program.windowed, strict=True):
+        rows = _rows_of(stream.detach(), real) if windowed and batch.windows.extent.longest else None
+        if rows is None or (rows == rows.flatten()[:1]).all():
+            rows = _made_up(_ROWS + _LATEST_START, _LANES, *stream.shape[2:]).to(stream.dtype)
+        # Lane b gets column -b, and no stride is 1.
+        streams.append(torch.stack([rows.flip(1), rows], -1)[..., 0])
+    length = (lane + 1) % (_ROWS + 1) if program.ragged else torch.full_like(lane, _ROWS)
+    windows = Windows.of(lane.flip(0), lane % (_LATEST_START + 1), length)
+    return Batch(inputs, streams, windows.in_groups(_LANES) if program.grouped else windows)
+
+
+def _rows_of(stream: Tensor, windows: Windows) -> Tensor:
+    """(rows, lanes, ...) data from some place in each window, on the host. A short window's rows are repeated."""
+    lane = torch.arange(_LANES, device=stream.device)
+    offset = torch.arange(_ROWS + _LATEST_START, device=stream.device)[:, None] + windows.length * lane // _LANES
+    row = windows.start + offset % windows.length.clamp(min=1)
+    return stream[row.clamp(max=len(stream) - 1), windows.column].cpu()
+
+
+def _made_up(*shape: int) -> Tensor:
+    """Numbers between 0 and 1 that follow no simple pattern."""
+    return (0.5 + 0.4 * torch.arange(math.prod(shape), dtype=torch.float64, device="cpu").sin()).view(shape)
 
 
 def _varied(tensor: Tensor, lane: Tensor) -> Tensor:
-    """Whole numbers stay whole, since a random generator's state is exact only then."""
+    """The tensor with each lane's row changed a little. Whole numbers stay whole, as a random state must."""
     lane = lane.double().view(-1, *[1] * (tensor.ndim - 1))
-    return tensor + lane % 3 if (tensor == tensor.round()).all() else tensor * (1 - 1e-4 * lane)
+    return tensor + lane % 3 if _is_whole(tensor) else tensor * (1 - 1e-4 * lane)
 
 
-def _on_host(program: Program, small: Case) -> Case:
-    """A copy in which each lane has its rows in a column of its own."""
-    inputs = [tensor.cpu().clone() for tensor in small.inputs]
-    if small.windows is None:
-        return Case(inputs, (), None)
-    streams = [
-        (small.windows.gather(stream) if windowed else stream).cpu()
-        for stream, windowed in zip(small.streams, program.windowed, strict=True)
-    ]
-    return Case(inputs, streams, Windows.leading(small.windows.length.cpu()))
-
-
-def _agrees(found: Tensor, wanted: Tensor, programs: Sequence[Program]) -> bool:
-    finite = wanted.isfinite()
-    found = found[finite]
-    wanted = wanted[finite]
-    if not len(wanted):
-        return True
-    tolerance = _TOLERANCE if len(programs) == 1 else _TOLERANCE_OF_A_CYCLE
-    least_share = 1.0
-    if programs[0].precision is not Precision.DOUBLE:
-        tolerance = _TOLERANCE_IN_FLOAT32
-        least_share = _LEAST_SHARE_IN_FLOAT32
-    is_close = torch.isclose(found, wanted, tolerance, tolerance / 100 * (1 + float(wanted.abs().median())))
-    return int(is_close.sum()) >= least_share * len(wanted)
+def by_lane(tables: Sequence[Tensor], program: Program) -> list[Tensor]:
+    """A program's results and outputs on the host, each with the lanes as its first axis."""
+    count = len(program.results)
+    return [table.cpu() for table in (*tables[:count], *(output.transpose(0, 1) for output in tables[count:]))]

@@ -11,6 +11,7 @@ from torchvol.engine.kernel import Kernel
 from torchvol.engine.modes import is_differentiated
 from torchvol.engine.step import shapes
 from torchvol.engine.tree import Tree
+from torchvol.engine.windows import Batch
 
 
 class TreeKernel(NamedTuple):
@@ -41,7 +42,5 @@ def run_fused(function: Callable[..., Tree], key: Hashable, arguments: Sequence[
 
     can_compile = backend != "eager" and leaves[0].device.type in ("cpu", "cuda") and not is_differentiated(leaves)
     if can_compile and (planned := remember((key, layout, shapes(leaves)), plan)):
-        with contextlib.suppress(LoweringError):
-            planned.kernel.check_on_first_use(leaves)
-            return tree.unflatten(planned.kernel(leaves), planned.layout)
+        return tree.unflatten(planned.kernel(Batch(leaves), backend), planned.layout)
     return function(*arguments)

@@ -1,32 +1,34 @@
-"""Programs, callable on whichever device their tensors are on."""
+"""Programs, callable on whichever device their tensors are on. Where a GPU can't run one, the CPU steps in."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.engine import first_use
+from torchvol.engine.backend import CPU, NotCompiledError
 from torchvol.engine.cpu import jit
 from torchvol.engine.cpu.kernel import CpuKernel, launch
+from torchvol.engine.cuda.errors import NoKernelError
 from torchvol.engine.cuda.kernel import CudaKernel
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.program import Arguments, Precision, Program
-from torchvol.engine.windows import Windows
-
-
-def uses_triton(device: torch.device) -> bool:
-    return device.type == "cuda"
+from torchvol.engine.windows import Batch
+from torchvol.errors import EagerFallbackWarning, warn_once_a_call
 
 
 class Kernel:
-    def __init__(self, program: Program) -> None:
+    """`gpu_program` computes the same as `program`, in a way that suits a GPU better."""
+
+    def __init__(self, program: Program, gpu_program: Program | None = None) -> None:
         # A GPU's kernel needs this too, since it is first checked against the CPU's.
         if not jit.is_allowed():
             raise LoweringError("this system's security policy does not let a program run code that it generates")
         self.program = program
+        self.gpu_program = gpu_program or program
         self._results = [nodes.shape for nodes in program.results]
         self._outputs = [nodes.shape for nodes in program.outputs]
         self._stream_type = torch.float64 if program.precision is Precision.DOUBLE else torch.float32
@@ -37,53 +39,42 @@ class Kernel:
 
     @functools.cached_property
     def cuda(self) -> CudaKernel:
-        return CudaKernel.of([self.program])
+        return CudaKernel.of([self.gpu_program])
 
     @functools.cached_property
     def in_float32(self) -> "Kernel":
         """The same with its loops over the data in float32, or all of it if it has none. It takes float32 streams."""
         precision = Precision.MIXED if self.program.data_sweeps else Precision.SINGLE
-        return Kernel(dataclasses.replace(self.program, precision=precision))
+        return Kernel(*(dataclasses.replace(it, precision=precision) for it in (self.program, self.gpu_program)))
 
-    def __call__(
-        self, inputs: Sequence[Tensor], streams: Sequence[Tensor] = (), windows: Windows | None = None
-    ) -> list[Tensor]:
+    def __call__(self, batch: Batch, backend: str) -> list[Tensor]:
         """The program's results (B, ...), then its outputs (steps, B, ...). The windows lie inside the streams."""
-        device = (inputs[0] if inputs or windows is None else windows.length).device
-        return self._run(inputs, streams, windows, uses_triton(device))
+        if batch.device.type == "cpu":
+            return self.run(batch)
+        return on_gpu_or_cpu(self.cuda, self.run, self._compare, batch, backend)
 
-    def _run(
-        self, inputs: Sequence[Tensor], streams: Sequence[Tensor], windows: Windows | None, on_gpu: bool
-    ) -> list[Tensor]:
-        given = self.bind(inputs, streams, windows)
-        lanes = (inputs[0] if inputs or windows is None else windows.length).shape[0]
-        if on_gpu:
-            self.cuda([given], lanes, windows)
+    def run(self, batch: Batch) -> list[Tensor]:
+        """The same on the batch's own device, with no check and no fallback."""
+        given = self.bind(batch)
+        if batch.device.type == "cpu":
+            launch([self.cpu], [given], batch.lanes, batch.windows, None)
         else:
-            launch([self.cpu], [given], lanes, windows, None)
+            self.cuda([given], batch.lanes, batch.windows)
         return list(given.results)
 
-    def check_on_first_use(
-        self, inputs: Sequence[Tensor], streams: Sequence[Tensor] = (), windows: Windows | None = None
-    ) -> None:
-        """On a GPU, raise LoweringError unless a small case of these arguments gives what the CPU gives.
+    def _compare(self, trial: first_use.Trial) -> Iterator[first_use.Comparison]:
+        for tables in zip(*(first_use.by_lane(self.run(batch), self.program) for batch in trial), strict=True):
+            yield first_use.Comparison("a few rows of the data", *tables)
 
-        Inputs and streams that are not known yet, as cotangents aren't, may be left off the end.
-        """
-        if uses_triton((inputs[0] if windows is None else windows.length).device):
-            check_once(self.cuda, first_use.Case(inputs, streams, windows), self._run)
-
-    def bind(
-        self, inputs: Sequence[Tensor], streams: Sequence[Tensor], windows: Windows | None, into: Sequence[Tensor] = ()
-    ) -> Arguments:
+    def bind(self, batch: Batch, into: Sequence[Tensor] = ()) -> Arguments:
         """Check the arguments, and make room for the results unless they go `into` arrays with contiguous rows.
 
         An input whose rows are contiguous is not copied, even if they lie apart or are all one row.
         """
         program = self.program
-        first = inputs[0] if inputs or windows is None else windows.length
-        lanes = first.shape[0]
-        device = first.device
+        inputs, streams, windows = batch
+        lanes = batch.lanes
+        device = batch.device
         members = lanes if windows is None else len(windows)
         if members != lanes and not program.grouped:
             raise ValueError(f"a kernel was given {lanes} lanes and {members} windows")
@@ -108,14 +99,22 @@ class Kernel:
         return Arguments(list(map(_with_contiguous_rows, inputs)), streams, into)
 
 
-def check_once(kernel: CudaKernel, case: first_use.Case, run: first_use.Run) -> None:
-    """Raise LoweringError if the kernel fails the first-use check, now or when that was made."""
-    if case.is_empty:
-        return
-    if case.kind not in kernel.faults:
-        kernel.faults[case.kind] = first_use.find_fault(kernel.programs, case, run)
-    if fault := kernel.faults[case.kind]:
-        raise LoweringError(fault)
+def on_gpu_or_cpu(
+    kernel: CudaKernel, run: Callable[[Batch], list[Tensor]], compare: first_use.Compare, batch: Batch, backend: str
+) -> list[Tensor]:
+    """`run(batch)` for a batch on a GPU: there if its kernel can be had and trusted, and else on a copy on the host."""
+    device = batch.device
+    if batch.lanes:
+        try:
+            first_use.check_once(kernel, batch, compare)
+            return run(batch)
+        except NoKernelError as error:
+            if backend == "compiled":
+                raise NotCompiledError(
+                    f"backend='compiled' was asked for, but {device} can't be used: {error}"
+                ) from error
+            warn_once_a_call(f"the CPU does work that was meant for {device}, because {error}", EagerFallbackWarning)
+    return [result.to(device) for result in run(batch.to(CPU))]
 
 
 def empty(shape: tuple[int, ...], device: torch.device) -> Tensor:

@@ -122,6 +122,29 @@ def plan_gradient(
     return program.finish([nodes for nodes, want in gradients if want])
 
 
+# How an objective is differentiated. It is given the forward sweep, the set-up's results (*carry, *constants), the last
+# term's gradients in the last carry and in the constants, and which inputs are wanted. It gives what to sum the step's
+# term with, and the objective's gradients in the set-up's results.
+Mode = Callable[[ForwardSweep, Sequence[Nodes], Sequence[Nodes], Sequence[bool]], tuple[LogSums, list[Nodes]]]
+
+
+def in_reverse_mode(
+    forward: ForwardSweep, fixed: Sequence[Nodes], of_end: Sequence[Nodes], wanted: Sequence[bool]
+) -> tuple[LogSums, list[Nodes]]:
+    """The `Mode` that goes back over the rows, and reads from a tape what the forward sweep left there."""
+    step = forward.step
+    count = len(step.carry)
+    one = np.full((), forward.program.graph.constant(1.0))
+    needed = [True] * count + [False] * len(step.row) + [True] * len(step.constants)
+    backward, of_carry, _, of_constants = forward.differentiate(needed, [*of_end[:count], one])
+    sums = LogSums(forward.sweep, backward)
+
+    def summed(terms: Nodes, extra: Nodes) -> Nodes:
+        return elementwise(lambda term, more: sums.total(term) + more, terms, extra)
+
+    return sums, [*of_carry, *map(summed, of_constants, of_end[count:])]
+
+
 def plan_objective(
     setup: FlatFunction,
     shapes: Sequence[Shape],
@@ -130,29 +153,21 @@ def plan_objective(
     finish: FlatFunction,
     *,
     ragged: bool,
+    grouped: bool = False,
+    mode: Mode = in_reverse_mode,
 ) -> Program:
     """The sum of a step's one output and its gradient in the wanted inputs, in a single pass.
 
     `setup(*inputs)` gives the step's (*carry, *constants) and is fused in with its derivative.
     So is `finish(*carry, *constants)`, whose one result for the last carry is added to the sum.
     """
-    program = Program(ragged)
-    graph = program.graph
-    count = len(step.carry)
+    program = Program(ragged, grouped=grouped)
     inputs = [program.add_input(shape) for shape in shapes]
     fixed = _small_setup(program, setup, inputs)
     forward = ForwardSweep(program, Sweep(reverse=False), step, fixed, lanes=2)
-    one = np.full((), graph.constant(1.0))
-    at_end = [*forward.final_carry, *fixed[count:], one]
+    at_end = [*forward.final_carry, *fixed[len(step.carry) :], np.full((), program.graph.constant(1.0))]
     last, *of_end = trace(program, pullback(finish, [True] * len(fixed)), at_end)
-    needed = [True] * count + [False] * len(step.row) + [True] * len(step.constants)
-    backward, of_carry, _, of_constants = forward.differentiate(needed, [*of_end[:count], one])
-    sums = LogSums(forward.sweep, backward)
-
-    def summed(terms: Nodes, extra: Nodes) -> Nodes:
-        return elementwise(lambda term, more: sums.total(term) + more, terms, extra)
-
-    cotangents = [*of_carry, *map(summed, of_constants, of_end[count:])]
+    sums, cotangents = mode(forward, fixed, of_end, wanted)
     gradients = trace(program, pullback(setup, wanted), [*inputs, *cotangents])[len(fixed) :]
     chosen = [nodes for nodes, want in zip(gradients, wanted, strict=True) if want]
     value = elementwise(lambda term, more: sums.total(term, compensated=True) + more, forward.outputs[0], last)

@@ -18,6 +18,8 @@ _WORTH_TAPING = {"variable", "stream", "exp", "log", "sqrt", "reciprocal", "div"
 # A step's floors and ceilings, such as 1e-100, are brought within these so that float32 keeps their meaning.
 _SMALLEST_SINGLE = 1e-30
 _LARGEST_SINGLE = 1e30
+# Float32 only guides a search, which is better off with no 0 or infinity. So e^x stays at its value beyond these.
+SINGLE_EXP_RANGE = (-87, 88)
 
 
 class Precision(enum.Enum):
@@ -38,6 +40,21 @@ class Arguments(NamedTuple):
     inputs: Sequence[Tensor]
     streams: Sequence[Tensor]
     results: Sequence[Tensor]
+
+    def words(self, program: "Program") -> list[int]:
+        """The addresses and strides that a kernel takes, on any device.
+
+        Each input has its address and its row stride, each stream its address and three strides, each result its
+        address and its row stride, and each output its address.
+        """
+        words: list[int] = []
+        for tensor in self.inputs:
+            words += (tensor.data_ptr(), tensor.stride(0))
+        for stream in self.streams:
+            words += (stream.data_ptr(), *stream.stride(), 0)[:4]
+        for tensor in self.results[: len(program.results)]:
+            words += (tensor.data_ptr(), tensor.stride(0))
+        return words + [output.data_ptr() for output in self.results[len(program.results) :]]
 
 
 @dataclass(eq=False)
@@ -146,9 +163,14 @@ class Program:
         return [sweep for sweep in self.sweeps if sweep.count is None]
 
     @functools.cached_property
-    def size(self) -> int:
-        """How many nodes a finished program computes."""
-        return len(ancestors(flat([*self.results, *self.outputs]), _inputs_through_loops))
+    def nodes(self) -> list[Node]:
+        """All that a finished program computes."""
+        return needed_through_loops(flat([*self.results, *self.outputs]))
+
+    @functools.cached_property
+    def nodes_per_row(self) -> int:
+        """How many values a finished program computes or reads for each row of data."""
+        return sum(node.varying for sweep in self.data_sweeps for node in sweep.needs())
 
     def is_single(self, sweep: Sweep | None) -> bool:
         """Whether this sweep is in float32, or for None, what lies outside the sweeps."""
@@ -175,7 +197,7 @@ class Program:
         """Drop the variables that no result needs, and decide what goes on the tape."""
         self.results = list(results)
         self.graph.forget_calls()
-        live = set(ancestors(flat([*results, *self.outputs]), _inputs_through_loops))
+        live = set(self.nodes)
         for sweep in self.sweeps:
             sweep.variables = [variable for variable in sweep.variables if variable.current in live]
         for backward in self.sweeps:
@@ -188,6 +210,11 @@ class Program:
             forward.saves = backward.restores
         self.sweeps = [sweep for sweep in self.sweeps if sweep.count is None or sweep.variables]
         return self
+
+
+def needed_through_loops(roots: Iterable[Node]) -> list[Node]:
+    """The roots and all that they need, with what the loops that lead to them need."""
+    return ancestors(roots, _inputs_through_loops)
 
 
 def _inputs_through_loops(node: Node) -> Iterable[Node]:

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,21 +17,28 @@ from torchvol.engine.kernel import Kernel
 from torchvol.engine.modes import is_transformed
 from torchvol.engine.opaque import Opaque, spread
 from torchvol.engine.step import FlatStep, pullback, shapes
-from torchvol.engine.windows import Windows
+from torchvol.engine.windows import Batch, Windows
 from torchvol.errors import EagerFallbackWarning, warn
 
+T = TypeVar("T")
 # The forward kernel, and the gradient's if one is needed.
 _Kernels = tuple[Kernel, Kernel | None]
 
 
 @dataclass(frozen=True)
 class Pass:
-    """How one scan goes over the data."""
+    """How one scan goes over the data. With `needs_kernel`, a step that doesn't compile raises NotCompiledError."""
 
     windows: Windows
     total: bool
     reverse: bool
     backend: str
+    needs_kernel: bool = False
+
+    def compiled(self, build: Callable[[], T]) -> T | None:
+        """What `build` gives, or None where the work is to be done eagerly."""
+        backend = "compiled" if self.needs_kernel else self.backend
+        return compile_or_fall_back(build, backend, self.windows.length.device)
 
 
 class Runner:
@@ -45,24 +52,19 @@ class Runner:
 
     def __call__(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
         """(*carry, *streams, *constants) give the final carry, then the outputs."""
-        device = how.windows.length.device
-        carry, streams, constants = self.step.split(arguments)
-        for stream in streams:
+        for stream in self.step.split(arguments)[1]:
             how.windows.check_inside(stream)
         if is_transformed(arguments):
             return self._run_transformed(arguments, how)
         wanted = tuple(torch.is_grad_enabled() and tensor.requires_grad for tensor in arguments)
 
         def plan() -> _Kernels:
-            kernels = self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
-            for kernel in filter(None, kernels):
-                kernel.check_on_first_use([*carry, *constants], streams, how.windows)
-            return kernels
+            return self._kernel(how, None), self._kernel(how, wanted) if any(wanted) else None
 
-        return self._run(compile_or_fall_back(plan, how.backend, device), arguments, how)
+        return self._run(how.compiled(plan), arguments, how)
 
     def _run_transformed(self, arguments: Sequence[Tensor], how: Pass) -> list[Tensor]:
-        if compile_or_fall_back(lambda: self._kernel(how, None), how.backend, how.windows.length.device) is None:
+        if how.compiled(lambda: self._kernel(how, None)) is None:
             return self._run(None, arguments, how)
         carry, streams, constants = self.step.split(arguments)
         streams, how = _private_copies(streams, how)
@@ -83,7 +85,7 @@ class Runner:
         if kernels is None:
             return run_eager(self.step, arguments, how.windows, total=how.total, reverse=how.reverse)
         if kernels[1] is None:
-            return kernels[0]([*carry, *constants], streams, how.windows)
+            return kernels[0](Batch([*carry, *constants], streams, how.windows), how.backend)
         if any(stream.requires_grad for stream in streams):
             # Windows overlap. With a copy for each lane, no two threads add to one gradient.
             streams, how = _private_copies(streams, how)
@@ -110,7 +112,7 @@ class Runner:
     ) -> list[Tensor]:
         """Gradients that have derivatives of their own."""
         with contextlib.suppress(NotCompiledError):
-            return self._backward_scan(arguments, cotangents, wanted, dataclasses.replace(how, backend="compiled"))
+            return self._backward_scan(arguments, cotangents, wanted, dataclasses.replace(how, needs_kernel=True))
         warn("second derivatives of this step can't be compiled, and run far more slowly", EagerFallbackWarning)
         whole = pullback(lambda *given: self._run(None, given, how), wanted)
         return whole(*arguments, *cotangents)[len(cotangents) :]
@@ -135,7 +137,7 @@ class Runner:
             )
             self._adjoints[wanted] = Runner(adjoint)
         results = self._adjoints[wanted](
-            [*carry, *rows, *constants], Pass(how.windows, False, not how.reverse, how.backend)
+            [*carry, *rows, *constants], dataclasses.replace(how, total=False, reverse=not how.reverse)
         )
         of_streams = iter(results[len(carry) :])
         of_rows = [
@@ -191,7 +193,7 @@ class _KernelFunction(torch.autograd.Function):
         ctx.gradient = gradient
         ctx.save_for_backward(*arguments)
         carry, streams, constants = runner.step.split(arguments)
-        return tuple(kernel([*carry, *constants], streams, how.windows))
+        return tuple(kernel(Batch([*carry, *constants], streams, how.windows), how.backend))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> Any:
@@ -211,7 +213,7 @@ class _KernelFunction(torch.autograd.Function):
         carry, streams, constants = runner.step.split(arguments)
         per_lane = len(cotangents) if how.total else len(carry)
         inputs = [*carry, *constants, *cotangents[:per_lane]]
-        results = iter(ctx.gradient(inputs, [*streams, *cotangents[per_lane:]], how.windows))
+        results = iter(ctx.gradient(Batch(inputs, [*streams, *cotangents[per_lane:]], how.windows), how.backend))
         want_carry, want_rows, want_constants = runner.step.split(wanted)
         of_carry, of_constants, of_rows = (spread(results, group) for group in (want_carry, want_constants, want_rows))
         return (None,) * 4 + (*of_carry, *of_rows, *of_constants)

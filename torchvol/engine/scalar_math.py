@@ -127,7 +127,7 @@ def digamma(x: Node) -> Node:
 
 
 def lgamma(x: Node) -> Node:
-    """As `digamma`, with Stirling's series. For time loops, and for back ends that have no C library."""
+    """As `digamma`, with Stirling's series. It has no branch, which suits time loops and GPUs."""
     positive, far, steps, _ = _stepped_up(x)
     series: Operand = 0.0
     for coefficient in (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
@@ -143,11 +143,6 @@ def _erfc_fraction(x: Node) -> Node:
     for order in range(30, 0, -1):
         fraction = x + order / 2 / fraction
     return fraction
-
-
-def erfc(x: Node) -> Node:
-    """1 - erf, or the continued fraction where that would cancel. For back ends that have no C library."""
-    return (x < 2.5).where(1 - x.apply("erf"), (-x * x).apply("exp") / _erfc_fraction(x) / math.sqrt(math.pi))
 
 
 def log_ndtr(x: Node) -> Node:

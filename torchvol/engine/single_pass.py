@@ -16,7 +16,7 @@ from torchvol.engine.modes import is_differentiated
 from torchvol.engine.scan import Step, TreeStep, scan_windows
 from torchvol.engine.step import shapes
 from torchvol.engine.tree import Tree
-from torchvol.engine.windows import Windows
+from torchvol.engine.windows import Batch, Windows
 
 # scan(step, carry, constants) gives (last carry, sums). The step gives (carry, (what to sum, what to keep)).
 Scan = Callable[[Step, Tree, Tree], tuple[Tree, Tree]]
@@ -48,11 +48,8 @@ class SinglePass:
             return None
 
         plan = None if backend == "eager" or is_differentiated([*leaves, *streams]) else remember(key, planned)
-
-        with contextlib.suppress(LoweringError):
-            if plan is not None and windows.length.device.type in ("cpu", "cuda"):
-                plan.kernel.check_on_first_use(leaves, streams, windows)
-                return tree.unflatten(plan.kernel(leaves, streams, windows), plan.layout)
+        if plan is not None and windows.length.device.type in ("cpu", "cuda"):
+            return tree.unflatten(plan.kernel(Batch(leaves, streams, windows), backend), plan.layout)
         return self.in_parts(arguments, xs, windows, backend)
 
     def in_parts(self, arguments: Sequence[Tree], xs: Tree, windows: Windows, backend: str) -> tuple[Tree, Tree]:

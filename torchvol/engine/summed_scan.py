@@ -2,24 +2,32 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.engine import kernel as kernels
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.eager import run_eager
+from torchvol.engine.forward_mode import in_forward_mode
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.kernel import Kernel
+from torchvol.engine.program import Program
 from torchvol.engine.scan import Step, TreeStep
-from torchvol.engine.step import shapes
+from torchvol.engine.step import FlatStep, shapes
 from torchvol.engine.tree import Tree
-from torchvol.engine.windows import Windows
+from torchvol.engine.windows import Batch, Windows, with_same_strides
 
 Setup = Callable[[Tensor, Tree, Windows | None], tuple[Tree, Tree]]
+
+# A GPU waits on a tape, so there forward mode pays even with this many times the nodes. On a CPU it is slower.
+_MOST_FORWARD_WORK = 1.3
+# Its nodes grow with the square of the carried values, and each of those takes a trace. With more, it is not tried.
+_LARGEST_FORWARD_CARRY = 6
 
 
 class _Plan(NamedTuple):
@@ -60,15 +68,14 @@ class SummedScan:
         fuse_setup: bool,
         backend: str,
         key: Hashable,
-        members: Tensor | None = None,
+        members: np.ndarray | None = None,
     ) -> None:
         self.streams, row_layout = tree.flatten(xs)
         for stream in self.streams:
             windows.check_inside(stream)
-        self._windows = windows
-        self._members = members
+        self._windows = windows if members is None else windows.in_groups(int(members[:, 1].max(initial=1)))
+        self._members = None if members is None else torch.from_numpy(members).to(point.device)
         self._fixed, layout = tree.flatten(fixed)
-        self._example = point
         self._backend = backend
 
         def flat_setup(point: Tensor, *leaves: Tensor, windows: Windows | None = None) -> list[Tensor]:
@@ -84,12 +91,13 @@ class SummedScan:
         def plan() -> _Plan:
             how = functools.partial(planning.plan_objective, step=flat, finish=flat_finish, ragged=windows.ragged)
             if fuse_setup:
+                wanted = [True] + [False] * len(self._fixed)
+                whole = functools.partial(how, flat_setup, inputs, wanted, grouped=members is not None)
                 with contextlib.suppress(LoweringError):
-                    program = how(flat_setup, inputs, [True] + [False] * len(self._fixed))
-                    program.grouped = members is not None
-                    return _Plan(Kernel(program), includes_setup=True)
+                    return _Plan(_kernel_of(whole, flat, point.device), includes_setup=True)
             given = (*flat.carry, *flat.constants)
-            return _Plan(Kernel(how(lambda *same: same, given, [True] * len(given))), includes_setup=False)
+            without_setup = functools.partial(how, lambda *same: same, given, [True] * len(given))
+            return _Plan(_kernel_of(without_setup, flat, point.device), includes_setup=False)
 
         inputs = shapes([point, *self._fixed])
         signature = (key, inputs, layout, row_layout, shapes(self.streams, 2))
@@ -98,7 +106,7 @@ class SummedScan:
         self._setup = flat_setup
         self._step = flat
         self._finish = flat_finish
-        planned = functools.partial(remember, (signature, windows.ragged, members is None), plan)
+        planned = functools.partial(remember, (signature, windows.ragged, members is None, point.device.type), plan)
         self._plan = compile_or_fall_back(planned, backend, point.device) or _Plan(None, includes_setup=False)
 
     @property
@@ -108,7 +116,7 @@ class SummedScan:
 
     @functools.cached_property
     def float32_streams(self) -> list[Tensor]:
-        return list(map(_as_float32, self.streams))
+        return [with_same_strides(stream, Tensor.float) for stream in self.streams]
 
     @functools.cached_property
     def _table(self) -> tree.Table:
@@ -126,9 +134,9 @@ class SummedScan:
     def __call__(self, point: Tensor, problems: Tensor | None) -> tuple[Tensor, Tensor]:
         """Value (n,) and gradient (n, P) at points (n, P), for the problems so numbered (n,), or for all."""
         fixed, windows = self.select(problems)
-        kernel = self._checked_kernel
+        kernel = self._plan.kernel
         if kernel is not None and self._plan.includes_setup:
-            value, gradient = kernel([point, *fixed], self.streams, windows)
+            value, gradient = kernel(Batch([point, *fixed], self.streams, windows), self._backend)
             return value, gradient
         if self._members is None:
             return self._by_autograd(kernel, point, fixed, windows)
@@ -138,21 +146,6 @@ class SummedScan:
         terms = self._by_autograd(kernel, point[owner], [leaf[member] for leaf in fixed], windows[member])
         value, gradient = (torch.segment_reduce(term, "sum", lengths=count) for term in terms)
         return value, gradient
-
-    @functools.cached_property
-    def _checked_kernel(self) -> Kernel | None:
-        kernel = self._plan.kernel
-        if kernel is None or not kernels.uses_triton(self._example.device):
-            return kernel
-
-        def checked() -> Kernel:
-            inputs = [self._example[:1].expand(len(self._windows), -1), *self._fixed]
-            if not self._plan.includes_setup:
-                inputs = self._setup(*inputs, windows=self._windows)
-            kernel.check_on_first_use(inputs, self.streams, self._windows)
-            return kernel
-
-        return compile_or_fall_back(checked, self._backend, self._example.device)
 
     def _by_autograd(
         self, kernel: Kernel | None, point: Tensor, fixed: Sequence[Tensor], windows: Windows
@@ -168,16 +161,15 @@ class SummedScan:
                 value = value + self._finish(*carry, *given[count:])[0]
                 linear = value.sum()
             else:
-                value, *slopes = kernel(given, self.streams, windows)
+                value, *slopes = kernel(Batch(given, self.streams, windows), self._backend)
                 linear = torch.stack([(leaf * slope).sum() for leaf, slope in zip(given, slopes, strict=True)]).sum()
             return value.detach(), torch.autograd.grad(linear, point)[0]
 
 
-def _as_float32(stream: Tensor) -> Tensor:
-    """With the same strides, so that data which several columns share are not copied for each."""
-    if not stream.numel():
-        return stream.float()
-    span = 1 + sum((size - 1) * stride for size, stride in zip(stream.shape, stream.stride(), strict=True))
-    if span > 2 * stream.numel():
-        return stream.float()
-    return stream.as_strided((span,), (1,)).float().as_strided(stream.shape, stream.stride())
+def _kernel_of(plan: Callable[..., Program], step: FlatStep, device: torch.device) -> Kernel:
+    """The objective that `plan(mode=...)` lays out. On a GPU it is in forward mode, unless that is much more work."""
+    reverse = plan(mode=planning.in_reverse_mode)
+    if device.type != "cuda" or sum(map(math.prod, step.carry)) > _LARGEST_FORWARD_CARRY:
+        return Kernel(reverse)
+    forward = plan(mode=in_forward_mode)
+    return Kernel(reverse, forward if forward.nodes_per_row <= _MOST_FORWARD_WORK * reverse.nodes_per_row else None)

@@ -1,7 +1,8 @@
 """Stretches of one shared copy of the data, one for each lane of a batch."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ class Extent(NamedTuple):
     columns: int
     shortest: int
     longest: int
+    largest_group: int = 1  # the most windows that a grouped program sums for one lane
 
     @classmethod
     def of(cls, column: np.ndarray, start: np.ndarray, length: np.ndarray) -> "Extent":
@@ -117,6 +119,14 @@ class Windows:
         )
         return Windows(self.column, self.start + dropped, self.length - dropped, self.ragged, extent, self.is_exact)
 
+    def in_groups(self, largest: int) -> "Windows":
+        """The same windows, as the members of groups of up to this size."""
+        return replace(self, extent=self.extent._replace(largest_group=largest))
+
+    def to(self, device: torch.device) -> "Windows":
+        column, start, length = self._stacked.to(device).unbind()
+        return replace(self, column=column, start=start, length=length)
+
     def of_own_columns(self) -> "Windows":
         """The same lengths, in data that `gather` gave."""
         lanes = torch.arange(len(self), device=self.length.device)
@@ -147,6 +157,40 @@ class Windows:
         """Kernels read raw memory, so a window outside the data must never reach one."""
         if not self.extent.is_inside(data) and not _measured(*self.contiguous).is_inside(data):
             raise ValueError(f"a window lies outside the data of {data.shape[0]} rows and {data.shape[1]} columns")
+
+
+class Batch(NamedTuple):
+    """What a kernel is called with: (B, ...) inputs, and any (T, N, ...) streams with the windows that lie in them."""
+
+    inputs: Sequence[Tensor]
+    streams: Sequence[Tensor] = ()
+    windows: Windows | None = None
+
+    @property
+    def lanes(self) -> int:
+        return self._first.shape[0]
+
+    @property
+    def device(self) -> torch.device:
+        return self._first.device
+
+    @property
+    def _first(self) -> Tensor:
+        return self.inputs[0] if self.inputs or self.windows is None else self.windows.length
+
+    def to(self, device: torch.device) -> "Batch":
+        """A copy on another device."""
+        inputs = [tensor.detach().to(device) for tensor in self.inputs]
+        streams = [with_same_strides(stream.detach(), lambda data: data.to(device)) for stream in self.streams]
+        return Batch(inputs, streams, None if self.windows is None else self.windows.to(device))
+
+
+def with_same_strides(stream: Tensor, convert: Callable[[Tensor], Tensor]) -> Tensor:
+    """The stream in another type or on another device. Data that several columns share are not copied for each."""
+    span = 1 + sum((size - 1) * stride for size, stride in zip(stream.shape, stream.stride(), strict=True))
+    if not stream.numel() or span > 2 * stream.numel():
+        return convert(stream)
+    return convert(stream.as_strided((span,), (1,))).as_strided(stream.shape, stream.stride())
 
 
 def _is_ragged(extent: Extent) -> bool:

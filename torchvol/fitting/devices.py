@@ -1,19 +1,55 @@
 """Where a job is computed."""
 
-import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchvol.engine.backend import NotCompiledError
+from torchvol.engine.backend import CPU, NotCompiledError
 from torchvol.engine.scan import scan
+from torchvol.errors import EagerFallbackWarning, warn_once_a_call
 
 Device = str | torch.device | None
-CPU = torch.device("cpu")
 
 # A GPU's thread is far slower than a core, so it gains only when it has thousands of them to run.
 _FEWEST_LANES_FOR_A_GPU = 4096
+# These rates are in seconds, on one core. `scripts/benchmark gpu_choice` sets them beside measured times.
+_SEARCH_OF_A_ROW = 30e-9  # for each parameter and start
+_WARM_STARTS_IN_A_SEARCH = 40
+_SWEEP_OF_A_ROW = 100e-9
+_COMPILING_A_SEARCH = 0.1  # times the square of the number of parameters, which its optimizer's code grows with
+_COMPILING_A_SAMPLER = 5.0
+# An allowance, which has not been measured.
+_STARTING_CUDA = 2.0
+# A GPU saves only a part of the CPU's time, and the estimates are rough.
+_LEAST_REPAYMENT = 2
+
+
+class JobSize(NamedTuple):
+    """Estimates for one model's part of a job.
+
+    Attributes:
+        lanes: How many series, windows, starts or chains can run side by side.
+        core_seconds: Its time on one core of a CPU.
+        compiling_seconds: The time to compile its kernels for a GPU.
+    """
+
+    lanes: int
+    core_seconds: float
+    compiling_seconds: float
+
+    @classmethod
+    def of_fits(cls, parameters: int, starts: int, rows: float, searches: float, fits: int) -> "JobSize":
+        """For so many `fits` of windows of so many rows, of which only the `searches` try every start."""
+        of_a_search = _SEARCH_OF_A_ROW * parameters * starts * rows
+        core_seconds = of_a_search * (searches + (fits - searches) / _WARM_STARTS_IN_A_SEARCH)
+        return cls(max(fits, round(searches * starts)), core_seconds, _COMPILING_A_SEARCH * parameters**2)
+
+    @classmethod
+    def of_chains(cls, chains: int, sweeps: int, rows: float) -> "JobSize":
+        """For the Gibbs sampler. `chains` counts those of all the series."""
+        return cls(chains, _SWEEP_OF_A_ROW * chains * sweeps * rows, _COMPILING_A_SAMPLER)
 
 
 def named_device(device: str | torch.device) -> torch.device:
@@ -39,17 +75,19 @@ def choose_device(data: Any, device: Device) -> torch.device:
     return chosen
 
 
-def best_device(lanes: int) -> str:
-    """For a job of so many series, windows or chains: a GPU if the job is wide enough and kernels run there."""
-    return "cuda" if lanes >= _FEWEST_LANES_FOR_A_GPU and torch.cuda.is_available() and _runs_kernels() else "cpu"
-
-
-@functools.cache
-def _runs_kernels() -> bool:
-    """Triton may be missing, or lack the C compiler that it builds its driver with."""
+def best_device(parts: Sequence[JobSize]) -> str:
+    """A GPU if the job's time on the CPU repays starting it and compiling for it, and if kernels run there."""
+    wide = [part for part in parts if part.lanes >= _FEWEST_LANES_FOR_A_GPU]
+    on_the_cpu = sum(part.core_seconds for part in wide) / torch.get_num_threads()
+    setting_up = _STARTING_CUDA + sum(part.compiling_seconds for part in parts)
+    if on_the_cpu < _LEAST_REPAYMENT * setting_up or not torch.cuda.is_available():
+        return "cpu"
     try:
         rows = torch.ones(2, 2, dtype=torch.float64, device="cuda")
         scan(lambda total, row, _: (total + row, None), 0.0, rows, backend="compiled")
-    except (NotCompiledError, RuntimeError):
-        return False
-    return True
+    except (NotCompiledError, RuntimeError) as error:
+        # PyTorch itself raises a RuntimeError on a GPU that is full, or that its build doesn't know.
+        reason = str(error.__cause__ or error).partition("\n")[0]
+        warn_once_a_call(f"a GPU would suit this job, but the CPU does it, because {reason}", EagerFallbackWarning)
+        return "cpu"
+    return "cuda"

@@ -12,7 +12,7 @@ from torchvol.choices import Backend
 from torchvol.core import Values
 from torchvol.data import label, log_returns
 from torchvol.data.asset_names import is_cash_name
-from torchvol.errors import DataWarning, collected_warnings, warn
+from torchvol.errors import DataWarning, EagerFallbackWarning, collected_warnings, warn
 from torchvol.forecasting.forecast import forecast_from_fit
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.dcc import PortfolioModel
@@ -167,9 +167,12 @@ def _forecast(
         return None
     model = options.model
     data = returns.loc[:, can_be_fitted]
-    # The notes say what became of each holding that this would warn of.
-    with collected_warnings():
+    with collected_warnings() as issued:
         margins = model.margins.fit(data, device=options.device, backend=options.backend, progress=False)
+    # The notes say what became of each holding that the other warnings are about.
+    for message, category in issued:
+        if category is EagerFallbackWarning:
+            warn(message, category)
     if not margins.converged.any():
         return None
     dcc = FittedDCC.estimated(model._spec, margins._fitted)

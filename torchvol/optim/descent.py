@@ -15,8 +15,7 @@ from torchvol.optim.solution import Solution, Status
 # Beyond this many coordinates, compiling the iteration takes longer than it saves.
 _LARGEST_FUSED = 24
 _ROUND_WITHOUT_HESSIAN = 500
-# More evaluations than any descent takes, and few enough for a float32 to count down.
-_ENDLESS = float(1 << 24)
+_LARGEST_FLOAT32_COUNT = 1 << 24
 # The relative rounding error of a value in float32.
 FLOAT32_NOISE = 4e-7
 _FLOAT32_SPACING = 2.0**-24
@@ -61,7 +60,7 @@ class Descent:
 
     @property
     def can_use_float32(self) -> bool:
-        return self._step_backend != "eager" and fits_one_launch(self.objective, self.box.device)
+        return self._step_backend != "eager" and fits_one_launch(self.objective)
 
     def from_points(
         self, points: Tensor, problems: Tensor, *, known: Tensor | None = None, last_round: float = math.inf
@@ -135,7 +134,6 @@ class Descent:
         lanes, size = points.shape
         box = self.box.expand(lanes, -1, -1) if self.box.ndim == 2 else self.box.index_select(0, problems)
         torch.clamp(points, *box.unbind(1), out=state[:, -size:])
-        going = state.new_full((lanes,), _ENDLESS)
         if known is None:
             known = constant_on((math.inf, math.inf, *[math.inf] * size), state.device).expand(lanes, -1)
         constants = [constant_on(rules, state.device).expand(lanes, -1), box, known]
@@ -144,9 +142,9 @@ class Descent:
             rounds.step,
             problems,
             size,
-            going,
             state,
             constants,
+            most_trips=min(rounds.most_evaluations(rules), _LARGEST_FLOAT32_COUNT),
             backend=self._step_backend,
             in_float32=self.in_float32,
         )

@@ -120,6 +120,13 @@ class Rounds:
     def solution_width(self) -> int:
         return len(SCALARS) + self.size + self.size**2 * self.is_dense
 
+    def most_evaluations(self, rules: Rules[float]) -> int:
+        """How many evaluations a problem can take at most, which tells a GPU how long its launch may be."""
+        # A round without an iteration is the last, unless it is the first.
+        rounds = min(max(1, rules.last_round), rules.max_iterations + 2)
+        iterations = min(rules.max_iterations, rounds * rules.round_length)
+        return int(1 + rounds * (self.size if self.is_dense else 1) + iterations)
+
     def step(
         self,
         value: Tensor,

@@ -1,9 +1,8 @@
 """Writes a program as one LLVM function, `kernel(arguments, lanes, scratch)`, for one block of lanes.
 
-`arguments` is an array of 64-bit words: the `HEADER`, a pointer and a row stride for each input, a pointer and three
-strides for each stream, a pointer and a row stride for each result, and a pointer for each output. `lanes` holds the
-block's lane numbers, which may repeat. All inputs are copied to `scratch` before any result is written, so a result
-may replace an input. A grouped program takes one lane, and works through its members a block at a time.
+`arguments` is an array of 64-bit words: the `HEADER`, and then the `Arguments.words`. `lanes` holds the block's lane
+numbers, which may repeat. All inputs are copied to `scratch` before any result is written, so a result may replace an
+input. A grouped program takes one lane, and works through its members a block at a time.
 """
 
 import functools

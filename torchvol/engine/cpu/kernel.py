@@ -22,9 +22,10 @@ _WORTH_A_NARROW_TWIN = 150_000
 class CpuKernel:
     def __init__(self, program: Program) -> None:
         self.program = program
-        sizes = {sweep: sum(node.varying for node in sweep.needs()) for sweep in program.sweeps}
-        self._work_per_row = sum(sizes[sweep] for sweep in program.data_sweeps)
-        self._fixed_work = len(program.graph.nodes) + sum(size * (sweep.count or 0) for sweep, size in sizes.items())
+        self._work_per_row = program.nodes_per_row
+        self._fixed_work = len(program.graph.nodes)
+        for sweep in program.sweeps:
+            self._fixed_work += (sweep.count or 0) * sum(node.varying for node in sweep.needs())
         self._fixed_words = emit.staged_count(program) + program.tape_offset()
         self._taped = program.taped_per_row
         self._narrow = _DOUBLES_IN_A_REGISTER * (1 if program.precision is Precision.DOUBLE else 2)
@@ -36,18 +37,12 @@ class CpuKernel:
         program = self.program
         steps = 0 if windows is None else windows.extent.longest
         words = [lanes, 0, 0, 0] if windows is None else [lanes, *map(Tensor.data_ptr, windows.contiguous)]
-        for tensor in given.inputs:
-            words += (tensor.data_ptr(), tensor.stride(0))
-        for stream in given.streams:
-            words += (stream.data_ptr(), *stream.stride(), 0)[:4]
-        for tensor in given.results[: len(program.results)]:
-            words += (tensor.data_ptr(), tensor.stride(0))
-        words += map(Tensor.data_ptr, given.results[len(program.results) :])
+        words += given.words(program)
 
         work = self._fixed_work + steps * self._work_per_row
         width = self._width
-        if program.grouped:
-            work *= int(given.inputs[-1][:, 1].max())
+        if program.grouped and windows is not None:
+            work *= windows.extent.largest_group
         elif 0 < lanes % width <= self._narrow and lanes < 3 * width and work > _WORTH_A_NARROW_TWIN:
             width = self._narrow
         if width not in self._code:

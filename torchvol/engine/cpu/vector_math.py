@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchvol.engine.cpu.assembler import DOUBLE, SINGLE, Assembler
+from torchvol.engine.program import SINGLE_EXP_RANGE
 
 # ln 2 in two parts. The first is short, so its product with any exponent is exact.
 _LN2_PARTS = {DOUBLE: (2977044471 / 2**32, 1.9082149292705877e-10), SINGLE: (355 / 512, math.log(2) - 355 / 512)}
-# Beyond these, e^x is 0 or infinite. In float32, which only guides a search, it stays at its value there.
-_EXP_RANGE = {DOUBLE: (-746, 710), SINGLE: (-87, 88)}
+# Beyond these, e^x in float64 is 0 or infinite.
+_EXP_RANGE = {DOUBLE: (-746, 710), SINGLE: SINGLE_EXP_RANGE}
 
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}

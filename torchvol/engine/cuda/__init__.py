@@ -1,1 +1,1 @@
-"""The CUDA back end: programs become Triton kernels, with one series to a thread."""
+"""The CUDA back end: programs become CUDA C with a thread for each lane, which NVRTC compiles and the driver runs."""

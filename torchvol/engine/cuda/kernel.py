@@ -1,114 +1,151 @@
-"""Programs as a Triton kernel that can be called with tensors."""
+"""Programs as a CUDA kernel that is called with tensors, in launches that fit the GPU's memory and stay short."""
 
+import bisect
 import contextlib
 import functools
-import importlib
-import linecache
-import os
-import weakref
-from collections.abc import Sequence
-from typing import Any
+import math
+from array import array
+from collections.abc import Iterator, Sequence
+from ctypes import c_void_p
 
 import torch
 from torch import Tensor
 
 from torchvol.engine.backend import remember
 from torchvol.engine.cuda import emit
-from torchvol.engine.program import Arguments, Precision, Program
+from torchvol.engine.cuda.driver import Gpu, gpu_at
+from torchvol.engine.cuda.duration import Work, Workload
+from torchvol.engine.cuda.errors import NoKernelError, NoRoomError
+from torchvol.engine.program import Arguments, Program
 from torchvol.engine.windows import Windows
 
-# Without `maxnreg` the assembler gives a large kernel 32 registers, and spills the rest to memory.
-OPTIONS = {"num_warps": emit.BLOCK // 32, "enable_fp_fusion": True, "maxnreg": 255}
+# In seconds. Ctrl-C waits for a launch to end, and on a GPU that drives a display Windows ends one after 2 seconds.
+LONGEST_LAUNCH = 0.2
+_LONGEST_UNDER_A_WATCHDOG = 1.0
 # The share of a GPU's free memory that the tapes may take. Tapes of fewer bytes than the second are never cut up.
 _TAPE_SHARE = 0.25
 _SMALL_TAPE = 1 << 26
-_LOADS = ("fetch", "recall", "fetch_single", "recall_single")
-_STORES = ("put", "put_single")
-
-
-def triton_function(*programs: Program) -> Any:
-    triton = importlib.import_module("triton")
-    language = importlib.import_module("triton.language")
-    source = emit.HELPERS + emit.emit_source(*programs)
-    # Triton reads a function's source back through `inspect`, which looks in linecache.
-    name = f"<torchvol kernel {[id(program) for program in programs]}>"
-    linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
-    namespace: dict[str, Any] = {"__name__": __name__, "tl": language}
-    exec(compile(source, name, "exec"), namespace)
-    if os.environ.get("TRITON_INTERPRET") == "1":
-        namespace |= dict.fromkeys(_LOADS, lambda pointer: language.load(pointer))  # noqa: PLW0108
-        namespace |= dict.fromkeys(_STORES, lambda *given: language.store(*given))  # noqa: PLW0108
-    else:
-        namespace |= {helper: triton.jit(namespace[helper]) for helper in (*_LOADS, *_STORES)}
-    namespace |= {helper: triton.jit(namespace[helper]) for helper in ("larger", "plus")}
-    weakref.finalize(programs[0], linecache.cache.pop, name, None)
-    # Triton would compile a variant, which nothing has checked, for each pattern of integers and alignments.
-    arguments = list(emit.signature(*programs))
-    return triton.jit(namespace["kernel"], do_not_specialize=arguments, do_not_specialize_on_alignment=arguments)
 
 
 class CudaKernel:
-    """`faults` has what the first-use check found, by device and kind of case."""
+    """One program, or the objective and the step of a cycle.
 
-    def __init__(self, programs: Sequence[Program]) -> None:
+    Attributes:
+        faults: For each GPU on which the kernel was checked, what was wrong with it, or None.
+    """
+
+    def __init__(self, programs: Sequence[Program], source: str) -> None:
         self.programs = programs
-        self.faults: dict[tuple[torch.device, bool], str | None] = {}
+        self.source = source
+        self.options = emit.compiler_options(programs)
+        self.faults: dict[Gpu, str | None] = {}
+        self._functions: dict[Gpu, c_void_p] = {}
+        self._lanes_in_a_block = 1 if programs[0].grouped else emit.BLOCK
 
     @classmethod
     def of(cls, programs: Sequence[Program]) -> "CudaKernel":
         """A step that is traced again gives the same source, and so gets the kernel that was built and checked."""
-        key = (cls, emit.emit_source(*programs), programs[0].graph.is_exact, *(p.ragged for p in programs))
-        return remember(key, lambda: cls(programs))
+        source = emit.emit_source(programs)
+        key = (source, programs[0].graph.is_exact, programs[0].ragged)
+        return remember(key, lambda: cls(programs, source))
+
+    def function_on(self, gpu: Gpu) -> c_void_p:
+        """The driver's handle of the kernel, which is compiled and loaded at the first call."""
+        if gpu not in self._functions:
+            self._functions.setdefault(gpu, gpu.load(self.source, self.options, emit.NAME))
+        return self._functions[gpu]
+
+    def work(self, windows: Windows | None) -> Work:
+        """What a thread does in one trip."""
+        if windows is None:
+            return self._workload.of_a_thread(0, 1)
+        return self._workload.of_a_thread(windows.extent.longest, windows.extent.largest_group)
 
     @functools.cached_property
-    def _function(self) -> Any:
-        return triton_function(*self.programs)
+    def _workload(self) -> Workload:
+        return Workload(self.programs)
 
     def __call__(
-        self, given: Sequence[Arguments], lanes: int, windows: Windows | None, going: Tensor | None = None
+        self,
+        given: Sequence[Arguments],
+        lanes: int,
+        windows: Windows | None,
+        going: Tensor | None = None,
+        trips: int = 1,
     ) -> None:
+        """Run the programs for every lane: once, or in a cycle while its `going` is positive, at most `trips` times.
+
+        A cycle that might be long is cut into launches of a few trips. Between them the host waits for the GPU, and
+        so sees a Ctrl-C, and it learns which lanes are still going.
+        """
         device = given[0].inputs[0].device if windows is None else windows.length.device
-        bounds = [torch.empty(1, dtype=torch.long, device=device)] * 3 if windows is None else windows.contiguous
-        data: list[Any] = []
-        for program, (inputs, streams, results) in zip(self.programs, given, strict=True):
-            for tensor in inputs:
-                data += (tensor, tensor.stride(0))
-            for stream in streams:
-                data += (stream, *stream.stride(), 0)[:4]
-            for tensor in results[: len(program.results)]:
-                data += (tensor, tensor.stride(0))
-            data += results[len(program.results) :]
+        gpu = gpu_at(device)
+        function = self.function_on(gpu)
+        work = self.work(windows)
+        rows = 0 if windows is None else windows.extent.longest
+        if gpu.hardware.has_watchdog and work.seconds(1, gpu.hardware) > _LONGEST_UNDER_A_WATCHDOG:
+            raise NoKernelError(f"it drives a display, which one pass over {rows:,} rows would freeze for too long")
 
-        doubles, singles = self._taped(0 if windows is None else windows.extent.longest)
-        lanes_in_a_block = 1 if self.programs[0].grouped else emit.BLOCK
-        blocks = _blocks_that_fit(-(-lanes // lanes_in_a_block), emit.BLOCK * (8 * doubles + 4 * singles), device)
-        tape = torch.empty(doubles * blocks * emit.BLOCK, dtype=torch.float64, device=device)
-        single_tape = torch.empty(singles * blocks * emit.BLOCK, dtype=torch.float32, device=device)
-        flags = tape if going is None else going
-        options = OPTIONS | {"enable_fp_fusion": not self.programs[0].graph.is_exact}
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            for first in range(0, lanes, blocks * lanes_in_a_block):
-                stop = min(first + blocks * lanes_in_a_block, lanes)
-                grid = (-((first - stop) // lanes_in_a_block),)
-                self._function[grid](first, stop, lanes, tape, single_tape, flags, *bounds, *data, **options)
+        doubles, floats = self._tape_lengths(rows)
+        blocks = _blocks_in_a_launch(self._blocks_for(lanes), work, 8 * doubles + 4 * floats, gpu)
+        with out_of_memory_as_no_room():
+            double_tapes = torch.empty(blocks * emit.BLOCK * doubles, dtype=torch.float64, device=device)
+            float_tapes = torch.empty(blocks * emit.BLOCK * floats, dtype=torch.float32, device=device)
+        words = [double_tapes.data_ptr(), float_tapes.data_ptr(), doubles, floats, lanes, _address(going)]
+        words += map(_address, (None,) * 3 if windows is None else windows.contiguous)
+        for program, arguments in zip(self.programs, given, strict=True):
+            words += arguments.words(program)
 
-    def _taped(self, steps: int) -> tuple[int, int]:
-        """How many float64 and float32 values a thread keeps."""
-        doubles = 1
-        singles = 1
-        for program in self.programs:
-            over_data = steps * program.taped_per_row
-            if program.precision is Precision.DOUBLE:
-                doubles = max(doubles, program.tape_offset() + over_data)
-            else:
-                doubles = max(doubles, program.tape_offset())
-                singles = max(singles, over_data)
-        return doubles, singles
+        live = None
+        n_live = lanes
+        lanes_in_a_launch = blocks * self._lanes_in_a_block
+        while n_live:
+            seconds_of_a_trip = work.seconds(min(blocks, self._blocks_for(n_live)), gpu.hardware)
+            trips_now = min(trips, max(1, int(LONGEST_LAUNCH / seconds_of_a_trip)))
+            for first in range(0, n_live, lanes_in_a_launch):
+                if first:
+                    torch.cuda.current_stream(device).synchronize()
+                stop = min(first + lanes_in_a_launch, n_live)
+                launched = array("q", [first, stop, _address(live), trips_now, *words])
+                gpu.launch(function, self._blocks_for(stop - first), emit.BLOCK, launched)
+            trips -= trips_now
+            if going is None or not trips:
+                return
+            live = going.nonzero().flatten()
+            n_live = len(live)
+
+    def _blocks_for(self, lanes: int) -> int:
+        return math.ceil(lanes / self._lanes_in_a_block)
+
+    def _tape_lengths(self, rows: int) -> list[int]:
+        """How many float64 and float32 values a thread keeps. The programs of a cycle use the same tape in turn."""
+        return [
+            max(emit.tape_length(program, rows, single=single) for program in self.programs) for single in (False, True)
+        ]
 
 
-def _blocks_that_fit(blocks: int, bytes_of_each: int, device: torch.device) -> int:
-    if device.type != "cuda" or blocks * bytes_of_each <= _SMALL_TAPE:
-        return max(1, blocks)
-    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    free = torch.cuda.mem_get_info(device)[0] + unused
-    return min(blocks, max(1, int(_TAPE_SHARE * free) // bytes_of_each))
+@contextlib.contextmanager
+def out_of_memory_as_no_room() -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise NoRoomError("its memory is full") from error
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _blocks_in_a_launch(blocks: int, work: Work, tape_bytes: int, gpu: Gpu) -> int:
+    """As many of the blocks as have room for each thread's tape, and can make one trip in a launch's time."""
+    hardware = gpu.hardware
+    # A pass over a window can't be cut. If one block alone is too slow, as many may run as take no longer together.
+    allowed = max(LONGEST_LAUNCH, work.seconds(1, hardware))
+    if work.seconds(blocks, hardware) > allowed:
+        blocks = bisect.bisect_right(range(1, blocks), allowed, key=lambda count: work.seconds(count, hardware))
+    bytes_of_a_block = emit.BLOCK * tape_bytes
+    if blocks * bytes_of_a_block <= _SMALL_TAPE:
+        return blocks
+    unused = torch.cuda.memory_reserved(gpu.device) - torch.cuda.memory_allocated(gpu.device)
+    free = torch.cuda.mem_get_info(gpu.device)[0] + unused
+    return min(blocks, max(1, int(_TAPE_SHARE * free) // bytes_of_a_block))

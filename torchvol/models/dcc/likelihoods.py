@@ -127,7 +127,7 @@ class GroupLikelihood:
             fuse_setup=True,
             backend=self.backend,
             key=self._key,
-            members=torch.from_numpy(members).to(self.target.device),
+            members=members,
         )
 
     def terms(self, point: Tensor) -> Tensor:
