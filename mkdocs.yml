@@ -73,6 +73,7 @@ nav:
       - research.md
       - reports.md
       - large-runs.md
+      - gpu.md
       - training.md
       - extending.md
   - Reference:

@@ -13,7 +13,7 @@ from torchvol.engine.program import Precision
 
 
 class Built(NamedTuple):
-    """`spilled` is the bytes of each thread that don't fit in its registers."""
+    """`spilled` is the bytes of all the stores that its code makes for want of registers."""
 
     cubin: bytes
     seconds: float

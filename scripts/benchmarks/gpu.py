@@ -54,7 +54,8 @@ def gpu_kernels(pool: Peers | None = None) -> None:
         largest = {kernel.programs[0].precision is Precision.DOUBLE: kernel for kernel in _kernels_of_a_fit(name)}
         for is_double, kernel in sorted(largest.items()):
             built = cubins.compiled(kernel, 89)
-            what = f"{name}, float{64 if is_double else 32}, {'with a' if '_tape[' in kernel.source else 'no'} tape"
+            tape = "with a tape" if "_tape[" in kernel.source else "no tape"
+            what = f"{name}, float{64 if is_double else 32}, {tape if kernel.programs[1:] else 'one part of a search'}"
             measured = f"{built.seconds:4.1f} s  {built.registers:3}  {built.spilled:6,}"
             if name in _WITHOUT_SPILLS and not is_double:
                 row(what, measured, "no spills", not built.spilled)
