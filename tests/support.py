@@ -68,8 +68,8 @@ TYPICAL = {
 # Short memories, so that a few rows are enough to test on.
 _OPTIONS = {"figarch": {"truncation": 12}, "har": {"lags": (1, 2)}, "log-har": {"lags": (1, 2)}}
 _OPTIONS |= {name: {"maturities": MATURITIES, "dt": 1 / 12} for name in ("vasicek", "cir", "nelson-siegel")}
-# Those that fit each series by itself. tests/panel has the others.
-NAMES = [name for name in REGISTRY if not REGISTRY[name]()._dynamics.plan.is_shared]
+# Those that fit each series by itself. tests/panel and tests/portfolios have the others.
+NAMES = [name for name in REGISTRY if not REGISTRY[name]()._part and not REGISTRY[name]()._dynamics.plan.is_shared]
 
 
 def nudged(data):

@@ -126,7 +126,7 @@ def test_a_record_that_spells_out_a_default_opens_with_a_users_class(tmp_path, m
 
     fit = Own().fit(simulated("garch", 200))
     with monkeypatch.context() as patch:
-        patch.setattr("torchvol.storage.saved_results._UNWRITTEN_DEFAULTS", ())
+        patch.setattr("torchvol.storage.records.recorded", lambda owner, options, defaults: options)
         fit.save(tmp_path / "fit")
     assert tv.load(tmp_path / "fit", Own()).params.equals(fit.params)
     with pytest.raises(ValueError, match="ma=0"):

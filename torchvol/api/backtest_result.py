@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 
 from torchvol.api.backtest_inputs import Given
-from torchvol.api.backtest_run import FALLBACK, LATER_DEFAULTS, BacktestRun, Resources
+from torchvol.api.backtest_run import DEFAULT_OPTIONS, FALLBACK, BacktestRun, Resources
 from torchvol.api.given_estimates import GivenEstimates
-from torchvol.api.restoring import restored_backtest_model
+from torchvol.api.restoring import restored_model
 from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.running import Outcome
 from torchvol.backtesting.schedule import Schedule
@@ -86,7 +86,7 @@ class Backtest(Result):
     @property
     def options(self) -> dict[str, Any]:
         """The window, step, horizon and other arguments that it was run with."""
-        return {**LATER_DEFAULTS, **self._identity["options"]}
+        return DEFAULT_OPTIONS | self._identity["options"]
 
     def evaluate(
         self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
@@ -309,11 +309,12 @@ class Backtest(Result):
         if "realized_variance" in self.forecasts and realized is None:
             raise ValueError("this backtest has realized variances, so update needs them too, as `realized`")
         given = Given(self._weights(weights), self._positions(positions, data), realized, inputs or {})
-        schedule = Schedule(*(options[field.name] for field in fields(Schedule)))
-        asked = options["horizon"], tuple(options["levels"]), options["paths"], self._seed, options["shocks"]
+        options |= {"levels": tuple(options["levels"]), "seed": self._seed}
+        schedule = Schedule(**{field.name: options[field.name] for field in fields(Schedule)})
+        asked = ForecastOptions(**{field.name: options[field.name] for field in fields(ForecastOptions)})
         named: dict[str, Any] = {name: self._model(name, record, models) for name, record in records.items()}
         named |= {name: GivenEstimates(named[name], its["params"]) for name, its in records.items() if "params" in its}
-        run = BacktestRun(named, on_failure, data, given, schedule, ForecastOptions(*asked), options["starts"])
+        run = BacktestRun(named, on_failure, data, given, schedule, asked, options["starts"])
         for record in run.records:
             if _regressor_names(record) != _regressor_names(records[record["name"]]):
                 raise ValueError(f"{record['name']} must have the regressors that it had before, in `inputs`")
@@ -328,7 +329,7 @@ class Backtest(Result):
         if name in self._models:
             return self._models[name]
         try:
-            return restored_backtest_model(record, (given or {}).get(name))
+            return restored_model(record, (given or {}).get(name))
         except ValueError as error:
             raise ValueError(str(error).replace("as `model`", f"as models[{name!r}]")) from error
 

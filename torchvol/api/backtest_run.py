@@ -29,10 +29,9 @@ from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import as_portfolio_model
-from torchvol.storage import folders
+from torchvol.storage import folders, records
 
-# Options that are newer than the saved format.
-LATER_DEFAULTS = {"on_failure": "skip", "shocks": "model"}
+DEFAULT_OPTIONS = {**records.defaults_of(Schedule, ForecastOptions), "on_failure": "skip"}
 # What the model of `on_failure` is called among the others.
 FALLBACK = "on_failure"
 # No parameter has such a name.
@@ -102,12 +101,7 @@ class BacktestRun:
         on_failure = self._record(FALLBACK) if FALLBACK in self.models.keys() - self.names else self.on_failure
         options = asdict(self.schedule) | asdict(self.forecast_options)
         options |= {"starts": self.optimizer.starts, "seed": seed, "on_failure": on_failure}
-        # Newer options are left out at their defaults, so that older folders are still those of the same call.
-        options = {
-            name: value
-            for name, value in options.items()
-            if name not in LATER_DEFAULTS or value != LATER_DEFAULTS[name]
-        }
+        options = records.recorded("Backtest", options, DEFAULT_OPTIONS)
         return folders.plain_json({"data": self.data.fingerprint, "models": self.records, "options": options})
 
     def outcome(self, resources: "Resources", checkpoints: Checkpoints, earlier: Outcome | None = None) -> Outcome:

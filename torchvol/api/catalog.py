@@ -5,13 +5,11 @@ import difflib
 import re
 from typing import Any
 
+import torchvol.models  # noqa: F401  It fills the registry.
 from torchvol.base.registry import REGISTRY
 from torchvol.core import DENSITIES
 from torchvol.errors import warn
-from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 
-# The option of each model that is a model itself.
-_PARTS = dict.fromkeys(PORTFOLIO_MODELS, "margins") | {"pooled": "model"}
 _OTHER_SPELLINGS = {
     "_": "-",
     r"\bgjr-?garch": "gjr",
@@ -40,8 +38,7 @@ def from_name(name: str) -> Any:
     if family != head.lower():
         warn(f"the model {head!r} was taken as {family!r}", UserWarning)
     options: dict[str, Any] = {}
-    known: dict[str, Any] = {**REGISTRY, **PORTFOLIO_MODELS}
-    if family not in known and family.rpartition("-")[2] in DENSITIES:
+    if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
         family, _, options["dist"] = family.rpartition("-")
     if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
         family = counted[1]
@@ -49,10 +46,10 @@ def from_name(name: str) -> Any:
         options[next((name for name in ("factors", "regimes", "components") if name in settings), "p")] = int(
             counted[2]
         )
-    if family not in known:
-        nearest = difflib.get_close_matches(family, known, 1, 0)[0]
+    if family not in REGISTRY:
+        nearest = difflib.get_close_matches(family, REGISTRY, 1, 0)[0]
         raise ValueError(f"there is no model {head!r}; the nearest is {nearest!r}, and `torchvol models` lists all")
-    part = _PARTS.get(family)
+    part = REGISTRY[family]()._part
     of_part = []
     for option in filter(None, tail.split(",")):
         key, equals, text = (part.strip() for part in option.partition("="))
@@ -67,7 +64,7 @@ def from_name(name: str) -> Any:
         options[part] = from_name(f"{inner}{',' if ':' in inner else ':'}{','.join(of_part)}")
     held = {key.removeprefix("hold."): options.pop(key) for key in list(options) if key.startswith("hold.")}
     try:
-        model = known[family](**options)
+        model = REGISTRY[family](**options)
         return model.hold(**held) if held else model
     except TypeError as error:
         raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error

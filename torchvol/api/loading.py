@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.api.backtest_result import Backtest
-from torchvol.api.restoring import restored_model, restored_portfolio_model
+from torchvol.api.restoring import restored_model
 from torchvol.base.fit import Fit
 from torchvol.base.model import Model
 from torchvol.fitting.estimates import STATUSES
@@ -58,7 +58,7 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Any:
 
 
 def _with_correlations(margins: Fit, record: dict[str, Any]) -> PortfolioFit:
-    model = restored_portfolio_model(record, margins.model)
+    model = restored_model(record, margins.model)
     params = margins._fitted.estimates.params.new_tensor(record["params"] or [math.nan] * len(model.param_names))
     return PortfolioFit._at(model, margins, params, STATUSES.index(record["status"]))
 

@@ -1,6 +1,6 @@
 """The calls that every model has."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
@@ -14,8 +14,8 @@ from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
 from torchvol.choices import Backend
 from torchvol.core import Description, Dynamics, Values
-from torchvol.core.description import with_held
-from torchvol.data import Data, Needs
+from torchvol.core.description import Configured, with_held
+from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, CPU
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
@@ -26,7 +26,7 @@ from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.optim.solution import Status
 from torchvol.progress import progress_bar
-from torchvol.storage.saved_results import model_record
+from torchvol.storage.records import model_record
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
 
@@ -40,15 +40,13 @@ class _Gives(Protocol[R_co]):
     def _result(self) -> type[R_co]: ...
 
 
-class AnyModel(ABC):
+class AnyModel(Configured):
     """Whatever a backtest takes: a model of each series by itself, or of many together."""
 
-    # The kind of data: "returns", "rates" or "yields".
-    takes: ClassVar[str]
-
-    @property
-    @abstractmethod
-    def _needs(self) -> Needs: ...
+    @staticmethod
+    def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
+        """For each row of a table of parameters. None where it takes more than the parameters to work out."""
+        return None
 
     @abstractmethod
     def _backtest_record(self, data: ModelData) -> dict[str, Any]:
@@ -104,11 +102,6 @@ class Model(Description, AnyModel):
 
     def _check_held(self) -> None:
         self._dynamics.space.check_held()
-
-    @staticmethod
-    def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
-        """For each row of a table of parameters. None where it takes more than the parameters to work out."""
-        return None
 
     def fit(
         self: _Gives[R_co],

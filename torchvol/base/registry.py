@@ -5,12 +5,12 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from torchvol.base.model import Model
+from torchvol.base.model import AnyModel
 
-M = TypeVar("M", bound=type[Model])
+M = TypeVar("M", bound=type[AnyModel])
 
-REGISTRY: dict[str, Callable[..., Model]] = {}
-CLASSES: dict[str, type[Model]] = {}
+REGISTRY: dict[str, Callable[..., Any]] = {}
+CLASSES: dict[str, Any] = {}
 _OPTIONS = "Args:\n"
 
 

@@ -4,21 +4,34 @@ import datetime
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import pydantic
 from pydantic import Field
 
 from torchvol.choices import DataKind, Errors, Shocks, Simulated
 from torchvol.models.stochastic.prior import PriorName
+from torchvol.storage.records import Record, recorded
 
 Count = Annotated[int, Field(ge=1)]
 Date = datetime.date | str
 Levels = list[Annotated[float, Field(gt=0, lt=1)]]
+# What a study asks of the forecasts from its fits.
+_OF_FORECASTS = {"horizon", "total", "annualize", "levels", "shocks", "scenarios", "what"}
 
 
 class _Table(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(strict=True, frozen=True)
+    # The keys that change only what is printed or reported, and nothing that is saved.
+    unsaved: ClassVar[set[str]] = set()
+
+    def record(self) -> Record:
+        """What a saved folder must share with this table to be that of the same study."""
+        fields = type(self).model_fields
+        saved = {name: getattr(self, name) for name in fields if name not in self.unsaved}
+        kept = recorded(type(self).__name__, saved, {name: field.default for name, field in fields.items()})
+        as_json = self.model_dump(mode="json")
+        return {name: _record_of(value, as_json[name]) for name, value in kept.items()}
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -30,6 +43,17 @@ class _Table(pydantic.BaseModel):
                     f"there is no key {key!r}; the nearest is {difflib.get_close_matches(key, valid, 1, 0)[0]!r}"
                 )
         return table
+
+
+def _record_of(value: Any, as_json: Any) -> Any:
+    """The value as JSON, but with each table in it as its record."""
+    if isinstance(value, _Table):
+        return value.record()
+    if isinstance(value, list):
+        return list(map(_record_of, value, as_json))
+    if isinstance(value, dict):
+        return {key: _record_of(item, as_json[key]) for key, item in value.items()}
+    return as_json
 
 
 class _Span(_Table):
@@ -70,6 +94,8 @@ class Regressors(_Table):
 class FitPlan(_Span):
     """`bootstrap` is the draws of the `likelihood_ratios`, and `intervals` those of each fit's own bootstrap."""
 
+    unsaved: ClassVar[set[str]] = {*_OF_FORECASTS, "bootstrap", "intervals", "errors", "lags"}
+
     models: list[str] | None = None
     starts: Count | None = None
     start: dict[str, float] = {}
@@ -86,8 +112,15 @@ class FitPlan(_Span):
     errors: Errors = "robust"
     lags: Annotated[list[Count], Field(min_length=1)] = [15]
 
+    def record(self) -> Record:
+        """Format 1 writes both ends of the span if either is given."""
+        record = super().record()
+        return {"first": None, "last": None} | record if record.keys() & {"first", "last"} else record
+
 
 class SamplePlan(_Table):
+    unsaved: ClassVar[set[str]] = _OF_FORECASTS
+
     models: list[str]
     draws: Count = 1200
     burn: Annotated[int, Field(ge=0)] = 4000
@@ -105,6 +138,8 @@ class BacktestPlan(_Span):
     `first_origin` is used if the data have it, after a whole window. `origins` limits their number. The models that
     are `sampled` keep the posterior means of the first window, and `in_sample` adds a table of the fits to it.
     """
+
+    unsaved: ClassVar[set[str]] = {"in_sample"}
 
     name: str = "backtest"
     models: list[str] | None = None
@@ -143,6 +178,8 @@ class Finding(_Table):
 
 
 class Study(_Table):
+    unsaved: ClassVar[set[str]] = {"forecasts", "forecasts_horizon", "loss", "series", "finding"}
+
     title: str = "Study"
     seed: Annotated[int, Field(ge=0)] = 0
     loss: str | None = None

@@ -8,21 +8,15 @@ from typing import Any, TypeVar
 from torchvol.base.registry import REGISTRY
 from torchvol.cli import outputs, setup
 from torchvol.cli.data import EXAMPLE, Flags
-from torchvol.cli.forecasts import ForecastRequest
 from torchvol.cli.model_inputs import sources_in
 from torchvol.cli.shipped_studies import study_file
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study, read_study
 from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
 from torchvol.data.weights import MIN_VARIANCE
-from torchvol.models.dcc.dcc import PORTFOLIO_MODELS
 from torchvol.reading.containers import paths_matching
 from torchvol.reading.request import KINDS
 
-_LATER_KEYS = {"table", "realized", "weights", "start", "on_failure", "shocks", "inputs", "lag"}
-_LATER_KEYS |= {"positions", "units", "value", "first_origin", "origins", "sampled", "mean_from"}
-# What a study says of forecasts from its fits. These change nothing that is saved.
-_FORECAST_KEYS = {*vars(ForecastRequest()), "bootstrap", "intervals", "errors", "lags"}
 Plan = TypeVar("Plan", FitPlan, SamplePlan, BacktestPlan)
 
 
@@ -76,27 +70,12 @@ def run(flags: Flags) -> int:
         for name, regressors in study.inputs.items()
     }
     models = setup.named_models(study.models)
-    return StudyRun(study, models, _flags_of(study, file, flags), sources, {"study": _record(study)}, file).run()
+    return StudyRun(study, models, _flags_of(study, file, flags), sources, {"study": study.record()}, file).run()
 
 
 def _beside(file: Path, source: str) -> str:
     """A file is relative to the study's. Any other source is a column."""
     return str(file.parent / source) if any(map(Path.is_file, paths_matching(file.parent / source))) else source
-
-
-def _record(study: Study) -> dict[str, Any]:
-    """Options newer than the saved format are left out at their defaults, so older folders still match."""
-    unsaved: Any = dict.fromkeys(("forecasts", "forecasts_horizon", "loss", "series", "finding"), True)
-    unsaved |= {"fit": _FORECAST_KEYS, "sample": _FORECAST_KEYS, "backtest": {"__all__": {"in_sample"}}}
-    record = study.model_dump(mode="json", exclude=unsaved)
-    parts: list[tuple[Any, Any]] = [(record, study), (record["data"], study.data), (record["fit"], study.fit)]
-    for table, part in [*parts, *zip(record["backtest"], study.backtest, strict=True)]:
-        for name in _LATER_KEYS & (table or {}).keys():
-            if table[name] == type(part).model_fields[name].default:
-                del table[name]
-    if study.fit and study.fit.first is None and study.fit.last is None:
-        del record["fit"]["first"], record["fit"]["last"]
-    return record
 
 
 def _flags_of(study: Study, file: Path, flags: Flags) -> Flags:
@@ -131,8 +110,8 @@ def report(flags: Flags) -> int:
 
 
 def models(flags: Flags) -> int:
-    makers: dict[str, Any] = {**REGISTRY, **PORTFOLIO_MODELS}
-    made = sorted(((name, make()) for name, make in makers.items()), key=lambda pair: KINDS.index(pair[1].takes))
+    made = [(name, make()) for name, make in REGISTRY.items()]
+    made.sort(key=lambda pair: (KINDS.index(pair[1].takes), pair[1]._part == "margins"))
     rows = {
         name: (model.takes, repr(model), textwrap.shorten(" ".join(model.param_names), 120, placeholder=" ..."))
         for name, model in made

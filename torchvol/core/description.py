@@ -8,7 +8,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from torchvol.core.contract import Dynamics
 from torchvol.data import Admitted, Needs
@@ -16,21 +16,58 @@ from torchvol.data import Admitted, Needs
 Held = tuple[tuple[str, float], ...]
 
 
-@dataclass(frozen=True, repr=False)
-class Description(ABC):
-    """Settings whose names begin with an underscore come from the data or from `hold`, and not from the constructor."""
+class Configured(ABC):
+    """A model as a frozen dataclass of its settings: how it is shown, copied and changed.
 
+    Settings whose names begin with an underscore come from the data or from `hold`, and not from the user's call.
+    """
+
+    # The kind of data: "returns", "rates" or "yields".
     takes: ClassVar[str]
+    # For a model that is made of another, the name of that option.
+    _part: ClassVar[str | None] = None
+    _held: Held
+
+    @property
+    @abstractmethod
+    def _needs(self) -> Needs: ...
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        cached = functools.cached_property
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles leave the machinery behind."""
+        return self._settings
+
+    def __repr__(self) -> str:
+        """The call that makes the model, without its defaults."""
+        options = [option for option in fields(cast(Any, self)) if option.init and not option.name.startswith("_")]
+        options.sort(key=lambda option: bool(option.kw_only))
+        values = {option.name: getattr(self, option.name) for option in options}
+        shown = (f"{o.name}={_shown(values[o.name])}" for o in options if values[o.name] != o.default)
+        if all(name.isidentifier() and not keyword.iskeyword(name) for name, _ in self._held):
+            held = ", ".join(f"{name}={_shown(value)}" for name, value in self._held)
+        else:
+            held = "**{" + ", ".join(f"{name!r}: {_shown(value)}" for name, value in self._held) + "}"
+        return f"{type(self).__name__}({', '.join(shown)}){f'.hold({held})' if held else ''}"
+
+
+@dataclass(frozen=True, repr=False)
+class Description(Configured):
+    """A model that assembles its own `Dynamics`."""
 
     _held: Held = field(default=(), init=False)
 
     @abstractmethod
     def _assemble(self) -> Dynamics:
         """Put the parts together."""
-
-    @property
-    @abstractmethod
-    def _needs(self) -> Needs: ...
 
     @functools.cached_property
     def _dynamics(self) -> Dynamics:
@@ -39,11 +76,6 @@ class Description(ABC):
         if not (held := {name: value for name, value in self._held if name in dynamics.space.names}):
             return dynamics
         return replace(dynamics, recursion=replace(dynamics.recursion, space=replace(dynamics.space, held=held)))
-
-    @property
-    def _settings(self) -> dict[str, Any]:
-        cached = functools.cached_property
-        return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached)}
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -55,11 +87,6 @@ class Description(ABC):
             return object()
         return settings
 
-    def _with(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
-
     def _suited_to(self, data: Admitted) -> Self:
         """With what it learns from the data's labels and shape."""
         return self._with(**data.learnt) if data.learnt else self
@@ -68,24 +95,6 @@ class Description(ABC):
         """Another model, with the settings that the two have in common."""
         shared = {option.name for option in fields(other)}
         return other()._with(**{name: value for name, value in self._settings.items() if name in shared})
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies and pickles leave the machinery behind."""
-        return self._settings
-
-    def __repr__(self) -> str:
-        return as_call(self, self._held)
-
-
-def as_call(model: Any, held: Held) -> str:
-    """The call that makes a dataclass, without its defaults."""
-    options = sorted((o for o in fields(model) if o.init and o.name[0] != "_"), key=lambda option: bool(option.kw_only))
-    shown = (f"{o.name}={_shown(getattr(model, o.name))}" for o in options if getattr(model, o.name) != o.default)
-    if all(name.isidentifier() and not keyword.iskeyword(name) for name, _ in held):
-        values = ", ".join(f"{name}={_shown(value)}" for name, value in held)
-    else:
-        values = "**{" + ", ".join(f"{name!r}: {_shown(value)}" for name, value in held) + "}"
-    return f"{type(model).__name__}({', '.join(shown)}){f'.hold({values})' if values else ''}"
 
 
 def with_held(model: object, names: Sequence[str], held: Held, values: Mapping[str, float]) -> Held:

@@ -1,6 +1,5 @@
 """Fits in the saved format. Nothing in a saved folder is ever run as code."""
 
-import dataclasses
 import functools
 import hashlib
 from collections.abc import Mapping
@@ -11,37 +10,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.core import Description, Dynamics
+from torchvol.core import Dynamics
 from torchvol.fitting.estimates import STATUSES, Estimates, status_names
 from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.panel import Panel
 from torchvol.storage import folders, saved_panels, saved_tables
+from torchvol.storage.records import model_record
 
 Manifest = dict[str, Any]
-
-# Options newer than the format. A record leaves them out at their defaults, so older folders still match their call.
-_UNWRITTEN_DEFAULTS = (
-    *(("regularize", False), ("invertible", True), ("targeting", False)),
-    *(("ma", 0), ("in_mean", None), ("leverage", False)),
-)
-# Settings that come from the data or from `hold`. A model keeps them under a leading underscore.
-LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "has_realized", "held")
-
-
-def model_record(model: Description) -> dict[str, Any]:
-    """The class's name and every setting. A user's own class carries its module, so it is never taken for ours."""
-    owner = type(model)
-    is_built_in = owner.__module__.startswith("torchvol.")
-    name = owner.__name__ if is_built_in else f"{owner.__module__}.{owner.__qualname__}"
-    settings = {key[1:] if key[1:] in LEARNT else key: value for key, value in model._settings.items()}
-    unwritten = list(_UNWRITTEN_DEFAULTS)
-    if is_built_in:
-        # A newer model may have another default under the same name, or be made of another model.
-        defaults = {option.name: option.default for option in dataclasses.fields(model)}
-        unwritten = [(key, value) for key, value in unwritten if defaults.get(key, value) == value]
-        settings |= {key: model_record(value) for key, value in settings.items() if isinstance(value, Description)}
-    options = {key: value for key, value in settings.items() if (key, value) not in unwritten}
-    return folders.plain_json({"class": name, "options": options})
 
 
 def save_with_panel(

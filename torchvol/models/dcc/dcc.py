@@ -11,17 +11,18 @@ from torchvol.backtesting.job import Job
 from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel
+from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
-from torchvol.core.description import Held, as_call, with_held
+from torchvol.core.description import Held, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
 from torchvol.models.dcc.backtest_job import portfolio_jobs
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.dcc.recursion import DCCSpec
-from torchvol.models.dcc.saving import portfolio_record
 from torchvol.models.garch.garch import GARCH
 from torchvol.optim.solution import Status
+from torchvol.storage.records import model_record
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +30,7 @@ class PortfolioModel(AnyModel):
     """An immutable description of the margins and of the correlations between their standardized residuals."""
 
     takes: ClassVar[str] = "returns"
+    _part: ClassVar[str] = "margins"
 
     margins: SeriesModel = GARCH()  # noqa: RUF009
     dist: Literal["normal", "t"] = "normal"
@@ -38,9 +40,6 @@ class PortfolioModel(AnyModel):
         if not isinstance(self.margins, SeriesModel) or self.margins.takes != "returns":
             raise TypeError(f"margins must be a model of returns, such as tv.GARCH(), not {self.margins!r}")
         check_choice(f"the dist of {type(self).__name__}", self.dist, ("normal", "t"))
-
-    def __repr__(self) -> str:
-        return as_call(self, self._held)
 
     @property
     def _spec(self) -> DCCSpec:
@@ -166,7 +165,7 @@ class PortfolioModel(AnyModel):
             raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
 
     def _backtest_record(self, data: ModelData) -> dict[str, Any]:
-        return portfolio_record(self)
+        return model_record(self)
 
     def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
         options = settings.forecast_options
@@ -175,6 +174,7 @@ class PortfolioModel(AnyModel):
         return list(portfolio_jobs(self._spec, data, settings))
 
 
+@register("ccc")
 @dataclass(frozen=True, repr=False)
 class CCC(PortfolioModel):
     """Constant conditional correlation: `DCC` with a = b = 0, so that Q_t = S.
@@ -196,6 +196,7 @@ class CCC(PortfolioModel):
     """
 
 
+@register("dcc")
 @dataclass(frozen=True, repr=False)
 class DCC(PortfolioModel):
     """Dynamic conditional correlation between the standardized residuals z of each series' own model.
@@ -230,9 +231,6 @@ class DCC(PortfolioModel):
     @property
     def _spec(self) -> DCCSpec:
         return DCCSpec(self.margins._dynamics, self.dist, self.method, dict(self._held))
-
-
-PORTFOLIO_MODELS: dict[str, type[PortfolioModel]] = {"ccc": CCC, "dcc": DCC}
 
 
 def as_portfolio_model(model: AnyModel) -> PortfolioModel:

@@ -33,7 +33,8 @@ from torchvol.models.dcc.fitted import FittedDCC, window_of
 from torchvol.models.dcc.notes import PortfolioNotes
 from torchvol.models.dcc.recursion import unit_diagonal
 from torchvol.models.dcc.risk import forecast_portfolios, summed_covariance, unit_tail, unpriced, weighted
-from torchvol.models.dcc.saving import save_portfolio
+from torchvol.storage.records import model_record
+from torchvol.storage.saved_results import fit_identity, save_fit
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
@@ -489,7 +490,11 @@ class PortfolioFit(Result):
         self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
-        save_portfolio(self.model, self._dcc, folder, identity)
+        """The margins are saved as any fit is, and the correlations' estimates go into the manifest."""
+        dcc = self._dcc
+        params = dcc.params.tolist() if dcc.params.isfinite().all() else None
+        record = {"correlations": model_record(self.model) | {"params": params, "status": STATUSES[dcc.status]}}
+        save_fit(dcc.margins, folder, identity or fit_identity(dcc.margins) | record, "portfolio", record)
 
     def _notes(self) -> list[str]:
         return self._explanations.notes

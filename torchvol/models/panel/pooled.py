@@ -1,7 +1,7 @@
 """One set of dynamics for all series."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -48,6 +48,8 @@ class Pooled(SeriesModel):
     Args:
         model: Any one-regime model of returns. The options below are set on it.
     """
+
+    _part: ClassVar[str] = "model"
 
     model: SeriesModel = field(default=GARCH())
 

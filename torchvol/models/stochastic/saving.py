@@ -10,7 +10,8 @@ from torchvol.core import Dynamics, Values
 from torchvol.fitting.estimates import status_names
 from torchvol.fitting.panel import Panel
 from torchvol.storage import saved_panels, saved_tables
-from torchvol.storage.saved_results import Manifest, as_tensor, identity_of, model_record, save_with_panel, status_codes
+from torchvol.storage.records import model_record
+from torchvol.storage.saved_results import Manifest, as_tensor, identity_of, save_with_panel, status_codes
 
 
 def save_posterior(
