@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchvol as tv
 from tests.support import close, simulated
+from torchvol.evaluation.losses import LOSSES, Loss
 
 
 @pytest.fixture(scope="module")
@@ -52,3 +53,17 @@ def test_they_rank_and_test_as_the_losses_of_variance_do(result, loss, which):
 def test_they_need_levels():
     with pytest.raises(ValueError, match="needs a value at risk"):
         tv.backtest(tv.EWMA(), simulated("garch", 100), 50).league(loss="fz")
+
+
+def test_a_new_loss_is_one_entry_and_an_unknown_one_is_an_error(stocks, monkeypatch):
+    returns = stocks.iloc[-330:, :2]
+    result = tv.backtest({"garch": tv.GARCH(), "ewma": tv.EWMA()}, returns, 250, refit_every=40)
+    with pytest.raises(ValueError, match=r"loss must be one of 'mse', .*not 'vol_mae'"):
+        result.league(loss="vol_mae")
+    monkeypatch.setitem(LOSSES, "vol_mae", Loss("vol_mae", lambda h, y: abs(h**0.5 - y**0.5), "variance"))
+    rows = result.forecasts
+    terms = (rows["variance"] ** 0.5 - (rows["realized"] - rows["mean"]).abs()).abs()
+    league = result.league(loss="vol_mae")
+    close(league["vol_mae"], terms.groupby(rows["model"]).mean().sort_values())
+    assert "vol_mae" in result.ranks()
+    assert result.diebold_mariano(league.index[0], "vol_mae", pooled=True)["statistic"].item() > 0

@@ -30,8 +30,8 @@ from torchvol.errors import DataWarning, EstimationWarning, check_count, list_so
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping
 from torchvol.evaluation.horizons import at_horizon
+from torchvol.evaluation.league import league_table, loss_table, rank_table
 from torchvol.evaluation.outside import outside_rows
-from torchvol.evaluation.tail_losses import KINDS
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.money.positions import admit_positions, followed_by
@@ -103,7 +103,7 @@ class Backtest(Result):
             >>> result.evaluate(by="year")["qlike"].xs("garch").xs("KO").round(2).to_dict()
             {2020: 0.77, 2021: 0.88, 2022: 1.46}
         """
-        return losses.loss_table(self._rivals(None, total, horizon), proxy, by)
+        return loss_table(self._rivals(None, total, horizon), proxy, by)
 
     def _aligned(self, total: bool = False, horizon: int | None = None) -> Aligned:
         return at_horizon(self.forecasts, self.options["horizon"], total, horizon)
@@ -111,7 +111,7 @@ class Backtest(Result):
     def _rivals(self, loss: str | None, total: bool = False, horizon: int | None = None) -> Aligned:
         """A loss of the tail leaves out the models that have no value at risk."""
         aligned = self._aligned(total, horizon)
-        if losses.loss_of(aligned, loss).startswith(KINDS) and 0 < aligned.have_tails.sum() < len(aligned.models):
+        if losses.is_of_tails(losses.loss_of(aligned, loss)) and 0 < aligned.have_tails.sum() < len(aligned.models):
             with_tails = self.forecasts[self.forecasts["model"].isin(aligned.models[aligned.have_tails])]
             aligned = at_horizon(with_tails, self.options["horizon"], total, horizon)
         aligned.warn_of_dropped()
@@ -138,7 +138,7 @@ class Backtest(Result):
         """
         aligned = self._rivals(loss, total, horizon)
         step = self.options["step"]
-        league = losses.league_table(losses.loss_table(aligned, proxy, None), loss and losses.loss_of(aligned, loss))
+        league = league_table(loss_table(aligned, proxy, None), loss and losses.loss_of(aligned, loss))
         if len(league) <= 1:
             return league
         tests = comparison.diebold_mariano(aligned, league.index[0], loss, proxy, step, pooled=True)
@@ -156,7 +156,7 @@ class Backtest(Result):
             >>> result.ranks().loc["garch", "qlike"].to_dict()
             {'KO': 1.0, 'JPM': 2.0}
         """
-        return losses.rank_table(self.evaluate(proxy, by, total=total, horizon=horizon))
+        return rank_table(self.evaluate(proxy, by, total=total, horizon=horizon))
 
     def rank_sums(
         self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
@@ -417,7 +417,7 @@ class Backtest(Result):
         return self._remarks
 
     def _overview(self) -> Summary:
-        return Summary.of(repr(self)[1:-1], losses.league_table(self.evaluate()), *self._notes(), digits=4)
+        return Summary.of(repr(self)[1:-1], league_table(self.evaluate()), *self._notes(), digits=4)
 
     def _view(self) -> "View":
         from torchvol.report.backtest_view import BacktestView

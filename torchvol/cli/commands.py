@@ -221,7 +221,7 @@ def backtest(
     seed: Seed = 0,
     levels: Levels = None,
     shocks: Shocks = "model",
-    loss: Annotated[str | None, Option(help="qlike, mse, mae, rmse, horizon_rmse, quantile or fz.")] = None,
+    loss: Annotated[str | None, Option(help="Such as qlike, mse, mae, rmse, horizon_rmse, quantile or fz.")] = None,
     starts: Starts = None,
 ) -> None:
     """Compare the models' out-of-sample forecasts.

@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchvol.api.comparing import likelihood_ratio
 from torchvol.base.fit import Fit
 from torchvol.core import SeriesRecursion
 from torchvol.data import label
+from torchvol.evaluation.losses import LOSSES
 from torchvol.fitting.binding import bind
 from torchvol.fitting.likelihood import Likelihood
 
+_IN_SAMPLE = ("mse", "rmse", "mae")
 _QUANTILES = {"5%": 0.05, "95%": 0.95}
 
 
@@ -48,10 +49,9 @@ def losses_in_sample(fits: Mapping[str, Fit], periods: Mapping[str, Sequence[Any
             squares = fit.residuals.loc[span] ** 2
             if not (count := variance.count()).any():
                 continue
-            errors = variance - squares
             varies = variance.std() > 1e-12 * variance.mean()
             explained = squares.loc[:, varies].corrwith(variance.loc[:, varies]) ** 2
-            losses = {"mse": (errors**2).mean(), "rmse": np.sqrt((errors**2).mean()), "mae": errors.abs().mean()}
+            losses = {key: LOSSES[key].of_mean(LOSSES[key].terms(variance, squares).mean()) for key in _IN_SAMPLE}
             losses["r2"] = 1 - (1 - explained) * (count - 1) / (count - 2)
             rows[period, name] = {key: values.mean() for key, values in losses.items()}
     if not rows:

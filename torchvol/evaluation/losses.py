@@ -1,139 +1,140 @@
-"""Losses of forecasts, and ranks of models, on the forecasts that all models share."""
+"""The losses that forecasts are judged by. An entry of `LOSSES` is all that a new one needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from torchvol.core import is_upper
 from torchvol.data import Data
 from torchvol.errors import check_choice
-from torchvol.evaluation.alignment import Aligned, Grouping
-from torchvol.evaluation.tail_losses import KINDS, levels_of, tail_loss_names, tail_loss_terms
-
-LOSSES = ("mean_error", "mse", "rmse", "mae", "rmspe", "mape", "qlike")
-_YIELD_LOSSES = LOSSES[:4]
-# The mean over horizons of each one's RMSE, where there are several.
-HORIZON_RMSE = "horizon_rmse"
+from torchvol.evaluation.alignment import Aligned
 
 
-def loss_terms(name: str, forecast: np.ndarray, outcome: np.ndarray) -> np.ndarray:
-    """Each forecast's contribution to a loss, before any root is taken."""
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        if name == "qlike":
-            return np.log(forecast) + outcome / forecast
-        error = forecast - outcome
-        if name in ("rmspe", "mape"):
-            error = error / outcome
-        return error if name == "mean_error" else np.abs(error) if name in ("mae", "mape") else error**2
+@dataclass(frozen=True)
+class Loss:
+    """The mean of some terms, one for each forecast.
+
+    Attributes:
+        name: In the tables. A loss of the tails has a level after it there, as in `quantile_0.01`.
+        terms: From the forecasts and their outcomes, the terms. A loss of the tails gets the value at risk, the
+            shortfall, the outcome and the level, all as if the tail were the lower one.
+        needs: What it can judge: any "forecast", only a "variance", or the "tails".
+        root: Whether the square root of the mean is shown. A test compares the terms themselves.
+        by_horizon: Whether it is worked out for each horizon, and then averaged. It is shown only if there are several.
+        can_lead: Whether a league or a test may go by it.
+    """
+
+    name: str
+    terms: Callable[..., Any]
+    needs: Literal["forecast", "variance", "tails"]
+    root: bool = False
+    by_horizon: bool = False
+    can_lead: bool = True
+
+    def of_mean(self, mean: Any) -> Any:
+        """The loss, from the mean of its terms."""
+        return np.sqrt(mean) if self.root else mean
 
 
-def chosen_loss(loss: str | None, levels: Sequence[str], of_yields: bool) -> str:
-    """The full name of a loss to rank by. "quantile" and "fz" alone are at the first level."""
-    if of_yields:
-        check_choice("loss", loss or "mse", ("mse", "mae"))
-        return loss or "mse"
-    if loss in KINDS and not levels:
-        raise ValueError(f"the {loss} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]")
-    choices = ["qlike", "mse", "mae", "rmse", HORIZON_RMSE]
-    if levels:
-        choices += [*KINDS, *tail_loss_names(levels)]
-    check_choice("loss", loss or "qlike", choices)
-    return f"{loss}_{levels[0]}" if loss in KINDS else loss or "qlike"
+def _squared_error(forecast: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    return (forecast - outcome) ** 2
 
 
-def applicable_loss(loss: str | None, levels: Sequence[object]) -> str | None:
+def _quantile_loss(var: np.ndarray, es: np.ndarray, outcome: np.ndarray, level: float) -> np.ndarray:
+    """(α - 1[y < v]) (y - v), for the level α, the outcome y and the value at risk v."""
+    return level * (outcome - var) + np.maximum(var - outcome, 0)
+
+
+def _fissler_ziegel(var: np.ndarray, es: np.ndarray, outcome: np.ndarray, level: float) -> np.ndarray:
+    """max(v - y, 0) / (α |e|) + v / e + ln |e| - 1, which no change of units reorders. It needs a shortfall e < 0."""
+    size = np.where(es < 0, -es, np.nan)
+    return (np.maximum(var - outcome, 0) / level - var) / size + np.log(size) - 1
+
+
+# In the order of the tables' columns.
+LOSSES = {
+    loss.name: loss
+    for loss in (
+        Loss("mean_error", lambda forecast, outcome: forecast - outcome, "forecast", can_lead=False),
+        Loss("mse", _squared_error, "forecast"),
+        Loss("rmse", _squared_error, "forecast", root=True),
+        Loss("mae", lambda forecast, outcome: np.abs(forecast - outcome), "forecast"),
+        Loss(
+            "rmspe",
+            lambda forecast, outcome: ((forecast - outcome) / outcome) ** 2,
+            "variance",
+            root=True,
+            can_lead=False,
+        ),
+        Loss("mape", lambda forecast, outcome: np.abs((forecast - outcome) / outcome), "variance", can_lead=False),
+        Loss("qlike", lambda forecast, outcome: np.log(forecast) + outcome / forecast, "variance"),
+        Loss("horizon_rmse", _squared_error, "variance", root=True, by_horizon=True),
+        Loss("quantile", _quantile_loss, "tails"),
+        Loss("fz", _fissler_ziegel, "tails"),
+    )
+}
+
+
+def levels_of(forecasts: pd.DataFrame) -> list[str]:
+    """The levels of a table's values at risk, as its columns spell them."""
+    return [name.removeprefix("var_") for name in forecasts.columns if name.startswith("var_")]
+
+
+def losses_for(levels: Sequence[str], of_yields: bool) -> dict[str, Loss]:
+    """The losses that apply to a backtest with these levels, by their full names."""
+    kinds = ("forecast",) if of_yields else ("forecast", "variance")
+    of_tails = [loss for loss in LOSSES.values() if loss.needs == "tails"]
+    plain = {name: loss for name, loss in LOSSES.items() if loss.needs in kinds}
+    return plain | {f"{loss.name}_{level}": loss for level in levels for loss in of_tails}
+
+
+def loss_named(name: str) -> Loss | None:
+    """The loss of this name, with or without a level. None for any other name."""
+    without_level = LOSSES.get(name.rpartition("_")[0])
+    return without_level if without_level and without_level.needs == "tails" else LOSSES.get(name)
+
+
+def is_of_tails(name: str | None) -> bool:
+    loss = loss_named(name) if isinstance(name, str) else None
+    return loss is not None and loss.needs == "tails"
+
+
+def chosen_loss(name: str | None, levels: Sequence[str], of_yields: bool) -> str:
+    """The full name of the loss that a user asks to rank by. A loss of the tails with no level is at the first."""
+    name = name or ("mse" if of_yields else "qlike")
+    if is_of_tails(name) and name in LOSSES and not of_yields:
+        if not levels:
+            raise ValueError(
+                f"the {name} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]"
+            )
+        return f"{name}_{levels[0]}"
+    # A league of yields shows the root of its "mse" already.
+    offered = losses_for(() if of_yields else levels, of_yields).items()
+    check_choice(
+        "loss", name, [its_name for its_name, loss in offered if loss.can_lead and not (of_yields and loss.root)]
+    )
+    return name
+
+
+def applicable_loss(name: str | None, levels: Sequence[object]) -> str | None:
     """Among several backtests, one with no levels goes by its usual loss."""
-    return None if loss and loss.startswith(KINDS) and not levels else loss
+    return None if is_of_tails(name) and not levels else name
 
 
-def loss_of(aligned: Aligned, loss: str | None) -> str:
-    return chosen_loss(loss, levels_of(aligned.table), aligned.of_yields)
+def loss_of(aligned: Aligned, name: str | None) -> str:
+    return chosen_loss(name, levels_of(aligned.table), aligned.of_yields)
 
 
-def terms_of(aligned: Aligned, loss: str, realized: Data) -> np.ndarray:
-    """(models, all cases) of a loss by its full name."""
-    if loss.startswith(KINDS):
-        return tail_loss_terms(loss, aligned)
-    return loss_terms(loss, *aligned.forecast_and_outcome(realized))
-
-
-def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
-    """The losses, with the `count` of forecasts used and the number `dropped`, for each model and series."""
-    forecast, outcome = aligned.forecast_and_outcome(realized)
-    usable = aligned.shared & ~np.isnan(outcome[0])
-    labels, groups = aligned.groups(by)
-    cells = len(aligned.series) * len(labels)
-    cases = np.concatenate([np.arange(len(usable))[chosen] for chosen, _ in groups])
-    cell = np.concatenate([aligned.series_code[chosen] * len(labels) + number for chosen, number in groups])
-    offered = np.bincount(cell, minlength=cells)
-    of_tails = {
-        name: _tail_means(aligned, name, cases, cell, cells) for name in tail_loss_names(levels_of(aligned.table))
-    }
-    cell = cell[usable[cases]]
-    cases = cases[usable[cases]]
-    count = np.bincount(cell, minlength=cells)
-    forecast = forecast[:, cases]
-    outcome = outcome[:, cases]
-
-    def average(name: str, forecast: np.ndarray) -> np.ndarray:
-        sums = np.stack([np.bincount(cell, terms, cells) for terms in loss_terms(name, forecast, outcome)])
-        means = (sums / np.where(count > 0, count, np.nan)).ravel()
-        return np.sqrt(means) if name in ("rmse", "rmspe") else means
-
-    table = {name: average(name, forecast) for name in (_YIELD_LOSSES if aligned.of_yields else LOSSES)}
-    horizon = pd.factorize(aligned.labels("horizon"))[0]
-    if horizon.max(initial=0) > 0 and by != "horizon" and not aligned.of_yields:
-        table[HORIZON_RMSE] = _horizon_rmse((forecast - outcome) ** 2, cell, cells, horizon[cases], horizon.max() + 1)
-    if aligned.of_yields:
-        table["random_walk_rmse"] = average("rmse", aligned.column("random_walk")[:, cases])
-        table["relative_rmse"] = table["rmse"] / np.where(
-            table["random_walk_rmse"] > 0, table["random_walk_rmse"], np.nan
-        )
-    counts = {"count": np.tile(count, len(aligned.models)), "dropped": np.tile(offered - count, len(aligned.models))}
-    index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
-    result = pd.DataFrame(table | of_tails | counts, index.droplevel(2) if by is None else index)
-    return result[np.tile(offered > 0, len(aligned.models))]
-
-
-def _horizon_rmse(squares: np.ndarray, cell: np.ndarray, cells: int, horizon: np.ndarray, horizons: int) -> np.ndarray:
-    place = cell * horizons + horizon
-    count = np.bincount(place, minlength=cells * horizons).reshape(cells, horizons)
-    sums = np.stack([np.bincount(place, terms, cells * horizons) for terms in squares]).reshape(-1, cells, horizons)
-    scored = (count > 0).sum(1)
-    return (np.sqrt(sums / count.clip(min=1)).sum(-1) / np.where(scored > 0, scored, np.nan)).ravel()
-
-
-def _tail_means(aligned: Aligned, name: str, cases: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
-    """They need no proxy, so they use every case that the models with a value at risk share."""
-    terms = tail_loss_terms(name, aligned)[:, cases]
-    rivals = aligned.have_tails
-    usable = (aligned.good[:, cases] & np.isfinite(terms))[rivals].all(0)
-    sums = np.stack([np.bincount(cell[usable], its[usable], cells) for its in terms])
-    count = np.bincount(cell[usable], minlength=cells)
-    return (sums / np.where(rivals[:, None] & (count > 0), count, np.nan)).ravel()
-
-
-def rank_table(losses: pd.DataFrame) -> pd.DataFrame:
-    """Each model's rank from 1 among the models, for each loss. The mean error is ranked by its size."""
-    sizes = losses[[name for name in losses if name in (*LOSSES, HORIZON_RMSE) or name.startswith(KINDS)]].assign(
-        mean_error=losses["mean_error"].abs()
-    )
-    return sizes.groupby(level=losses.index.names[1:], sort=False).rank()
-
-
-def league_table(losses: pd.DataFrame, loss: str | None = None) -> pd.DataFrame:
-    """One row for each model, best first by the first column: losses averaged over series, and ranks by it."""
-    columns = (
-        ["qlike", "rmse", "mae", "mean_error"] if "qlike" in losses else ["rmse", "mae", "mean_error", "relative_rmse"]
-    )
-    if loss is not None and loss.startswith(KINDS):
-        columns = [name for name in losses if name.startswith(KINDS)]
-        losses = losses[losses[loss].notna()]
-    if loss == HORIZON_RMSE and loss not in losses:
-        loss = "rmse"
-    columns = list(dict.fromkeys([loss or columns[0], *columns]))
-    league = losses[columns].groupby(level="model", sort=False).mean()
-    ranks = rank_table(losses)[columns[0]]
-    league["rank_sum"] = ranks.groupby(level="model").sum()
-    league["series_won"] = (ranks == 1).groupby(level="model").sum()
-    return league.sort_values(columns[0], kind="stable")
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def terms_of(aligned: Aligned, name: str, realized: Data) -> np.ndarray:
+    """(models, all cases) the terms of a loss, by its full name. Those of the tails are NaN for a model with none."""
+    loss = losses_for(levels_of(aligned.table), aligned.of_yields)[name]
+    if loss.needs != "tails":
+        return loss.terms(*aligned.forecast_and_outcome(realized))
+    level = name.rpartition("_")[2]
+    sign, chance = (-1, 1 - float(level)) if is_upper(float(level)) else (1, float(level))
+    var, es, outcome = (sign * aligned.column(column) for column in (f"var_{level}", f"es_{level}", "realized_sum"))
+    return loss.terms(var, es, outcome, chance)

@@ -9,7 +9,7 @@ from scipy import special
 from torchvol.core import is_upper
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
-from torchvol.evaluation.tail_losses import levels_of
+from torchvol.evaluation.losses import levels_of
 from torchvol.fitting.estimates import EVALUATED_STATUSES
 
 BASEL_DAYS = 250

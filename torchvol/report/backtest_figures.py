@@ -12,7 +12,7 @@ from torchvol.core import is_upper
 from torchvol.data import Data, in_time
 from torchvol.data.tables import unstacked
 from torchvol.evaluation.alignment import TOTAL, Aligned
-from torchvol.evaluation.losses import loss_terms
+from torchvol.evaluation.losses import loss_of, terms_of
 from torchvol.evaluation.risk import risk_levels
 from torchvol.report import layout
 from torchvol.report.drawing import ALERT, DATA, MODEL, name_some, timeline
@@ -43,7 +43,7 @@ def _when(rows: pd.DataFrame, column: str) -> Any:
 def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Each model's loss less the best model's, summed over time. A rising line is falling behind."""
     aligned = backtest._aligned() if series is None else Aligned.of(_of_series(backtest.forecasts, series))
-    losses = loss_terms("mse" if aligned.of_yields else "qlike", *aligned.forecast_and_outcome(proxy))
+    losses = terms_of(aligned, loss_of(aligned, None), proxy)
     usable = aligned.shared & np.isfinite(losses).all(0)
     best = int(np.argmin(losses[:, usable].sum(1)))
     excess = pd.DataFrame(

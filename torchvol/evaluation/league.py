@@ -1,0 +1,100 @@
+"""The tables of mean losses and of ranks, on the forecasts that all models share."""
+
+import numpy as np
+import pandas as pd
+
+from torchvol.data import Data
+from torchvol.evaluation.alignment import Aligned, Grouping
+from torchvol.evaluation.losses import LOSSES, Loss, is_of_tails, levels_of, loss_named, losses_for, terms_of
+
+
+def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
+    """The losses, with the `count` of forecasts used and the number `dropped`, for each model and series.
+
+    A *cell* is a series, or with `by`, one group of a series' forecasts.
+    """
+    forecast, outcome = aligned.forecast_and_outcome(realized)
+    usable = aligned.shared & ~np.isnan(outcome[0])
+    labels, groups = aligned.groups(by)
+    n_cells = len(aligned.series) * len(labels)
+    all_cases = np.concatenate([np.arange(len(usable))[chosen] for chosen, _ in groups])
+    cell_of_all = np.concatenate([aligned.series_code[chosen] * len(labels) + number for chosen, number in groups])
+    cases = all_cases[usable[all_cases]]
+    cell = cell_of_all[usable[all_cases]]
+    forecast = forecast[:, cases]
+    outcome = outcome[:, cases]
+    horizon = pd.factorize(aligned.labels("horizon"))[0]
+    n_horizons = horizon.max(initial=0) + 1
+
+    table = {}
+    for name, loss in losses_for(levels_of(aligned.table), aligned.of_yields).items():
+        if loss.needs == "tails":
+            table[name] = _tail_means(aligned, name, loss, all_cases, cell_of_all, n_cells)
+        elif not loss.by_horizon:
+            table[name] = _means(loss, forecast, outcome, cell, n_cells).ravel()
+        elif n_horizons > 1 and by != "horizon":
+            place = cell * n_horizons + horizon[cases]
+            of_each = _means(loss, forecast, outcome, place, n_cells * n_horizons).reshape(-1, n_cells, n_horizons)
+            is_scored = np.bincount(place, minlength=n_cells * n_horizons).reshape(n_cells, n_horizons) > 0
+            table[name] = _divided(np.where(is_scored, of_each, 0).sum(-1), is_scored.sum(-1)).ravel()
+    if aligned.of_yields:
+        random_walk = _means(LOSSES["rmse"], aligned.column("random_walk")[:, cases], outcome, cell, n_cells).ravel()
+        table |= {"random_walk_rmse": random_walk, "relative_rmse": _divided(table["rmse"], random_walk)}
+
+    n_models = len(aligned.models)
+    offered = np.bincount(cell_of_all, minlength=n_cells)
+    count = np.bincount(cell, minlength=n_cells)
+    table |= {"count": np.tile(count, n_models), "dropped": np.tile(offered - count, n_models)}
+    index = pd.MultiIndex.from_product([aligned.models, aligned.series, labels], names=["model", "series", labels.name])
+    return pd.DataFrame(table, index.droplevel(2) if by is None else index)[np.tile(offered > 0, n_models)]
+
+
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def _means(loss: Loss, forecast: np.ndarray, outcome: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
+    """(models, cells) the loss, from (models, cases) forecasts and outcomes, and the cell of each case."""
+    return _of_terms(loss, loss.terms(forecast, outcome), cell, n_cells)
+
+
+def _of_terms(loss: Loss, terms: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
+    sums = np.stack([np.bincount(cell, of_model, n_cells) for of_model in terms])
+    return loss.of_mean(_divided(sums, np.bincount(cell, minlength=n_cells)))
+
+
+def _divided(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The quotients, with NaN where there is nothing to divide by."""
+    return sums / np.where(counts > 0, counts, np.nan)
+
+
+def _tail_means(
+    aligned: Aligned, name: str, loss: Loss, cases: np.ndarray, cell: np.ndarray, n_cells: int
+) -> np.ndarray:
+    """A loss of the tails needs no proxy, so it uses every case that the models with a value at risk share."""
+    terms = terms_of(aligned, name, None)[:, cases]
+    usable = (aligned.good[:, cases] & np.isfinite(terms))[aligned.have_tails].all(0)
+    means = _of_terms(loss, terms[:, usable], cell[usable], n_cells)
+    return np.where(aligned.have_tails[:, None], means, np.nan).ravel()
+
+
+def rank_table(losses: pd.DataFrame) -> pd.DataFrame:
+    """Each model's rank from 1 among the models, for each loss. The mean error is ranked by its size."""
+    sizes = losses[[name for name in losses if loss_named(name)]].assign(mean_error=losses["mean_error"].abs())
+    return sizes.groupby(level=losses.index.names[1:], sort=False).rank()
+
+
+def league_table(losses: pd.DataFrame, loss: str | None = None) -> pd.DataFrame:
+    """One row for each model, best first by the first column: losses averaged over series, and ranks by it."""
+    columns = (
+        ["qlike", "rmse", "mae", "mean_error"] if "qlike" in losses else ["rmse", "mae", "mean_error", "relative_rmse"]
+    )
+    if is_of_tails(loss):
+        columns = [name for name in losses if is_of_tails(name)]
+        losses = losses[losses[loss].notna()]
+    if loss == "horizon_rmse" and loss not in losses:
+        # With one horizon the two are the same.
+        loss = "rmse"
+    columns = list(dict.fromkeys([loss or columns[0], *columns]))
+    league = losses[columns].groupby(level="model", sort=False).mean()
+    ranks = rank_table(losses)[columns[0]]
+    league["rank_sum"] = ranks.groupby(level="model").sum()
+    league["series_won"] = (ranks == 1).groupby(level="model").sum()
+    return league.sort_values(columns[0], kind="stable")
