@@ -58,6 +58,8 @@ SEARCH_FAULTS = {
     "has one column of the state wrong": (r"(step_result1_row \+ 20\] =)", r"\1 1 +", "step"),
     "never moves on to the next point": (r"step_result1\[lane \* step_result1_row \+ 7\d\] = .*", "", "step"),
     "leaves its loop after one trip": (r"trip < trips", "trip < 1", "itself"),
+    "ignores which lanes are still going": (r"live \? live\[place\] : place", "place", "itself"),
+    "begins every launch at the first lane": (r"= first \+", "=", "itself"),
     "goes on with lanes that are done": (r"if \(!\(going\[lane\] > 0\)\) break;", "", "step"),
 }
 
@@ -133,22 +135,54 @@ def test_a_check_on_nothing_but_nan_is_made_again():
             logs(x)
 
 
-@pytest.mark.parametrize("where", ["driver", "pytorch"])
-def test_a_lack_of_memory_is_not_held_against_the_kernel(where, monkeypatch):
+@pytest.mark.parametrize("error", [None, torch.OutOfMemoryError(), RuntimeError("CUDA error: out of memory")])
+def test_a_lack_of_memory_is_not_held_against_the_kernel(error, monkeypatch):
     params, y = (tensor.detach() for tensor in as_tensors("garch", 30, 2))
     with stand_in(fresh=True) as gpu:
         job = functools.partial(tv.GARCH().loglik, params.to("cuda"), y.to("cuda"))
         with monkeypatch.context() as patch:
-            if where == "driver":
+            if error is None:
                 gpu.fail("cuModuleLoadData", "CUDA_ERROR_OUT_OF_MEMORY")
             else:
-                patch.setattr(CudaKernel, "__call__", mock.Mock(side_effect=torch.OutOfMemoryError))
+                patch.setattr(CudaKernel, "__call__", mock.Mock(side_effect=error))
             on_the_cpu, warning = the_one_warning(job)
         assert "memory is full" in warning
         assert not gpu.launches
         gpu.fail("cuModuleLoadData", 0)
         close(job(), on_the_cpu, 1e-12)
         assert gpu.launches
+
+
+@pytest.mark.parametrize("backend", ["auto", "compiled"])
+def test_a_kernel_that_crashes_in_its_check_is_an_error_and_no_fallback(backend):
+    """PyTorch is the first to hear of it, since a launch returns at once."""
+    crash = RuntimeError("CUDA error: an illegal memory access was encountered")
+    with stand_in(fresh=True) as gpu, mock.patch.object(CudaKernel, "__call__", side_effect=crash):
+        gpu.fail("cuCtxSynchronize", "CUDA_ERROR_ILLEGAL_ADDRESS")
+        with pytest.raises(RuntimeError, match="new process"):
+            tv.GARCH().fit(simulated("garch", 100), device="cuda", backend=backend)
+
+
+def test_a_backward_pass_does_not_repeat_the_warning_of_its_forward_pass():
+    def step_of_training():
+        params, y = (tensor.detach().to("cuda") for tensor in as_tensors("garch", 30, 2))
+        tv.GARCH().filter(params.requires_grad_(), y).variance.sum().backward()
+
+    with stand_in(fresh=True), mock.patch.object(libraries, "load_driver", _missing):
+        the_one_warning(step_of_training)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+@pytest.mark.parametrize("model", [tv.GJR(dist="t"), tv.GARCH(dist="skewt"), tv.HAR(log=True)], ids=repr)
+def test_a_sound_kernel_passes_on_thin_tails_and_among_bad_series(model):
+    """With thin tails nu is large, and its slope in float32 is mostly rounding error."""
+    for seed in range(8):
+        returns = np.random.default_rng(seed).normal(size=(500, 1 + seed % 4)) * 0.01
+        returns[:, 2:] = 0.01 * (seed % 2)
+        realized = {"realized": 1e-5 + returns**2} if isinstance(model, tv.HAR) else {}
+        with stand_in(fresh=True):
+            assert model.fit(returns, device="cuda", backend="compiled", **realized).converged[0]
 
 
 def _missing(*_):

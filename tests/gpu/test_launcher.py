@@ -257,7 +257,7 @@ def test_a_pass_that_a_displays_watchdog_would_end_goes_to_the_cpu(has_watchdog)
     with stand_in(cards=(card,)) as gpu, warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         close(tv.GARCH().loglik(params.to("cuda"), y.to("cuda")), tv.GARCH().loglik(params, y), 1e-12)
-    assert ["drives a display" in str(warning.message) for warning in said] == [True] * has_watchdog
+    assert ["limits its kernels" in str(warning.message) for warning in said] == [True] * has_watchdog
     assert (max(launch.seconds for launch in gpu.launches) > 1) != has_watchdog
 
 

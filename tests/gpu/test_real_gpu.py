@@ -7,7 +7,7 @@ import torch
 
 import torchvol as tv
 from tests.portfolios import plain
-from tests.support import NAMES, as_tensors, close, fitted, make, simulated
+from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device"),
@@ -20,8 +20,11 @@ GPU = os.environ.get("TORCHVOL_TEST_DEVICE", "cuda")
 def test_a_gpu_gives_what_the_cpu_gives(name):
     model, data = make(name), simulated(name, 500, 3)
     on_gpu, on_cpu = (fitted(model, data, device=device, backend="compiled") for device in (GPU, "cpu"))
-    close(on_gpu.loglik, on_cpu.loglik, atol=1e-4)
-    close(on_gpu.forecast(3)["variance"], on_cpu.forecast(3)["variance"], 1e-3)
+    # Rounding may lead a search to a neighbouring peak. At the same parameters, the two must agree closely.
+    assert (on_gpu.loglik - on_cpu.loglik).median() > -0.1
+    again = model.fix(data, on_gpu.params, **beside(model, data))
+    close(on_gpu.loglik, again.loglik)
+    close(on_gpu.forecast(3)["variance"], again.forecast(3)["variance"], 1e-6)
 
 
 def test_backtests_and_the_sampler_run_on_a_gpu():

@@ -11,7 +11,7 @@ from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.cpu.kernel import launch
 from torchvol.engine.cuda.errors import NoKernelError
 from torchvol.engine.cuda.kernel import CudaKernel
-from torchvol.engine.first_use import Comparison, Trial
+from torchvol.engine.first_use import Comparison
 from torchvol.engine.kernel import Kernel, on_gpu_or_cpu
 from torchvol.engine.step import FlatFunction, shapes
 from torchvol.engine.summed_scan import SummedScan
@@ -112,7 +112,7 @@ class _Cycle:
     def _of_objective(self, batch: Batch) -> Batch:
         return Batch([batch.inputs[1][:, -self._size :], *batch.inputs[self._n_of_step :]], *batch[1:])
 
-    def _run(self, batch: Batch, trips: int) -> Sequence[Tensor]:
+    def _run(self, batch: Batch, trips: int, *, cut_up: bool = False) -> Sequence[Tensor]:
         """Advance `going` and the state in place, and give the last value and gradient. Only a GPU counts `trips`."""
         going, state, *_ = batch.inputs
         first = self._objective.bind(self._of_objective(batch))
@@ -120,34 +120,35 @@ class _Cycle:
         if batch.device.type == "cpu":
             launch([self._objective.cpu, self._step.cpu], [first, second], len(going), batch.windows, going)
         else:
-            self._cuda([first, second], len(going), batch.windows, going, trips)
+            self._cuda([first, second], len(going), batch.windows, going, trips, cut_up)
         return first.results
 
-    def _compare(self, trial: Trial) -> Iterator[Comparison]:
+    def _compare(self, on_gpu: Batch, on_cpu: Batch) -> Iterator[Comparison]:
         """For the first-use check: the objective by itself, then the step trip by trip, and then the loop.
 
         The CPU takes each step from the GPU's own value, gradient and state, so rounding errors don't pile up.
         """
-        on_gpu, on_cpu, nudged = trial
         trips = self._size + _FURTHER_TRIPS_CHECKED
         going, state, *others = on_gpu.inputs
         # Every fourth lane runs out of trips early.
         going.fill_(trips)[::4] = 2
-        in_one_go = Batch([going.clone(), state.clone(), *others], *on_gpu[1:])
+        whole, in_parts = (on_gpu._replace(inputs=[going.clone(), state.clone(), *others]) for _ in range(2))
         constants = on_cpu.inputs[2 : self._n_of_step]
         for trip in range(trips):
             before = [going.cpu(), state.cpu()]
             evaluated = [tensor.cpu() for tensor in self._run(on_gpu, 1)]
             if not trip:
-                of_cpu = (self._objective.run(self._of_objective(batch)) for batch in (on_cpu, nudged))
+                at_start = self._of_objective(on_cpu)
+                of_cpu = self._objective.run(at_start), self._objective.second_opinion(at_start)
                 yield from map(Comparison, ("the likelihood", "the gradient"), evaluated, *of_cpu)
             went = before[0] > 0
             stepped = tree.where(went, tuple(self._step.run(Batch([*evaluated, *before, *constants]))), tuple(before))
             for found, wanted in zip((going, state), stepped, strict=True):
                 yield Comparison("the optimizer's step", found.cpu(), wanted, None)
-        self._run(in_one_go, trips)
-        if not torch.equal(in_one_go.inputs[1].nan_to_num(), state.nan_to_num()):
-            raise NoKernelError("its kernel disagrees with itself when it takes several steps in one launch")
+        self._run(whole, trips)
+        self._run(in_parts, trips, cut_up=True)
+        if not all(torch.equal(batch.inputs[1].nan_to_num(), state.nan_to_num()) for batch in (whole, in_parts)):
+            raise NoKernelError("its kernel disagrees with itself when its steps are cut into other launches")
 
 
 def _on_host(

@@ -15,29 +15,36 @@ from torchvol.engine.modes import plain_autograd
 from torchvol.engine.program import Precision, Program
 from torchvol.engine.windows import Batch, Windows
 
-# More lanes than a block has, and more rows than a loop loads ahead and unrolls.
-_LANES = BLOCK + 3
+# Two and a half blocks of lanes, and more rows than a loop loads ahead and unrolls.
+_LANES = 5 * BLOCK // 2
 _ROWS = 14
 _LATEST_START = 2
-# The two processors round differently. So a cell may be off by a tolerance, as a share of its own size plus its
-# column's typical size. A lane is left out if the CPU's own result moves further than that when its numbers are nudged
-# by a few dozen rounding errors or more, as a regression on a constant series does. These are (tolerance, nudge).
-_IN_FLOAT64 = 1e-6, 1e-13
-_IN_FLOAT32 = 5e-3, 2e-6
 # A column may hold nothing but rounding errors, so its typical size is at least this share of its whole table's.
 _NOISE_SHARE = 1e-3
-# An optimizer's step compares numbers that may tie, so there a few lanes may differ.
-_SHARE_THAT_MAY_DIFFER = 0.25
+# A cell may be off by so many times the error that the CPU itself has in nine of ten lanes of that column.
+_TIMES_OWN_ERROR = 10
+# A few hundred rounding errors of a float64.
+_NUDGE = 1e-13
+# An optimizer's step compares numbers that may tie, so there this share of the lanes may differ.
+_SHARE_OF_A_STEP = 0.15
 # A check proves too little if it could compare less than this share of the cells.
 _LEAST_SHARE_COMPARED = 0.2
 
 
-class Trial(NamedTuple):
-    """A small batch on the GPU, the same on the host, and that one again with its numbers nudged."""
+class _Leeway(NamedTuple):
+    """How far two processors may differ by rounding.
 
-    on_gpu: Batch
-    on_cpu: Batch
-    nudged: Batch
+    Attributes:
+        tolerance: For a cell, as a share of its own size plus its column's typical size.
+        lanes: The share of a column's lanes that may be further off.
+    """
+
+    tolerance: float
+    lanes: float
+
+
+_IN_FLOAT64 = _Leeway(1e-6, 0.0)
+_IN_FLOAT32 = _Leeway(5e-3, 0.1)
 
 
 class Comparison(NamedTuple):
@@ -47,17 +54,18 @@ class Comparison(NamedTuple):
         subject: What the table holds, in words for a user.
         found: The GPU's table.
         wanted: The CPU's.
-        nudged: The CPU's for the nudged batch, or None for a table of an optimizer's step.
+        second_opinion: The CPU's again, with other rounding errors, which shows how far `wanted` can be trusted. None
+            for a table of an optimizer's step.
     """
 
     subject: str
     found: Tensor
     wanted: Tensor
-    nudged: Tensor | None
+    second_opinion: Tensor | None
 
 
-# All that the two processors must agree on.
-Compare = Callable[[Trial], Iterable[Comparison]]
+# From a small batch on the GPU and the same on the host, all that the two processors must agree on.
+Compare = Callable[[Batch, Batch], Iterable[Comparison]]
 
 
 def check_once(kernel: CudaKernel, batch: Batch, compare: Compare) -> None:
@@ -73,6 +81,8 @@ def check_once(kernel: CudaKernel, batch: Batch, compare: Compare) -> None:
         except NoKernelError as error:
             kernel.faults[gpu] = str(error)
         except Exception as error:  # What goes wrong with a driver can't all be foreseen, and the CPU can still work.
+            # A kernel that crashes is first noticed by PyTorch. This raises GpuLostError if that is what happened.
+            gpu.synchronize()
             kernel.faults[gpu] = f"its kernel could not be tried ({type(error).__name__}: {str(error)[:200]})"
     if fault := kernel.faults.get(gpu):
         raise NoKernelError(fault)
@@ -82,42 +92,42 @@ def check_once(kernel: CudaKernel, batch: Batch, compare: Compare) -> None:
 @out_of_memory_as_no_room()
 def _has_passed(program: Program, batch: Batch, compare: Compare) -> bool:
     """False if the batch gave little but NaN or noise. The kernel is then checked again at its next use."""
-    tolerance, nudge = _IN_FLOAT64 if program.precision is Precision.DOUBLE else _IN_FLOAT32
+    leeway = _IN_FLOAT64 if program.precision is Precision.DOUBLE else _IN_FLOAT32
     small = _small_batch(program, batch)
     n_compared = 0
     n_cells = 0
-    for subject, found, wanted, nudged in compare(Trial(small.to(batch.device), small, _nudged(small, nudge))):
-        if not wanted.numel():
+    for comparison in compare(small.to(batch.device), small):
+        if not comparison.wanted.numel():
             continue
-        differs = _differs(found, wanted, tolerance)
-        if nudged is None:
-            is_wrong = differs.sum(0).max() > _SHARE_THAT_MAY_DIFFER * len(differs)
-        else:
-            is_steady = ~_differs(nudged, wanted, tolerance).any(1)
-            is_wrong = differs[is_steady].any()
-            n_compared += int(wanted[is_steady].isfinite().sum())
-            n_cells += wanted.numel()
-        if is_wrong:
-            raise NoKernelError(f"its kernel disagrees with the CPU's on {subject}")
+        found, wanted = (table.reshape(_LANES, -1) for table in (comparison.found, comparison.wanted))
+        second_opinion = comparison.second_opinion
+        allowed = leeway.tolerance * (wanted.abs() + _typical_sizes(wanted))
+        is_compared = wanted.isfinite()
+        if second_opinion is not None:
+            own_error = (second_opinion.reshape(_LANES, -1) - wanted).abs()
+            usual_error = torch.where(own_error.isfinite(), own_error, torch.nan).nanquantile(0.9, 0).nan_to_num()
+            allowed += _TIMES_OWN_ERROR * usual_error
+            # A lane in which the CPU disagrees with itself, as in a regression on a constant series, proves nothing.
+            is_compared &= ((own_error <= allowed) | ~is_compared).all(1, keepdim=True)
+            n_compared += int(is_compared.sum())
+            n_cells += is_compared.numel()
+        n_missed = (is_compared & ~((found - wanted).abs() <= allowed)).sum(0).max()
+        if n_missed > _LANES * (_SHARE_OF_A_STEP if second_opinion is None else leeway.lanes):
+            raise NoKernelError(f"its kernel disagrees with the CPU's on {comparison.subject}")
     return n_compared >= _LEAST_SHARE_COMPARED * n_cells
 
 
-def _differs(found: Tensor, wanted: Tensor, tolerance: float) -> Tensor:
-    """(lanes, columns) the finite cells that are missed. Each column has its own scale, so none can hide."""
-    found, wanted = (table.reshape(len(table), -1) for table in (found, wanted))
-    is_finite = wanted.isfinite()
-    size = torch.where(is_finite & (wanted != 0), wanted.abs(), torch.nan)
-    typical = size.nanmedian(0).values.nan_to_num() + _NOISE_SHARE * size.nanmedian().nan_to_num(1.0)
-    return is_finite & ~((found - wanted).abs() <= tolerance * (wanted.abs() + typical))
+def _typical_sizes(table: Tensor) -> Tensor:
+    """(columns,) each column's own scale, so that a wrong one can't hide behind a larger one."""
+    size = torch.where(table.isfinite() & (table != 0), table.abs(), torch.nan)
+    return size.nanmedian(0).values.nan_to_num() + _NOISE_SHARE * size.nanmedian().nan_to_num(1.0)
 
 
-def _nudged(batch: Batch, share: float) -> Batch:
-    """With each number changed by up to this share of itself, but for the tensors that hold only whole numbers."""
+def nudged(batch: Batch) -> Batch:
+    """The batch with each number changed in its last digits, but for the tensors that hold only whole numbers."""
 
     def nudge(tensor: Tensor) -> Tensor:
-        return (
-            tensor if _is_whole(tensor) else (tensor * (1 + share * (2 * _made_up(*tensor.shape) - 1))).to(tensor.dtype)
-        )
+        return tensor if _is_whole(tensor) else tensor * (1 + _NUDGE * (2 * _made_up(*tensor.shape) - 1))
 
     return Batch(list(map(nudge, batch.inputs)), list(map(nudge, batch.streams)), batch.windows)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -19,6 +20,9 @@ from torchvol.engine.program import Arguments, Precision, Program
 from torchvol.engine.windows import Batch
 from torchvol.errors import EagerFallbackWarning, warn_once_a_call
 
+# Whether the CPU has stepped in since the last forward kernel began. The backward passes then don't warn again.
+_has_fallen_back = threading.Event()
+
 
 class Kernel:
     """`gpu_program` computes the same as `program`, in a way that suits a GPU better."""
@@ -29,6 +33,7 @@ class Kernel:
             raise LoweringError("this system's security policy does not let a program run code that it generates")
         self.program = program
         self.gpu_program = gpu_program or program
+        self._in_float64: Kernel | None = None
         self._results = [nodes.shape for nodes in program.results]
         self._outputs = [nodes.shape for nodes in program.outputs]
         self._stream_type = torch.float64 if program.precision is Precision.DOUBLE else torch.float32
@@ -45,7 +50,9 @@ class Kernel:
     def in_float32(self) -> "Kernel":
         """The same with its loops over the data in float32, or all of it if it has none. It takes float32 streams."""
         precision = Precision.MIXED if self.program.data_sweeps else Precision.SINGLE
-        return Kernel(*(dataclasses.replace(it, precision=precision) for it in (self.program, self.gpu_program)))
+        kernel = Kernel(*(dataclasses.replace(it, precision=precision) for it in (self.program, self.gpu_program)))
+        kernel._in_float64 = self
+        return kernel
 
     def __call__(self, batch: Batch, backend: str) -> list[Tensor]:
         """The program's results (B, ...), then its outputs (steps, B, ...). The windows lie inside the streams."""
@@ -53,17 +60,24 @@ class Kernel:
             return self.run(batch)
         return on_gpu_or_cpu(self.cuda, self.run, self._compare, batch, backend)
 
-    def run(self, batch: Batch) -> list[Tensor]:
-        """The same on the batch's own device, with no check and no fallback."""
+    def run(self, batch: Batch, *, cut_up: bool = False) -> list[Tensor]:
+        """The same on the batch's own device, with no check and no fallback. `CudaKernel` explains `cut_up`."""
         given = self.bind(batch)
         if batch.device.type == "cpu":
             launch([self.cpu], [given], batch.lanes, batch.windows, None)
         else:
-            self.cuda([given], batch.lanes, batch.windows)
+            self.cuda([given], batch.lanes, batch.windows, None, 1, cut_up)
         return list(given.results)
 
-    def _compare(self, trial: first_use.Trial) -> Iterator[first_use.Comparison]:
-        for tables in zip(*(first_use.by_lane(self.run(batch), self.program) for batch in trial), strict=True):
+    def second_opinion(self, batch: Batch) -> list[Tensor]:
+        """On the CPU, the results with other rounding errors: in float64 for a float32 kernel, or of nudged data."""
+        if self._in_float64 is None:
+            return self.run(first_use.nudged(batch))
+        return self._in_float64.run(batch._replace(streams=[stream.double() for stream in batch.streams]))
+
+    def _compare(self, on_gpu: Batch, on_cpu: Batch) -> Iterator[first_use.Comparison]:
+        results = self.run(on_gpu, cut_up=True), self.run(on_cpu), self.second_opinion(on_cpu)
+        for tables in zip(*(first_use.by_lane(result, self.program) for result in results), strict=True):
             yield first_use.Comparison("a few rows of the data", *tables)
 
     def bind(self, batch: Batch, into: Sequence[Tensor] = ()) -> Arguments:
@@ -104,6 +118,10 @@ def on_gpu_or_cpu(
 ) -> list[Tensor]:
     """`run(batch)` for a batch on a GPU: there if its kernel can be had and trusted, and else on a copy on the host."""
     device = batch.device
+    # A GPU's backward passes run on a thread of PyTorch's, where the user's call is not known.
+    is_backward = torch._C._current_graph_task_id() >= 0
+    if not is_backward:
+        _has_fallen_back.clear()
     if batch.lanes:
         try:
             first_use.check_once(kernel, batch, compare)
@@ -113,7 +131,10 @@ def on_gpu_or_cpu(
                 raise NotCompiledError(
                     f"backend='compiled' was asked for, but {device} can't be used: {error}"
                 ) from error
-            warn_once_a_call(f"the CPU does work that was meant for {device}, because {error}", EagerFallbackWarning)
+            if not (is_backward and _has_fallen_back.is_set()):
+                message = f"the CPU does work that was meant for {device}, because {error}"
+                warn_once_a_call(message, EagerFallbackWarning)
+            _has_fallen_back.set()
     return [result.to(device) for result in run(batch.to(CPU))]
 
 

@@ -70,7 +70,7 @@ class Hardware(NamedTuple):
         multiprocessors: How many it has. Each runs warps of 32 threads.
         hertz: Its clock rate.
         double_slowdown: How many float32 operations it does in the time of one in float64.
-        has_watchdog: Whether the system ends a long launch, as it does on a GPU that drives a display.
+        has_watchdog: Whether the system ends a long launch, as Windows does, and Linux on a GPU with a display.
     """
 
     multiprocessors: int
@@ -142,10 +142,15 @@ class Gpu:
         with self._current():
             self._call("cuLaunchKernel", function, blocks, 1, 1, threads, 1, 1, 0, stream, None, extra)
 
+    def synchronize(self) -> None:
+        """Wait for all of the GPU's work, and raise any error that it met."""
+        with self._current():
+            self._call("cuCtxSynchronize")
+
     def _unload(self, module: c_void_p) -> None:
         with contextlib.suppress(NoKernelError, GpuLostError), self._current():
             # Its last launch may still be running.
-            self._call("cuCtxSynchronize")
+            self.synchronize()
             self._call("cuModuleUnload", module)
 
     @contextlib.contextmanager

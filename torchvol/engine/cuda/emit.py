@@ -238,7 +238,7 @@ class _Emitter:
         self._text.line(f"{name}[lane * {name}_row + {element}] = {value};")
 
     def _sum_over_members(self) -> None:
-        """Each thread sums every 64th member, and the first adds those sums up. The order never varies."""
+        """A block's threads take the members in turn, and the first adds up their sums. The order never varies."""
         text = self._text
         results = flat(self.program.results)
         count = len(results)

@@ -19,7 +19,7 @@ from torchvol.engine.cuda.errors import NoKernelError, NoRoomError
 from torchvol.engine.program import Arguments, Program
 from torchvol.engine.windows import Windows
 
-# In seconds. Ctrl-C waits for a launch to end, and on a GPU that drives a display Windows ends one after 2 seconds.
+# In seconds. Ctrl-C waits for a launch to end, and the watchdog of Windows ends one after 2 seconds.
 LONGEST_LAUNCH = 0.2
 _LONGEST_UNDER_A_WATCHDOG = 1.0
 # The share of a GPU's free memory that the tapes may take. Tapes of fewer bytes than the second are never cut up.
@@ -72,11 +72,13 @@ class CudaKernel:
         windows: Windows | None,
         going: Tensor | None = None,
         trips: int = 1,
+        cut_up: bool = False,
     ) -> None:
         """Run the programs for every lane: once, or in a cycle while its `going` is positive, at most `trips` times.
 
         A cycle that might be long is cut into launches of a few trips. Between them the host waits for the GPU, and
-        so sees a Ctrl-C, and it learns which lanes are still going.
+        so sees a Ctrl-C, and it learns which lanes are still going. The first-use check has its small batch `cut_up`
+        as a large one would be: by lanes, and into single trips.
         """
         device = given[0].inputs[0].device if windows is None else windows.length.device
         gpu = gpu_at(device)
@@ -84,10 +86,14 @@ class CudaKernel:
         work = self.work(windows)
         rows = 0 if windows is None else windows.extent.longest
         if gpu.hardware.has_watchdog and work.seconds(1, gpu.hardware) > _LONGEST_UNDER_A_WATCHDOG:
-            raise NoKernelError(f"it drives a display, which one pass over {rows:,} rows would freeze for too long")
+            raise NoKernelError(
+                f"the system limits its kernels' time, and one pass over {rows:,} rows would be too long"
+            )
 
         doubles, floats = self._tape_lengths(rows)
         blocks = _blocks_in_a_launch(self._blocks_for(lanes), work, 8 * doubles + 4 * floats, gpu)
+        if cut_up:
+            blocks = math.ceil(blocks / 2)
         with out_of_memory_as_no_room():
             double_tapes = torch.empty(blocks * emit.BLOCK * doubles, dtype=torch.float64, device=device)
             float_tapes = torch.empty(blocks * emit.BLOCK * floats, dtype=torch.float32, device=device)
@@ -101,7 +107,7 @@ class CudaKernel:
         lanes_in_a_launch = blocks * self._lanes_in_a_block
         while n_live:
             seconds_of_a_trip = work.seconds(min(blocks, self._blocks_for(n_live)), gpu.hardware)
-            trips_now = min(trips, max(1, int(LONGEST_LAUNCH / seconds_of_a_trip)))
+            trips_now = 1 if cut_up else min(trips, max(1, int(LONGEST_LAUNCH / seconds_of_a_trip)))
             for first in range(0, n_live, lanes_in_a_launch):
                 if first:
                     torch.cuda.current_stream(device).synchronize()
@@ -128,7 +134,10 @@ class CudaKernel:
 def out_of_memory_as_no_room() -> Iterator[None]:
     try:
         yield
-    except torch.OutOfMemoryError as error:
+    except RuntimeError as error:
+        # Outside its own allocator, PyTorch reports it as any other error of CUDA.
+        if not isinstance(error, torch.OutOfMemoryError) and "out of memory" not in str(error):
+            raise
         raise NoRoomError("its memory is full") from error
 
 
