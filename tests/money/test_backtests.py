@@ -1,5 +1,6 @@
 """Backtests of positions and of minimum-variance weights."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import torchvol as tv
 from tests.support import close
 from torchvol.cli import main
+from torchvol.fitting import estimates
+from torchvol.optim.solution import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
 MODEL = tv.DCC(dist="t")
@@ -47,14 +50,79 @@ def test_outcomes_are_the_gains_of_the_positions_at_the_origin(prices, dated):
     assert result.breaches(3)["traffic_light"].isna().all()
 
 
-def test_a_backtests_figures_are_those_of_that_nights_run(prices):
-    book = {"AMD": -1e6, "XOM": 2e5, "KO": 5e5}
-    new = prices.assign(KO=prices["KO"].iloc[-40:])
-    rows = run(tv.log_returns(new), book, refit_every=1, step=30, horizon=3, paths=20_000).forecasts
-    rows = rows[rows["origin"] == rows["origin"].max()].set_index("horizon")
-    night = tv.risk(new.loc[: rows["origin"][1]], book, model=MODEL, horizons=[1, 3], levels=[0.01], window=300)
-    assert night.notes["asset"].tolist() == ["KO"]
-    close(rows.loc[[1, 3], ["var_0.01", "es_0.01"]], night.table[["var", "es"]], 0.05)
+def troubled(column, how):
+    """The prices of a holding that is in such trouble on the last row but three."""
+    days_ago = np.arange(len(column))[::-1] - 3
+    return {
+        "sound": column,
+        "new": column.where(days_ago < 40),
+        "never moved": 0 * column + 37.5,
+        "cash": 0 * column + 37.5,
+        "gone": column.where(days_ago >= 15),
+        "late": column.where(days_ago >= 2),
+        "stale": column.where(days_ago >= 8).ffill(),
+        "thin": column.where(days_ago % 2 == 0).ffill(),
+        "no price": column * np.nan,
+        "no forecast": column,
+    }[how]
+
+
+NOTES = {
+    "sound": None,
+    "new": "New",
+    "never moved": "never moved",
+    "cash": "Cash",
+    "gone": "Gone",
+    "late": "no price since",
+}
+NOTES |= {"stale": "has not moved", "thin": "Thinly", "no price": "no price in", "no forecast": "could not be fitted"}
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+@pytest.mark.parametrize("how", NOTES)
+def test_a_backtests_figures_are_those_of_that_nights_run(prices, how, monkeypatch):
+    name = "USD" if how == "cash" else "KO"
+    book = {"AMD": -1e5, "XOM": 2e5, name: 1e6}
+    seen = prices.iloc[-304:].rename(columns={"KO": name})
+    seen[name] = troubled(seen[name], how)
+    if how == "no forecast":
+        # The search is told that the calmest series can't be fitted.
+        screen = estimates.screen
+        monkeypatch.setattr(
+            estimates, "screen", lambda it: np.where(it.summary.scale.numpy() < 1.2, Status.FAILED, screen(it))
+        )
+    # A backtest estimates nu from the troubled holding too, and the nightly run does not.
+    model = MODEL.hold(nu=8)
+    rows = run(tv.log_returns(seen), book, model, refit_every=None, step=30, horizon=3, paths=20_000).forecasts
+    night = tv.risk(seen.iloc[:-3], book, model=model, horizons=[1, 3], levels=[0.01], window=300)
+    assert night.date == rows["origin"][0]
+    notes = night.notes.loc[night.notes["asset"] == name, "note"]
+    assert notes.empty if how == "sound" else NOTES[how] in notes.item()
+    close(rows.loc[[0, 2], ["var_0.01", "es_0.01"]], night.table[["var", "es"]], 0.05)
+
+
+def test_assets_that_are_not_held_change_no_stand_in(prices):
+    """Here a wild one, which would raise a new holding's floor, and which also trades at weekends."""
+    held = prices[["XOM", "KO"]].assign(KO=troubled(prices["KO"], "new"))
+    days = pd.date_range(prices.index[0], prices.index[-1])
+    coin = pd.Series(np.exp(np.random.default_rng(0).normal(0, 0.1, len(days)).cumsum()), days, name="coin")
+    book = {"XOM": 1e5, "KO": 1e6}
+    with_coin = tv.backtest(
+        MODEL, tv.log_returns(held.join(coin, how="outer")), len(days) - 2, levels=[0.01], positions=book, paths=20_000
+    ).forecasts.iloc[-1]
+    night = tv.risk(held.loc[: with_coin["origin"]], book, model=MODEL, horizons=[1], levels=[0.01])
+    close(with_coin["var_0.01"], night.table["var"], 0.05)
+
+
+def test_a_holding_that_never_moves_is_cash_only_by_its_name_and_else_gets_a_warning(prices):
+    returns = tv.log_returns(prices.assign(FUND=1.0, cash_fund=1.0))
+    with pytest.warns(tv.DataWarning, match="FUND did not move for a whole window"):
+        as_stock = run(returns, {"KO": 1e5, "FUND": 1e6}).forecasts
+    with warnings.catch_warnings(action="error", category=tv.DataWarning):
+        as_cash = run(returns[["KO", "XOM", "cash_fund"]], {"KO": 1e5, "cash_fund": 1e6}).forecasts
+    assert (as_stock["var_0.01"] < 10 * as_cash["var_0.01"]).all()
+    with pytest.raises(ValueError, match="nothing but cash"):
+        run(returns, {"cash_fund": 1e6})
 
 
 def test_the_variance_is_in_money_and_no_forecast_sees_the_future(prices):

@@ -10,14 +10,13 @@ from torchvol.backtesting.job import Arrays
 from torchvol.core import Values
 from torchvol.data import label
 from torchvol.data.asset_names import is_cash_name
-from torchvol.errors import list_some
+from torchvol.errors import DataWarning, list_some, warn
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.holdings import Holdings, OriginBatch
 from torchvol.models.dcc.risk import moments, unpriced
-from torchvol.money.book import Book, Forecast
+from torchvol.money.book import Book, Forecast, rows_of_window
 from torchvol.money.importance import Sampling
 from torchvol.money.positions import row_in_force
-from torchvol.money.stand_ins import Histories
 from torchvol.money.tails import WeightedGains
 
 _PATHS = 2000
@@ -29,12 +28,14 @@ class Positions(Holdings):
     """`returns` is (rows, N). `amounts[in_force[t]]` is the money in each asset from the close of row t.
 
     Before the first date `in_force` is -1. `window` is the number of rows that say which assets need a stand-in.
+    Returns don't show a price of 1, so an asset is cash only if it `is_named_cash`, (N,).
     """
 
     returns: np.ndarray
     amounts: np.ndarray
     in_force: np.ndarray
     window: int
+    is_named_cash: np.ndarray
 
     @classmethod
     def of(cls, positions: pd.Series | pd.DataFrame, returns: pd.DataFrame, window: int) -> "Positions":
@@ -52,29 +53,48 @@ class Positions(Holdings):
         if lacking := [label(name) for name in unknown if not is_cash_name(name)]:
             raise ValueError(f"positions name {list_some(lacking)}, which the data lack")
         amounts = table.reindex(columns=returns.columns, fill_value=0.0).to_numpy()
-        held = cls(np.zeros((returns.shape[1], 1)), returns.to_numpy(), amounts, in_force, window)
-        if not held.holds_anything(np.arange(len(returns) - 1))[window - 1 :].any() and window < len(returns):
+        is_named_cash = np.array([is_cash_name(name) for name in returns.columns], bool)
+        held = cls(np.zeros((returns.shape[1], 1)), returns.to_numpy(), amounts, in_force, window, is_named_cash)
+        origins = np.arange(window - 1, len(returns) - 1)
+        if len(origins) and not held.holds_anything(origins).any():
             raise ValueError("the positions hold nothing but cash")
+        is_still = (held._held_at(origins) != 0) & held._stands_still[origins] & held._has_return[origins]
+        if len(suspended := returns.columns[is_still.any(0) & ~is_named_cash]):
+            warn(
+                f"{list_some(list(map(label, suspended)))} did not move for a whole window, and so got the stand-in of "
+                "a suspended stock. If it is cash, put `cash` in its name",
+                DataWarning,
+            )
         return held
 
     @property
     def first_origin(self) -> int:
         return int((self.in_force < 0).sum())
 
-    @functools.cached_property
-    def _rows_before_first_move(self) -> np.ndarray:
-        has_moved = np.nan_to_num(self.returns) != 0
-        return np.where(has_moved.any(0), has_moved.argmax(0), len(has_moved))
+    def _held_at(self, origin: np.ndarray) -> np.ndarray:
+        """(origins, N) the money in each asset, from the close of each origin's row."""
+        return np.where(self.in_force[origin, None] < 0, 0.0, self.amounts[self.in_force[origin]])
 
-    def _at_risk(self, origin: np.ndarray) -> np.ndarray:
-        """(origins, N) the amounts. An asset that has had a price for a whole window and has never moved is cash."""
-        listed = np.isnan(self.returns).argmin(0)
-        is_cash = (origin[:, None] < self._rows_before_first_move) & (origin[:, None] + 1 - listed >= self.window)
-        is_cash &= ~np.isnan(self.returns[listed, np.arange(len(listed))])
-        return np.where(is_cash | (self.in_force[origin, None] < 0), 0.0, self.amounts[self.in_force[origin]])
+    @functools.cached_property
+    def _has_return(self) -> np.ndarray:
+        return ~np.isnan(self.returns)
+
+    @functools.cached_property
+    def _stands_still(self) -> np.ndarray:
+        """(rows, N) whether an asset has not moved in the window that ends on each row."""
+        moves = (np.nan_to_num(self.returns) != 0).cumsum(0)
+        return moves == np.pad(moves, ((self.window, 0), (0, 0)))[: len(moves)]
 
     def holds_anything(self, origin: np.ndarray) -> np.ndarray:
-        return np.count_nonzero(self._at_risk(origin), -1) > 0
+        """Whether anything but cash is held at each origin."""
+        return ((self._held_at(origin) != 0) & ~(self.is_named_cash & self._stands_still[origin])).any(-1)
+
+    def _book_at(self, seen: int, forecast: Forecast) -> Book:
+        """The book on the night when there were so many rows of returns."""
+        positions = self._held_at(np.array([seen - 1]))[0]
+        window = self.returns[rows_of_window(self._has_return[:seen, positions != 0], self.window)]
+        is_pooled = forecast.scenarios.margins.plan.is_shared
+        return Book(positions, window, self.is_named_cash, lambda _: forecast, is_pooled=is_pooled)
 
     def summed_outcomes(self, origin: np.ndarray, target: np.ndarray, forecasts: Arrays) -> np.ndarray:
         totals = np.nancumsum(self.returns, 0)
@@ -89,12 +109,11 @@ class Positions(Holdings):
         variance = batch.assets.variance.cpu().numpy()
         weights = np.zeros(members.shape)
         books = {}
-        for number, (seen, amounts) in enumerate(zip(batch.seen, self._at_risk(batch.seen - 1), strict=True)):
-            if not amounts.any() or (scenarios := batch.scenarios(number)) is None:
+        for number in np.flatnonzero(self.holds_anything(batch.seen - 1)).tolist():
+            if (scenarios := batch.scenarios(number)) is None:
                 continue
-            is_pooled = scenarios.margins.plan.is_shared
-            histories = Histories.of(self.returns[max(0, seen - self.window) : seen], is_pooled=is_pooled)
-            book = Book(amounts, histories, Forecast(members[number], mean[:, number], variance[:, number], scenarios))
+            forecast = Forecast(members[number], mean[:, number], variance[:, number], scenarios)
+            book = self._book_at(batch.seen[number], forecast)
             for name, values in _tails(book, options).items():
                 columns[name][:, number] = values
             weights[number] = book.modelled_weights[members[number]]

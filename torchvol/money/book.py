@@ -4,7 +4,7 @@ A position of m in an asset whose percent log returns add up to R gains m (e^(R/
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,15 +48,51 @@ class Revaluation:
     weights: np.ndarray
 
 
-class Book:
-    """`amounts` (N,) is the money in each asset, with 0 for cash. Every array here is (N,)."""
+def rows_of_window(has_price: np.ndarray, count: int) -> np.ndarray:
+    """The numbers of a book's last `count` rows, from (rows, holdings) marks of which holding has a price on which.
 
-    def __init__(self, amounts: np.ndarray, histories: Histories, forecast: Forecast | None) -> None:
+    Rows on which only other assets traded are left out, unless they come after the book's last price.
+    """
+    is_traded = np.count_nonzero(has_price, axis=1) > 0
+    is_after_the_last = is_traded[::-1].cumsum()[::-1] == 0
+    return np.flatnonzero(is_traded | is_after_the_last)[-count:]
+
+
+class Book:
+    """The positions of one night: which are cash, which the model has, and which get a stand-in.
+
+    The nightly run and a backtest both make their figures from this. Every array here is (N,), for N assets.
+
+    Args:
+        positions: The money in each asset.
+        returns: (rows, N) the window's percent log returns, with NaN where there is no price.
+        may_be_cash: Which assets are cash if they never move. Any other that never moves is a suspended stock.
+        forecast_for: From the mask of the holdings that a model can be trusted with, a forecast that has them.
+        is_pooled: Whether that model shares its dynamics among the assets.
+    """
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        returns: np.ndarray,
+        may_be_cash: np.ndarray,
+        forecast_for: Callable[[np.ndarray], Forecast | None],
+        *,
+        is_pooled: bool,
+    ) -> None:
+        histories = Histories.of(returns, is_pooled=is_pooled)
+        self.histories = histories
+        self.is_cash = may_be_cash & (histories.moves == 0)
+        amounts = np.where(self.is_cash, 0.0, positions)
         self.amounts = amounts
+        forecast = forecast_for((histories.trouble == Trouble.NONE) & (amounts != 0))
         self.forecast = forecast
         modelled = np.full(len(amounts), np.nan)
         if forecast is not None:
-            modelled[forecast.members] = np.sqrt(forecast.variance[0] + 0 * forecast.variance.sum(0))
+            has_every_step = np.isfinite(forecast.variance).all(0)
+            modelled[forecast.members] = np.where(has_every_step, np.sqrt(forecast.variance[0]), np.nan)
+        # A stand-in is measured against the other holdings, and not against assets that the book doesn't hold.
+        modelled[amounts == 0] = np.nan
         self.troubles = histories.troubles(modelled)
         self.is_stand_in = (self.troubles != Trouble.NONE) & (amounts != 0)
         # In percent a day, and then for the first day, whose move may be that of several.

@@ -18,9 +18,9 @@ from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fitted import FittedDCC
 from torchvol.money import stand_ins
-from torchvol.money.book import Book, Forecast
+from torchvol.money.book import Book, Forecast, rows_of_window
 from torchvol.money.importance import Sampling
-from torchvol.money.stand_ins import Histories, Trouble
+from torchvol.money.stand_ins import Trouble
 from torchvol.money.tails import WeightedGains, simulation_errors
 from torchvol.optim.solution import Status
 from torchvol.storage.folders import plain_json
@@ -90,16 +90,18 @@ def work_out(
     own_prices = _prices_of(positions.index, prices, options.window, notes)
     returns = _returns(own_prices, notes)
     is_pooled = options.model.margins._dynamics.plan.is_shared
-    histories = Histories.of(returns.to_numpy(), is_pooled=is_pooled)
-    is_cash = _is_cash(own_prices, histories)
-    amounts = np.where(is_cash, 0.0, positions.to_numpy())
-    can_be_fitted = (histories.trouble == Trouble.NONE) & ~is_cash
-    book = Book(amounts, histories, _forecast(returns, can_be_fitted, options, notes))
+    book = Book(
+        positions.to_numpy(),
+        returns.to_numpy(),
+        _may_be_cash(own_prices, returns, is_pooled),
+        lambda can_be_fitted: _forecast(returns, can_be_fitted, options, notes),
+        is_pooled=is_pooled,
+    )
 
     rows = []
     parts = []
     for horizon in options.horizons:
-        found = book.revalue(options.sampling(horizon, max(1, len(amounts))))
+        found = book.revalue(options.sampling(horizon, max(1, len(positions))))
         gains = WeightedGains.of(found.total[-1], found.weights.ravel())
         errors = simulation_errors(found.total[-1], found.weights, options.levels)
         for level, (var_error, es_error) in zip(options.levels, errors, strict=True):
@@ -110,12 +112,12 @@ def work_out(
 
     priced = pd.Series({name: column.last_valid_index() for name, column in own_prices.items()}, dtype=object).dropna()
     for at, asset in enumerate(positions.index):
-        if is_cash[at]:
+        if book.is_cash[at]:
             notes.append((asset, "Cash, which gains nothing."))
-        elif note := _note(book, histories, at, priced.get(asset), _nearest(asset, prices.columns)):
+        elif note := _note(book, at, priced.get(asset), _nearest(asset, prices.columns)):
             notes.append((asset, note))
-        elif histories.count[at] < min(stand_ins.FEWEST_RETURNS, len(returns) // 2):
-            notes.append((asset, f"New: it has only {histories.count[at]} daily returns, and the pool's dynamics."))
+        elif (count := book.histories.count[at]) < stand_ins.fewest_returns(len(returns), is_pooled=False):
+            notes.append((asset, f"New: it has only {count} daily returns, and the pool's dynamics."))
     return Night(
         prices.index[-1],
         positions,
@@ -129,11 +131,9 @@ def work_out(
 
 
 def _prices_of(assets: pd.Index, prices: pd.DataFrame, window: int, notes: list[tuple[Any, str]]) -> pd.DataFrame:
-    """The window's rows. Those on which only other assets traded are left out, unless they are the last."""
+    """The holdings' prices on the window's rows, with NaN for any that is not above zero."""
     own = prices.set_axis(prices.columns.to_flat_index(), axis=1).reindex(columns=assets)
-    has_price = (own > 0).any(axis=1).to_numpy()
-    is_after_the_last = has_price[::-1].cumsum()[::-1] == 0
-    own = own[has_price | is_after_the_last].iloc[-window - 1 :]
+    own = own.iloc[rows_of_window((own > 0).to_numpy(), window + 1)]
     for asset in own.columns[(own <= 0).any()]:
         first = label(own.index[own[asset] <= 0][0])
         notes.append((asset, f"Its prices of zero or less, the first at {first}, were taken as missing."))
@@ -153,11 +153,11 @@ def _returns(prices: pd.DataFrame, notes: list[tuple[Any, str]]) -> pd.DataFrame
     return returns
 
 
-def _is_cash(prices: pd.DataFrame, histories: Histories) -> np.ndarray:
-    """A price that never moves is otherwise that of a suspended stock."""
+def _may_be_cash(prices: pd.DataFrame, returns: pd.DataFrame, is_pooled: bool) -> np.ndarray:
+    """The holdings that are named like cash, or have been priced like it for too long to be new."""
     is_named_cash = np.array([is_cash_name(name) for name in prices.columns], bool)
-    costs_a_unit = prices.max().isin(_PRICES_OF_CASH).to_numpy() & (histories.trouble == Trouble.NEVER_MOVED)
-    return (histories.moves == 0) & (is_named_cash | costs_a_unit)
+    is_new = returns.count().to_numpy() < stand_ins.fewest_returns(len(returns), is_pooled=is_pooled)
+    return is_named_cash | (prices.max().isin(_PRICES_OF_CASH).to_numpy() & ~is_new)
 
 
 def _forecast(
@@ -204,7 +204,8 @@ def _nearest(asset: object, columns: pd.Index) -> str | None:
     return f" (the nearest name is {alike[0]})" if alike else ""
 
 
-def _note(book: Book, histories: Histories, at: int, priced: object, hint: str | None) -> str:
+def _note(book: Book, at: int, priced: object, hint: str | None) -> str:
+    histories = book.histories
     days = histories.days_in_first_move[at]
     catching_up = f" Its next move is taken to be that of {days} days." if days > 1 else ""
     if not book.is_stand_in[at]:

@@ -14,8 +14,8 @@ from torchvol.data.weights import LONGEST_CLOSURE
 CORRELATION = 0.7
 # Of the t density of its own shocks.
 DEGREES_OF_FREEDOM = 4
-# A holding with fewer returns is new. A shorter window lowers this to its own half.
-FEWEST_RETURNS = 100
+# A holding with fewer returns is new.
+_FEWEST_RETURNS = 100
 # With fewer moves than this to go by, the daily volatility in percent is at least that of a small, new stock.
 _FEWEST_MOVES = 20
 _UNKNOWN_VOLATILITY = 3.0
@@ -24,6 +24,14 @@ _STALE_ZEROS = 5
 # The shares of zeros, among the last year's and the last month's returns, beyond which no density describes them.
 _MOST_ZEROS = {250: 1 / 3, 20: 0.45}
 _LONGEST_GAP = 20
+
+
+def fewest_returns(rows: int, *, is_pooled: bool) -> int:
+    """How many returns a holding needs in a window of so many rows, in order not to be new.
+
+    A pooled model has only a scale to learn from a new holding, which takes far fewer. A short window asks for half.
+    """
+    return max(1, min(_FEWEST_MOVES if is_pooled else _FEWEST_RETURNS, rows // 2))
 
 
 class Trouble(enum.IntEnum):
@@ -57,10 +65,7 @@ class Histories:
 
     @classmethod
     def of(cls, returns: np.ndarray, *, is_pooled: bool = False) -> "Histories":
-        """From percent log returns (rows, N), with NaN where there is no price.
-
-        A pooled model has only a scale to learn from a new holding, which takes far fewer returns.
-        """
+        """From percent log returns (rows, N), with NaN where there is no price."""
         latest_first = returns[::-1]
         is_there = ~np.isnan(latest_first)
         has_moved = is_there & (latest_first != 0)
@@ -76,7 +81,7 @@ class Histories:
         for last, share in _MOST_ZEROS.items():
             recent = is_there[:last].sum(0)
             has_many_zeros |= recent - has_moved[:last].sum(0) > share * recent
-        is_new = count < min(_FEWEST_MOVES if is_pooled else FEWEST_RETURNS, len(returns) // 2) + (count == 0)
+        is_new = count < fewest_returns(len(returns), is_pooled=is_pooled)
         troubles = {
             Trouble.NEVER_MOVED: (moves == 0) & ~is_new,
             Trouble.GONE: missing > LONGEST_CLOSURE,
@@ -95,7 +100,7 @@ class Histories:
         """Its own, but with a short history no less than that of the model's wilder assets."""
         peers = volatility[self.troubles(volatility) == Trouble.NONE]
         wild = np.quantile(peers, _WILD_PEERS) if len(peers) else 0.0
-        floor = np.where(self.moves < FEWEST_RETURNS, wild, 0.0)
+        floor = np.where(self.moves < _FEWEST_RETURNS, wild, 0.0)
         floor = np.where(self.moves < _FEWEST_MOVES, np.maximum(floor, _UNKNOWN_VOLATILITY), floor)
         return np.maximum(self.volatility, floor)
 
