@@ -185,6 +185,18 @@ def test_a_sound_kernel_passes_on_thin_tails_and_among_bad_series(model):
             assert model.fit(returns, device="cuda", backend="compiled", **realized).converged[0]
 
 
+@pytest.mark.slow
+def test_a_sound_kernel_passes_on_yields_with_next_to_no_noise(yields):
+    observed = yields.iloc[:80, ::3]
+    smooth = tv.NelsonSiegel().fit(observed).curve()
+    flat = 0 * observed + 5 + 0.1 * observed.iloc[:, :1].to_numpy()
+    for model in (tv.Vasicek(2, noise="diagonal"), tv.NelsonSiegel(noise="diagonal")):
+        for data in (smooth, flat):
+            with stand_in(fresh=True) as gpu:
+                model.fit(data, device="cuda", backend="compiled").std_errors()
+            assert gpu.launches
+
+
 def _missing(*_):
     raise NoKernelError("it is missing")
 

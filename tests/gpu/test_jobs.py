@@ -219,6 +219,16 @@ def test_training_calls():
     assert_same_on_both(job)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev, torch.func.jacfwd, torch.func.hessian])
+def test_the_transforms_of_torch_func(transform):
+    def job(device):
+        params, y = (tensor.detach().to(device) for tensor in as_tensors("garch", 40, 2))
+        return [transform(lambda params: tv.GARCH().loglik(params, y).sum())(params)]
+
+    assert_same_on_both(job)
+
+
 def test_a_step_that_closes_over_a_tensor_of_the_device_compiles():
     def job(device):
         x = torch.ones(20, 3, 2, dtype=torch.float64, device=device)

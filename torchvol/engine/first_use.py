@@ -22,7 +22,7 @@ _LATEST_START = 2
 # A column may hold nothing but rounding errors, so its typical size is at least this share of its whole table's.
 _NOISE_SHARE = 1e-3
 # A cell may be off by so many times the error that the CPU itself has in nine of ten lanes of that column.
-_TIMES_OWN_ERROR = 10
+_TIMES_COLUMN_ERROR = 10
 # A few hundred rounding errors of a float64.
 _NUDGE = 1e-13
 # An optimizer's step compares numbers that may tie, so there this share of the lanes may differ.
@@ -36,15 +36,17 @@ class _Leeway(NamedTuple):
 
     Attributes:
         tolerance: For a cell, as a share of its own size plus its column's typical size.
+        times_lane_error: The tolerance grows by so many times the largest such error that the CPU has in that lane.
         lanes: The share of a column's lanes that may be further off.
     """
 
     tolerance: float
+    times_lane_error: float
     lanes: float
 
 
-_IN_FLOAT64 = _Leeway(1e-6, 0.0)
-_IN_FLOAT32 = _Leeway(5e-3, 0.1)
+_IN_FLOAT64 = _Leeway(tolerance=1e-6, times_lane_error=1000, lanes=0.0)
+_IN_FLOAT32 = _Leeway(tolerance=5e-3, times_lane_error=3, lanes=0.1)
 
 
 class Comparison(NamedTuple):
@@ -100,21 +102,33 @@ def _has_passed(program: Program, batch: Batch, compare: Compare) -> bool:
         if not comparison.wanted.numel():
             continue
         found, wanted = (table.reshape(_LANES, -1) for table in (comparison.found, comparison.wanted))
-        second_opinion = comparison.second_opinion
-        allowed = leeway.tolerance * (wanted.abs() + _typical_sizes(wanted))
+        scale = wanted.abs() + _typical_sizes(wanted)
         is_compared = wanted.isfinite()
-        if second_opinion is not None:
-            own_error = (second_opinion.reshape(_LANES, -1) - wanted).abs()
-            usual_error = torch.where(own_error.isfinite(), own_error, torch.nan).nanquantile(0.9, 0).nan_to_num()
-            allowed += _TIMES_OWN_ERROR * usual_error
-            # A lane in which the CPU disagrees with itself, as in a regression on a constant series, proves nothing.
-            is_compared &= ((own_error <= allowed) | ~is_compared).all(1, keepdim=True)
-            n_compared += int(is_compared.sum())
+        if comparison.second_opinion is None:
+            allowed = leeway.tolerance * scale
+            share_of_lanes = _SHARE_OF_A_STEP
+        else:
+            own_error = (comparison.second_opinion.reshape(_LANES, -1) - wanted).abs()
+            allowed = _allowed_errors(torch.where(is_compared, own_error, torch.nan), scale, leeway)
+            share_of_lanes = leeway.lanes
+            n_compared += int((allowed < scale)[is_compared].sum())
             n_cells += is_compared.numel()
-        n_missed = (is_compared & ~((found - wanted).abs() <= allowed)).sum(0).max()
-        if n_missed > _LANES * (_SHARE_OF_A_STEP if second_opinion is None else leeway.lanes):
+        is_missed = is_compared & (allowed < torch.inf) & ~((found - wanted).abs() <= allowed)
+        if is_missed.sum(0).max() > share_of_lanes * _LANES:
             raise NoKernelError(f"its kernel disagrees with the CPU's on {comparison.subject}")
     return n_compared >= _LEAST_SHARE_COMPARED * n_cells
+
+
+def _allowed_errors(own_error: Tensor, scale: Tensor, leeway: _Leeway) -> Tensor:
+    """(lanes, columns) the tolerance, widened in each column and each lane where the CPU disagrees with itself.
+
+    A column may be mostly rounding error, as the slope in a large nu is in float32. A lane may be ill-conditioned, as
+    a regression on a constant series is, or a Kalman filter with next to no noise.
+    """
+    of_column = torch.where(own_error.isfinite(), own_error, torch.nan).nanquantile(0.9, 0).nan_to_num()
+    is_lost = own_error.isnan() & scale.isfinite()
+    of_lane = torch.where(is_lost, torch.inf, (own_error / scale).nan_to_num(0.0, torch.inf)).amax(1, keepdim=True)
+    return (leeway.tolerance + leeway.times_lane_error * of_lane) * scale + _TIMES_COLUMN_ERROR * of_column
 
 
 def _typical_sizes(table: Tensor) -> Tensor:
