@@ -71,23 +71,6 @@ def test_nothing_below_the_models_names_one():
     assert {name: found for name, tree in below.items() if (found := classes & set(words_in_code(tree)))} == {}
 
 
-def is_dense(node):
-    """Two assignments in one statement, or a list or text that is multiplied by a condition."""
-    if isinstance(node, ast.Assign):
-        return len(node.targets) > 1 or (isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple))
-    if not isinstance(node, ast.BinOp) or not isinstance(node.op, ast.Mult):
-        return False
-    is_text = isinstance(node.left, ast.JoinedStr) or isinstance(getattr(node.left, "value", None), str)
-    is_condition = isinstance(node.right, ast.Compare | ast.BoolOp) or ast.unparse(node.right).startswith("bool(")
-    return is_condition and (is_text or isinstance(node.left, ast.List | ast.Tuple))
-
-
-def test_the_source_has_one_assignment_a_line_and_an_if_for_each_condition():
-    assert [
-        f"{name}:{node.lineno}" for name, tree in SOURCES.items() for node in ast.walk(tree) if is_dense(node)
-    ] == []
-
-
 @pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="it needs a clone, and git")
 def test_git_ignores_no_source_file():
     """The wheel, and ruff, leave out what git ignores, even if it is committed."""

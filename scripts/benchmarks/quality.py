@@ -123,6 +123,13 @@ def prior(pool: Peers) -> None:
         scores = _scores(result)
         _score_rows(title, scores)
         _regularized_rows(returns, result, scores["qlike"])
+    for refit_every in (250, 50) if SHARED.exists() else ():
+        returns = _other_stocks(tv.log_returns(tv.datasets.load("stocks")))
+        rivals = {name: models[name] for name in ("garch-t", _REGULARIZED)}
+        league = tv.backtest(rivals, returns, 1000, refit_every=refit_every).league()
+        lead = league["qlike"]["garch-t"] - league["qlike"][_REGULARIZED]
+        what = f"{returns.shape[1]} further stocks, every {refit_every} days: lead over garch-t"
+        row(what, f"{lead:.3f} (p = {league['p_value'].iloc[1]:.3f})")
 
 
 def realized(pool: Peers) -> None:

@@ -57,7 +57,7 @@ class Origins:
         """The state and the constants at each origin."""
         model = self.likelihood.model
         sample = self.likelihood.sample
-        (state, c) = self.end
+        state, c = self.end
         if self.is_at_ends:
             return self.end
         if not self.beyond.any():

@@ -369,7 +369,7 @@ class Fit(Result):
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
         future = self._fitted.future(horizon, rows)
         residuals = residuals_of(self._fitted, shocks)
-        (state, c) = self._fitted.state_and_constants
+        state, c = self._fitted.state_and_constants
         own = None if residuals is None else residuals.shocks
         drawn = simulate_data(self._dynamics, state, c, future, paths, seed, what, own)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan

@@ -168,7 +168,7 @@ class Regression:
         transition = row.get("transition", transition)
         size = moments.shape[-1]
         basis = torch.eye(size + 1, dtype=moments.dtype, device=moments.device).expand(len(moments), 1, -1, -1)
-        (past, residuals, one) = basis[..., :size].split([self.lags, ma.shape[1], 1], -1)
+        past, residuals, one = basis[..., :size].split([self.lags, ma.shape[1], 1], -1)
         shock = basis[..., size]
         regressors = Values({name: value[:, None, None] for name, value in row.items()})
         observation = dot(coefficients[:, :, None], self.design(past, regressors, one)) + shock

@@ -60,8 +60,8 @@ def value_tables(data: Any, name: str) -> dict[Any, pd.DataFrame]:
     if (repeated := pd.MultiIndex.from_arrays([times, keys]).duplicated()).any():
         at = int(repeated.argmax())
         raise ValueError(f"{name} has {label(keys[at])} on the date {label(times[at])} more than once")
-    (rows, dates) = pd.factorize(times)
-    (columns, series) = pd.factorize(keys)
+    rows, dates = pd.factorize(times)
+    columns, series = pd.factorize(keys)
     order = np.argsort(in_time(dates))
     names = pd.Index(list(series), name=keys.name)
     wide = values.set_axis(pd.MultiIndex.from_arrays([rows, columns])).unstack().iloc[order]

@@ -36,8 +36,8 @@ class SinglePass:
 
     def __call__(self, arguments: Sequence[Tree], xs: Tree, windows: Windows, backend: str) -> tuple[Tree, Tree]:
         """The function's result for (B, ...) arguments, and what was kept of each row, (steps, B, ...)."""
-        (leaves, layout) = tree.flatten(tuple(arguments))
-        (streams, row_layout) = tree.flatten(xs)
+        leaves, layout = tree.flatten(tuple(arguments))
+        streams, row_layout = tree.flatten(xs)
         for stream in streams:
             windows.check_inside(stream)
         key = (self.key, layout, shapes(leaves), row_layout, shapes(streams, 2), windows.ragged)

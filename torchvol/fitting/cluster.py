@@ -44,7 +44,7 @@ def run_tasks(tasks: Iterable[Task[K, R]], client: Any, device: torch.device) ->
             if device.type == "cuda" and ranks.keys() != threads.keys():
                 ranks = _gpu_ranks(client)
             while upcoming is not None and len(labels) < _TASKS_PER_THREAD * sum(threads.values()):
-                (label, function, rows) = upcoming
+                label, function, rows = upcoming
                 upcoming = next(waiting, None)
                 # The data travel inside the task, so the scheduler can give a lost worker's task to another.
                 arrays = {name: values.transpose(0, 1).contiguous().cpu().numpy() for name, values in rows.items()}

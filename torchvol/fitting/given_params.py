@@ -43,7 +43,7 @@ def parameter_table(model: Dynamics, params: Any, series: pd.Index | None, name:
     given = ~np.isnan(values).all(-1) | (len(values) == 1)
     for parameter, column in zip(model.space.parameters, values.T, strict=True):
         key = parameter.name
-        (low, high) = parameter.accepted
+        low, high = parameter.accepted
         is_sound = (column >= low) & (column <= high) & np.isfinite(column)
         wanted = f"finite and from {low:g} to {high:g}"
         if key in held:

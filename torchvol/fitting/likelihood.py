@@ -82,7 +82,7 @@ class Likelihood:
 
     def run(self, params: Tensor, *, total: bool = True) -> tuple[Values, Values, Tensor]:
         """The state after each window, the constants, and the log-likelihood: (B,), or (steps, B) terms."""
-        (state, c) = self.prepare(params)
+        state, c = self.prepare(params)
         recursion = self.model.recursion
         inputs = recursion.with_lag_terms(self.effective, state, c)
         state, loglik = inputs.sample.scan(
@@ -221,7 +221,7 @@ class Likelihood:
 
     def _objective_step(self, carry: tuple[Values, Values], row: Values, c: Values) -> tuple[tuple, Tensor]:
         """Gives minus the row's log-likelihood, and carries the state and what any path constraint needs."""
-        (state, seen) = self.model.recursion.filter(carry[0], row, c)
+        state, seen = self.model.recursion.filter(carry[0], row, c)
         path_constraint = self.model.plan.path_constraint
         return (state, path_constraint and path_constraint.step(carry[1], carry[0], seen, c)), -seen.loglik
 
@@ -238,7 +238,7 @@ class Likelihood:
             return lambda point, lanes: self[lanes].in_batches(Likelihood._by_autograd, point)
 
         def setup(point: Tensor, fixed: tuple[Values, Tensor], effective: Windows | None) -> tuple[tuple, Values]:
-            (summary, rows) = fixed
+            summary, rows = fixed
             whole = None if effective is None else sample.over(effective.skip(-model.recursion.lags))
             p = model.space.from_box(point, summary)
             state, c = model.recursion.prepare(p, summary, whole)

@@ -132,8 +132,8 @@ def _prior_curvature(likelihood: Likelihood, params: Tensor) -> Tensor:
 
 def _free_jacobian(likelihood: Likelihood, params: Tensor) -> Tensor:
     point = likelihood.point_at(params).detach()
-    (lower, upper) = likelihood.box()
-    (at_lower, at_upper) = likelihood.on_bounds(point)
+    lower, upper = likelihood.box()
+    at_lower, at_upper = likelihood.on_bounds(point)
     # Rounding leaves a coordinate just off its bound, where it would seem to move the ones that it holds.
     point = torch.where(at_lower & (point - lower < 1e-6), lower, torch.where(at_upper, upper, point)).requires_grad_()
     return torch.where((at_lower | at_upper)[:, None], 0.0, _jacobian(likelihood.params_at(point), point))

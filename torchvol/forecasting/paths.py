@@ -87,7 +87,7 @@ def over_paths(
     `reduce` takes each of those, (steps, lanes, turns, paths / turns, ...), to (steps, lanes, ...), a few lanes at
     a time. Sharing the noise makes a lane's result the same in any batch. `shocks` take the place of the model's own.
     """
-    (steps, paths) = next(iter(noise.values())).shape[:2]
+    steps, paths = next(iter(noise.values())).shape[:2]
     device = future.device
     # Setting up a kernel's lane costs as much as ten steps, so it does several short paths in turn.
     turns = next(n for n in range(max(1, min(_STEPS_IN_A_LANE // steps, paths // 8)), 0, -1) if paths % n == 0)

@@ -23,8 +23,8 @@ def widened(long: pd.DataFrame, keys: np.ndarray) -> pd.DataFrame:
         raise ValueError(
             f"this long table has the value columns {list_some(long.columns, 8)}; choose one with `column`"
         )
-    (rows, dates) = pd.factorize(long.index)
-    (series, names) = pd.factorize(keys)
+    rows, dates = pd.factorize(long.index)
+    series, names = pd.factorize(keys)
     limits.check_limit("cells", len(dates) * len(names), limits.MOST_CELLS)
     values = long.to_numpy()[:, 0]
     wide = np.full((len(dates), len(names)), np.nan)

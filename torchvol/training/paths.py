@@ -50,7 +50,7 @@ def run_filter(
 
     def starting_step(carry: tuple[Values, Tensor], row: Values, fixed: tuple) -> tuple[tuple, list[Tensor]]:
         """A kernel lifts the start-up out of its loop, where it costs a fraction of what it does in PyTorch."""
-        (state, has_begun) = carry
+        state, has_begun = carry
         start = first_state(fixed[0], fixed[1], None)
         state, seen = step(tree.where(has_begun > 0, state, start), row, fixed[1])
         return (state, torch.ones_like(has_begun)), seen

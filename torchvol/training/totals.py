@@ -45,7 +45,7 @@ class _ValueWithGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> Any:
         gradient = ctx.gradient
-        (params, *rows) = ctx.saved_tensors
+        params, *rows = ctx.saved_tensors
         if torch.is_grad_enabled():
             (gradient,) = torch.autograd.grad(ctx.likelihood.run(params)[2].sum(), params, create_graph=True)
         return None, weight[:, None] * gradient, *[None] * len(rows)

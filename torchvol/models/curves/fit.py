@@ -200,8 +200,8 @@ class YieldFit(Fit):
         if not 0 < coverage < 1:
             raise ValueError(f"coverage must be between 0 and 1, not {coverage!r}")
         fitted = self._fitted
-        (state, c) = fitted.state_and_constants
-        (terms, labels) = self._curve_terms(maturities)
+        state, c = fitted.state_and_constants
+        terms, labels = self._curve_terms(maturities)
         ahead = kalman.project(state, c, fitted.future(horizon, Values()).windows, fitted.backend)
         moments = torch.stack(kalman.observe(ahead.mean, ahead.covariance, terms))
         moments[1] += kalman.noise_variances(c) if maturities is None else 0.0

@@ -22,9 +22,6 @@ class YieldView(FitView):
     def overall_figures(self) -> dict[str, Draw]:
         return {}
 
-    def _ranked_by_residual(self, reasons: pd.Series) -> pd.Series:
-        return reasons
-
     def _findings_of_residuals(self) -> list[str]:
         fit = self.result
         if not fit.converged.any():

@@ -154,7 +154,7 @@ class FIGARCHRecursion(GARCHRecursion):
         squares, own = turn(own)
         for left in reversed(range(_MOST_TURNS if self.mean_terms.in_mean else 0)):
             before = own.rows.memory
-            (squares, own) = turn(own)
+            squares, own = turn(own)
             if not (moved := (own.rows.memory - before).abs().sum(0) > _AGREED * before.sum(0)).any():
                 break
             if not left:

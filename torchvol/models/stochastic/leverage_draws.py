@@ -46,7 +46,7 @@ def _likeness(x: Tensor, following: Tensor, row: Values, c: Values) -> tuple[Ten
 def _filter(carry: Values, row: Values, c: Values) -> tuple[Values, tuple]:
     """Draw the component, and given it take a Kalman step for x under each of K candidates."""
     random = Stream(carry.random)
-    (densities, excess) = _likeness(row.x, row.next, row, c)
+    densities, excess = _likeness(row.x, row.next, row, c)
     component = pick(densities, random.uniform())
     mean, noise, size = (dot(component, values)[:, None] for values in _mixture(row.x)[1:])
     signal = row.z - mean - c.levels
