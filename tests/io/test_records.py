@@ -54,6 +54,12 @@ def test_a_new_key_of_a_study_is_recorded_only_when_it_is_used(table, given):
     assert later.model_validate(given | {"novel": 1}).record() == record | {"novel": 1}
 
 
+def test_a_subclass_of_dcc_has_the_record_that_format_1_gave_it():
+    class Mine(tv.DCC): ...
+
+    assert model_record(Mine(tv.GJR())) == model_record(tv.DCC(tv.GJR())) | {"class": "Mine"}
+
+
 def test_a_record_with_an_option_of_a_later_release_is_refused_by_name(tmp_path):
     later = as_of_a_later_release(tv.DCC)
     later(novel=1).fit(calls.returns()).save(tmp_path)

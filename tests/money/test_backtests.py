@@ -114,6 +114,14 @@ def test_assets_that_are_not_held_change_no_stand_in(prices):
     close(with_coin["var_0.01"], night.table["var"], 0.05)
 
 
+def test_a_new_listing_whose_first_return_is_zero_gets_no_warning(prices):
+    returns = tv.log_returns(prices)
+    returns.iloc[:-10, 2] = np.nan
+    returns.iloc[-10, 2] = 0.0
+    with warnings.catch_warnings(action="error", category=tv.DataWarning):
+        assert run(returns, {"XOM": 1e5, "KO": 1e5}).forecasts["var_0.01"].notna().all()
+
+
 def test_a_holding_that_never_moves_is_cash_only_by_its_name_and_else_gets_a_warning(prices):
     returns = tv.log_returns(prices.assign(FUND=1.0, cash_fund=1.0))
     with pytest.warns(tv.DataWarning, match="FUND did not move for a whole window"):

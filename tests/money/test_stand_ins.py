@@ -8,6 +8,7 @@ import pytest
 
 import torchvol as tv
 from tests.support import close
+from torchvol.money.book import Book
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
 DAYS = 400
@@ -130,3 +131,15 @@ def test_cash_never_moves_and_is_named_or_priced_like_cash(name, price, is_cash)
     book = {"sound": 1e5, name: 1e5}
     assert risk_of(prices, book).notes.empty
     assert ("Cash" in risk_of(prices.assign(**{name: float(price)}), book).notes["note"].item()) == is_cash
+
+
+def test_a_new_holding_priced_like_cash_is_not_yet_cash():
+    prices = prices_of(sound=swings(1.0))
+    prices["IPO"] = pd.Series(10.0, prices.index[-50:])
+    assert risk_of(prices, {"sound": 1e5, "IPO": 1e5}).notes["note"].item().startswith("New")
+
+
+@pytest.mark.parametrize(("volatility", "growth"), [(2.0, [2, 4, 5]), (20.0, np.exp(6 * 0.2 * np.sqrt([1, 2, 3])))])
+def test_a_price_at_most_doubles_in_a_day_and_rises_fivefold_unless_it_is_that_wild(volatility, growth):
+    book = Book(np.array([-1.0]), swings(volatility)[:, None], np.array([False]), lambda _: None, is_pooled=False)
+    close(book._gains(np.array([0]), np.full((3, 1, 1), 1000.0)).ravel(), 1 - np.array(growth))

@@ -40,7 +40,7 @@ def from_name(name: str) -> Any:
     options: dict[str, Any] = {}
     if family not in REGISTRY and family.rpartition("-")[2] in DENSITIES:
         family, _, options["dist"] = family.rpartition("-")
-    if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and counted[1] in REGISTRY:
+    if (counted := re.fullmatch(r"(.+?)-?(\d)", family)) and _takes_a_count(counted[1]):
         family = counted[1]
         settings = vars(REGISTRY[family]())
         options[next((name for name in ("factors", "regimes", "components") if name in settings), "p")] = int(
@@ -68,6 +68,10 @@ def from_name(name: str) -> Any:
         return model.hold(**held) if held else model
     except TypeError as error:
         raise ValueError(f"model {name!r}: {str(error).split('__init__() ')[-1]}") from error
+
+
+def _takes_a_count(family: str) -> bool:
+    return family in REGISTRY and not REGISTRY[family]()._part
 
 
 def _usual_spelling(head: str) -> str:

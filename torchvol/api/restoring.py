@@ -38,11 +38,11 @@ def _check_known(name: str, options: Record, template: Any) -> None:
 
 
 def _check_same_options(options: Record, given: Any) -> None:
-    of_given = model_record(given)["options"]
+    given_options = model_record(given)["options"]
     keys = [key for key in given._settings if key[1:] not in LEARNT]
     # The first release wrote some options of a user's class that are now left out at their defaults.
-    unwritten = {key: getattr(given, key) for key in keys if key not in of_given}
-    if differing := [key for key in keys if (unwritten | options).get(key) != (unwritten | of_given)[key]]:
+    unwritten = {key: getattr(given, key) for key in keys if key not in given_options}
+    if differing := [key for key in keys if (unwritten | options).get(key) != (unwritten | given_options)[key]]:
         raise ValueError(f"this fit has {differing[0]}={options.get(differing[0])!r}, unlike the model given")
 
 

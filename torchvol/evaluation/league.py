@@ -34,9 +34,9 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
             table[name] = _means(loss, forecast, outcome, cell, n_cells).ravel()
         elif n_horizons > 1 and by != "horizon":
             place = cell * n_horizons + horizon[cases]
-            of_each = _means(loss, forecast, outcome, place, n_cells * n_horizons).reshape(-1, n_cells, n_horizons)
+            by_horizon = _means(loss, forecast, outcome, place, n_cells * n_horizons).reshape(-1, n_cells, n_horizons)
             is_scored = np.bincount(place, minlength=n_cells * n_horizons).reshape(n_cells, n_horizons) > 0
-            table[name] = _divided(np.where(is_scored, of_each, 0).sum(-1), is_scored.sum(-1)).ravel()
+            table[name] = _divided(np.where(is_scored, by_horizon, 0).sum(-1), is_scored.sum(-1)).ravel()
     if aligned.of_yields:
         random_walk = _means(LOSSES["rmse"], aligned.column("random_walk")[:, cases], outcome, cell, n_cells).ravel()
         table |= {"random_walk_rmse": random_walk, "relative_rmse": _divided(table["rmse"], random_walk)}
@@ -52,10 +52,10 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def _means(loss: Loss, forecast: np.ndarray, outcome: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
     """(models, cells) the loss, from (models, cases) forecasts and outcomes, and the cell of each case."""
-    return _of_terms(loss, loss.terms(forecast, outcome), cell, n_cells)
+    return _cell_means(loss, loss.terms(forecast, outcome), cell, n_cells)
 
 
-def _of_terms(loss: Loss, terms: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
+def _cell_means(loss: Loss, terms: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
     sums = np.stack([np.bincount(cell, of_model, n_cells) for of_model in terms])
     return loss.of_mean(_divided(sums, np.bincount(cell, minlength=n_cells)))
 
@@ -71,7 +71,7 @@ def _tail_means(
     """A loss of the tails needs no proxy, so it uses every case that the models with a value at risk share."""
     terms = terms_of(aligned, name, None)[:, cases]
     usable = (aligned.good[:, cases] & np.isfinite(terms))[aligned.have_tails].all(0)
-    means = _of_terms(loss, terms[:, usable], cell[usable], n_cells)
+    means = _cell_means(loss, terms[:, usable], cell[usable], n_cells)
     return np.where(aligned.have_tails[:, None], means, np.nan).ravel()
 
 

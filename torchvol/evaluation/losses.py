@@ -111,11 +111,12 @@ def chosen_loss(name: str | None, levels: Sequence[str], of_yields: bool) -> str
                 f"the {name} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]"
             )
         return f"{name}_{levels[0]}"
+    offered = losses_for(() if of_yields else levels, of_yields)
+    if levels and not of_yields:
+        offered |= {loss.name: loss for loss in LOSSES.values() if loss.needs == "tails"}
     # A league of yields shows the root of its "mse" already.
-    offered = losses_for(() if of_yields else levels, of_yields).items()
-    check_choice(
-        "loss", name, [its_name for its_name, loss in offered if loss.can_lead and not (of_yields and loss.root)]
-    )
+    choices = [choice for choice, loss in offered.items() if loss.can_lead and not (of_yields and loss.root)]
+    check_choice("loss", name, choices)
     return name
 
 

@@ -17,6 +17,7 @@ from torchvol.models.dcc.risk import moments, unpriced
 from torchvol.money.book import Book, Forecast, rows_of_window
 from torchvol.money.importance import Sampling
 from torchvol.money.positions import row_in_force
+from torchvol.money.stand_ins import fewest_returns
 from torchvol.money.tails import WeightedGains
 
 _PATHS = 2000
@@ -58,11 +59,12 @@ class Positions(Holdings):
         origins = np.arange(window - 1, len(returns) - 1)
         if len(origins) and not held.holds_anything(origins).any():
             raise ValueError("the positions hold nothing but cash")
-        is_still = (held._held_at(origins) != 0) & held._stands_still[origins] & held._has_return[origins]
+        is_new = held._in_each_window(held._has_return) < fewest_returns(window, is_pooled=False)
+        is_still = (held._held_at(origins) != 0) & (held._stands_still & ~is_new)[origins]
         if len(suspended := returns.columns[is_still.any(0) & ~is_named_cash]):
             warn(
-                f"{list_some(list(map(label, suspended)))} did not move for a whole window, and so got the stand-in of "
-                "a suspended stock. If it is cash, put `cash` in its name",
+                f"{list_some(list(map(label, suspended)))} did not move for a whole window, and so counts as a "
+                "suspended stock. If it is cash, put `cash` in its name",
                 DataWarning,
             )
         return held
@@ -82,8 +84,12 @@ class Positions(Holdings):
     @functools.cached_property
     def _stands_still(self) -> np.ndarray:
         """(rows, N) whether an asset has not moved in the window that ends on each row."""
-        moves = (np.nan_to_num(self.returns) != 0).cumsum(0)
-        return moves == np.pad(moves, ((self.window, 0), (0, 0)))[: len(moves)]
+        return self._in_each_window(np.nan_to_num(self.returns) != 0) == 0
+
+    def _in_each_window(self, marks: np.ndarray) -> np.ndarray:
+        """(rows, N) how many of these (rows, N) marks lie in the window that ends on each row."""
+        so_far = marks.cumsum(0)
+        return so_far - np.pad(so_far, ((self.window, 0), (0, 0)))[: len(so_far)]
 
     def holds_anything(self, origin: np.ndarray) -> np.ndarray:
         """Whether anything but cash is held at each origin."""

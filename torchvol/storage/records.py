@@ -46,7 +46,8 @@ def model_record(model: Configured) -> Record:
     built_in = next(base for base in owner.__mro__ if base.__module__.startswith("torchvol."))
     settings = {key[1:] if key[1:] in LEARNT else key: value for key, value in model._settings.items()}
     options = recorded(built_in.__name__, settings, defaults_of(built_in))
-    if owner is not built_in:
+    # Format 1 writes a subclass of a model with margins as it does the model itself.
+    if owner is not built_in and model._part != "margins":
         name = f"{owner.__module__}.{owner.__qualname__}"
         return folders.plain_json({"class": name, "options": recorded(name, options, _DEFAULTS_OF_ANY_CLASS)})
     options |= {key: model_record(value) for key, value in options.items() if isinstance(value, Configured)}
