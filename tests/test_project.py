@@ -1,11 +1,14 @@
 """The source keeps to its layers and its style."""
 
 import ast
+import gc
 import graphlib
 import re
 import shutil
 import subprocess
+import weakref
 
+import numpy as np
 import pytest
 
 import torchvol as tv
@@ -96,3 +99,19 @@ def test_text_files_are_read_and_written_in_a_stated_encoding():
         if leaves_the_encoding_to_the_system(node)
     ]
     assert found == []
+
+
+def test_a_warning_keeps_none_of_its_callers_memory():
+    """A cycle among frames would hold a GPU's tensors until the collector came by."""
+
+    def fit_with_a_warning():
+        returns = np.column_stack([np.sin(np.arange(99.0)), np.ones(99)])
+        with pytest.warns(tv.EstimationWarning):
+            tv.Constant().fit(returns.copy())
+        return weakref.ref(returns)
+
+    gc.disable()
+    try:
+        assert [fit_with_a_warning() for _ in range(2)][-1]() is None
+    finally:
+        gc.enable()

@@ -53,30 +53,29 @@ def warn(message: str, category: type[Warning]) -> None:
     if (collected := _collected.get()) is not None:
         collected.append((message, category))
         return
-    frames = _stack()
-    beyond = frames.index(_public_call(frames)) + 1
-    while beyond < len(frames) and frames[beyond].f_code.co_filename in _WRAPPERS:
-        beyond += 1
-    warnings.warn(message, category, stacklevel=beyond + 1)
+    frame, level = _public_call()
+    while frame.f_back is not None and frame.f_back.f_code.co_filename in _WRAPPERS:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level + 1)
 
 
 def warn_once_a_call(message: str, category: type[Warning]) -> None:
     """Warn, unless that was done in this way since the user's program called into this package."""
     # The mark lives and dies with that call, so no public function has to say where it begins.
-    marks = _public_call(_stack()).f_locals
+    marks = _public_call()[0].f_locals
     if not marks.get(_HAS_WARNED):
         marks[_HAS_WARNED] = True
         warn(message, category)
 
 
-def _stack() -> list[FrameType]:
-    """The caller's frame, and then those of its callers."""
-    return [frame for frame, _ in traceback.walk_stack(sys._getframe(1))]
+def _public_call() -> tuple[FrameType, int]:
+    """The outermost frame of this package, and its stack level as the caller of this function would count it.
 
-
-def _public_call(frames: list[FrameType]) -> FrameType:
-    """The outermost frame of this package. Further in, PyTorch's frames may lie between those of the package."""
-    return next(frame for frame in reversed(frames) if frame.f_code.co_filename.startswith(_PACKAGE))
+    Further in, PyTorch's frames may lie between those of the package.
+    """
+    frames = enumerate((frame for frame, _ in traceback.walk_stack(sys._getframe(1))), 1)
+    return [(frame, level) for level, frame in frames if frame.f_code.co_filename.startswith(_PACKAGE)][-1]
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

@@ -12,6 +12,7 @@ from torchvol.api.nesting import why_not_nested
 from torchvol.base.fit import Fit
 from torchvol.errors import EstimationWarning, check_count, warn
 from torchvol.evaluation.bootstrap import ratio_test
+from torchvol.evaluation.losses import LOSSES
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.stochastic.posterior import Posterior
 
@@ -130,9 +131,8 @@ def _compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
             varies = variance.std() > 1e-12 * variance.mean()
             explained = (fit.residuals.loc[:, varies] ** 2).corrwith(variance.loc[:, varies]).reindex(table.index) ** 2
             table["r2"] = 1 - (1 - explained) * (fit.nobs - 1) / (fit.nobs - 2)
-            errors = variance - fit.residuals**2
-            table["rmse"] = np.sqrt((errors**2).mean())
-            table["mae"] = errors.abs().mean()
+            for loss in (LOSSES["rmse"], LOSSES["mae"]):
+                table[loss.name] = loss.of_mean(loss.terms(variance, fit.residuals**2).mean())
         tables.append(table)
     whole = pd.concat(tables, keys=list(fits), names=["model", "series"])
     converged = np.concatenate([fit.converged for fit in fits.values()])

@@ -47,7 +47,8 @@ def check_start(start: Mapping[str, float], models: Iterable[Model], data: pd.Da
 
 def start_for(model: Model, start: Mapping[str, float], data: pd.DataFrame) -> dict[str, float] | None:
     """Each model takes the values that it has parameters for."""
-    return {name: value for name, value in start.items() if name in _searched(model, data).param_names} or None
+    names = _searched(model, data).param_names if start else ()
+    return {name: value for name, value in start.items() if name in names} or None
 
 
 def check_loss(loss: str | None, levels: Sequence[float], takes: str) -> None:

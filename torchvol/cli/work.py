@@ -14,6 +14,7 @@ from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study, read_st
 from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
 from torchvol.data.weights import MIN_VARIANCE
+from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.reading.containers import paths_matching
 from torchvol.reading.request import KINDS
 
@@ -111,7 +112,7 @@ def report(flags: Flags) -> int:
 
 def models(flags: Flags) -> int:
     made = [(name, make()) for name, make in REGISTRY.items()]
-    made.sort(key=lambda pair: (KINDS.index(pair[1].takes), pair[1]._part == "margins"))
+    made.sort(key=lambda pair: (KINDS.index(pair[1].takes), isinstance(pair[1], PortfolioModel)))
     rows = {
         name: (model.takes, repr(model), textwrap.shorten(" ".join(model.param_names), 120, placeholder=" ..."))
         for name, model in made

@@ -66,8 +66,9 @@ def run_cycle(
     if step_kernel is None:
         return _on_host(objective, lambda given: step(*given), problems, size, going, state, constants)
     if not fits_one_launch(objective):
-        advance = functools.partial(step_kernel, backend=backend)
-        return _on_host(objective, lambda given: advance(Batch(given)), problems, size, going, state, constants)
+        return _on_host(
+            objective, lambda given: step_kernel(Batch(given), backend), problems, size, going, state, constants
+        )
 
     assert isinstance(objective, SummedScan)
     assert objective.whole_kernel is not None

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -171,6 +172,11 @@ class Program:
     def nodes_per_row(self) -> int:
         """How many values a finished program computes or reads for each row of data."""
         return sum(node.varying for sweep in self.data_sweeps for node in sweep.needs())
+
+    @property
+    def values_in_and_out(self) -> int:
+        """How many numbers a lane's inputs and results hold."""
+        return sum(map(math.prod, self.inputs)) + sum(result.size for result in self.results)
 
     def is_single(self, sweep: Sweep | None) -> bool:
         """Whether this sweep is in float32, or for None, what lies outside the sweeps."""

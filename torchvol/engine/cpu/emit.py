@@ -20,11 +20,6 @@ HEADER = ("lanes", "column", "start", "length")
 _FLUSH_TO_ZERO = 0x8040
 
 
-def staged_count(program: Program) -> int:
-    """The vectors of scratch that come before the tape."""
-    return sum(map(math.prod, program.inputs)) + sum(result.size for result in program.results)
-
-
 def emit_module(program: Program, width: int, *, is_x86: bool) -> str:
     emitter = _Emitter(program, width)
     if is_x86 and program.precision is not Precision.DOUBLE:
@@ -193,7 +188,7 @@ class _Emitter:
 
     def _tape(self, sweep: Sweep, asm: Assembler, time: str) -> str:
         """Where this step's part of the tape begins."""
-        first = self.asm.address(self.asm.floats, "%scratch", staged_count(self.program))
+        first = self.asm.address(self.asm.floats, "%scratch", self.program.values_in_and_out)
         own = asm.address(self.double.floats, first, self.program.tape_offset(sweep))
         return asm.address(asm.floats, own, asm.index("mul", time, len(sweep.saves or sweep.restores)))
 

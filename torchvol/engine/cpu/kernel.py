@@ -26,7 +26,7 @@ class CpuKernel:
         self._fixed_work = len(program.graph.nodes)
         for sweep in program.sweeps:
             self._fixed_work += (sweep.count or 0) * sum(node.varying for node in sweep.needs())
-        self._fixed_words = emit.staged_count(program) + program.tape_offset()
+        self._fixed_words = program.values_in_and_out + program.tape_offset()
         self._taped = program.taped_per_row
         self._narrow = _DOUBLES_IN_A_REGISTER * (1 if program.precision is Precision.DOUBLE else 2)
         waits = any(node.varying and node.op in _SLOW for sweep in program.data_sweeps[:1] for node in sweep.needs())

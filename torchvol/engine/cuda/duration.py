@@ -57,8 +57,7 @@ class Workload:
         self._each_row = Work()
         for program in programs:
             outside = [node for node in program.nodes if not node.varying]
-            moved = sum(map(math.prod, program.inputs)) + sum(result.size for result in program.results)
-            self._once = self._once.plus(_work_of(outside, program.is_single(None), 8 * moved))
+            self._once = self._once.plus(_work_of(outside, program.is_single(None), 8 * program.values_in_and_out))
             for sweep in program.sweeps:
                 if sweep.count is None:
                     self._each_row = self._each_row.plus(_work_of_a_step(program, sweep))
