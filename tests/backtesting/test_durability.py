@@ -12,7 +12,8 @@ import pytest
 
 import torchvol as tv
 from tests.support import close
-from torchvol.backtesting import job, schedule
+from torchvol.backtesting import schedule
+from torchvol.jobs import job
 
 # Windows has no SIGKILL. There SIGTERM ends a process just as suddenly, and a child can't be sent Ctrl-C.
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -20,7 +21,8 @@ MODELS = {"garch": tv.GARCH(), "gjr": tv.GJR()}
 SCRIPT = """
 import sys, time
 import torchvol as tv
-from torchvol.backtesting import job, schedule
+from torchvol.backtesting import schedule
+from torchvol.jobs import job
 schedule._MOST_FITS, run = 100, job.Job.run
 job.Job.run = lambda *given: time.sleep(0.3) or run(*given)
 data = tv.log_returns(tv.datasets.load("stocks").iloc[-1501:]).iloc[:800, :3]
@@ -59,12 +61,12 @@ def test_a_killed_run_resumes_to_the_unbroken_result(how, run, tmp_path, monkeyp
 
 
 def test_a_run_resumed_with_less_free_memory_repeats_nothing(run, tmp_path, monkeypatch):
-    done, original, module = [], job.Job.run, sys.modules["torchvol.api.backtest_run"]
+    done, original, module = [], job.Job.run, sys.modules["torchvol.backtesting.running"]
 
     def counted(self, rows):
         if len(done) == 2 and module.chunk_multiplier(None, None) == 3:
             raise KeyboardInterrupt
-        done.append(len(self.chunk))
+        done.append(len(self.windows))
         return original(self, rows)
 
     monkeypatch.setattr(job.Job, "run", counted)

@@ -9,7 +9,7 @@ import pytest
 
 import torchvol as tv
 from tests.support import beside, close, make, simulated
-from torchvol.backtesting import job
+from torchvol.jobs import series
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::torchvol.errors.EstimationWarning", "ignore::torchvol.errors.DataWarning"
@@ -51,9 +51,9 @@ def test_only_the_new_windows_are_estimated(stocks, monkeypatch):
     data = stocks[["KO", "JPM"]].iloc[-540:]
     result = tv.backtest(tv.GARCH(), data.iloc[:-6], 500, refit_every=5)
     estimated = []
-    estimate = job.estimate
+    estimate = series.estimate
     monkeypatch.setattr(
-        job, "estimate", lambda windows, *rest: estimated.append(len(windows)) or estimate(windows, *rest)
+        series, "estimate", lambda windows, *rest: estimated.append(len(windows)) or estimate(windows, *rest)
     )
     assert len(result.update(data).fits) == len(result.fits) + 2
     assert estimated == [2]
@@ -121,7 +121,7 @@ def test_the_last_good_fit_is_carried_through_an_update(halted):
 
 def test_a_fallback_model_forecasts_where_the_first_has_failed_and_is_scored(stocks, tmp_path, monkeypatch):
     data = stocks[["KO", "JPM"]].iloc[-330:]
-    estimate = job.estimate
+    estimate = series.estimate
 
     def failing_in_turn(likelihood, *rest):
         found = estimate(likelihood, *rest)
@@ -129,7 +129,7 @@ def test_a_fallback_model_forecasts_where_the_first_has_failed_and_is_scored(sto
             found.status[likelihood.sample.windows.start % 2 == 1] = 3
         return found
 
-    monkeypatch.setattr(job, "estimate", failing_in_turn)
+    monkeypatch.setattr(series, "estimate", failing_in_turn)
     options = {"refit_every": 5, "levels": [0.05]}
     result = tv.backtest(tv.GARCH(), data, 300, on_failure=tv.EWMA(), out=tmp_path, **options)
     alone, fallback = (tv.backtest(model, data, 300, **options).forecasts for model in (tv.GARCH(), tv.EWMA()))

@@ -7,7 +7,7 @@ import pytest
 
 import torchvol as tv
 from tests.support import NAMES, TYPICAL, close, fixed, simulated
-from torchvol.backtesting.job import Job
+from torchvol.jobs.job import Job
 
 FORMAT_1 = Path(__file__).with_name("format_1")
 WITH_PORTFOLIOS = Path(__file__).with_name("format_1_portfolios")
@@ -174,7 +174,7 @@ def test_a_half_finished_backtest_of_an_earlier_release_goes_on(tmp_path, monkey
     folder = shutil.copytree(WITH_PORTFOLIOS / "unfinished_backtest", tmp_path / "run")
     ran = []
     run = Job.run
-    monkeypatch.setattr(Job, "run", lambda job, rows: ran.append(job.model.source) or run(job, rows))
+    monkeypatch.setattr(Job, "run", lambda job, rows: ran.append(job.family.model.source) or run(job, rows))
     resumed = tv.backtest(models, data, 95, out=folder)
     assert ran == [tv.GJR()]
     close(resumed.fits["loglik"], afresh.fits["loglik"], atol=1e-4)

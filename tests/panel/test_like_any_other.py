@@ -29,7 +29,7 @@ def ragged(stocks):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("torchvol.models.panel.backtest_job._DATES_IN_A_CHUNK", 2)
+    monkeypatch.setattr("torchvol.models.panel.family._DATES_IN_A_CHUNK", 2)
     monkeypatch.setattr("torchvol.models.panel.pooled._WINDOWS_IN_A_CHUNK", 12)
 
 

@@ -7,7 +7,7 @@ from tests.portfolios import plain
 from tests.support import close
 from torchvol.backtesting import schedule
 from torchvol.cli import main
-from torchvol.models.dcc.backtest_job import PortfolioJob
+from torchvol.jobs.job import Job
 
 WEIGHTS = pd.DataFrame({"long": [0.5, 0.3, 0.2], "hedged": [1.0, 0.0, -0.8]}, ["s0", "s1", "s2"])
 NUMBERS = ["mean", "variance", "var_0.05", "es_0.05"]
@@ -75,7 +75,7 @@ def test_a_backtest_resumes_and_runs_on_dask(tmp_path, monkeypatch):
         )
 
     monkeypatch.setattr(schedule, "_MOST_FITS", 3)
-    whole, sound, calls = run(), PortfolioJob.run, []
+    whole, sound, calls = run(), Job.run, []
 
     def failing(job, rows):
         calls.append(job)
@@ -84,7 +84,7 @@ def test_a_backtest_resumes_and_runs_on_dask(tmp_path, monkeypatch):
         return sound(job, rows)
 
     with monkeypatch.context() as patch:
-        patch.setattr(PortfolioJob, "run", failing)
+        patch.setattr(Job, "run", failing)
         with pytest.raises(KeyboardInterrupt):
             run(out=tmp_path)
         pd.testing.assert_frame_equal(run(out=tmp_path).forecasts, whole.forecasts)

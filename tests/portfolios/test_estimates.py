@@ -15,6 +15,7 @@ from torchvol.models.dcc import path as paths
 from torchvol.models.dcc.estimation import estimate_windows
 from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
 from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import CorrelationLaw
 from torchvol.models.dcc.window import ResidualWindow
 
 
@@ -59,7 +60,7 @@ def test_the_normal_likelihood_is_scivols_under_its_start_up():
     theirs = scivol.DCC().fit_from_residuals(z)
     (a, b), data = np.asarray(theirs.theta), torch.tensor(z)
     path = CorrelationPath(
-        data, data.T @ data / len(z), Values(a=data.new_tensor(a), b=data.new_tensor(b)), False, "auto"
+        data, data.T @ data / len(z), CorrelationLaw(data.new_tensor(a), data.new_tensor(b)), False, "auto"
     )
     # It starts from Q = S and z = 0 before the first row.
     block = path.along((1 - a) * path.target, path.products(0, len(z)), path.target)[1]
@@ -117,7 +118,7 @@ def test_compiled_equals_eager():
             likelihood.objective(point, torch.zeros(1, dtype=torch.long))
             for likelihood in (
                 GroupLikelihood.of(model, window.z, window.rows, window.pairs(), None, backend),
-                FullLikelihood(model, [window[0].path(Values(), backend)]),
+                FullLikelihood(model, [window[0].path(model.law(torch.zeros(len(model.space))), backend)]),
             )
         ]
         for backend in ("compiled", "eager")

@@ -14,14 +14,9 @@ from torchvol.errors import EstimationWarning, check_count, warn
 from torchvol.evaluation.bootstrap import ratio_test
 from torchvol.evaluation.losses import LOSSES
 from torchvol.models.dcc.fit import PortfolioFit
-from torchvol.models.stochastic.posterior import Posterior
+from torchvol.models.stochastic.posterior import Posterior, at_estimates
 
 AnyFit = Fit | Posterior | PortfolioFit
-
-
-def at_estimates(fit: Any) -> Any:
-    """A posterior as a fit at its means."""
-    return fit._at_means() if isinstance(fit, Posterior) else fit
 
 
 def portfolio_statistics(fit: PortfolioFit) -> dict[str, Any]:

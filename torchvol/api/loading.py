@@ -5,10 +5,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torchvol.api.backtest_result import Backtest
-from torchvol.api.restoring import restored_model
+from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.base.model import Model
+from torchvol.base.restoring import restored_model
 from torchvol.fitting.estimates import STATUSES
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.stochastic.posterior import Posterior

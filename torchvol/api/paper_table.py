@@ -9,13 +9,13 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from torchvol.api.comparing import AnyFit, at_estimates, portfolio_statistics
+from torchvol.api.comparing import AnyFit, portfolio_statistics
 from torchvol.base.fit import Fit
 from torchvol.choices import Errors
 from torchvol.data import label
 from torchvol.errors import check_choice, check_count, list_some
 from torchvol.models.dcc.fit import PortfolioFit
-from torchvol.models.stochastic.posterior import Posterior
+from torchvol.models.stochastic.posterior import Posterior, at_estimates
 
 _STATISTICS = {"loglik": "log-likelihood", "aic": "AIC", "bic": "BIC", "nobs": "rows"}
 _POSTERIOR = "posterior s.d."

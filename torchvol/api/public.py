@@ -1,11 +1,11 @@
 """Everything that `torchvol` exports. No other name is promised to stay, but those of `datasets` and `typing`."""
 
 from torchvol import datasets
-from torchvol.api.backtest import backtest
-from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare, likelihood_ratio
 from torchvol.api.loading import load
 from torchvol.api.paper_table import table
+from torchvol.backtesting.call import backtest
+from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns

@@ -1,1 +1,1 @@
-"""Rolling and expanding out-of-sample forecasts: the schedule, the work, and the tables."""
+"""Rolling and expanding out-of-sample forecasts: the call, the cutting of its work, and its result."""

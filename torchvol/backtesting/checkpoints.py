@@ -7,28 +7,28 @@ from pathlib import Path
 
 import numpy as np
 
-from torchvol.backtesting.job import Arrays, Job
+from torchvol.backtesting.schedule import Chunk
+from torchvol.jobs.job import Results
 from torchvol.storage import folders
 
 
 class Checkpoints:
-    """With no folder, nothing is kept."""
+    """The results of each finished chunk, in a file of their own. With no folder, nothing is kept."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = None if folder is None else folder / "chunks"
 
-    def _path(self, name: str, job: Job) -> Path | None:
+    def _path(self, name: str, chunk: Chunk) -> Path | None:
         if self._folder is None:
             return None
         # Named by content, so a file is never taken for a chunk that was cut differently.
-        chunk = job.chunk
         arrays = (chunk.column, chunk.start, chunk.stop, chunk.origins, chunk.anchor)
         digest = hashlib.sha256(repr(name).encode() + b"".join(array.astype("<i8").tobytes() for array in arrays))
         return self._folder / f"{digest.hexdigest()[:32]}.npz"
 
-    def read(self, name: str, job: Job) -> tuple[Arrays, Arrays] | None:
+    def read(self, name: str, chunk: Chunk) -> Results | None:
         """The chunk's results, or None if they are missing or damaged."""
-        if (path := self._path(name, job)) is None:
+        if (path := self._path(name, chunk)) is None:
             return None
         try:
             with np.load(path, allow_pickle=False) as stored:
@@ -36,10 +36,10 @@ class Checkpoints:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         # A chunk without remarks is from a release whose search differed, and must not be mixed in.
-        return (fits, forecasts) if "remarks" in fits else None
+        return Results(fits, forecasts) if "remarks" in fits else None
 
-    def write(self, name: str, job: Job, results: tuple[Arrays, Arrays]) -> None:
-        if (path := self._path(name, job)) is None:
+    def write(self, name: str, chunk: Chunk, results: Results) -> None:
+        if (path := self._path(name, chunk)) is None:
             return
 
         def write(partial: Path) -> None:

@@ -1,26 +1,31 @@
-"""Does a backtest's jobs, wherever they run and whichever are done already."""
+"""Does a backtest's jobs, wherever they run and whichever are done already, and makes the tables of their results."""
 
-import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchvol.backtesting.carrying import carry_through
 from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.cutting import Cutting, Finished, stacked
 from torchvol.backtesting.failures import fit_reasons, remark_lines
-from torchvol.backtesting.job import Arrays, Job
-from torchvol.backtesting.setup import ModelData
-from torchvol.backtesting.shared_fits import SharedJob, by_series
+from torchvol.backtesting.schedule import Chunk
 from torchvol.backtesting.tables import fit_rows, forecast_rows, too_short_rows
-from torchvol.fitting.cluster import run_tasks
+from torchvol.data import Data
+from torchvol.engine.backend import BACKENDS
+from torchvol.errors import check_choice
+from torchvol.fitting.cluster import Task, chunk_multiplier, run_tasks, working_device
+from torchvol.fitting.estimates import CARRIED
 from torchvol.fitting.reasons import too_short
+from torchvol.jobs.family import Origins
+from torchvol.jobs.job import Results
+from torchvol.optim.solution import Status
 from torchvol.progress import progress_bar
 
-# By the number of its job.
-Results = dict[int, tuple[Arrays, Arrays]]
+# Origins × steps that are forecast at once from older estimates.
+_ROWS_AT_ONCE = 1 << 18
 
 
 class Outcome(NamedTuple):
@@ -32,77 +37,118 @@ class Outcome(NamedTuple):
     remarks: list[str]
 
 
+@dataclass(frozen=True)
+class Resources:
+    """Where a run's work is done."""
+
+    client: Any
+    device: torch.device
+    backend: str
+    progress: bool | None
+    chunk_multiplier: int
+
+    @classmethod
+    def of(cls, client: Any, data: Data, device: Any, backend: str, progress: bool | None) -> "Resources":
+        check_choice("backend", backend, BACKENDS)
+        on_workers = working_device(client, data, device)
+        return cls(client, on_workers, backend, progress, chunk_multiplier(client, on_workers))
+
+
 def run_jobs(
-    jobs: Sequence[tuple[str, Job]],
-    data: Mapping[str, ModelData],
-    checkpoints: Checkpoints,
-    client: Any,
-    device: torch.device,
-    progress: bool | None,
-    *,
-    window: int,
-    carry: bool,
-    proxy: np.ndarray | None,
+    work: Mapping[str, Cutting], resources: Resources, checkpoints: Checkpoints, proxy: np.ndarray | None
 ) -> Outcome:
-    """With `carry`, the last good estimates stand in for failed ones. `proxy` (T, N) has realized variances."""
-    sources = {name: its.fitted_to for name, its in data.items()}
-    done = {number: found for number, named in enumerate(jobs) if (found := checkpoints.read(*named)) is not None}
-    left = [(number, job) for number, (_, job) in enumerate(jobs) if number not in done]
-    total = sum(len(job.chunk) for _, job in jobs)
-    with progress_bar("fitting windows", total, progress, long=total > 200) as advance:
-        advance(total - sum(len(job.chunk) for _, job in left))
-        tasks = ((number, job.run, job.data(sources[jobs[number][0]])) for number, job in left)
-        for number, results in run_tasks(tasks, client, device):
-            checkpoints.write(*jobs[number], results)
-            done[number] = results
-            advance(len(jobs[number][1].chunk))
-    jobs, done = _in_order_of_series(jobs, done)
+    """Do the work of each model, by its name. `proxy` (T, N) has realized variances for the table of forecasts."""
+    finished = _finished_chunks(work, resources, checkpoints)
     fits = list[pd.DataFrame]()
+    forecasts = list[pd.DataFrame]()
     reasons = list[str]()
     remarks = list[str]()
-    names = dict.fromkeys(name for name, _ in jobs)
-    for name in names:
-        numbers = [number for number, (its, _) in enumerate(jobs) if its == name]
-        own = [jobs[number][1] for number in numbers]
-        arrays = [done[number] for number in numbers]
-        made = [(job, fitted) for job, (fitted, _) in zip(own, arrays, strict=True) if not job.chunk.is_repeated]
-        for job, fitted in made:
-            reasons += fit_reasons(job, fitted, sources[name])
-            fits.append(fit_rows(name, job, fitted, data[name].panel))
-        if made:
-            remarks += remark_lines(name, own[0], [fitted for _, fitted in made])
-        if carry:
-            carry_through(own, arrays, own[0].all_data(sources[name]))
+    for name, cutting in work.items():
+        parts = cutting.in_order_of_series(finished.pop(name))
+        new_parts = [part for part in parts if not part.chunk.is_repeated]
+        fits += [fit_rows(name, part, cutting) for part in new_parts]
+        reasons += [reason for part in new_parts for reason in fit_reasons(part, cutting)]
+        remarks += remark_lines(name, cutting.data.family.model, [part.fits for part in new_parts])
+        del new_parts
+        if cutting.plan.carries and parts:
+            _carry_through_failures(parts, cutting)
+        # Each part is let go as soon as it has become a table.
+        while parts:
+            forecasts.append(forecast_rows(name, parts.pop(0), cutting, proxy))
 
-    forecasts = [
-        forecast_rows(name, job, done.pop(number)[1], data[name], proxy) for number, (name, job) in enumerate(jobs)
-    ]
-    for name, its in data.items():
-        lengths = its.panel.lengths.cpu().numpy()
+    for name, cutting in work.items():
+        window = cutting.plan.schedule.window
+        lengths = cutting.data.panel.lengths.cpu().numpy()
         if len(short := np.flatnonzero(lengths <= window)):
-            fits.append(too_short_rows(name, its.panel, short))
+            fits.append(too_short_rows(name, cutting.data.panel, short))
             reasons += [f"{too_short(length, window + 1)}." for length in lengths[short]]
-    return Outcome(_stacked(forecasts), _stacked(fits), reasons, remarks)
+    return Outcome(_one_table(forecasts), _one_table(fits), reasons, remarks)
 
 
-def _in_order_of_series(jobs: Sequence[tuple[str, Job]], done: Results) -> tuple[Sequence[tuple[str, Job]], Results]:
-    """A model's jobs that were cut by date become one."""
+def _finished_chunks(
+    work: Mapping[str, Cutting], resources: Resources, checkpoints: Checkpoints
+) -> dict[str, list[Finished]]:
+    """Each model's chunks in order, with their results: from a checkpoint if there is one, or else from their job."""
+    chunks = [(name, chunk) for name, cutting in work.items() for chunk in cutting.chunks()]
+    results = {number: kept for number, named in enumerate(chunks) if (kept := checkpoints.read(*named)) is not None}
+    left = [number for number in range(len(chunks)) if number not in results]
 
-    def kind(number: int) -> object:
-        name, job = jobs[number]
-        return (name, job.chunk.is_repeated) if isinstance(job, SharedJob) else number
+    def task(number: int) -> Task[int, Results]:
+        name, chunk = chunks[number]
+        cutting = work[name]
+        job, rows = cutting.job(chunk, chunk.listed_origins(cutting.plan.schedule.step), cutting.known_fits(chunk))
+        return number, job.run, rows
 
-    joined = list[tuple[str, Job]]()
-    results = {}
-    for _, run in itertools.groupby(range(len(jobs)), kind):
-        numbers = list(run)
-        name, job = jobs[numbers[0]]
-        arrays = [done.pop(number) for number in numbers]
-        shared = [its for _, its in (jobs[number] for number in numbers) if isinstance(its, SharedJob)]
-        job, results[len(joined)] = by_series(shared, arrays) if shared else (job, arrays[0])
-        joined.append((name, job))
-    return joined, results
+    total = sum(len(chunk) for _, chunk in chunks)
+    with progress_bar("fitting windows", total, resources.progress, long=total > 200) as advance:
+        advance(sum(len(chunks[number][1]) for number in results))
+        for number, of_job in run_tasks(map(task, left), resources.client, resources.device):
+            name, chunk = chunks[number]
+            checkpoints.write(name, chunk, of_job)
+            results[number] = of_job
+            advance(len(chunk))
+    finished: dict[str, list[Finished]] = {name: [] for name in work}
+    for number, (name, chunk) in enumerate(chunks):
+        finished[name].append(Finished(chunk, *results[number]))
+    return finished
 
 
-def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+def _carry_through_failures(parts: Sequence[Finished], cutting: Cutting) -> None:
+    """`on_failure="previous"`: in place, redo each forecast that is not good from the series' last good estimates.
+
+    It runs after all the jobs of a model, since the last good fit may lie in another chunk.
+    """
+    whole = Chunk.joined(part.chunk for part in parts)
+    table = stacked([part.fits for part in parts])
+    last_good = _last_good_fit(whole, table["status"])
+    size = max(1, _ROWS_AT_ONCE // cutting.plan.forecast_options.horizon)
+    first_fit = 0
+    for chunk, _, forecasts in parts:
+        origins = chunk.listed_origins(cutting.plan.schedule.step)
+        older_fit = last_good[first_fit + origins.fit]
+        first_fit += len(chunk)
+        beyond_older = chunk.stop[origins.fit] + origins.beyond - whole.stop[older_fit]
+        is_bad = forecasts["status"] > Status.BOUNDARY
+        needy = np.flatnonzero(is_bad.any(1) & (older_fit >= 0))
+        for batch in (needy[first : first + size] for first in range(0, len(needy), size)):
+            fits, fit = np.unique(older_fit[batch], return_inverse=True)
+            older = replace(whole[fits], anchor=np.arange(len(fits)))
+            known = {name: values[fits] for name, values in table.items()}
+            job, rows = cutting.job(older, Origins(fit, beyond_older[batch]), known)
+            carried = job.run(rows).forecasts
+            origin, ahead = np.nonzero((carried["status"] <= Status.BOUNDARY) & is_bad[batch])
+            for name, values in carried.items():
+                forecasts[name][batch[origin], ahead] = CARRIED if name == "status" else values[origin, ahead]
+
+
+def _last_good_fit(fits: Chunk, status: np.ndarray) -> np.ndarray:
+    """For each fit, the latest good one of its series before it, or -1."""
+    order = np.lexsort((fits.stop, fits.column))
+    latest_so_far = np.maximum.accumulate(np.where(status[order] <= Status.BOUNDARY, np.arange(len(fits)), -1))
+    earlier = np.empty(len(fits), int)
+    earlier[order] = np.append(-1, np.where(latest_so_far < 0, -1, order[latest_so_far])[:-1])
+    return np.where(fits.column[earlier] == fits.column, earlier, -1)
+
+
+def _one_table(tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchvol.data.runs import ragged_range
 from torchvol.errors import check_choice, check_count
+from torchvol.jobs.family import Origins
 
 # Bounds on a chunk: its fits, the lanes of its full searches, and the rows it filters or forecasts.
 _MOST_FITS = 12_288
@@ -29,7 +31,7 @@ class Chunk:
         return len(self.column)
 
     def __getitem__(self, fits: np.ndarray | slice) -> "Chunk":
-        """Its anchors no longer hold."""
+        """Some of the fits. Their anchors no longer hold."""
         return Chunk(*(array[fits] for array in vars(self).values()))
 
     @classmethod
@@ -37,19 +39,14 @@ class Chunk:
         return cls(*map(np.concatenate, zip(*(vars(chunk).values() for chunk in chunks), strict=True)))
 
     @property
-    def columns(self) -> slice:
-        """The series that it needs."""
-        return slice(int(self.column[0]), int(self.column[-1]) + 1)
-
-    @property
     def is_repeated(self) -> bool:
         """Whether an earlier run made these fits, and only some of their forecasts are new."""
         return bool(self.earlier[0] >= 0)
 
-    def origin_numbers(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each origin: its fit, and how many origins of that fit come before it."""
+    def listed_origins(self, step: int) -> Origins:
+        """Every origin of every fit, in order, when they lie so many rows apart."""
         fit, number = ragged_range(self.origins)
-        return fit, number + self.skipped[fit]
+        return Origins(fit, (number + self.skipped[fit]) * step)
 
 
 @dataclass(frozen=True)
@@ -74,8 +71,12 @@ class Schedule:
         rows = min(self.window // 10, max(50, self.window // 40))
         return self.search_every or max(1, rows // (self.step * (self.refit_every or 1)))
 
+    @property
+    def rows_between_refits(self) -> int:
+        return self.step * (self.refit_every or 10**9)
+
     def origin_count(self, lengths: np.ndarray, first_stop: np.ndarray) -> np.ndarray:
-        """From the end of a first window on. An origin needs a row after it."""
+        """How many origins each series has from the end of its first window on. An origin needs a row after it."""
         return np.maximum(0, -((first_stop - lengths) // self.step))
 
     def start_of(self, stop: np.ndarray) -> np.ndarray:
@@ -101,9 +102,3 @@ class Schedule:
         firsts = np.unique(anchor[:: max(1, size // width) * multiplier])
         parts = [slice(first, last) for first, last in zip(firsts, [*firsts[1:], len(column)], strict=False)]
         return [replace(whole[part], anchor=anchor[part] - part.start) for part in parts]
-
-
-def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For counts (2, 3): the owners (0, 0, 1, 1, 1) and the numbers (0, 1, 0, 1, 2)."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from torchvol.backtesting.job import Arrays, Job
-from torchvol.backtesting.schedule import ragged_range
-from torchvol.backtesting.setup import ModelData
+from torchvol.backtesting.cutting import Cutting, Finished
 from torchvol.data import as_dates
 from torchvol.data.periods import STEP, period_of_spacing
+from torchvol.data.runs import ragged_range
 from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 
@@ -20,8 +19,11 @@ def check_parameter_names(model: str, names: list[str]) -> None:
         raise ValueError(f"{model} has a regressor or parameter {taken[0]!r}, which is a column of fits; rename it")
 
 
-def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
-    chunk = job.chunk
+def fit_rows(name: str, part: Finished, cutting: Cutting) -> pd.DataFrame:
+    """A row for each of a chunk's fits."""
+    chunk, arrays, _ = part
+    panel = cutting.data.panel
+    param_names = cutting.data.family.param_names(cutting.plan.forecast_options.horizon)
     columns = {
         "model": _repeated(name, len(chunk)),
         "series": panel.series[chunk.column],
@@ -30,7 +32,7 @@ def fit_rows(name: str, job: Job, arrays: Arrays, panel: Panel) -> pd.DataFrame:
         "status": _STATUS_NAMES[arrays["status"]],
         "loglik": arrays["loglik"],
     }
-    return pd.DataFrame(columns | dict(zip(job.names, arrays["params"].T, strict=True)), copy=False)
+    return pd.DataFrame(columns | dict(zip(param_names, arrays["params"].T, strict=True)), copy=False)
 
 
 def with_persistence(fits: pd.DataFrame) -> pd.DataFrame:
@@ -50,45 +52,53 @@ def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"model": name, **labels, "status": "too_short", "loglik": np.nan})
 
 
-def forecast_rows(name: str, job: Job, arrays: Arrays, data: ModelData, proxy: np.ndarray | None) -> pd.DataFrame:
-    """One row for each origin and each target that the data hold, and that no earlier run has forecast."""
-    chunk = job.chunk
+def forecast_rows(name: str, part: Finished, cutting: Cutting, proxy: np.ndarray | None) -> pd.DataFrame:
+    """A row for each origin and each target that the data hold, and that no earlier run has forecast."""
+    chunk = part.chunk
+    data = cutting.data
     panel = data.panel
-    fit, number = chunk.origin_numbers()
-    column = chunk.column[fit]
-    origin = chunk.stop[fit] - 1 + number * job.step
-    reach = np.minimum(job.forecast_options.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
-    lane, ahead = ragged_range(np.where(job.is_listed(origin), reach, 0))
+    options = cutting.plan.forecast_options
+    origins = chunk.listed_origins(cutting.plan.schedule.step)
+    column = chunk.column[origins.fit]
+    origin = chunk.stop[origins.fit] - 1 + origins.beyond
+    del origins
+    steps = np.minimum(options.horizon, panel.lengths.cpu().numpy()[column] - 1 - origin)
+    if data.holdings is not None:
+        steps *= data.holdings.holds_anything(data.calendar_rows[origin, column])
+    lane, ahead = ragged_range(steps)
     column = column[lane]
     origin = origin[lane]
     target = origin + ahead + 1
-    is_new = None if data.earlier is None else target > data.earlier.last_target[column]
-    values = {key: array[lane, ahead] for key, array in arrays.items()}
+    is_new = None if cutting.earlier is None else target > cutting.earlier.last_target[column]
+    values = {key: array[lane, ahead] for key, array in part.forecasts.items()}
+
     y = panel.rows.y.cpu().numpy()
-    realized = y[target, column] - (y[target - 1, column] if job.model.takes == "rates" else 0)
-    summed = job.summed_outcomes(origin, target, values)
+    realized = y[target, column] - (y[target - 1, column] if data.family.model.takes == "rates" else 0)
+    summed = None
+    if data.holdings is not None:
+        rows = data.calendar_rows
+        summed = data.holdings.summed_outcomes(rows[origin, column], rows[target, column], values)
     if summed is not None:
         realized = np.where(ahead == 0, summed, summed - np.roll(summed, 1))
     extra = {}
-    where = {"series": panel.series[column]}
-    if job.forecast_options.levels:
+    if options.levels:
         extra["realized_sum"] = pd.Series(realized).groupby(lane).cumsum().to_numpy() if summed is None else summed
     if proxy is not None:
         extra["realized_variance"] = proxy[panel.positions[target, column], column]
+
+    labels = {"series": panel.series[column]}
     if panel.maturities is not None:
+        # A forecast of yields has a row for each maturity, which is then its series.
         extra = {"random_walk": _last_seen(y)[origin, column].ravel()}
         row, maturity = np.indices(realized.shape).reshape(2, -1)
         values = {key: array[row] if key == "status" else array.ravel() for key, array in values.items()}
-        column = column[row]
-        origin = origin[row]
-        target = target[row]
-        ahead = ahead[row]
+        column, origin, target, ahead = (array[row] for array in (column, origin, target, ahead))
         realized = realized.ravel()
         is_new = None if is_new is None else is_new[row]
-        where = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
+        labels = {**({"panel": panel.series[column]} if panel.is_batch else {}), "series": panel.maturities[maturity]}
     columns = {
         "model": _repeated(name, len(origin)),
-        **where,
+        **labels,
         "origin": panel.dates(origin, column),
         "target": panel.dates(target, column),
         "horizon": ahead + 1,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.base import long_run
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary, summarize_fit
 from torchvol.choices import Errors, Shocks, Simulated
@@ -25,28 +26,29 @@ from torchvol.evaluation.descriptive import describe
 from torchvol.evaluation.residual_tests import density_test, sign_bias
 from torchvol.fitting.binding import bind_admitted
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
-from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.standard_errors import KINDS
-from torchvol.forecasting import long_run
-from torchvol.forecasting.forecast import forecast_from_fit, residuals_of
-from torchvol.forecasting.news_impact import news_impact
+from torchvol.forecasting.empirical import SHOCKS
 from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
 from torchvol.forecasting.paths import simulate_data
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.forecasting.totals import Presentation
+from torchvol.jobs.family import Origins
+from torchvol.jobs.fitted import Fitted
+from torchvol.jobs.series import FiltersAtOrigins
+from torchvol.optim.solution import Status
 from torchvol.storage.saved_results import save_fit
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
 
 
-def forecast_table(series: pd.Index, origins: pd.Index, columns: Values) -> pd.DataFrame:
-    """A row for each series and step of (horizon, series) columns."""
-    lane, step = np.indices(columns.mean.T.shape).reshape(2, -1)
+def forecast_table(series: pd.Index, origins: pd.Index, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The table of forecasts, with a row for each series and step, from (series, horizon) columns."""
+    lane, step = np.indices(columns["mean"].shape).reshape(2, -1)
     labels = {"series": series[lane], "origin": origins[lane], "horizon": step + 1}
     if series.names == ["series", "draw"]:
         labels = dict(series[lane].to_frame(index=False)) | {"origin": origins[lane], "horizon": step + 1}
-    return pd.DataFrame(labels | {name: values.T.flatten().cpu().numpy() for name, values in columns.items()})
+    return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
 
 
 class Fit(Result):
@@ -307,21 +309,21 @@ class Fit(Result):
         options = ForecastOptions.checked(horizon, levels, paths, seed, shocks)
         presentation = Presentation(total, annualize)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
-        columns, withheld = self._forecast(options, rows)
-        if withheld.any():
-            names = [label(name) for name in self._panel.series[withheld.any(0).cpu().numpy()]]
+        if options.levels:
+            self._warn_of_tails(options)
+        columns = self._fitted.forecast(options, rows)
+        has_failed = (columns.pop("status") == Status.FAILED).any(1)
+        if (is_withheld := has_failed & self._fitted.estimates.usable.cpu().numpy()).any():
+            names = [label(name) for name in self._panel.series[is_withheld]]
             warn(
                 f"forecasts for {list_some(names)} are NaN, because the model's were absurd beside the data",
                 EstimationWarning,
             )
         return presentation.of(forecast_table(self._panel.series, self._panel.last_dates(), columns))
 
-    def _forecast(self, options: ForecastOptions, rows: Values) -> tuple[Values, Tensor]:
-        """The (horizon, N) columns, and where a forecast was withheld."""
-        if options.levels:
-            counts = self.nobs[self.converged]
-            warn_of_unreliable_tails(self._dynamics, options, int(counts.min()) if len(counts) else 0)
-        return forecast_from_fit(self._fitted, options, rows)
+    def _warn_of_tails(self, options: ForecastOptions) -> None:
+        counts = self.nobs[self.converged]
+        warn_of_unreliable_tails(self._dynamics, options, int(counts.min()) if len(counts) else 0)
 
     def _future_rows(self, horizon: int, /, **tables: Data) -> Values:
         if unknown := tables.keys() - set(REGRESSORS):
@@ -367,11 +369,11 @@ class Fit(Result):
         self.model._check_has_recursion("simulate")
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         rows = self._future_rows(horizon, x=x, variance_x=variance_x, transition_x=transition_x)
-        future = self._fitted.future(horizon, rows)
-        residuals = residuals_of(self._fitted, shocks)
-        state, c = self._fitted.state_and_constants
-        own = None if residuals is None else residuals.shocks
-        drawn = simulate_data(self._dynamics, state, c, future, paths, seed, what, own)
+        check_choice("shocks", shocks, SHOCKS)
+        filters = FiltersAtOrigins(self._fitted.fits, Origins.at_ends(len(self._panel.series), rows))
+        residuals = filters.empirical_shocks(shocks)
+        source = None if residuals is None else residuals.shocks
+        drawn = simulate_data(self._dynamics, *filters.states(), filters.future(horizon), paths, seed, what, source)
         drawn[:, ~self._fitted.estimates.usable] = torch.nan
         columns = pd.MultiIndex.from_product([self._panel.series, range(paths)], names=["series", "path"])
         return pd.DataFrame(drawn.flatten(1).cpu().numpy(), pd.RangeIndex(1, horizon + 1, name="horizon"), columns)
@@ -444,7 +446,7 @@ class Fit(Result):
         index = pd.Index(np.ravel(shocks), float, name="shock")
         if index.empty or not np.isfinite(index).all():
             raise ValueError(f"shocks must be finite numbers, not {shocks!r}")
-        curves = news_impact(self._fitted, variance, variance.new_tensor(index.to_numpy()))
+        curves = long_run.news_impact(self._fitted, variance, variance.new_tensor(index.to_numpy()))
         return pd.DataFrame(curves.masked_fill(variance.isnan(), torch.nan).cpu().numpy(), index, self._panel.series)
 
     def bootstrap(self, draws: int = 999, seed: int | None = 0, *, progress: bool | None = None) -> Self:

@@ -1,32 +1,27 @@
 """The calls that every model has."""
 
-from abc import abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchvol.backtesting.job import Job
-from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
 from torchvol.choices import Backend
-from torchvol.core import Description, Dynamics, Values
+from torchvol.core import Description, Values
 from torchvol.core.description import Configured, with_held
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, CPU
 from torchvol.errors import EstimationWarning, check_choice, warn
 from torchvol.fitting.binding import bind
 from torchvol.fitting.cluster import working_device
-from torchvol.fitting.fitted import FitRequest, Fitted, estimate_panel
 from torchvol.fitting.given_params import parameter_table
 from torchvol.fitting.options import OptimizerOptions
-from torchvol.fitting.panel import Panel
-from torchvol.optim.solution import Status
+from torchvol.jobs.family import Family, JobOptions
+from torchvol.jobs.fitted import Fitted, Workers
+from torchvol.jobs.series import SeriesFamily
 from torchvol.progress import progress_bar
-from torchvol.storage.records import model_record
 from torchvol.training.calls import call
 from torchvol.training.module import LikelihoodModule
 
@@ -48,19 +43,18 @@ class AnyModel(Configured):
         """For each row of a table of parameters. None where it takes more than the parameters to work out."""
         return None
 
-    @abstractmethod
-    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
-        """Its class and options, for a saved backtest's manifest."""
-
-    @abstractmethod
-    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]: ...
-
 
 @dataclass(frozen=True, repr=False)
 class Model(Description, AnyModel):
     """An immutable description of a model, with no data in it."""
 
     _result: ClassVar[type[Fit]] = Fit
+    _fitted_type: ClassVar[type[Fitted]] = Fitted
+
+    @property
+    def _family(self) -> Family:
+        """How it is estimated and forecast."""
+        return SeriesFamily(self._dynamics)
 
     @property
     def param_names(self) -> list[str]:
@@ -151,10 +145,13 @@ class Model(Description, AnyModel):
         model, panel = bind(
             cast(Model, self), data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
         )
-        own = None if start is None else parameter_table(model, start, panel.series, "start")
+        start_values = None if start is None else parameter_table(model, start, panel.series, "start")
+        options = JobOptions(optimizer, backend, start=start_values)
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            request = FitRequest(optimizer, backend, client, on_workers, advance, own)
-            fit = self._result(cast(Model, self)._estimate(model, panel, request))
+            fitted = cast(Model, self)._fitted_type.estimate(
+                model, panel, options, Workers(client, on_workers), advance
+            )
+        fit = self._result(fitted)
         for note in fit._notes():
             warn(f"{self!r}: {note}", EstimationWarning)
         return fit
@@ -192,14 +189,7 @@ class Model(Description, AnyModel):
             cast(Model, self), data, device, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
         )
         given = torch.from_numpy(parameter_table(model, params, panel.series)).to(panel.lengths.device)
-        return self._result(cast(Model, self)._at(model, panel, given, backend))
-
-    def _estimate(self, model: Dynamics, panel: Panel, request: FitRequest) -> Fitted:
-        estimates = estimate_panel(model, panel, request)
-        return Fitted(model, panel, estimates, request.backend, options=asdict(request.optimizer))
-
-    def _at(self, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> Fitted:
-        return Fitted.at(model, panel, params, backend)
+        return self._result(cast(Model, self)._fitted_type.at(model, panel, given, backend))
 
     def loglik(
         self,
@@ -259,19 +249,3 @@ class Model(Description, AnyModel):
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
         return LikelihoodModule(self, y, backend, realized)
-
-    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
-        return model_record(data.dynamics.source)
-
-    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
-        jobs = []
-        earlier = data.earlier
-        for chunk in settings.chunks(data.dynamics, data.panel.lengths.cpu().numpy(), earlier):
-            known = None
-            if data.params is not None:
-                params = data.params[chunk.column]
-                known = params, np.where(np.isnan(params).any(1), Status.FAILED.value, Status.CONVERGED.value)
-            elif chunk.is_repeated and earlier is not None and earlier.params is not None:
-                known = earlier.params[chunk.earlier], earlier.status[chunk.earlier]
-            jobs.append(Job(data.dynamics, chunk, *settings.of_every_job, known=known))
-        return jobs

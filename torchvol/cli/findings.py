@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.api.backtest_result import Backtest
-from torchvol.api.comparing import at_estimates
+from torchvol.backtesting.result import Backtest
 from torchvol.backtesting.tables import with_persistence
 from torchvol.base.fit import Fit
 from torchvol.cli.study import Finding
 from torchvol.errors import list_some
-from torchvol.models.stochastic.posterior import Posterior
+from torchvol.models.stochastic.posterior import Posterior, at_estimates
 
 _THE_REST = "others"
 

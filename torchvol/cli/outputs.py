@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api import paper_table
-from torchvol.api.backtest_result import Backtest
 from torchvol.api.comparing import compare
 from torchvol.api.loading import load
+from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights

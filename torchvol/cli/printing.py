@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchvol.api.backtest_result import Backtest
+from torchvol.backtesting.result import Backtest
 from torchvol.base.result import Result
 from torchvol.data.periods import period_of
 from torchvol.data.prose import plural

@@ -8,9 +8,9 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from torchvol.api.backtest import backtest
 from torchvol.api.catalog import from_name
 from torchvol.api.comparing import compare
+from torchvol.backtesting.call import backtest
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
 from torchvol.choices import Errors

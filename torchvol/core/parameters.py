@@ -116,3 +116,8 @@ def with_groups(parameters: Sequence[Parameter], values: Values, **groups: Tenso
         names = [parameter.name for parameter in parameters if parameter.group == group]
         replaced.update(zip(names, columns.unbind(-1), strict=True))
     return replaced
+
+
+def nan_where_nan(values: Tensor, others: Tensor) -> Tensor:
+    """The values, but NaN wherever the `others` are not finite. The two broadcast."""
+    return values + 0 * others

@@ -17,11 +17,11 @@ from torchvol.engine.tree import outside_inference
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_count, list_some, warn
 from torchvol.fitting.estimates import Estimates, estimate
-from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.paths import MOST_CELLS, along_paths, independent_uniforms, resolved_seed
+from torchvol.jobs.fitted import Fitted
 from torchvol.optim.solution import Status
 from torchvol.progress import progress_bar
 

@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchvol.core import SeriesRecursion, Values
-from torchvol.fitting.fitted import Fitted
+from torchvol.jobs.fitted import Fitted
 
 _BINS = 20
 _FEWEST_IN_A_BIN = 5

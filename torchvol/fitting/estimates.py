@@ -1,5 +1,6 @@
 """Estimates with a status for every window, whatever is wrong with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +33,11 @@ class Estimates:
     @classmethod
     def given(cls, params: Tensor, status: Tensor) -> "Estimates":
         return cls(params, status, torch.zeros_like(status), torch.zeros_like(status))
+
+    @classmethod
+    def of_table(cls, table: Mapping[str, np.ndarray], device: torch.device) -> "Estimates":
+        """From the `params` and `status` of earlier fits."""
+        return cls.given(*(torch.tensor(table[name], device=device) for name in ("params", "status")))
 
     def __getitem__(self, rows: Tensor) -> "Estimates":
         return Estimates(*(values[rows] for values in vars(self).values()))

@@ -55,7 +55,7 @@ class Likelihood:
 
     def running_on(self, longer: Sample) -> "Likelihood":
         """Over longer windows, with the start-up of these."""
-        return replace(self, sample=longer, estimation_windows=self.sample.windows)
+        return replace(self, sample=longer, estimation_windows=self._seen.windows)
 
     def for_search(self) -> "Likelihood":
         """With the recursion's quicker surrogate, if it has one."""

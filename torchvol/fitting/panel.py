@@ -19,6 +19,11 @@ def rows_of_observations(present: np.ndarray) -> np.ndarray:
     return np.argsort(~present, axis=0, kind="stable")
 
 
+def counts_before(present: np.ndarray) -> np.ndarray:
+    """(rows + 1, N): how many observations each series has before each row."""
+    return np.pad(present.cumsum(0, dtype=int), ((1, 0), (0, 0)))
+
+
 @dataclass(frozen=True)
 class Panel:
     rows: Values  # (T, N, ...)

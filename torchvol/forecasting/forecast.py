@@ -3,15 +3,11 @@
 import functools
 
 import torch
-from torch import Tensor
 
 from torchvol.core import Dynamics, Sample, Values
-from torchvol.errors import check_choice
-from torchvol.fitting.fitted import Fitted
-from torchvol.forecasting.empirical import SHOCKS, Residuals
+from torchvol.forecasting.empirical import Residuals
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import over_paths, simulator_of, stratified_uniforms
-from torchvol.forecasting.sanity import is_finite, is_sane
 from torchvol.forecasting.simulated_tails import tails_of_sums
 
 _PATHS_FOR_MOMENTS = 2_000
@@ -81,25 +77,3 @@ def _tail_risk(
 
 def _total(drawn: Values) -> Values:
     return Values(total=drawn.total)
-
-
-def residuals_of(fitted: Fitted, shocks: str) -> Residuals | None:
-    check_choice("shocks", shocks, SHOCKS)
-    return (
-        None if shocks == "model" else Residuals.of(fitted.likelihood.standardized_residuals(fitted.estimates.params))
-    )
-
-
-def forecast_from_fit(fitted: Fitted, options: ForecastOptions, rows: Values) -> tuple[Values, Tensor]:
-    """The forecast's columns, NaN where none can be given, and (horizon, N) where one was withheld."""
-    future = fitted.future(options.horizon, rows)
-    residuals = residuals_of(fitted, options.shocks)
-    state, c = fitted.state_and_constants
-    columns = forecast(fitted.model, state, c, future, options, residuals)
-    given = fitted.estimates.usable.expand(options.horizon, -1)
-    sane = is_finite(columns)
-    if fitted.estimated:
-        sane = is_sane(fitted.model, columns, c, fitted.likelihood.sample, fitted.likelihood.summary.scale)
-    for values in columns.values():
-        values[~(given & sane)] = torch.nan
-    return columns, given & ~sane

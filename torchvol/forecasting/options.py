@@ -23,6 +23,11 @@ class ForecastOptions:
     seed: int | None = 0
     shocks: str = "model"
 
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns that every forecast has."""
+        return ["mean", "variance", *(f"{name}_{level:g}" for level in self.levels for name in ("var", "es"))]
+
     @classmethod
     def checked(
         cls, horizon: int, levels: Sequence[float] | float, paths: int | None, seed: int | None, shocks: str = "model"

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchvol.backtesting.job import Arrays
 from torchvol.core import Values
 from torchvol.data import label
 from torchvol.data.asset_names import is_cash_name
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.forecasting.options import ForecastOptions
-from torchvol.models.dcc.holdings import Holdings, OriginBatch
-from torchvol.models.dcc.risk import moments, unpriced
+from torchvol.jobs.family import Arrays
+from torchvol.models.dcc.holdings import Holdings, OriginBatch, moments
 from torchvol.money.book import Book, Forecast, rows_of_window
 from torchvol.money.importance import Sampling
 from torchvol.money.positions import row_in_force
@@ -107,25 +106,19 @@ class Positions(Holdings):
         return (self.amounts[self.in_force[origin]] * np.expm1((totals[target] - totals[origin]) / 100)).sum(-1)
 
     def forecast(self, batch: OriginBatch, options: ForecastOptions) -> Values:
-        columns = {
-            name: values[..., 0].cpu().numpy() * np.nan for name, values in unpriced(batch.assets.mean, options).items()
-        }
-        members = batch.members.cpu().numpy()
-        mean = batch.assets.mean.cpu().numpy()
-        variance = batch.assets.variance.cpu().numpy()
-        weights = np.zeros(members.shape)
+        columns = {name: np.full((options.horizon, len(batch.seen)), np.nan) for name in options.columns}
+        weights = np.zeros(batch.members.shape)
         books = {}
         for number in np.flatnonzero(self.holds_anything(batch.seen - 1)).tolist():
-            if (scenarios := batch.scenarios(number)) is None:
+            if (forecast := Forecast.of(batch, number)) is None:
                 continue
-            forecast = Forecast(members[number], mean[:, number], variance[:, number], scenarios)
             book = self._book_at(batch.seen[number], forecast)
             for name, values in _tails(book, options).items():
                 columns[name][:, number] = values
-            weights[number] = book.modelled_weights[members[number]]
+            weights[number] = book.modelled_weights[forecast.members]
             books[number] = book
 
-        modelled = moments(batch.q, batch.target, batch.p, batch.assets, batch.q.new_tensor(weights)[..., None])
+        modelled = moments(batch, batch.q.new_tensor(weights)[..., None])
         modelled_variance = modelled.variance[..., 0].cpu().numpy()
         for number, book in books.items():
             columns["mean"][:, number], columns["variance"][:, number] = book.moments(modelled_variance[:, number])

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.models.dcc.holdings import OriginBatch
 from torchvol.models.dcc.scenarios import GivenDraws, Scenarios, correlated_shocks, direction_of
 from torchvol.money import stand_ins
 from torchvol.money.importance import Draws, Sampling, empirical_draws, model_draws
@@ -37,6 +38,14 @@ class Forecast:
     mean: np.ndarray
     variance: np.ndarray
     scenarios: Scenarios
+
+    @classmethod
+    def of(cls, batch: OriginBatch, origin: int) -> "Forecast | None":
+        """From the origin at this position of a batch. None if its window has no estimates."""
+        if (scenarios := batch.scenarios(origin)) is None:
+            return None
+        mean, variance = (batch.assets[name][:, origin].cpu().numpy() for name in ("mean", "variance"))
+        return cls(batch.members[origin].cpu().numpy(), mean, variance, scenarios)
 
 
 @dataclass(frozen=True)
@@ -131,8 +140,8 @@ class Book:
         scenarios = forecast.scenarios
         exposure = scenarios.q.new_tensor((self._modelled_amounts * self.volatility)[forecast.members])
         if scenarios.pool is None:
-            p = scenarios.path.p
-            draws = model_draws(float(p.nu) if "nu" in p else None, sampling)
+            nu = scenarios.path.law.nu
+            draws = model_draws(None if nu is None else float(nu), sampling)
         else:
             direction = direction_of(exposure, scenarios.q, torch.linalg.cholesky(scenarios.q))
             draws = empirical_draws((scenarios.pool @ direction).cpu().numpy(), sampling)

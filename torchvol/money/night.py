@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchvol.choices import Backend
 from torchvol.core import Values
 from torchvol.data import label, log_returns
 from torchvol.data.asset_names import is_cash_name
 from torchvol.errors import DataWarning, EagerFallbackWarning, collected_warnings, warn
-from torchvol.forecasting.forecast import forecast_from_fit
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fitted import FittedDCC
@@ -175,25 +175,21 @@ def _forecast(
             warn(message, category)
     if not margins.converged.any():
         return None
-    dcc = FittedDCC.estimated(model._spec, margins._fitted)
+    dcc = FittedDCC.estimate(model._spec, margins._fitted)
     if dcc.status > Status.BOUNDARY:
-        constant = dcc.params.new_tensor([_CAUTIOUS_NU if name == "nu" else 0.0 for name in model.param_names])
-        dcc = replace(dcc, params=constant, status=Status.BOUNDARY.value)
+        constant = dcc.model.made_constant(torch.full_like(dcc.params, _CAUTIOUS_NU))
+        dcc = FittedDCC.at(dcc.model, dcc.margins, constant, Status.BOUNDARY.value)
         notes.append((None, "The search for the correlations' dynamics failed, so constant correlations were used."))
 
-    horizon = max(options.horizons)
-    future = margins._fitted.future(horizon, Values())
-    try:
-        scenarios = dcc.scenarios(future, options.shocks)
-    except ValueError:
-        scenarios = dcc.scenarios(future, "model")
+    asked = ForecastOptions(max(options.horizons), shocks=options.shocks)
+    assets = dcc.correlations.margins.forecast(dcc.last_origin(Values()), asked)
+    forecast = Forecast.of(dcc.at_last_origin(assets, Values(), asked), 0)
+    assert forecast is not None
+    if options.shocks == "empirical" and forecast.scenarios.pool is None:
         notes.append(
             (None, "Too few days have a price for every holding to draw from, so the model's own shocks were used.")
         )
-    assets = forecast_from_fit(margins._fitted, ForecastOptions(horizon), Values())[0]
-    members = dcc.window.members.cpu().numpy()
-    mean, variance = (assets[name].cpu().numpy()[:, members] for name in ("mean", "variance"))
-    return Forecast(np.flatnonzero(can_be_fitted)[members], mean, variance, scenarios)
+    return replace(forecast, members=np.flatnonzero(can_be_fitted)[forecast.members])
 
 
 def _nearest(asset: object, columns: pd.Index) -> str | None:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchvol.core import Dynamics
 from torchvol.fitting.estimates import STATUSES, Estimates, status_names
-from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.panel import Panel
+from torchvol.jobs.fitted import Fitted
 from torchvol.storage import folders, saved_panels, saved_tables
 from torchvol.storage.records import model_record
 
@@ -75,4 +75,5 @@ def load_fit(folder: Path, manifest: Manifest, model: Dynamics) -> Fitted:
         as_tensor(status[name], int) for name in ("iterations", "starts_at_best", "fitted_rows")
     )
     estimates = Estimates(params, status_codes(status), iterations, at_best)
-    return Fitted(model, panel, estimates, "auto", manifest["estimated"], manifest["options"], lengths)
+    fitted_type = model.source._fitted_type
+    return fitted_type(model, panel, estimates, "auto", manifest["estimated"], manifest["options"], lengths)

@@ -7,22 +7,21 @@ from typing import Any, ClassVar, Literal, Self
 import pandas as pd
 import torch
 
-from torchvol.backtesting.job import Job
-from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
+from torchvol.core import Dynamics
 from torchvol.core.description import Held, with_held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
-from torchvol.models.dcc.backtest_job import portfolio_jobs
+from torchvol.models.dcc.family import PortfolioFamily
 from torchvol.models.dcc.fit import PortfolioFit
-from torchvol.models.dcc.recursion import DCCSpec
+from torchvol.models.dcc.holdings import Holdings
+from torchvol.models.dcc.recursion import CONSTANT_CORRELATIONS, CorrelationLaw, DCCSpec
 from torchvol.models.garch.garch import GARCH
 from torchvol.optim.solution import Status
-from torchvol.storage.records import model_record
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +42,7 @@ class PortfolioModel(AnyModel):
 
     @property
     def _spec(self) -> DCCSpec:
-        return DCCSpec(self.margins._dynamics, self.dist, "auto", {"a": 0.0, "b": 0.0} | dict(self._held))
+        return DCCSpec(self.margins._dynamics, self.dist, "auto", CONSTANT_CORRELATIONS | dict(self._held))
 
     @property
     def _needs(self) -> Needs:
@@ -51,7 +50,7 @@ class PortfolioModel(AnyModel):
 
     @property
     def param_names(self) -> list[str]:
-        """Those of the correlations. The margins have their own."""
+        """The names of the correlations' parameters. The margins have their own."""
         return list(self._spec.space.names)
 
     def hold(self, **values: float) -> Self:
@@ -65,8 +64,7 @@ class PortfolioModel(AnyModel):
         held = with_held(self, free, self._held, values)
         model = replace(self, _held=held)
         model._spec.space.check_held()
-        if sum(value for name, value in held if name != "nu") >= 1:
-            raise ValueError("a + b must be below 1")
+        CorrelationLaw.check_held(dict(held))
         return model
 
     def fit(
@@ -164,14 +162,9 @@ class PortfolioModel(AnyModel):
         if len(margins.status) < 2:
             raise ValueError(f"{type(self).__name__} needs two series or more, and the data have one")
 
-    def _backtest_record(self, data: ModelData) -> dict[str, Any]:
-        return model_record(self)
-
-    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
-        options = settings.forecast_options
-        if options.levels and options.shocks == "model" and self._spec.thin_tails:
-            warn(f"{name}: {self._spec.thin_tails}", EstimationWarning)
-        return list(portfolio_jobs(self._spec, data, settings))
+    def _family_for(self, margins: Dynamics, holdings: Holdings) -> PortfolioFamily:
+        """How it forecasts these holdings. `margins` have learnt what the data's labels say."""
+        return PortfolioFamily(margins, replace(self._spec, margins=margins), holdings)
 
 
 @register("ccc")

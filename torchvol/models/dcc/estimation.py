@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Values
 from torchvol.engine.backend import constant_on
 from torchvol.fitting.candidates import Candidates
 from torchvol.fitting.standard_errors import Information
@@ -18,8 +17,6 @@ from torchvol.optim.solution import Solution, Status
 
 # The most series for which "auto" means the full likelihood, whose b is biased in many, and that a kernel takes.
 _MOST_FOR_FULL = 6
-# Values of (a, b): usual, slow, all but constant, and quick.
-_STARTS = ((0.02, 0.95), (0.006, 0.988), (0.001, 0.997), (0.025, 0.7))
 # In units of log-likelihood. That for many pairs is a 200th of a standard error.
 _TOLERANCE = 1e-10
 _ROUGH_TOLERANCE = 1e-2
@@ -42,10 +39,12 @@ def method_for(model: DCCSpec, window: ResidualWindow) -> str:
 
 
 def _likelihood(model: DCCSpec, windows: ResidualWindow, backend: str) -> GroupLikelihood | FullLikelihood:
-    """Of a batch."""
+    """The objective for a batch of windows."""
     if method_for(model, windows) == "composite":
         return GroupLikelihood.of(model, windows.z, windows.rows, windows.pairs(), None, backend)
-    path = windows.path(Values(), backend).among(windows.distinct)
+    path = windows.path(model.law(windows.z.new_zeros(len(windows.z), len(model.space))), backend).among(
+        windows.distinct
+    )
     series = windows.distinct.shape[-1]
     if series <= _MOST_FOR_FULL and not (windows.has_gaps and windows.fitted_z.isnan().any()):
         members = torch.arange(series, device=path.z.device).expand(len(path.z), 1, -1)
@@ -72,21 +71,20 @@ def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> t
         best = _search(model, likelihood, sound, backend)
         params[sound] = space.stacked(model.at(best.point))
         status[sound] = best.status.long()
-    # Without a response to shocks, b has no effect. Nor have both, on one series.
-    is_flat = ((params[:, 0] == 0) | (windows.distinct.shape[-1] == 1)) & (status <= Status.BOUNDARY)
-    params[:, :2] = params[:, :2].masked_fill(is_flat[:, None], 0.0)
-    return space.with_held(params), status.masked_fill(is_flat & ("a" not in model.held), Status.BOUNDARY.value)
+    # Where no news moves Q, or there is only one series, the rest of the dynamics has no effect.
+    is_flat = (model.law(params).is_constant | (windows.distinct.shape[-1] == 1)) & (status <= Status.BOUNDARY)
+    params = torch.where(is_flat[:, None], model.made_constant(params), params)
+    return space.with_held(params), status.masked_fill(is_flat & model.can_move, Status.BOUNDARY.value)
 
 
 def _search(model: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, windows: Tensor, backend: str) -> Solution:
     """A row for each of the windows so numbered."""
     space = model.space
     device = windows.device
-    a, b = constant_on(_STARTS[: 1 if {"a", "b"} <= model.held.keys() else None], device).T
-    starts = model.point_of(Values(a=a, b=b, nu=torch.full_like(a, space.parameters[-1].starts[0])))
+    starts = model.start_points(device)
     box = constant_on(tuple(space.box), device).T.contiguous()
     descent = Descent(likelihood.objective, box, _TOLERANCE, _KINK_TOLERANCE, _MOST_ITERATIONS, backend)
-    candidates = Candidates.none_yet(windows, a.new_zeros(len(windows)), backend)
+    candidates = Candidates.none_yet(windows, starts.new_zeros(len(windows)), backend)
     left = torch.arange(len(windows), device=device)
 
     def from_every_start(positions: Tensor) -> tuple[Tensor, Tensor]:

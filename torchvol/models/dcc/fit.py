@@ -16,6 +16,7 @@ from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values
+from torchvol.core.parameters import nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
 from torchvol.data.weights import admit_weights
 from torchvol.engine import tree
@@ -23,16 +24,15 @@ from torchvol.errors import EstimationWarning, check_choice, check_count, list_s
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting.empirical import SHOCKS
-from torchvol.forecasting.forecast import forecast_from_fit
 from torchvol.forecasting.options import LONGEST_HORIZON, PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.forecasting.totals import Presentation
 from torchvol.models.dcc.estimation import method_for
-from torchvol.models.dcc.fitted import FittedDCC, window_of
+from torchvol.models.dcc.fitted import FittedDCC
+from torchvol.models.dcc.holdings import FEWEST_COMPLETE, Holdings, summed_covariance, weighted
 from torchvol.models.dcc.notes import PortfolioNotes
 from torchvol.models.dcc.recursion import unit_diagonal
-from torchvol.models.dcc.risk import forecast_portfolios, summed_covariance, unit_tail, unpriced, weighted
 from torchvol.storage.records import model_record
 from torchvol.storage.saved_results import fit_identity, save_fit
 
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 _MOST_FOR_LOGLIK = 60
 _RETURNS_TO_SIMULATE = 12_000_000
 _MOST_PATHS = 150_000
+_TOO_FEW_COMPLETE_ROWS = "shocks='empirical' needs more dates on which every series has a return"
 
 
 class PortfolioFit(Result):
@@ -67,11 +68,11 @@ class PortfolioFit(Result):
 
     @classmethod
     def _estimated(cls, model: Any, margins: Fit) -> "PortfolioFit":
-        return cls(model, margins, FittedDCC.estimated(model._spec, margins._fitted))
+        return cls(model, margins, FittedDCC.estimate(model._spec, margins._fitted))
 
     @classmethod
     def _at(cls, model: Any, margins: Fit, params: Tensor, status: int) -> "PortfolioFit":
-        return cls(model, margins, FittedDCC(model._spec, margins._fitted, *window_of(margins._fitted), params, status))
+        return cls(model, margins, FittedDCC.at(model._spec, margins._fitted, params, status))
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r} to {len(self._series)} series: {self.status}>"
@@ -83,7 +84,7 @@ class PortfolioFit(Result):
 
     @property
     def status(self) -> str:
-        """Of the correlations: converged, boundary, max_iterations or failed. The margins have their own."""
+        """The correlations' status: converged, boundary, max_iterations or failed. The margins have their own."""
         return STATUSES[self._dcc.status]
 
     @property
@@ -107,7 +108,7 @@ class PortfolioFit(Result):
         return self._dcc.loglik
 
     def std_errors(self, kind: Errors = "robust") -> pd.Series:
-        """Of `params`. They take the margins and S as known, so they are somewhat too small.
+        """The standard errors of `params`. They take the margins and S as known, so they are somewhat too small.
 
         Args:
             kind: As in `Fit.std_errors`. A composite likelihood has only "robust" ones.
@@ -125,7 +126,7 @@ class PortfolioFit(Result):
         return errors
 
     def _row_of(self, at: object) -> int:
-        """Its number among the rows that have a return."""
+        """The number of the calendar's row with this date, or for None, of the row after the last."""
         dates = self.margins._panel.index[self._dcc.calendar]
         if at is None:
             return len(dates)
@@ -185,7 +186,7 @@ class PortfolioFit(Result):
         if not dcc.is_usable:
             return pd.DataFrame(np.nan, self._series, self._series)
         if at is None:
-            variances = self._assets(horizon, regressors).variance
+            variances = self._assets(horizon, self.margins._future_rows(horizon, **regressors)).variance[:, 0]
         elif horizon == 1:
             variances = dcc.params.new_tensor(self._variances()[[row]])
         elif self._has_regressors:
@@ -193,7 +194,7 @@ class PortfolioFit(Result):
         else:
             variances = dcc.variances_from(row, horizon)
         q = dcc.next_q if at is None else dcc.path.before(row)
-        total = summed_covariance(q, dcc.path.target, dcc.path.p, variances[:, dcc.window.members])
+        total = summed_covariance(q, dcc.path.target, dcc.law, variances[:, dcc.window.members])
         return pd.DataFrame(self._where_known(total[None], dcc.trading[[row]])[0], self._series, self._series)
 
     def covariance_matrices(self, start: object = None, end: object = None) -> pd.DataFrame:
@@ -239,7 +240,7 @@ class PortfolioFit(Result):
         variance = self.margins.variance.bfill().to_numpy()[self._dcc.calendar]
         if self._has_regressors:
             return variance
-        return np.where(np.isnan(variance), self._assets(1, {}).variance[0].cpu().numpy(), variance)
+        return np.where(np.isnan(variance), self._assets(1, Values()).variance[0, 0].cpu().numpy(), variance)
 
     def _where_known(self, matrices: Tensor, trading: np.ndarray) -> np.ndarray:
         """(rows, N, N) from those of the fitted series. Cash has zeros, and a series that is not trading NaN."""
@@ -272,23 +273,17 @@ class PortfolioFit(Result):
             values[dcc.calendar] = np.where(dcc.trading[:-1, columns].all(-1), along.cpu().numpy(), np.nan)
         return pd.Series(values, self.margins._panel.index, name="correlation")
 
-    def _assets(self, horizon: int, regressors: dict[str, Data]) -> Values:
-        """Each series' (horizon, N) `mean` and `variance`, NaN where it has no forecast."""
-        rows = self.margins._future_rows(horizon, **regressors)
-        columns = forecast_from_fit(self.margins._fitted, ForecastOptions(horizon), rows)[0]
-        is_out = columns.mean.new_tensor(self._explanations.has_no_forecast) > 0
-        is_cash = columns.mean.new_tensor(self._explanations.is_cash) > 0
-        return Values(
-            {
-                name: columns[name].masked_fill(is_out, torch.nan).masked_fill(is_cash, 0.0)
-                for name in ("mean", "variance")
-            }
-        )
+    def _assets(self, horizon: int, future: Values) -> Values:
+        """Each series' next `mean` and `variance`, (horizon, 1, N). Cash has 0, and one with no forecast has NaN."""
+        assets = self._dcc.correlations.margins.forecast(self._dcc.last_origin(future), ForecastOptions(horizon))
+        is_out = assets.mean.new_tensor(self._explanations.has_no_forecast) > 0
+        is_cash = assets.mean.new_tensor(self._explanations.is_cash) > 0
+        return tree.map_leaves(lambda values: values.masked_fill(is_out, torch.nan).masked_fill(is_cash, 0.0), assets)
 
     def _weights(self, weights: Data, assets: Values) -> tuple[pd.DataFrame, Tensor]:
         """The weights as a table and as a tensor. It warns of the portfolios that can't be priced."""
         table = admit_weights(weights, self._series)
-        for note in self._explanations.unpriced(table, assets.variance.isnan().any(0).cpu().numpy()):
+        for note in self._explanations.unpriced(table, assets.variance[:, 0].isnan().any(0).cpu().numpy()):
             warn(note, EstimationWarning)
         return table, assets.mean.new_tensor(table.to_numpy())
 
@@ -324,27 +319,20 @@ class PortfolioFit(Result):
             # A shortfall from 10,000 paths is off by about 3%, and a few assets can afford many more.
             affordable = _RETURNS_TO_SIMULATE // (horizon * len(self._series))
             options = replace(options, paths=int(np.clip(affordable, PATHS_FOR_TAILS, _MOST_PATHS)))
-        assets = self._assets(horizon, regressors)
-        table, exposures = self._weights(weights, assets)
-        columns = unpriced(weighted(assets.variance, exposures), options)
+        future = self.margins._future_rows(horizon, **regressors)
+        assets = self._assets(horizon, future)
+        table, _ = self._weights(weights, assets)
         if dcc.is_usable:
-            members = dcc.window.members
-            future = self._future(horizon, regressors)
-            own = Values({name: values[:, None, members] for name, values in assets.items()})
-            path = dcc.path
-            complete_rows = int((~path.z.isnan().any(-1)).sum())
-            warn_of_unreliable_tails(dcc.margins.model, options, complete_rows)
-            q, target, p = tree.map_leaves(lambda values: values[None], (dcc.next_q, path.target, path.p))
-            how = exposures[None, members], options, lambda _: dcc.scenarios(future, shocks), path.backend
-            found = forecast_portfolios(q, target, p, own, *how)
-            columns = Values({name: values[:, 0] + columns[name] for name, values in found.items()})
+            complete = int((~dcc.path.z.isnan().any(-1)).sum())
+            warn_of_unreliable_tails(dcc.margins.model, options, complete)
+            if options.levels and shocks == "empirical" and complete < FEWEST_COMPLETE:
+                raise ValueError(_TOO_FEW_COMPLETE_ROWS)
+        forecasts = dcc.correlations.forecast(dcc.last_origin(future), assets, Holdings(table.to_numpy()), options)
+        columns = {name: values[:, 0].T.cpu().numpy() for name, values in forecasts.items()}
         if options.levels and shocks == "model" and (thin := dcc.model.thin_tails):
             warn(thin, EstimationWarning)
         origin = self.margins._panel.index[[self.margins._panel.last_row] * table.shape[1]]
         return presentation.of(forecast_table(table.columns, origin, columns))
-
-    def _future(self, horizon: int, regressors: dict[str, Data]) -> Any:
-        return self.margins._fitted.future(horizon, self.margins._future_rows(horizon, **regressors))
 
     def risk_contributions(
         self, weights: Data = None, levels: Sequence[float] = (), **regressors: Data
@@ -370,15 +358,16 @@ class PortfolioFit(Result):
         if "horizon" in regressors:
             raise TypeError("risk_contributions are those at horizon 1; tv.risk gives them at any horizon")
         options = ForecastOptions.checked(1, levels, None, 0)
-        assets = self._assets(1, regressors)
+        assets = self._assets(1, self.margins._future_rows(1, **regressors))
         table, exposures = self._weights(weights, assets)
+        mean, variance = assets.mean[0], assets.variance[0, 0]
         covariance = exposures.new_tensor(self.covariance_matrix(**regressors).fillna(0.0).to_numpy())
-        parts = exposures * (covariance @ exposures) + 0 * weighted(assets.variance[0], exposures)
+        parts = nan_where_nan(exposures * (covariance @ exposures), weighted(variance, exposures))
         columns = {"weight": exposures, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
         for level in options.levels:
-            units = unit_tail(self._dcc.model.space.named(self._dcc.params), level, self._dcc.margins.backend)
+            units = self._dcc.law.unit_tail(level, self._dcc.margins.backend)
             for name, unit in zip(("var", "es"), units, strict=True):
-                columns[f"{name}_{level:g}"] = exposures * assets.mean.nan_to_num().T + unit * columns["volatility"]
+                columns[f"{name}_{level:g}"] = exposures * mean.nan_to_num().T + unit * columns["volatility"]
         rows = pd.MultiIndex.from_product([table.columns, self._series], names=["portfolio", "series"])
         result = pd.DataFrame({name: values.T.flatten().cpu().numpy() for name, values in columns.items()}, rows)
         return result if table.shape[1] > 1 or np.ndim(weights) == 2 else result.droplevel(0)
@@ -409,7 +398,8 @@ class PortfolioFit(Result):
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         check_choice("shocks", shocks, SHOCKS)
         check_choice("with weights, what", what if weights is not None else "returns", ("returns",))
-        assets = self._assets(horizon, regressors)
+        future = self.margins._future_rows(horizon, **regressors)
+        assets = self._assets(horizon, future)
         names = self._series
         exposures = None
         if weights is not None:
@@ -418,10 +408,13 @@ class PortfolioFit(Result):
         check_count("paths", paths, 1, max(1, MOST_CELLS // (horizon * len(names))))
         drawn = assets.mean.new_full((horizon, len(names), paths), torch.nan)
         if self._dcc.is_usable:
-            parts = self._dcc.scenarios(self._future(horizon, regressors), shocks).draw(paths, seed, what)
-            is_cash = assets.variance[0, :, None] == 0
+            batch = self._dcc.at_last_origin(assets, future, ForecastOptions(horizon, shocks=shocks))
+            if (scenarios := batch.scenarios(0)) is None or (shocks == "empirical" and scenarios.pool is None):
+                raise ValueError(_TOO_FEW_COMPLETE_ROWS)
+            variance = assets.variance[0].T
             parts = (
-                self._spread(part, (1,)).masked_fill(is_cash, 0.0) + 0 * assets.variance[0, :, None] for part in parts
+                nan_where_nan(self._spread(part, (1,)).masked_fill(variance == 0, 0.0), variance)
+                for part in scenarios.draw(paths, seed, what)
             )
             drawn = torch.cat([part if exposures is None else weighted(part.mT, exposures).mT for part in parts], -1)
         columns = pd.MultiIndex.from_product([names, range(paths)], names=["series", "path"])

@@ -1,74 +1,92 @@
-"""Fitted margins with the parameters of their correlations, and the tensors that follow from them."""
+"""A correlation model's fit to a whole panel, and the tensors that follow from it in sample."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchvol.core import LOG_2PI, Sample, Values
+from torchvol.core import LOG_2PI, Values
 from torchvol.data.weights import is_trading
-from torchvol.engine import tree
 from torchvol.engine.modes import plain_autograd
-from torchvol.engine.windows import Windows
-from torchvol.fitting.fitted import Fitted
-from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.standard_errors import Information
-from torchvol.forecasting.forecast import forecast
 from torchvol.forecasting.options import ForecastOptions
-from torchvol.models.dcc.estimation import estimate_windows, information_at
+from torchvol.jobs.family import FitWindows, Origins
+from torchvol.jobs.fitted import Fitted
+from torchvol.jobs.series import FiltersAtOrigins
+from torchvol.models.dcc.estimation import information_at
+from torchvol.models.dcc.family import Correlations
+from torchvol.models.dcc.holdings import OriginBatch
+from torchvol.models.dcc.margins import Margins
 from torchvol.models.dcc.path import CorrelationPath
-from torchvol.models.dcc.recursion import DCCSpec
-from torchvol.models.dcc.risk import complete_rows
-from torchvol.models.dcc.scenarios import Scenarios
+from torchvol.models.dcc.recursion import CorrelationLaw, DCCSpec
 from torchvol.models.dcc.window import ResidualWindow
 from torchvol.optim.solution import Status
 
 
-def on_calendar(likelihood: Likelihood, params: Tensor, present: Tensor) -> Tensor:
-    """(lanes, rows) standardized residuals. `present` has that shape, and marks the rows of each lane's window."""
-    z = likelihood.standardized_residuals(params).T
-    lags = likelihood.model.recursion.lags
-    if not lags and z.shape == present.shape and present.all():
-        return z.contiguous()
-    z = torch.nn.functional.pad(z, (lags + 1, 0), value=torch.nan)
-    return z.gather(1, present.cumsum(1) * present)
-
-
-def window_of(margins: Fitted) -> tuple[np.ndarray, np.ndarray, ResidualWindow]:
-    """The panel's rows on which any series has a return, (rows, N) which have, and their residuals."""
-    panel = margins.panel
-    lengths = margins.fitted_lengths.cpu().numpy()
-    present = panel.present
-    calendar = np.flatnonzero(present.any(1))
-    present = present[calendar]
-    z = on_calendar(margins.likelihood, margins.estimates.params, torch.from_numpy(present.T).to(panel.lengths.device))
-    last = panel.positions[lengths - 1, np.arange(len(lengths))][lengths > 0].max(initial=0)
-    usable = margins.estimates.status <= Status.BOUNDARY
-    rows, ends = panel.lengths.new_tensor([[calendar.searchsorted(last, "right")], [len(calendar)]])
-    _, batch = next(ResidualWindow.batches(z[None], usable[None], rows, ends))
-    return calendar, present, batch[0]
-
-
 @dataclass(frozen=True)
 class FittedDCC:
-    """`params` is (P,). The other fields are those of `window_of`."""
+    """Correlations in one window, which has all the rows that the margins were fitted to.
 
-    model: DCCSpec
+    The calendar has the panel's rows on which any series has a return. After an update it runs on beyond the window.
+    """
+
     margins: Fitted
-    calendar: np.ndarray
-    present: np.ndarray
-    window: ResidualWindow
-    params: Tensor
-    status: int
+    correlations: Correlations
 
     @classmethod
     @plain_autograd()
-    def estimated(cls, model: DCCSpec, margins: Fitted) -> "FittedDCC":
-        calendar, present, window = window_of(margins)
-        params, status = estimate_windows(model, window[None], margins.backend)
-        return cls(model, margins, calendar, present, window, params[0], int(status[0]))
+    def estimate(cls, spec: DCCSpec, margins: Fitted) -> "FittedDCC":
+        return cls(margins, Correlations.estimate(spec, _in_one_window(margins)))
+
+    @classmethod
+    def at(cls, spec: DCCSpec, margins: Fitted, params: Tensor, status: int) -> "FittedDCC":
+        """At given (P,) parameters."""
+        statuses = margins.panel.lengths.new_tensor([status])
+        return cls(margins, Correlations(spec, _in_one_window(margins), params[None], statuses))
+
+    @property
+    def model(self) -> DCCSpec:
+        return self.correlations.spec
+
+    @property
+    def params(self) -> Tensor:
+        return self.correlations.params[0]
+
+    @property
+    def law(self) -> CorrelationLaw:
+        return self.model.law(self.params)
+
+    @functools.cached_property
+    def status(self) -> int:
+        return int(self.correlations.status[0])
+
+    @functools.cached_property
+    def calendar(self) -> np.ndarray:
+        """Where each of the calendar's rows stands in the panel."""
+        return np.flatnonzero(self.margins.panel.present.any(1))
+
+    @property
+    def present(self) -> np.ndarray:
+        """(rows, N) which series have a return on each row of the calendar."""
+        return self.correlations.margins.present
+
+    @property
+    def _batch(self) -> ResidualWindow:
+        ((_, batch),) = self.correlations.margins.residuals()
+        return batch
+
+    @functools.cached_property
+    def window(self) -> ResidualWindow:
+        return self._batch[0]
+
+    def last_origin(self, future: Values) -> Origins:
+        """The last row as an origin. `future` has the margins' regressors after it."""
+        return Origins(np.zeros(1, int), len(self.present) - self.correlations.margins.windows.stop, future)
+
+    def at_last_origin(self, assets: Values, future: Values, options: ForecastOptions) -> OriginBatch:
+        """What a usable model knows after the last row, given the assets' (horizon, 1, N) forecasts."""
+        return next(self.correlations.at_origins(self.last_origin(future), assets, options))
 
     @property
     def is_usable(self) -> bool:
@@ -76,11 +94,11 @@ class FittedDCC:
 
     @functools.cached_property
     def path(self) -> CorrelationPath:
-        return self.window.path(self.model.space.named(self.params), self.margins.backend)
+        return self._batch.path(self.model.law(self.correlations.params), self.margins.backend)[0]
 
     @functools.cached_property
     def trading(self) -> np.ndarray:
-        """(rows + 1, N), the last row being the one after the data."""
+        """(rows + 1, N) which series are trading on each row, and on the one after the data."""
         trading = is_trading(self.present)
         return np.concatenate([trading, trading[-1:]])
 
@@ -90,7 +108,7 @@ class FittedDCC:
 
     @functools.cached_property
     def loglik(self) -> float:
-        """Of the distinct series. Under t, the joint density takes the place of the margins' own."""
+        """The joint log-likelihood of the distinct series. Under t, the joint density replaces the margins' own."""
         if not self.is_usable:
             return np.nan
         path = self.path.among(self.window.distinct)
@@ -108,16 +126,15 @@ class FittedDCC:
 
     def variances_from(self, row: int, horizon: int) -> Tensor:
         """(horizon, N) the margins' forecasts, given the data before this row of the calendar."""
-        margins = self.margins
-        seen = margins.panel.lengths.new_tensor(self.present[:row].sum(0)).clamp(min=margins.model.recursion.lags)
-        earlier = margins.in_sample.running_on(Sample(margins.panel.rows, Windows.leading(seen), margins.backend))
-        state, c, _ = earlier.end(margins.estimates.params)
-        return forecast(margins.model, state, c, margins.future(horizon, Values()), ForecastOptions(horizon)).variance
+        seen = self.present[:row].sum(0).clip(min=self.margins.model.recursion.lags)
+        origins = Origins(np.arange(len(seen)), seen - self.present.sum(0), Values())
+        return FiltersAtOrigins(self.margins.fits, origins).forecast(ForecastOptions(horizon)).variance
 
-    def scenarios(self, future: Sample, shocks: str) -> Scenarios:
-        members = self.window.members
-        pool = None
-        if shocks == "empirical" and (pool := complete_rows(self.path.uncorrelated())) is None:
-            raise ValueError("shocks='empirical' needs more dates on which every series has a return")
-        state, c = tree.take(self.margins.state_and_constants, members)
-        return Scenarios(self.model.margins, state, c, future.of_lanes(members), self.path, self.next_q, pool)
+
+def _in_one_window(margins: Fitted) -> Margins:
+    present = margins.panel.present
+    present = present[present.any(1)]
+    is_fitted = present & (present.cumsum(0) <= margins.fitted_lengths.cpu().numpy())
+    stop = np.flatnonzero(is_fitted.any(1)).max(initial=-1) + 1
+    window = replace(FitWindows.whole(np.array([stop])), furthest=len(present) - stop)
+    return Margins(margins.model.source._family, margins.fits, present.sum(0)[None], present, window)

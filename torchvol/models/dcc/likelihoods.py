@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchvol.core import Values
+from torchvol.engine import tree
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.windows import Windows
 from torchvol.models.dcc.path import CorrelationPath
-from torchvol.models.dcc.recursion import DCCSpec, by_elimination, diagonal, log_density, next_q, unit_diagonal
+from torchvol.models.dcc.recursion import CorrelationLaw, DCCSpec, by_elimination, diagonal, log_density, unit_diagonal
 from torchvol.models.dcc.target import FEWEST_SHARED, pairwise
 
 # A pair that is closer than this to a correlation of ±1 would drown out the others.
@@ -101,8 +102,9 @@ class GroupLikelihood:
             present = (~z.isnan()).double()
             z = z.nan_to_num()
         products = z[:, :, None] * z[:, None] if present is None else _expected_products(z, present, c.target)
-        term = log_density(q, z, present, c.get("nu"), by_elimination)
-        q = next_q(q, products, c.target, c.a[:, None, None], c.b[:, None, None])
+        law = CorrelationLaw.of(c)
+        term = log_density(q, z, present, law.nu, by_elimination)
+        q = law.for_matrices.next_q(q, products, c.target)
         # Mirroring lets the compiler skip the upper half.
         return q.tril() + q.tril(-1).mT, -c.weight * term
 
@@ -160,7 +162,7 @@ def _expected_products(z: Tensor, present: Tensor, target: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class FullLikelihood:
-    """The full likelihood of each window's `CorrelationPath`, whose parameters are ignored."""
+    """The full likelihood of each window's `CorrelationPath`, whose own law is ignored."""
 
     model: DCCSpec
     paths: Sequence[CorrelationPath]
@@ -171,7 +173,7 @@ class FullLikelihood:
         return np.ones(len(self.paths), int)
 
     def _at(self, window: int, point: Tensor) -> CorrelationPath:
-        return replace(self.paths[window], p=Values({name: value[0] for name, value in self.model.at(point).items()}))
+        return replace(self.paths[window], law=tree.take(CorrelationLaw.of(self.model.at(point)), 0))
 
     def _one(self, point: Tensor, window: int) -> Tensor:
         """Each block starts from its own Q, so that its graph can be dropped before the next is made."""

@@ -110,7 +110,7 @@ class PortfolioNotes:
         if len(dcc.model.held) < len(dcc.params):
             remarks.append("the standard errors leave out the error in the margins and in S")
         if dcc.status == Status.BOUNDARY:
-            is_flat = dcc.params[0] == 0 and "a" not in dcc.model.held
+            is_flat = dcc.law.is_constant and dcc.model.can_move
             remarks.append(
                 "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
             )

@@ -1,17 +1,18 @@
 """Q along the rows of many series. It is made a block of rows at a time, or at one row directly."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Values
+from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.models.dcc.recursion import by_cholesky, log_density, next_q, unit_diagonal, whitened
+from torchvol.models.dcc.recursion import CorrelationLaw, by_cholesky, log_density, unit_diagonal, whitened
 
 _CELLS_AT_ONCE = 1 << 19
 # The least eigenvalue of S that a regression relies on grows with the number of series, up to a limit.
@@ -29,33 +30,32 @@ class CorrelationPath:
     Attributes:
         z: (..., T, n), with NaN where a series has no return.
         target: S, (..., n, n).
-        p: The parameters, each (...).
+        law: With parameters that are each (...).
         has_gaps: Whether any z may be NaN. A batch then has only one window.
     """
 
     z: Tensor
     target: Tensor
-    p: Values
+    law: CorrelationLaw
     has_gaps: bool
     backend: str
 
     def __getitem__(self, window: int) -> "CorrelationPath":
-        p = Values({name: values[window] for name, values in self.p.items()})
-        return replace(self, z=self.z[window], target=self.target[window], p=p)
+        return replace(self, z=self.z[window], target=self.target[window], law=tree.take(self.law, window))
 
     @property
     def rows(self) -> int:
         return self.z.shape[-2]
 
     def among(self, chosen: Tensor) -> "CorrelationPath":
-        """Of the series at the positions (..., k)."""
+        """The path of only the series at the positions (..., k)."""
         columns = chosen[..., None, :]
         target = self.target.take_along_dim(chosen[..., None], -2).take_along_dim(columns, -1)
         return replace(self, z=self.z.take_along_dim(columns, -1), target=target)
 
     @functools.cached_property
     def _precision(self) -> Tensor:
-        """Of S, for the expectation of a missing z. Its smallest eigenvalues are mostly noise, and are raised."""
+        """The inverse of S, to fill in a missing z. The smallest eigenvalues are mostly noise, and are raised."""
         values, vectors = torch.linalg.eigh(self.target.flatten(0, -2))
         return vectors / values.clamp(min=min(len(values) * _FLOOR_PER_SERIES, _MOST_FLOOR)) @ vectors.T
 
@@ -73,13 +73,13 @@ class CorrelationPath:
         filled.nan_to_num_()
         patterns, which = missing[rows].unique(dim=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
-            its = rows[which == number]
+            same_gaps = rows[which == number]
             absent = pattern.nonzero()[:, 0]
             precision = self._precision[absent]
             # Each row is an absent series less its regression on the others.
             error = torch.linalg.solve(precision[:, absent], precision)
-            filled[its[:, None], absent] = -filled[its] @ error.T
-            yield its, absent, error @ self.target.flatten(0, -2) @ error.T
+            filled[same_gaps[:, None], absent] = -filled[same_gaps] @ error.T
+            yield same_gaps, absent, error @ self.target.flatten(0, -2) @ error.T
 
     def products(self, first: int, stop: int, chosen: Tensor | None = None) -> Tensor:
         """(rows, ..., k, k) z zᵀ, of all series or of the chosen (k,)."""
@@ -100,18 +100,42 @@ class CorrelationPath:
         age = (
             (row if isinstance(row, int) else row[..., None]) - 1 - torch.arange(filled.shape[-2], device=filled.device)
         )
-        weights = torch.where(age >= 0, self.p.a[..., None] * self.p.b[..., None] ** age.clamp(min=0), 0.0)
+        weights = torch.where(age >= 0, self.law.weight_of_news(age.clamp(min=0)), 0.0)
         q = (1 - weights.sum(-1))[..., None, None] * self.target
         for rows, absent, doubt in self._gaps(filled):
             q[..., absent[:, None], absent] += weights[..., rows].sum() * doubt
         q = q + filled.mT @ (weights[..., None] * filled)
         return (q + q.mT) / 2
 
+    def at_rows(self, window: np.ndarray, row: np.ndarray) -> Iterator[tuple[np.ndarray, Tensor]]:
+        """Q at many places of a batch, each of which is a `window` and a `row` of it.
+
+        Q is worked out directly at each window's first place, and runs on from there a block of rows at a time.
+
+        Yields:
+            places: (n,) the positions in `window` and `row` that the block holds.
+            q: (n, series, series).
+        """
+        device = self.z.device
+        first_row = np.full(len(self.z), row.max())
+        np.minimum.at(first_row, window, row)
+        offset = row - first_row[window]
+        start = torch.from_numpy(first_row).to(device)
+        first_q = self.before(start)
+        blocks: Iterable[tuple[int, Tensor]] = [(0, first_q[None])]
+        if offset.any():
+            later_rows = (start[:, None] + torch.arange(int(offset.max()) + 1, device=device)).clamp(max=self.rows - 1)
+            onward = replace(self, z=self.z.take_along_dim(later_rows[..., None], 1))
+            blocks = onward.blocks(first_q)
+        for first, block in blocks:
+            if len(places := np.flatnonzero((offset >= first) & (offset < first + len(block)))):
+                in_block, windows = torch.from_numpy(np.array([offset[places] - first, window[places]])).to(device)
+                yield places, block[in_block, windows]
+
     def along(self, q: Tensor, products: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """From the first row's Q: that after the last, and each row's (rows, ..., k, k). Elements are the lanes."""
         windows = Windows.whole(len(products), q.numel(), q.device)
-        c = Values({name: self.p[name][..., None, None].expand_as(q).flatten() for name in ("a", "b")})
-        c["target"] = target.flatten()
+        c = tree.map_leaves(lambda values: values.expand_as(q).flatten(), (self.law.for_matrices, target))
         last, path = scan_windows(_step, q.flatten(), products.flatten(1), c, windows, backend=self.backend, key=_step)
         return last.view_as(q), path.reshape(products.shape)
 
@@ -130,7 +154,7 @@ class CorrelationPath:
     def terms(self, first: int, block: Tensor) -> Tensor:
         """(rows,) the log densities of a block of one window, less those of independent normals."""
         z = self.z[first : first + len(block)]
-        return log_density(block, z.nan_to_num(), (~z.isnan()).double(), self.p.get("nu"), by_cholesky)
+        return log_density(block, z.nan_to_num(), (~z.isnan()).double(), self.law.nu, by_cholesky)
 
     def uncorrelated(self) -> Tensor:
         """(T, n) one window's residuals with their correlations taken out. A row that lacks any series is NaN."""
@@ -139,5 +163,6 @@ class CorrelationPath:
         return white.masked_fill(self.z.isnan().any(-1, keepdim=True), torch.nan)
 
 
-def _step(q: Tensor, products: Tensor, c: Values) -> tuple[Tensor, Tensor]:
-    return next_q(q, products, c.target, c.a, c.b), q
+def _step(q: Tensor, products: Tensor, c: tuple[CorrelationLaw, Tensor]) -> tuple[Tensor, Tensor]:
+    law, target = c
+    return law.next_q(q, products, target), q

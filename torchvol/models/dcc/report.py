@@ -59,7 +59,7 @@ class PortfolioView(View):
         section.table("Series left out", "", fit.reasons[fit.reasons != ""].rename_axis("series").to_frame())
         if fit._dcc.is_usable and fit.correlation().notna().any(axis=None):
             section.picture("All series", correlations, fit)
-            if fit.params["a"]:
+            if not fit._dcc.law.is_constant:
                 section.picture("All series", average, fit)
         fit.margins._view().add_to(page, f"the margins of {name}", context)
 

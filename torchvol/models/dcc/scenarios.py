@@ -11,7 +11,7 @@ from torchvol.core import Dynamics, Sample, Values
 from torchvol.engine.windows import Windows
 from torchvol.forecasting.paths import resolved_seed, simulate_data
 from torchvol.models.dcc.path import CorrelationPath
-from torchvol.models.dcc.recursion import diagonal, next_q
+from torchvol.models.dcc.recursion import diagonal
 
 _CELLS_AT_ONCE = 1 << 21
 # A drawn shock is dropped from Q when this little of it is left.
@@ -58,13 +58,12 @@ def correlated_shocks(
     A path's Q is a part that all paths share, plus one product for each of its own shocks. Each part gives a draw of
     its own, so no path needs a matrix.
     """
-    a = path.p.a
-    b = path.p.b
+    law = path.law
     series = len(q)
     z = q.new_empty(steps, paths, series)
     sizes = diagonal(q)
-    fading = b ** torch.arange(steps, device=q.device)
-    roots = (a * fading[fading > _FORGOTTEN]).sqrt().flip(0)
+    ages = torch.arange(steps, device=q.device)
+    roots = law.weight_of_news(ages)[law.fading(ages) > _FORGOTTEN].sqrt().flip(0)
 
     def on_device(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(q.device)
@@ -82,24 +81,29 @@ def correlated_shocks(
                 direction = direction_of(given.exposure, q, root)
                 fresh.addr_(on_device(given.normal[step]) - fresh @ direction, direction)
         x = fresh @ root.T
-        own = min(step, len(roots))
-        if own:
-            shares = roots[-own:, None] * on_device(generator.standard_normal((own, paths)))
-            for share, earlier in zip(shares, z[step - own : step], strict=True):
+        if remembered := min(step, len(roots)):
+            shares = roots[-remembered:, None] * on_device(generator.standard_normal((remembered, paths)))
+            for share, earlier in zip(shares, z[step - remembered : step], strict=True):
                 x.addcmul_(share[:, None], earlier)
         z[step] = x * sizes.rsqrt()
         if given is not None:
             z[step] *= on_device(given.scale[step])[:, None]
-        elif "nu" in path.p and pool is None:
-            z[step] *= ((path.p.nu - 2) / on_device(generator.chisquare(float(path.p.nu), (paths, 1)))).sqrt()
-        q = next_q(q, 0.0, path.target, a, b)
-        sizes = next_q(sizes, z[step] ** 2, diagonal(path.target), a, b)
+        elif law.nu is not None and pool is None:
+            z[step] *= ((law.nu - 2) / on_device(generator.chisquare(float(law.nu), (paths, 1)))).sqrt()
+        q = law.next_q(q, 0.0, path.target)
+        sizes = law.next_q(sizes, z[step] ** 2, diagonal(path.target))
     return z
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """From one origin: the margins' state, constants and future rows, with a lane for each series of the path."""
+    """All that joint paths from one origin are drawn from.
+
+    Attributes:
+        state, c, future: The margins' state, constants and future rows, with a lane for each series of the `path`.
+        q: (n, n) the next Q.
+        pool: (rows, n) uncorrelated residuals to draw from, or None for the model's own shocks.
+    """
 
     margins: Dynamics
     state: Values
@@ -112,23 +116,23 @@ class Scenarios:
     def draw(
         self, paths: int, seed: int | None, what: str = "returns", given: GivenDraws | None = None
     ) -> Iterator[Tensor]:
-        """(steps, n, some paths), until there are enough."""
+        """Draw the paths in blocks, each (steps, n, some paths)."""
         steps = self.future.windows.steps
         generator = np.random.default_rng(resolved_seed(seed))
         size = max(1, _CELLS_AT_ONCE // (steps * len(self.q)))
         for first in range(0, paths, size):
             count = min(size, paths - first)
-            its_draws = None if given is None else given[first : first + count]
-            z = correlated_shocks(self.path, self.q, steps, count, generator, self.pool, its_draws)
+            given_draws = None if given is None else given[first : first + count]
+            z = correlated_shocks(self.path, self.q, steps, count, generator, self.pool, given_draws)
 
             def shocks(noise: Values, lanes: Tensor, z: Tensor = z) -> Tensor:
                 return z[:, :, lanes].mT
 
-            own_seed = int(generator.integers(2**62))
-            yield simulate_data(self.margins, self.state, self.c, self.future, count, own_seed, what, shocks)
+            margins_seed = int(generator.integers(2**62))
+            yield simulate_data(self.margins, self.state, self.c, self.future, count, margins_seed, what, shocks)
 
     def over(self, steps: int) -> "Scenarios":
-        """The first steps only."""
+        """The same scenarios, for their first steps only."""
         rows = Values({name: values[:steps] for name, values in self.future.rows.items()})
         windows = Windows.whole(steps, len(self.future), self.future.device)
         return replace(self, future=Sample(rows, windows, self.future.backend))

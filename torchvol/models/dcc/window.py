@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Values
 from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import CorrelationLaw
 from torchvol.models.dcc.target import target_of
 
 # Up to this many pairs are all used. Beyond it each series has this many partners after it, so the work is linear.
@@ -66,16 +66,14 @@ class ResidualWindow:
         distinct = (~is_distinct).long().argsort(stable=True)
 
         has_gaps = (z.sum(-1).isnan() & usable).any(-1)
-        own_number = has_gaps * torch.arange(1, len(z) + 1, device=z.device)
-        kinds = torch.stack([usable.sum(-1), is_distinct.sum(-1), own_number], -1).cpu().numpy()
+        number_if_alone = has_gaps * torch.arange(1, len(z) + 1, device=z.device)
+        kinds = torch.stack([usable.sum(-1), is_distinct.sum(-1), number_if_alone], -1).cpu().numpy()
         kinds, which = np.unique(kinds, axis=0, return_inverse=True)
         for number, (series, distinct_series, is_alone) in enumerate(kinds.tolist()):
             numbers = np.flatnonzero(which == number)
-            its = slice(None) if len(kinds) == 1 else torch.from_numpy(numbers).to(z.device)
-            yield (
-                numbers,
-                cls(z[its, :series], order[its, :series], distinct[its, :distinct_series], rows[its], is_alone > 0),
-            )
+            alike = slice(None) if len(kinds) == 1 else torch.from_numpy(numbers).to(z.device)
+            members = order[alike, :series]
+            yield numbers, cls(z[alike, :series], members, distinct[alike, :distinct_series], rows[alike], is_alone > 0)
 
     def __getitem__(self, index: int | None) -> "ResidualWindow":
         """One window of a batch, or for None, a batch of this one window."""
@@ -98,8 +96,8 @@ class ResidualWindow:
         """S, (..., n, n)."""
         return target_of(self.fitted_z.mT, self.rows, has_gaps=self.has_gaps)
 
-    def path(self, p: Values, backend: str) -> CorrelationPath:
-        return CorrelationPath(self.z.mT, self.target, p, self.has_gaps, backend)
+    def path(self, law: CorrelationLaw, backend: str) -> CorrelationPath:
+        return CorrelationPath(self.z.mT, self.target, law, self.has_gaps, backend)
 
     def pairs(self) -> Tensor:
         """(..., pairs, 2) distinct series. Partners lie at even distances round the order."""

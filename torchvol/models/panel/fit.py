@@ -1,7 +1,9 @@
-"""The result of fitting the panel's regression."""
+"""The result of fitting the panel's regression, and the tensors that follow from its coefficients."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -12,18 +14,92 @@ from torch import Tensor
 from torchvol.base.fit import Fit
 from torchvol.base.summary import Summary
 from torchvol.choices import Errors
-from torchvol.core import Values
+from torchvol.core import LOG_2PI, Dynamics, Values
+from torchvol.engine import tree
 from torchvol.errors import check_choice
-from torchvol.fitting.fitted import Fitted
+from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
+from torchvol.fitting.panel import Panel
 from torchvol.forecasting.options import ForecastOptions
-from torchvol.forecasting.sanity import is_finite
+from torchvol.jobs.family import FitWindows, JobOptions
+from torchvol.jobs.fitted import Fitted, Workers
 from torchvol.models.panel.design import KNOTS
-from torchvol.models.panel.fitted import FittedPanel, screened
+from torchvol.models.panel.family import PanelFamily, PanelFits, PanelTerms, reason_for
 from torchvol.models.panel.regression import covariance_at
-from torchvol.models.panel.tails import forecast_columns, standardized_tails, warn_of_few_cases
+from torchvol.models.panel.terms import ENTRY
+from torchvol.optim.solution import Status
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
+
+_CASES_AT_ONCE = 1 << 16
+
+
+@dataclass(frozen=True)
+class FittedPanel(Fitted):
+    """Its log-likelihood is that of a normal return with the one-step variance."""
+
+    @classmethod
+    def estimate(
+        cls, model: Dynamics, panel: Panel, options: JobOptions, workers: Workers, advance: Callable[[int], None]
+    ) -> Self:
+        fitted = super().estimate(model, panel, options, workers, advance)
+        return replace(fitted, estimates=screened(fitted.estimates, panel))
+
+    @classmethod
+    def at(cls, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> Self:
+        status = torch.where(params.isfinite().all(-1), Status.CONVERGED, Status.FAILED)
+        return cls(model, panel, screened(Estimates.given(params, status), panel), backend, estimated=False)
+
+    @functools.cached_property
+    def fits(self) -> PanelFits:
+        rows = tree.outside_inference(PanelFamily(self.model).rows_of(self.panel))
+        windows = FitWindows.whole(self.panel.lengths.cpu().numpy())
+        return PanelFits(PanelTerms.of(self.model, rows, windows, self.backend), self.estimates)
+
+    @functools.cached_property
+    def filtered(self) -> Values:
+        terms = self.fits.terms
+        row_of = self.panel.lengths.new_tensor(terms.row_of)
+        residual = self.panel.rows.y[ENTRY:]
+        variance = torch.full_like(residual, torch.nan)
+        steps = torch.arange(ENTRY, ENTRY + len(residual), device=residual.device)
+        is_forecast = (steps[:, None] < self.panel.lengths) & self.estimates.usable
+        of_one_step = self.estimates.params[:, : len(self.model.recursion.choice.names([1]))]
+        for part in is_forecast.nonzero().split(_CASES_AT_ONCE) if is_forecast.any() else ():
+            step, column = part.unbind(-1)
+            origin = row_of[step + ENTRY - 1, column]
+            variance[step, column] = terms.design.variances(origin, column, of_one_step[column], 1)[0]
+        loglik = -(LOG_2PI + variance.log() + residual**2 / variance) / 2
+        return Values(variance=variance, residual=residual + 0 * variance, loglik=loglik)
+
+    @property
+    def loglik(self) -> Tensor:
+        return torch.where(self.estimates.usable, self.filtered.loglik.nansum(0), torch.nan)
+
+    @functools.cached_property
+    def reasons(self) -> list[str]:
+        reasons = list(map(reason_for, self.estimates.status.tolist(), self.panel.lengths.tolist()))
+        failed = (self.estimates.status == Status.FAILED).tolist()
+        given = "Its parameters were not given."
+        return [
+            given if is_failed and not self.estimated else why for why, is_failed in zip(reasons, failed, strict=True)
+        ]
+
+    @functools.cached_property
+    def not_estimated(self) -> Tensor:
+        """The further knots have no part in the likelihood."""
+        mask = torch.ones_like(self.estimates.params, dtype=torch.bool)
+        mask[:, : len(self.model.recursion.choice.names([1]))] = False
+        return mask
+
+
+def screened(estimates: Estimates, panel: Panel) -> Estimates:
+    """The estimates, without those of the series that are too short or never move."""
+    y = panel.rows.y
+    is_constant = ((y == y[:1]) | y.isnan()).all(0)
+    status = torch.where(panel.lengths < ENTRY, TOO_SHORT, torch.where(is_constant, CONSTANT, estimates.status))
+    params = estimates.params.masked_fill((status >= TOO_SHORT)[:, None], torch.nan)
+    return Estimates(params, status, estimates.iterations, estimates.starts_at_best)
 
 
 class PanelFit(Fit):
@@ -39,11 +115,6 @@ class PanelFit(Fit):
     """
 
     _fitted: FittedPanel
-
-    def __init__(self, fitted: Fitted) -> None:
-        if not isinstance(fitted, FittedPanel):
-            fitted = FittedPanel(*(getattr(fitted, field.name) for field in dataclasses.fields(fitted)))
-        super().__init__(fitted)
 
     @property
     def _first_usable(self) -> int:
@@ -85,24 +156,8 @@ class PanelFit(Fit):
         shared = fitted.estimates[torch.full_like(fitted.panel.lengths, self._first_usable)]
         return type(self)(dataclasses.replace(fitted, estimates=screened(shared, fitted.panel)))
 
-    def _forecast(self, options: ForecastOptions, rows: Values) -> tuple[Values, Tensor]:
-        fitted = self._fitted
-        params = fitted.estimates.params
-        variance = params.new_full((options.horizon, len(params)), torch.nan)
-        tails = params.new_full((options.horizon, len(options.levels), 2), torch.nan)
-        if fitted.estimates.usable.any():
-            design = fitted.design
-            columns = torch.arange(len(params), device=params.device)
-            origins = fitted.rows_of_observations[(self._panel.lengths - 1).clamp(min=0), columns]
-            variance = design.variances(origins, columns, params, options.horizon)
-            if options.levels:
-                tails, cases = standardized_tails(design, params, len(design.returns), options.horizon, options.levels)
-                warn_of_few_cases(cases, options.levels)
-        forecasts = forecast_columns(variance, tails[:, None], options.levels)
-        is_sound = is_finite(forecasts)
-        for values in forecasts.values():
-            values.masked_fill_(~is_sound, torch.nan)
-        return forecasts, fitted.estimates.usable & ~is_sound
+    def _warn_of_tails(self, options: ForecastOptions) -> None:
+        """Its tails are neither simulated nor those of one series, and the family warns of too few cases."""
 
     @functools.cached_property
     def _shared_covariance(self) -> Tensor:
@@ -110,9 +165,10 @@ class PanelFit(Fit):
         params = fitted.estimates.params[self._first_usable]
         if not fitted.estimates.usable.any() or not fitted.estimated:
             return params[:, None] * params * torch.nan
-        columns = torch.arange(len(self._panel.series), device=params.device)
-        last_rows = fitted.rows_of_observations[(fitted.fitted_lengths - 1).clamp(min=0), columns]
-        return covariance_at(fitted.design, params, int(last_rows[fitted.fitted_lengths > 0].max()) + 1)
+        terms = fitted.fits.terms
+        lengths = fitted.fitted_lengths.cpu().numpy()
+        last_rows = terms.row_of[lengths - 1, np.arange(len(lengths))]
+        return covariance_at(terms.design, params, int(last_rows[lengths > 0].max()) + 1)
 
     def _covariance(self, kind: str) -> Tensor:
         check_choice("the kind of errors of PanelVolatility", kind, ("robust",))

@@ -6,17 +6,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 
-from torchvol.backtesting.job import Job
-from torchvol.backtesting.setup import JobSettings, ModelData
-from torchvol.backtesting.shared_fits import SharedJob, by_date, shared_spacing
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import Dynamics, Values
 from torchvol.data import Needs
-from torchvol.fitting.estimates import Estimates, estimate
-from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.panel import Panel
+from torchvol.fitting.estimates import estimate
+from torchvol.fitting.panel import Panel, counts_before
 from torchvol.fitting.pooling import Pools
+from torchvol.jobs.family import Family, FitWindows, JobOptions, SharedFamily
+from torchvol.jobs.series import SeriesFamily, SeriesFits
 from torchvol.models.garch.garch import GARCH
 
 _WINDOWS_IN_A_CHUNK = 12_288
@@ -89,43 +87,52 @@ class Pooled(SeriesModel):
         dynamics = self.model._with(_is_pooled=True)._dynamics
         return replace(dynamics, source=self, plan=replace(dynamics.plan, is_shared=True, narrower={}))
 
-    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
-        schedule = settings.schedule
-        own = super()._backtest_jobs(name, data, settings)
-        to_estimate = [job.chunk for job in own if job.known is None]
-        rows_of_a_fit = (schedule.refit_every or len(data.panel.index)) * settings.forecast_options.horizon
-        windows = min(_WINDOWS_IN_A_CHUNK, _ROWS_IN_A_CHUNK // rows_of_a_fit) * settings.chunk_multiplier
-        dates = max(1, windows // len(data.panel.series))
-        # A chunk is a whole number of anchors with their followers, unless it is too small for one.
-        dates = dates // schedule.fits_per_anchor * schedule.fits_per_anchor or dates
-        present = data.panel.present
-        shared = [
-            PooledJob(data.dynamics, chunk, *settings.of_every_job, schedule, stops)
-            for chunk, stops in by_date(to_estimate, present[present.any(1)], schedule, dates)
-        ]
-        return [*(job for job in own if job.known is not None), *shared]
+    @property
+    def _family(self) -> Family:
+        return PooledFamily(self._dynamics)
 
 
 @dataclass(frozen=True)
-class PooledJob(SharedJob):
-    """A pool has every series' returns in the panel's window, also those of a series too new to be forecast."""
+class PooledFamily(SeriesFamily, SharedFamily[SeriesFits]):
+    """Only the estimation differs from that of a series by itself.
 
-    def data(self, panel: Panel) -> Values:
+    A pool has every series' returns in the shared window, also those of a series that is too new to be forecast.
+    """
+
+    def rows_of(self, panel: Panel) -> Values:
         return panel.with_calendar().rows
 
-    def _estimated(self, rows: Values) -> tuple[Likelihood, Estimates]:
-        chunk = self.chunk
-        schedule = self.schedule
-        stops, pool = np.unique(self.shared_stop, return_inverse=True)
-        before = np.pad(rows.present.cpu().numpy().cumsum(0, dtype=int), ((1, 0), (0, 0)))
-        member_pool, column = np.indices((len(stops), before.shape[1])).reshape(2, -1)
-        members = column, before[schedule.start_of(stops)].ravel(), before[stops].ravel()
-        windows = map(np.concatenate, zip((chunk.column, chunk.start, chunk.stop), members, strict=True))
-        likelihood = self._likelihood(Values({name: rows[name] for name in rows if name != "present"}), *windows)
+    def estimate(self, rows: Values, windows: FitWindows, options: JobOptions) -> SeriesFits:
+        assert windows.shared is not None
+        stops, first_fit, pool = np.unique(windows.shared.stop, return_index=True, return_inverse=True)
+        counts = counts_before(rows.present.cpu().numpy())
+        series = counts.shape[1]
+        member_pool, member_column = np.indices((len(stops), series)).reshape(2, -1)
+        member_start = counts[windows.shared.start[first_fit]].ravel()
+        member_stop = counts[stops].ravel()
 
-        anchor_number = (stops - schedule.window) // shared_spacing(schedule) // schedule.fits_per_anchor
-        anchor = anchor_number.searchsorted(anchor_number)
-        pool = np.concatenate([pool, member_pool])
-        pools = Pools(pool, anchor[pool], np.arange(len(pool)) >= len(chunk))
-        own = torch.arange(len(chunk), device=rows.y.device)
-        return likelihood[own], estimate(likelihood, self.optimizer, pools=pools)[own]
+        # The lanes are the pools' members, and then the fits whose windows are not those of their series' member.
+        lane = pool * series + windows.column
+        is_apart = (windows.start != member_start[lane]) | (windows.stop != member_stop[lane])
+        lane[is_apart] = len(member_pool) + np.arange(is_apart.sum())
+        column = np.append(member_column, windows.column[is_apart])
+        start = np.append(member_start, windows.start[is_apart])
+        stop = np.append(member_stop, windows.stop[is_apart])
+        pool = np.append(member_pool, pool[is_apart])
+
+        likelihood = self.likelihood_on(rows, FitWindows(column, start, stop, np.arange(len(column))), options.backend)
+        anchor_stop = windows.shared.anchor[first_fit]
+        pools = Pools(pool, anchor_stop.searchsorted(anchor_stop)[pool], np.arange(len(pool)) < len(member_pool))
+        start_values = None if options.start is None else rows.y.new_tensor(options.start[column])
+        estimates = estimate(likelihood, options.optimizer, start=start_values, pools=pools)
+        lanes = torch.from_numpy(lane).to(rows.y.device)
+        return SeriesFits(likelihood[lanes], estimates[lanes])
+
+    def dates_in_a_job(self, series: int, forecasts_of_a_fit: int, fits_per_anchor: int, multiplier: int) -> int:
+        windows = min(_WINDOWS_IN_A_CHUNK, _ROWS_IN_A_CHUNK // forecasts_of_a_fit) * multiplier
+        dates = max(1, windows // series)
+        # A job is a whole number of anchors with their followers, unless it is too small for one.
+        return dates // fits_per_anchor * fits_per_anchor or dates
+
+    def anchors(self, stops: np.ndarray, fits_per_anchor: int) -> np.ndarray:
+        return stops[np.arange(len(stops)) // fits_per_anchor * fits_per_anchor]

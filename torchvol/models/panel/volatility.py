@@ -3,22 +3,16 @@
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
-import torch
-
-from torchvol.backtesting.job import Job
-from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.base.model import Model
 from torchvol.base.registry import register
 from torchvol.core import Dynamics, Parameter, SearchPlan, space_of
 from torchvol.data import Admitted, Needs
 from torchvol.errors import EstimationWarning, check_choice, warn
-from torchvol.fitting.fitted import FitRequest, Fitted
-from torchvol.fitting.panel import Panel
-from torchvol.models.panel.backtest_job import panel_jobs
+from torchvol.jobs.family import Family
 from torchvol.models.panel.calendar import why_no_calendar
 from torchvol.models.panel.design import KNOTS, Choice
-from torchvol.models.panel.fit import PanelFit
-from torchvol.models.panel.fitted import FittedPanel, PanelSpecification
+from torchvol.models.panel.family import PanelFamily, PanelSpecification
+from torchvol.models.panel.fit import FittedPanel, PanelFit
 
 # With fewer series, the panel's means say little that a series' own terms don't.
 _FEWEST_FOR_COMMON = 4
@@ -50,6 +44,7 @@ class PanelVolatility(Model):
 
     takes = "returns"
     _result: ClassVar[type[PanelFit]] = PanelFit
+    _fitted_type: ClassVar[type[FittedPanel]] = FittedPanel
 
     common: bool = True
     calendar: bool = True
@@ -80,14 +75,9 @@ class PanelVolatility(Model):
         plan = SearchPlan(1, space.declared_starts, is_shared=True)
         return Dynamics(self, PanelSpecification(self._key, space, choice), plan)
 
-    def _estimate(self, model: Dynamics, panel: Panel, request: FitRequest) -> Fitted:
-        return FittedPanel.estimated_on(model, panel, request)
-
-    def _at(self, model: Dynamics, panel: Panel, params: torch.Tensor, backend: str) -> Fitted:
-        return FittedPanel.at(model, panel, params, backend)
-
-    def _backtest_jobs(self, name: str, data: ModelData, settings: JobSettings) -> list[Job]:
-        return panel_jobs(data, settings)
+    @property
+    def _family(self) -> Family:
+        return PanelFamily(self._dynamics)
 
     def _check_has_recursion(self, call: str) -> None:
         raise TypeError(f"PanelVolatility is a regression for each horizon, so it has no {call}; tv.Pooled has")

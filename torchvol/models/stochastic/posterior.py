@@ -3,7 +3,7 @@
 import functools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
 from torchvol.fitting.estimates import status_names
-from torchvol.fitting.fitted import Fitted
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.forecast import forecast
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.totals import Presentation
+from torchvol.jobs.fitted import Fitted
 from torchvol.models.stochastic import mcmc_diagnostics
 from torchvol.models.stochastic.recursion import SVRecursion
 from torchvol.models.stochastic.saving import save_posterior
@@ -314,3 +314,8 @@ class Posterior(Result):
     def _has_estimates(self) -> bool:
         """Chains that disagree still gave draws."""
         return bool(self.params.notna().any(axis=None))
+
+
+def at_estimates(fit: Any) -> Any:
+    """A posterior as a fit at its means. Any other result stays as it is."""
+    return fit._at_means() if isinstance(fit, Posterior) else fit

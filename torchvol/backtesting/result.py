@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import torch
 
-from torchvol.api.backtest_inputs import Given
-from torchvol.api.backtest_run import DEFAULT_OPTIONS, FALLBACK, BacktestRun, Resources
-from torchvol.api.given_estimates import GivenEstimates
-from torchvol.api.restoring import restored_model
 from torchvol.backtesting.failures import failure_table
-from torchvol.backtesting.running import Outcome
+from torchvol.backtesting.inputs import Given, GivenEstimates
+from torchvol.backtesting.run import DEFAULT_OPTIONS, FALLBACK, BacktestRun
+from torchvol.backtesting.running import Outcome, Resources
 from torchvol.backtesting.schedule import Schedule
 from torchvol.backtesting.tables import period_of_windows
 from torchvol.base.model import AnyModel
 from torchvol.base.registry import CLASSES
+from torchvol.base.restoring import restored_model
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.choices import Backend
@@ -420,7 +419,7 @@ class Backtest(Result):
         return Summary.of(repr(self)[1:-1], league_table(self.evaluate()), *self._notes(), digits=4)
 
     def _view(self) -> "View":
-        from torchvol.report.backtest_view import BacktestView
+        from torchvol.backtesting.report import BacktestView
 
         return BacktestView(self)
 

@@ -1,5 +1,6 @@
-"""What each model of a backtest is fitted to, and what its forecasts are of."""
+"""What each model of a backtest is fitted to, what its forecasts are of, and any estimates that it is given."""
 
+import functools
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,18 +9,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from torchvol.backtesting.setup import ModelData
+from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel, Model
-from torchvol.data import Admitted, Data, as_frame, label, realized_variances
+from torchvol.core import Values
+from torchvol.data import Admitted, Data, as_frame, in_time, label, realized_variances
 from torchvol.data.regressors import REGRESSORS
+from torchvol.data.timeline import comparable
 from torchvol.data.weights import MIN_VARIANCE, admit_weights, portfolio_returns
 from torchvol.engine.backend import CPU
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
-from torchvol.fitting.panel import Panel
+from torchvol.fitting.panel import Panel, rows_of_observations
+from torchvol.jobs.family import Family
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.holdings import Holdings, MinimumVariance
 from torchvol.models.dcc.overlap import unshared_rows
+from torchvol.models.stochastic.posterior import Posterior, at_estimates
 from torchvol.money.backtest_holdings import Positions
 from torchvol.money.positions import admit_positions, check_percent_returns
 from torchvol.storage.saved_panels import fingerprint
@@ -38,6 +43,37 @@ class Given:
 
 
 @dataclass(frozen=True)
+class ModelData:
+    """One model's family and data.
+
+    Attributes:
+        panel: The series that are forecast.
+        assets, holdings: For a correlation model, what it is fitted to, and what the panel's portfolios hold.
+        params: (N, P) estimates that the user gave, which take the place of any estimation.
+    """
+
+    family: Family
+    panel: Panel
+    assets: Panel | None = None
+    holdings: Holdings | None = None
+    params: np.ndarray | None = None
+
+    @property
+    def fitted_to(self) -> Panel:
+        return self.panel if self.assets is None else self.assets
+
+    @functools.cached_property
+    def rows(self) -> Values:
+        """All the data, as the family takes them."""
+        return self.family.rows_of(self.fitted_to)
+
+    @functools.cached_property
+    def calendar_rows(self) -> np.ndarray:
+        """(T, N) where each series' first, second, ... observation stands among the rows that have any data."""
+        return rows_of_observations(self.panel.present[self.fitted_to.present.any(1)])
+
+
+@dataclass(frozen=True)
 class BacktestData:
     """`held` has the checked "weights" or "positions", if there are any. `proxy` is (time, series)."""
 
@@ -50,7 +86,8 @@ class BacktestData:
         """The panels stay on the host, where the tables are made. Each chunk sends its own series to the device."""
         beside = _by_model(models, given.realized, given.inputs)
         takes = next(iter(models.values())).takes
-        margins = {name: model.margins for name, model in models.items() if isinstance(model, PortfolioModel)}
+        joint = {name: model for name, model in models.items() if isinstance(model, PortfolioModel)}
+        margins = {name: model.margins for name, model in joint.items()}
         single = {name: model for name, model in models.items() if isinstance(model, Model)}
         of_assets = bind_all(margins, data, CPU, beside)
         held: dict[str, Any] = {}
@@ -64,10 +101,14 @@ class BacktestData:
                 _check_assets(next(iter(margins)), returns)
             held, holdings, data = _portfolios(returns, given, window)
 
-        by_model = {name: ModelData(*found) for name, found in bind_all(single, data, CPU, beside).items()}
+        by_model = {
+            name: ModelData(dynamics.source._family, panel)
+            for name, (dynamics, panel) in bind_all(single, data, CPU, beside).items()
+        }
         for name, (dynamics, assets) in of_assets.items():
             sums = Admitted({"y": data.to_numpy()}, data.notna().to_numpy(), data.index, data.columns)
-            by_model[name] = ModelData(dynamics, Panel.pack(sums, CPU), assets.with_calendar(), holdings)
+            family = joint[name]._family_for(dynamics, holdings)
+            by_model[name] = ModelData(family, Panel.pack(sums, CPU), assets, holdings)
         proxy = None
         # The realized variances of the assets don't judge a portfolio.
         if given.realized is not None and not any(model._needs.realized for model in margins.values()):
@@ -78,14 +119,14 @@ class BacktestData:
 
     @property
     def fingerprint(self) -> str:
-        """Of the data, and of whatever else any model or the comparison is given."""
-        first, *others = (its.panel for its in self.by_model.values())
-        others += [its.assets for its in self.by_model.values() if its.assets is not None]
+        """A hash of the data, and of whatever else any model or the comparison is given."""
+        first, *others = (data.panel for data in self.by_model.values())
+        others += [data.assets.with_calendar() for data in self.by_model.values() if data.assets is not None]
         parts = [fingerprint(first), *(fingerprint(panel) for panel in others if len(panel.rows) > 1)]
         arrays = [] if self.proxy is None else [self.proxy]
         arrays += [table.to_numpy() for table in self.held.values()]
-        if "positions" in self.held:
-            arrays.append(next(iter(self.by_model.values())).holdings.in_force)
+        if isinstance(holdings := next(iter(self.by_model.values())).holdings, Positions):
+            arrays.append(holdings.in_force)
         parts += [hashlib.sha256(np.nan_to_num(array, nan=-1).tobytes()).hexdigest() for array in arrays]
         return "+".join(dict.fromkeys(parts))
 
@@ -136,3 +177,56 @@ def _by_model(models: Mapping[str, AnyModel], realized: Data, inputs: Inputs) ->
         name: {**inputs.get(name, {}), **({"realized": realized} if model._needs.takes_realized else {})}
         for name, model in models.items()
     }
+
+
+@dataclass(frozen=True)
+class GivenEstimates:
+    """A fit or a posterior among a backtest's models. Its estimates stay as they are, and only the filter runs.
+
+    `params` are by the series' names as text, with None for a series that has none.
+    """
+
+    model: Model
+    params: Mapping[str, list[float] | None]
+    # The rows that they were estimated on. A saved backtest has passed the check of these, and lacks them.
+    seen: pd.Index | None = None
+
+    @classmethod
+    def of(cls, result: Fit | Posterior) -> "GivenEstimates":
+        fit = at_estimates(result)
+        if fit._dynamics.plan.is_shared:
+            raise TypeError(f"a backtest takes the model {fit.model!r}, and not its fit; set refit_every=None")
+        rows = zip(fit.params.index, fit.params.to_numpy().tolist(), fit.converged, strict=True)
+        params = {label(name): values if is_good else None for name, values, is_good in rows}
+        is_estimated = isinstance(result, Posterior) or fit._fitted.estimated
+        lengths = fit._fitted.fitted_lengths.cpu().numpy()
+        seen = fit._panel.dates(lengths - 1, np.arange(len(lengths)))
+        return cls(fit.model, params, seen if is_estimated else None)
+
+    def for_panel(self, name: str, panel: Panel, window: int) -> np.ndarray:
+        """The (N, P) estimates of the panel's series, once it is sure that none has seen beyond its first origin."""
+        names = list(map(label, panel.series))
+        if len(names) == len(self.params) == 1:
+            names = list(self.params)
+        if absent := [series for series in names if series not in self.params]:
+            raise ValueError(f"{name} has no estimates for the series {list_some(absent)}")
+        if self.seen is not None:
+            self._check_dates(name, names, panel, window)
+        none = [np.nan] * len(self.model.param_names)
+        return np.array([self.params[series] or none for series in names])
+
+    def _check_dates(self, name: str, names: list[str], panel: Panel, window: int) -> None:
+        assert self.seen is not None
+        last_seen = self.seen[pd.Index(list(self.params)).get_indexer(names)]
+        columns = np.flatnonzero(panel.lengths.cpu().numpy() > window)
+        first_origin = panel.dates(np.full(len(columns), window - 1), columns)
+        seen, origin = map(in_time, comparable(last_seen[columns], first_origin))
+        if len(late := np.flatnonzero(seen > origin)):
+            raise ValueError(
+                f"{name} was estimated on data to {label(seen[late[0]])}, after the first origin at "
+                f"{label(origin[late[0]])}, so its forecasts would see the future; use a longer window"
+            )
+
+
+def as_given(model: Any) -> Any:
+    return GivenEstimates.of(model) if isinstance(model, Fit | Posterior) else model

@@ -2,34 +2,30 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from torchvol.api.backtest_inputs import BacktestData, Given
-from torchvol.api.given_estimates import GivenEstimates
 from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.continuing import EarlierRun, joined_tables
-from torchvol.backtesting.failures import UNRECORDED
-from torchvol.backtesting.fallback import lacks_forecasts, with_fallback
-from torchvol.backtesting.running import Outcome, run_jobs
+from torchvol.backtesting.cutting import Cutting, Plan
+from torchvol.backtesting.failures import UNRECORDED, lacks_forecasts, with_fallback
+from torchvol.backtesting.inputs import BacktestData, Given, GivenEstimates, ModelData
+from torchvol.backtesting.running import Outcome, Resources, run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.backtesting.setup import JobSettings, ModelData
 from torchvol.backtesting.tables import check_parameter_names
 from torchvol.base.model import AnyModel
 from torchvol.data import Data, label, rows_of
-from torchvol.engine.backend import BACKENDS
 from torchvol.errors import check_choice
-from torchvol.fitting.cluster import chunk_multiplier, working_device
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import as_portfolio_model
 from torchvol.storage import folders, records
+from torchvol.storage.records import model_record
 
 DEFAULT_OPTIONS = {**records.defaults_of(Schedule, ForecastOptions), "on_failure": "skip"}
 # What the model of `on_failure` is called among the others.
@@ -41,7 +37,7 @@ _ROLLING_TOLERANCE = 1e-6
 
 
 class BacktestRun:
-    """Making one checks every argument. They are those of `tv.backtest`."""
+    """A call of `tv.backtest`, with every argument checked."""
 
     def __init__(
         self,
@@ -58,8 +54,10 @@ class BacktestRun:
         self.forecast_options = forecast_options
         self.optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
         self.names = list(models)
-        self.given = {name: its for name, its in models.items() if isinstance(its, GivenEstimates)}
-        self.models = {name: its.model if isinstance(its, GivenEstimates) else its for name, its in models.items()}
+        self.given = {name: model for name, model in models.items() if isinstance(model, GivenEstimates)}
+        self.models = {
+            name: model.model if isinstance(model, GivenEstimates) else model for name, model in models.items()
+        }
         if self.given and given.positions is not None:
             raise ValueError(f"positions need models to estimate, and {min(self.given)} is a fit")
         if isinstance(on_failure, AnyModel):
@@ -82,14 +80,18 @@ class BacktestRun:
             raise ValueError(f"the regressors of {driven[0]} are known only one step ahead, so inputs needs horizon=1")
         _check_window(schedule.window, self.data.by_model, forecast_options)
         for name, estimates in self.given.items():
-            its = self.data.by_model[name]
-            self.data.by_model[name] = replace(its, params=estimates.for_panel(name, its.panel, schedule.window))
-        for name, its in self.data.by_model.items():
-            check_parameter_names(name, its.dynamics.space.names)
-            warn_of_unreliable_tails(its.dynamics, forecast_options, schedule.window - its.dynamics.recursion.lags)
+            of_model = self.data.by_model[name]
+            params = estimates.for_panel(name, of_model.panel, schedule.window)
+            self.data.by_model[name] = replace(of_model, params=params)
+        for name, of_model in self.data.by_model.items():
+            dynamics = of_model.family.model
+            check_parameter_names(name, dynamics.space.names)
+            warn_of_unreliable_tails(dynamics, forecast_options, schedule.window - dynamics.recursion.lags)
 
     def _record(self, name: str) -> dict[str, Any]:
-        record = self.models[name]._backtest_record(self.data.by_model[name])
+        data = self.data.by_model[name]
+        # Format 1 records what a model has learnt from the data's labels, unless it is a margin.
+        record = model_record(data.family.model.source if data.assets is None else self.models[name])
         return record | {"params": self.given[name].params} if name in self.given else record
 
     @property
@@ -104,8 +106,8 @@ class BacktestRun:
         options = records.recorded("Backtest", options, DEFAULT_OPTIONS)
         return folders.plain_json({"data": self.data.fingerprint, "models": self.records, "options": options})
 
-    def outcome(self, resources: "Resources", checkpoints: Checkpoints, earlier: Outcome | None = None) -> Outcome:
-        """With `earlier`, only the rows that it lacks."""
+    def outcome(self, resources: Resources, checkpoints: Checkpoints, earlier: Outcome | None = None) -> Outcome:
+        """Do the work, and give its tables. With `earlier`, they have only the rows that it lacks."""
         outcome = self._run(self.names, resources, checkpoints, earlier)
         if not isinstance(self.on_failure, AnyModel) or not lacks_forecasts(outcome.forecasts):
             return outcome
@@ -113,27 +115,30 @@ class BacktestRun:
         return outcome._replace(forecasts=with_fallback(outcome.forecasts, fallback))
 
     def _run(
-        self, names: list[str], resources: "Resources", checkpoints: Checkpoints, earlier: Outcome | None
+        self, names: list[str], resources: Resources, checkpoints: Checkpoints, earlier: Outcome | None
     ) -> Outcome:
-        carry = self.on_failure == "previous"
-        settings = JobSettings(
-            self.schedule, self.optimizer, self.forecast_options, resources.backend, resources.chunk_multiplier, carry
+        plan = Plan(
+            schedule=self.schedule,
+            optimizer=self.optimizer,
+            forecast_options=self.forecast_options,
+            backend=resources.backend,
+            chunk_multiplier=resources.chunk_multiplier,
+            carries=self.on_failure == "previous",
         )
-        data = {name: self.data.by_model[name] for name in names}
-        if earlier is not None:
-            data = {name: replace(its, earlier=self._earlier(name, earlier)) for name, its in data.items()}
-        jobs = [(name, job) for name in names for job in self.models[name]._backtest_jobs(name, data[name], settings)]
-        where = resources.client, resources.device, resources.progress
-        return run_jobs(
-            jobs, data, checkpoints, *where, window=self.schedule.window, carry=carry, proxy=self.data.proxy
-        )
+        work = {}
+        for name in names:
+            data = self.data.by_model[name]
+            work[name] = Cutting.of(data, plan, None if earlier is None else self._earlier(name, earlier))
+            data.family.warn_of_tails(name, data.panel, self.schedule.window, self.forecast_options)
+        return run_jobs(work, resources, checkpoints, self.data.proxy)
 
     def _earlier(self, name: str, earlier: Outcome) -> EarlierRun:
         """The tables have no fits of the fallback model, nor a portfolio's margins, so those are estimated again."""
         data = self.data.by_model[name]
         listed = name if name in self.names else self.names[0]
         fits, forecasts = (table[table["model"] == listed] for table in (earlier.fits, earlier.forecasts))
-        has_params = name == listed and data.assets is None and set(data.dynamics.space.names) <= set(fits)
+        param_names = data.family.model.space.names
+        has_params = name == listed and data.family.restores_from_params and set(param_names) <= set(fits)
         if (
             self.schedule.expanding
             and len(fits)
@@ -142,9 +147,9 @@ class BacktestRun:
             raise ValueError(
                 f"the data lack the first row, {label(fits['start'].iloc[0])}; give the whole table so far"
             )
-        return EarlierRun.of(fits, forecasts, data.panel, data.dynamics.space.names if has_params else None)
+        return EarlierRun.of(fits, forecasts, data.panel, param_names if has_params else None)
 
-    def continued(self, earlier: Outcome, resources: "Resources") -> Outcome:
+    def continued(self, earlier: Outcome, resources: Resources) -> Outcome:
         """The earlier rows as they are, and the new ones."""
         new = self.outcome(resources, Checkpoints(None), earlier)
         panel = next(iter(self.data.by_model.values())).panel
@@ -160,23 +165,6 @@ class BacktestRun:
         return Outcome(
             forecasts, fits, [str(reason) for reason in reasons[pd.notna(reasons)]], [*earlier.remarks, *remarks]
         )
-
-
-@dataclass(frozen=True)
-class Resources:
-    """Where a run's work is done."""
-
-    client: Any
-    device: torch.device
-    backend: str
-    progress: bool | None
-    chunk_multiplier: int
-
-    @classmethod
-    def of(cls, client: Any, data: Data, device: Any, backend: str, progress: bool | None) -> "Resources":
-        check_choice("backend", backend, BACKENDS)
-        on_workers = working_device(client, data, device)
-        return cls(client, on_workers, backend, progress, chunk_multiplier(client, on_workers))
 
 
 def _with_reasons(outcome: Outcome) -> pd.DataFrame:
@@ -202,8 +190,8 @@ def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_optio
         raise ValueError(
             f"horizon={forecast_options.horizon} is longer than the data, which have {longest} observations"
         )
-    for name, its in by_model.items():
-        model = its.dynamics
+    for name, data in by_model.items():
+        model = data.family.model
         if window < model.fewest_observations:
             raise ValueError(
                 f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"

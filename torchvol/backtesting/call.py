@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import torch
 
-from torchvol.api.backtest_inputs import Given
-from torchvol.api.backtest_result import Backtest
-from torchvol.api.backtest_run import BacktestRun, Resources
-from torchvol.api.given_estimates import GivenEstimates, as_given
 from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.inputs import Given, GivenEstimates, as_given
+from torchvol.backtesting.result import Backtest
+from torchvol.backtesting.run import BacktestRun
+from torchvol.backtesting.running import Resources
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import pandas as pd
 
+from torchvol.backtesting import figures
+from torchvol.backtesting.figures import has_proxy
 from torchvol.backtesting.tables import with_persistence
 from torchvol.data import Data, as_dates, in_time, label
 from torchvol.data.periods import STEP
@@ -14,8 +16,6 @@ from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
 from torchvol.fitting.estimates import EVALUATED_STATUSES
-from torchvol.report import backtest_figures
-from torchvol.report.backtest_figures import has_proxy
 from torchvol.report.content import Context, Page, Section, cell
 from torchvol.report.drawing import Draw
 from torchvol.report.view import View
@@ -35,18 +35,18 @@ class BacktestView(View):
         return "random_walk" in self.result.forecasts
 
     def series_figures(self) -> dict[str, Draw]:
-        figures: dict[str, Draw] = {"forecasts": backtest_figures.forecasts, "parameters": backtest_figures.parameters}
+        drawn: dict[str, Draw] = {"forecasts": figures.forecasts, "parameters": figures.parameters}
         if self.result.options["horizon"] > 1 and not self._is_of_yields:
-            figures["paths"] = backtest_figures.paths
+            drawn["paths"] = figures.paths
         if self.result.options["levels"]:
-            figures["breaches"] = backtest_figures.breaches
-        return figures
+            drawn["breaches"] = figures.breaches
+        return drawn
 
     def overall_figures(self) -> dict[str, Draw]:
-        figures: dict[str, Draw] = {"advantage": backtest_figures.advantage}
+        drawn: dict[str, Draw] = {"advantage": figures.advantage}
         if not self._is_of_yields:
-            figures["overview"] = backtest_figures.gains
-        return figures
+            drawn["overview"] = figures.gains
+        return drawn
 
     def series(self) -> list[object]:
         return [*self.result.forecasts["series"].unique(), *self.result.fits["series"].unique()]
@@ -67,7 +67,7 @@ class BacktestView(View):
     def faults_of_series(self, proxy: Data) -> dict[str, pd.Series]:
         if self._is_of_yields:
             return {}
-        gain = backtest_figures.gain_over_hindsight(self.result, proxy).max(axis=1).sort_values(kind="stable")
+        gain = figures.gain_over_hindsight(self.result, proxy).max(axis=1).sort_values(kind="stable")
         sentence = "Even the best model's QLIKE is {:.2f} worse than that of a constant variance chosen afterwards."
         return {
             "A red Basel light": self._red_lights(),
@@ -122,7 +122,7 @@ class BacktestView(View):
         )
         section.table("Ranking", note, league)
         if len(league) > 1:
-            section.picture("All series", backtest_figures.advantage, backtest, None, proxy)
+            section.picture("All series", figures.advantage, backtest, None, proxy)
         if backtest.options["horizon"] > 1 and not self._is_of_yields:
             _add_totals(page, section, backtest, proxy, prefix)
         if self._risk_tests is not None:
@@ -133,12 +133,12 @@ class BacktestView(View):
 
     def _add_pictures(self, section: Section, chosen: list[object], proxy: Data) -> None:
         drawable = self.drawable_series()
-        figures = self.series_figures()
+        drawn = self.series_figures()
         if not self.result.options["refit_every"]:
-            del figures["parameters"]
+            del drawn["parameters"]
         for number, series in enumerate(name for name in chosen if name in drawable):
             subject = f"The {cell(series)} maturity" if self._is_of_yields else label(series)
-            for kind, draw in figures.items():
+            for kind, draw in drawn.items():
                 # All maturities share one set of parameters.
                 is_shared = kind == "parameters" and self._is_of_yields
                 if not is_shared or number == 0:
