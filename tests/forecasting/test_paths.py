@@ -5,9 +5,10 @@ import pytest
 import torch
 
 import torchvol as tv
+from tests.forecasting.test_sample_tails import by_definition
 from tests.support import TYPICAL, close, simulated
 from torchvol.forecasting.paths import stratified_uniforms
-from torchvol.forecasting.simulated_tails import _extremes
+from torchvol.forecasting.tails import _extremes
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
@@ -22,8 +23,7 @@ def test_tails_equal_those_of_a_plain_loop(horizon, paths):
             total = total + p["mu"] + h**0.5 * shocks
             h = p["omega"] + (p["alpha"] * shocks**2 + p["beta"]) * h
         for level in levels:
-            ordered, n = np.sort(total)[:: -1 if level > 0.9 else 1], round(paths * (0.05 if level > 0.9 else level))
-            close(rows[[f"var_{level}", f"es_{level}"]].iloc[-1], [ordered[n - 1 : n + 1].mean(), ordered[:n].mean()])
+            close(rows[[f"var_{level}", f"es_{level}"]].iloc[-1], by_definition(total, 1, level))
 
 
 @pytest.mark.parametrize("largest", [False, True])

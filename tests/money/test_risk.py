@@ -7,8 +7,7 @@ from scipy import stats
 
 import torchvol as tv
 from tests.support import close
-from torchvol.money.importance import Sampling, model_draws
-from torchvol.money.tails import WeightedGains
+from torchvol.money.sampling import Sampling, WeightedGains, model_draws
 
 BOOK = pd.Series({"AAPL": 4e5, "AMD": -2e5, "JPM": 3e5, "KO": 2e5})
 QUICK = {"paths": 2000, "horizons": [1, 3], "levels": [0.01]}
@@ -57,7 +56,7 @@ def test_the_weighted_paths_have_the_t_distributions_tails():
     draws = model_draws(5.0, Sampling((1,), 4, 2000, 200_000, 0))
     gains = WeightedGains.of((draws.normal * draws.scale)[0], draws.weights.ravel())
     for level in (0.001, 0.025, 0.3):
-        close(gains.value_at_risk(level), stats.t.ppf(level, 5) * np.sqrt(3 / 5), 0.02)
+        close(gains.tail(level)[0], stats.t.ppf(level, 5) * np.sqrt(3 / 5), 0.02)
 
 
 @pytest.mark.slow

@@ -21,8 +21,7 @@ from torchvol.data import Data, label, rows_of
 from torchvol.errors import check_choice
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.fitting.options import OptimizerOptions
-from torchvol.forecasting.options import ForecastOptions
-from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import as_portfolio_model
 from torchvol.storage import folders, records
 from torchvol.storage.records import model_record

@@ -27,11 +27,14 @@ from torchvol.evaluation.residual_tests import density_test, sign_bias
 from torchvol.fitting.binding import bind_admitted
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.standard_errors import KINDS
-from torchvol.forecasting.empirical import SHOCKS
-from torchvol.forecasting.options import LONGEST_HORIZON, ForecastOptions
+from torchvol.forecasting.options import (
+    LONGEST_HORIZON,
+    SHOCKS,
+    ForecastOptions,
+    Presentation,
+    warn_of_unreliable_tails,
+)
 from torchvol.forecasting.paths import simulate_data
-from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.forecasting.totals import Presentation
 from torchvol.jobs.family import Origins
 from torchvol.jobs.fitted import Fitted
 from torchvol.jobs.series import FiltersAtOrigins

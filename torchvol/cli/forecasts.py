@@ -9,8 +9,7 @@ import pandas as pd
 from torchvol.choices import Simulated
 from torchvol.cli.printing import show
 from torchvol.errors import check_choice
-from torchvol.forecasting.options import ForecastOptions
-from torchvol.forecasting.totals import Presentation
+from torchvol.forecasting.options import ForecastOptions, Presentation
 from torchvol.models.curves.fit import YieldFit
 from torchvol.models.stochastic.posterior import Posterior
 

@@ -5,10 +5,9 @@ import functools
 import torch
 
 from torchvol.core import Dynamics, Sample, Values
-from torchvol.forecasting.empirical import Residuals
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import over_paths, simulator_of, stratified_uniforms
-from torchvol.forecasting.simulated_tails import tails_of_sums
+from torchvol.forecasting.tails import Residuals, tails_of_sample
 
 _PATHS_FOR_MOMENTS = 2_000
 
@@ -58,17 +57,18 @@ def _tail_risk(
     tails = torch.empty(1, len(future), len(options.levels), 2, dtype=torch.float64, device=future.device)
     if options.horizon > 1:
         noise = _noise(model, future, options.paths or PATHS_FOR_TAILS, options.seed)
-        reduce = functools.partial(tails_of_sums, levels=options.levels)
+        reduce = functools.partial(tails_of_sample, levels=options.levels)
         tails = over_paths(
             model, state, c, future, noise, _total, reduce, None if residuals is None else residuals.shocks
         ).total
     columns = Values()
     for position, level in enumerate(options.levels):
         if residuals is None:
-            exact = list(simulator_of(model).tail(state, future.first_row, c, level, future.backend))
+            exact = simulator_of(model).tail(state, future.first_row, c, level, future.backend)
         else:
             first = model.recursion.predict(state, future.first_row, c)
-            exact = [first.mean + first.variance.sqrt() * z for z in residuals.tail(level)]
+            var, es = first.mean + first.variance.sqrt() * residuals.tail(level).T
+            exact = var, es
         for measure, name in enumerate(("var", "es")):
             tails[0, :, position, measure] = exact[measure]
             columns[f"{name}_{level:g}"] = tails[:, :, position, measure]

@@ -1,14 +1,21 @@
-"""What a forecast is asked for."""
+"""What a forecast is asked for, how its table is to be shown, and the warnings for a tail that can't be given."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import get_args
 
-from torchvol.core import is_upper
-from torchvol.errors import DataWarning, check_choice, check_count, warn
-from torchvol.forecasting.empirical import SHOCKS
+import numpy as np
+import pandas as pd
+
+from torchvol.choices import Shocks
+from torchvol.core import Dynamics, is_upper
+from torchvol.errors import DataWarning, EstimationWarning, check_choice, check_count, warn
 from torchvol.forecasting.paths import MOST_CELLS, resolved_seed
+from torchvol.forecasting.tails import tail_probability
 
+SHOCKS = get_args(Shocks)
 LONGEST_HORIZON = 10_000
 PATHS_FOR_TAILS = 10_000
 
@@ -46,3 +53,55 @@ class ForecastOptions:
         if paths is not None:
             check_count("paths", paths, 100, MOST_CELLS // horizon)
         return cls(int(horizon), tuple(dict.fromkeys(map(float, given))), paths, resolved_seed(seed), shocks)
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """The `total` and `annualize` of a forecast."""
+
+    total: bool = False
+    annualize: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("total", self.total, (True, False))
+        rows = self.annualize
+        is_count = isinstance(rows, numbers.Real) and not isinstance(rows, bool) and 0 < float(rows) < math.inf
+        if rows is not None and not is_count:
+            raise ValueError(f"annualize must be the number of rows in a year, such as 252, not {rows!r}")
+
+    def of(self, forecasts: pd.DataFrame) -> pd.DataFrame:
+        """The table has the horizons 1 to H of each series in turn."""
+        horizon = forecasts["horizon"]
+        if self.total:
+            by_series = forecasts[["mean", "variance"]].to_numpy().reshape(-1, horizon.max(), 2)
+            mean, variance = by_series.cumsum(1).reshape(-1, 2).T
+            forecasts = forecasts.assign(mean=mean, variance=variance)
+        if self.annualize is not None:
+            of_one_row = forecasts["variance"] / horizon if self.total else forecasts["variance"]
+            forecasts = forecasts.assign(volatility=np.sqrt(self.annualize * of_one_row))
+        return forecasts
+
+
+def warn_of_unreliable_tails(model: Dynamics, options: ForecastOptions, residuals: int) -> None:
+    """`residuals` is the smallest number that any series has to draw empirical shocks from."""
+    paths = options.paths or PATHS_FOR_TAILS
+    for level in options.levels:
+        one_in = round(1 / tail_probability(level))
+        if options.shocks == "empirical" and 0 < residuals < one_in:
+            warn(
+                f"{residuals:,} residuals can't show the level {level:g}, which takes {one_in:,}: its value at risk is "
+                "that of the worst of them, and is breached too often. Use a longer window, or shocks='model'",
+                EstimationWarning,
+            )
+        if options.horizon > 1 and paths < one_in:
+            warn(
+                f"{paths:,} paths can't show the level {level:g}: its value at risk is that of the worst path. "
+                f"Use {100 * one_in:,} paths",
+                EstimationWarning,
+            )
+    if options.levels and options.horizon > 1 and options.shocks == "model" and not model.recursion.has_shortfall:
+        warn(
+            f"under {model.source!r} the shortfall beyond one step is infinite, so the simulated one hangs on the "
+            "seed. The value at risk is sound. For a shortfall, use shocks='empirical'",
+            EstimationWarning,
+        )

@@ -17,10 +17,10 @@ from torchvol.fitting.estimates import Estimates, estimate
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
-from torchvol.forecasting.empirical import Residuals
 from torchvol.forecasting.forecast import forecast
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.sanity import is_finite, is_sane
+from torchvol.forecasting.tails import Residuals
 from torchvol.jobs.family import Arrays, Family, FitWindows, Forecasts, JobOptions, Origins
 
 # Origins × rows held at once, where each origin has to be filtered from its window's start.

@@ -14,10 +14,9 @@ from torchvol.forecasting.options import ForecastOptions
 from torchvol.jobs.family import Arrays
 from torchvol.models.dcc.holdings import Holdings, OriginBatch, moments
 from torchvol.money.book import Book, Forecast, rows_of_window
-from torchvol.money.importance import Sampling
 from torchvol.money.positions import row_in_force
+from torchvol.money.sampling import Sampling, WeightedGains
 from torchvol.money.stand_ins import fewest_returns
-from torchvol.money.tails import WeightedGains
 
 _PATHS = 2000
 _CANDIDATES_PER_PATH = 25
@@ -125,7 +124,7 @@ class Positions(Holdings):
         return Values({name: batch.q.new_tensor(values)[..., None] for name, values in columns.items()})
 
 
-def _tails(book: Book, options: ForecastOptions) -> dict[str, list[float]]:
+def _tails(book: Book, options: ForecastOptions) -> dict[str, np.ndarray]:
     """By column, a figure for each step. The first step has paths of its own, so it is the same at any horizon."""
     if not options.levels:
         return {}
@@ -136,6 +135,5 @@ def _tails(book: Book, options: ForecastOptions) -> dict[str, list[float]]:
         steps += [WeightedGains.of(found.total[horizon - 1], found.weights[0]) for horizon in horizons]
     columns = {}
     for level in options.levels:
-        columns[f"var_{level:g}"] = [gains.value_at_risk(level) for gains in steps]
-        columns[f"es_{level:g}"] = [gains.shortfall(level) for gains in steps]
+        columns[f"var_{level:g}"], columns[f"es_{level:g}"] = np.transpose([gains.tail(level) for gains in steps])
     return columns

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchvol.models.dcc.holdings import OriginBatch
 from torchvol.models.dcc.scenarios import GivenDraws, Scenarios, correlated_shocks, direction_of
 from torchvol.money import stand_ins
-from torchvol.money.importance import Draws, Sampling, empirical_draws, model_draws
+from torchvol.money.sampling import Draws, Sampling, empirical_draws, model_draws
 from torchvol.money.stand_ins import Histories, Trouble
 
 # Under t shocks e^R has no mean, so a short's shortfall needs limits. A price at most doubles in a day and rises

@@ -19,9 +19,8 @@ from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fitted import FittedDCC
 from torchvol.money import stand_ins
 from torchvol.money.book import Book, Forecast, rows_of_window
-from torchvol.money.importance import Sampling
+from torchvol.money.sampling import Sampling, WeightedGains, simulation_errors
 from torchvol.money.stand_ins import Trouble
-from torchvol.money.tails import WeightedGains, simulation_errors
 from torchvol.optim.solution import Status
 from torchvol.storage.folders import plain_json
 
@@ -105,7 +104,7 @@ def work_out(
         gains = WeightedGains.of(found.total[-1], found.weights.ravel())
         errors = simulation_errors(found.total[-1], found.weights, options.levels)
         for level, (var_error, es_error) in zip(options.levels, errors, strict=True):
-            rows.append((horizon, level, gains.value_at_risk(level), gains.shortfall(level), var_error, es_error))
+            rows.append((horizon, level, *gains.tail(level), var_error, es_error))
             var, es = gains.contributions(found.by_asset, level)
             labels = {"horizon": horizon, "level": level, "asset": positions.index, "position": positions.to_numpy()}
             parts.append(pd.DataFrame(labels | {"var": var, "es": es}))

@@ -15,8 +15,7 @@ from torchvol.data import Data, as_dates, as_frame, label
 from torchvol.data.asset_names import is_cash_name
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
-from torchvol.forecasting.options import ForecastOptions
-from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
+from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import DCC, as_portfolio_model
 from torchvol.models.garch.garch import GJR
 from torchvol.money.ledger import Ledger

@@ -23,11 +23,15 @@ from torchvol.engine import tree
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
-from torchvol.forecasting.empirical import SHOCKS
-from torchvol.forecasting.options import LONGEST_HORIZON, PATHS_FOR_TAILS, ForecastOptions
+from torchvol.forecasting.options import (
+    LONGEST_HORIZON,
+    PATHS_FOR_TAILS,
+    SHOCKS,
+    ForecastOptions,
+    Presentation,
+    warn_of_unreliable_tails,
+)
 from torchvol.forecasting.paths import MOST_CELLS
-from torchvol.forecasting.tail_warnings import warn_of_unreliable_tails
-from torchvol.forecasting.totals import Presentation
 from torchvol.models.dcc.estimation import method_for
 from torchvol.models.dcc.fitted import FittedDCC
 from torchvol.models.dcc.holdings import FEWEST_COMPLETE, Holdings, summed_covariance, weighted

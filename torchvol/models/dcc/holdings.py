@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchvol.core import Values
 from torchvol.core.parameters import nan_where_nan
-from torchvol.forecasting.empirical import Residuals
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
-from torchvol.forecasting.simulated_tails import tails_of_sums
+from torchvol.forecasting.tails import tails_of_sample
 from torchvol.jobs.family import Arrays
 from torchvol.models.dcc.recursion import CorrelationLaw, diagonal, unit_diagonal
 from torchvol.models.dcc.scenarios import Scenarios
@@ -99,12 +98,11 @@ def forecast_portfolios(batch: OriginBatch, weights: Tensor, options: ForecastOp
         if scenarios.pool is not None:
             z = scenarios.pool @ torch.linalg.cholesky(unit_diagonal(scenarios.q)).T
             returns = batch.assets.mean[0, origin] + batch.assets.variance[0, origin].sqrt() * z
-            outcomes = Residuals.of(weighted(returns, weights[origin]))
-            tails[0, origin] = torch.stack([torch.stack(outcomes.tail(level), -1) for level in options.levels], -2)
+            tails[0, origin] = tails_of_sample(weighted(returns, weights[origin]).T[:, None], options.levels)
         if options.horizon > 1:
             drawn = scenarios.draw(options.paths or PATHS_FOR_TAILS, options.seed)
             sums = torch.cat([weighted(returns.mT, weights[origin]).mT for returns in drawn], -1).cumsum(0)
-            tails[1:, origin] = tails_of_sums(sums[1:, :, None], options.levels)
+            tails[1:, origin] = tails_of_sample(sums[1:, :, None], options.levels)
     for position, level in enumerate(options.levels):
         for measure, name in enumerate(("var", "es")):
             columns[f"{name}_{level:g}"] = nan_where_nan(tails[..., position, measure], columns.mean)

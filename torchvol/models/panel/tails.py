@@ -4,13 +4,13 @@ For each horizon h, those are the returns summed over h rows, over the root of t
 them.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchvol.core import Values, is_upper
+from torchvol.core import Values
+from torchvol.core.parameters import nan_where_nan
 from torchvol.errors import EstimationWarning, warn
+from torchvol.forecasting.tails import tail_probability, tails_of_sample
 from torchvol.models.panel.design import Design
 from torchvol.models.panel.terms import LARGEST_MOVE
 
@@ -48,22 +48,13 @@ def standardized_tails(
         total += torch.where(moves.is_traded[target], design.returns[target].clamp(-limit, limit), 0.0)
         total_variance += variance * moves.is_traded[target]
         z = (total * total_variance.rsqrt())[(rows + ahead < stop) & (total_variance > 0)]
-        tails.append(torch.stack([_tail(z, level) for level in levels]))
+        tails.append(tails_of_sample(z[None], levels))
     return torch.stack([*tails, *[tails[-1]] * (horizon - longest)]), len(rows)
-
-
-def _tail(z: Tensor, level: float) -> Tensor:
-    if is_upper(level):
-        return -_tail(-z, 1 - level)
-    if not len(z):
-        return z.new_full((2,), torch.nan)
-    lowest = z.topk(math.ceil(level * len(z) * (1 - 1e-12)), largest=False, sorted=False).values
-    return torch.stack([lowest.max(), lowest.mean()])
 
 
 def forecast_columns(variance: Tensor, tails: Tensor, levels: tuple[float, ...]) -> Values:
     """Each (horizon, n), from the variances and from tails (horizon, n or 1, levels, 2)."""
-    columns = Values(mean=variance * 0, variance=variance)
+    columns = Values(mean=nan_where_nan(torch.zeros_like(variance), variance), variance=variance)
     for position, level in enumerate(levels):
         deviation = variance.cumsum(0).sqrt()
         columns[f"var_{level:g}"] = deviation * tails[:, :, position, 0]
@@ -73,7 +64,7 @@ def forecast_columns(variance: Tensor, tails: Tensor, levels: tuple[float, ...])
 
 def warn_of_few_cases(cases: int, levels: tuple[float, ...]) -> None:
     for level in levels:
-        if cases * min(level, 1 - level) < 1:
+        if cases * tail_probability(level) < 1:
             warn(
                 f"the panel's {cases:,} standardized returns can't show the level {level:g}: its value at risk is that "
                 "of the worst of them, and is breached too often. Use a longer history or more series",

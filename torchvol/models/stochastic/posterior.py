@@ -22,8 +22,7 @@ from torchvol.fitting.estimates import status_names
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.forecast import forecast
-from torchvol.forecasting.options import ForecastOptions
-from torchvol.forecasting.totals import Presentation
+from torchvol.forecasting.options import ForecastOptions, Presentation
 from torchvol.jobs.fitted import Fitted
 from torchvol.models.stochastic import mcmc_diagnostics
 from torchvol.models.stochastic.recursion import SVRecursion

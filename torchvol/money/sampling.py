@@ -1,4 +1,4 @@
-"""Importance sampling of a book's bad paths.
+"""Importance sampling of a book's bad paths, and the figures that those weighted paths give.
 
 A book's gain hangs mostly on one normal shock a day and on that day's common scale. Many candidate paths of just those
 two are cheap to draw. They are sorted by a rough measure of the loss, and cut into strata that are small among the
@@ -7,16 +7,22 @@ poor measure only makes the result noisier, and never biased.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+
+from torchvol.forecasting.tails import tail_of_ordered, tail_shares
 
 # The share of the paths that is spread evenly over the candidates. The others thin out like 1 / (rank + _KNEE).
 _EVEN_SHARE = 0.35
 _KNEE = 0.002
 # Of the rough measure's own variance, which follows the shocks as a GARCH would.
 _REACTION = 0.1
+
+# The contributions to the value at risk are averaged over the paths within this share of the level, on either side.
+_BANDWIDTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -108,3 +114,45 @@ def _rough_outcome(shocks: np.ndarray, horizons: tuple[int, ...]) -> np.ndarray:
         if days in horizons:
             worst = np.minimum(worst, total / np.sqrt(days))
     return worst
+
+
+@dataclass(frozen=True)
+class WeightedGains:
+    """A book's `gains` in rising order, with their probabilities as `weights`. `order` has the number of each path."""
+
+    order: np.ndarray
+    gains: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, gains: np.ndarray, weights: np.ndarray) -> "WeightedGains":
+        order = gains.argsort()
+        return cls(order, gains[order], weights[order] / weights.sum())
+
+    def tail(self, level: float) -> list[float]:
+        """The value at risk and the shortfall."""
+        return tail_of_ordered(torch.from_numpy(self.gains), torch.from_numpy(self.weights), level).tolist()
+
+    def contributions(self, by_asset: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """From each asset's gains (paths, assets): its part in the value at risk, and in the shortfall.
+
+        They are its mean gains on the paths near the quantile, and on those beyond it.
+        """
+        distance = np.abs(self.weights.cumsum() - self.weights / 2 - level)
+        reach = max(_BANDWIDTH * level, 2 * distance.min())
+        near = self.weights * (1 - distance / reach).clip(0)
+        shares = np.zeros((2, len(near)))
+        shares[:, self.order] = near / near.sum(), tail_shares(torch.from_numpy(self.weights), level).numpy()
+        of_var, of_es = shares @ by_asset
+        # The mean near the quantile is not quite the quantile.
+        sizes = np.abs(of_var)
+        if sizes.any():
+            of_var += (self.tail(level)[0] - of_var.sum()) * sizes / sizes.sum()
+        return of_var, of_es
+
+
+def simulation_errors(gains: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """(levels, 2) the standard errors of both figures, from their spread over the independent groups of `weights`."""
+    groups = [WeightedGains.of(*group) for group in zip(gains.reshape(weights.shape), weights, strict=True)]
+    figures = [[group.tail(level) for level in levels] for group in groups]
+    return np.std(figures, axis=0, ddof=1) / np.sqrt(len(groups))
