@@ -1,6 +1,5 @@
 """Simulated tails, against a plain loop over the same draws."""
 
-import numpy as np
 import pytest
 import torch
 

@@ -1,13 +1,19 @@
-"""Finds each window's best proper optimum from many starts, which are the lanes of one launch."""
+"""Finds each problem's best optimum from many starts, which are the lanes of one launch.
+
+`Search` does that for any objective. `MultiStart` adds what the likelihood of one series needs: the optima of nested
+models, more starts where the winner is in doubt, and the removal of artefacts.
+"""
 
 import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvol.core import Nested, dynamics_of
 from torchvol.engine.backend import constant_on
+from torchvol.engine.cycle import Objective
 from torchvol.fitting.candidates import SAME_OPTIMUM, Candidates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.options import OptimizerOptions
@@ -18,7 +24,8 @@ from torchvol.optim.solution import Solution, Status
 # In units of log-likelihood. A start's first round stops this short of an optimum, and measures the Hessian there.
 _FIRST_TOLERANCE = 1e-2
 _FLOAT32_TOLERANCE = 1e-4
-_KINK_TOLERANCE = 0.05
+# A descent that stalls on a kink this close to an optimum has converged.
+KINK_TOLERANCE = 0.05
 # A start is never dropped while it is this close behind the leader. After r rounds it may be 60 / r² further.
 _CONTENDING = 2.0
 _EARLY_LEAD = 60.0
@@ -33,38 +40,85 @@ _CONFIRMATIONS = 3
 _MOST_GENERATIONS = 4
 
 
-class MultiStart:
+def descent_of(objective: Objective, likelihood: Likelihood, options: OptimizerOptions) -> Descent:
+    """How to go down an objective that is made of this likelihood."""
+    return Descent(
+        objective,
+        likelihood.box(),
+        options.tolerance,
+        KINK_TOLERANCE,
+        options.max_iterations or likelihood.model.plan.iterations,
+        likelihood.sample.backend,
+        first_tolerance=_FIRST_TOLERANCE,
+        takes_last_step=True,
+    )
+
+
+class WarmStarts(NamedTuple):
+    """Descents from good guesses, for the problems at some `positions`, and which of them need no other start."""
+
+    positions: Tensor
+    solution: Solution
+    is_settled: Tensor
+
+
+class Search:
+    """Descents on one objective, whose optima are ranked for each problem. Problems are given by their numbers."""
+
+    def __init__(self, descent: Descent) -> None:
+        self.descent = descent
+
+    def no_candidates(self, problems: Tensor) -> Candidates:
+        return Candidates.none_yet(problems, self.descent.box.new_zeros(len(problems)), self.descent.backend)
+
+    def with_optima_from(self, candidates: Candidates, positions: Tensor, points: Tensor) -> Candidates:
+        """The candidates and the optima from (n, starts, P) points, for the n problems at these positions."""
+        n_starts = points.shape[1]
+        owner = positions[:, None].expand(-1, n_starts).flatten()
+        solution = self._descend(points, candidates.windows.index_select(0, owner))
+        return candidates.with_entries(solution, owner, n_starts)
+
+    def _descend(self, points: Tensor, problems: Tensor) -> Solution:
+        """A row for each of the (n, starts, P) points."""
+        return self.descent.from_points(points.flatten(0, 1), problems)
+
+    def from_starts(self, problems: Tensor, points: Tensor, warm: WarmStarts | None = None) -> Candidates:
+        """Search each problem from all its (n, starts, P) points, unless a warm start has settled it."""
+        candidates = self.no_candidates(problems)
+        left = candidates.positions
+        if warm is not None:
+            candidates = candidates.with_entries(warm.solution, warm.positions, 1)
+            is_left = torch.ones_like(left, dtype=torch.bool).index_copy_(0, warm.positions, ~warm.is_settled)
+            left = is_left.nonzero()[:, 0]
+            points = points[left]
+        return self.with_optima_from(candidates, left, points) if len(left) else candidates
+
+
+class MultiStart(Search):
     """The search of one likelihood, whose windows are given by their numbers.
 
     Args:
-        own_start: (B, P) the user's values, or NaN.
+        user_start: (B, P) the user's values, or NaN.
         in_float32: Whether to search in float32, if the model's objective is one kernel that can.
     """
 
     def __init__(
-        self, likelihood: Likelihood, options: OptimizerOptions, own_start: Tensor | None, *, in_float32: bool
+        self, likelihood: Likelihood, options: OptimizerOptions, user_start: Tensor | None, *, in_float32: bool
     ) -> None:
         plan = likelihood.model.plan
         self.likelihood = likelihood.for_search()
         self.options = options
         self.count = options.starts or plan.count
         self.has_few_optima = plan.count <= _FEW_STARTS and not likelihood.model.recursion.is_wide
-        self._own_start = own_start
-        self.exact = Descent(
-            self.likelihood.objective(),
-            likelihood.box(),
-            options.tolerance,
-            _KINK_TOLERANCE,
-            options.max_iterations or plan.iterations,
-            likelihood.sample.backend,
-            first_tolerance=_FIRST_TOLERANCE,
-            takes_last_step=True,
+        self._user_start = user_start
+        self.exact = replace(
+            descent_of(self.likelihood.objective(), likelihood, options),
             least_lead=_CONTENDING,
             extra_lead=_EARLY_LEAD * plan.ruggedness,
             largest_dense=_LARGEST_DENSE,
             round_length=_ROUND_OF_FEW if self.has_few_optima else Descent.round_length,
         )
-        self.descent = self.exact
+        super().__init__(self.exact)
         # (B,) the rounding error of each window's values.
         self.noise = self.likelihood.rows * (FLOAT32_NOISE * _VALUE_PER_ROW)
         if in_float32 and plan.allows_float32 and self.exact.can_use_float32:
@@ -82,8 +136,8 @@ class MultiStart:
         search.noise = torch.zeros_like(self.noise)
         return search
 
-    def no_candidates(self, windows: Tensor) -> Candidates:
-        return Candidates.none_yet(windows, self.noise.index_select(0, windows), self.likelihood.sample.backend)
+    def no_candidates(self, problems: Tensor) -> Candidates:
+        return Candidates.none_yet(problems, self.noise.index_select(0, problems), self.descent.backend)
 
     def starts(self, count: int) -> Tensor:
         return self.likelihood.model.start_points(count, self.likelihood.sample.device)
@@ -97,33 +151,32 @@ class MultiStart:
         starts = self.starts(3 * self.count)
         points = starts[: self.count].expand(len(windows), -1, -1)
         special = [self._embedded_optimum(simpler, windows, known) for simpler in self.likelihood.model.plan.nested]
-        if self._own_start is not None:
-            special.append(self._completed(self._own_start, windows))
+        if self._user_start is not None:
+            special.append(self._completed(self._user_start, windows))
         if special:
             points = torch.cat([torch.stack(special, 1), points], 1)
-        candidates = self.no_candidates(windows)
-        candidates = self._with_optima_from(candidates, candidates.positions, points)
+        candidates = self.from_starts(windows, points)
 
         # A start that an outlier throws onto a bound often stays there, so such a winner needs more votes.
-        # These are the most that are too few, for each status in turn.
-        too_few = min(self.count // 4, _CONFIRMATIONS), min(self.count - 1, _CONFIRMATIONS), -1, -1
-        by_status = constant_on(too_few, windows.device)
+        # Try more starts where at most this many reached the best optimum. -1 means never.
+        retry_at_votes = {
+            Status.CONVERGED: min(self.count // 4, _CONFIRMATIONS),
+            Status.BOUNDARY: min(self.count - 1, _CONFIRMATIONS),
+            Status.MAX_ITERATIONS: -1,
+            Status.FAILED: -1,
+        }
+        by_status = constant_on(tuple(retry_at_votes[status] for status in Status), windows.device)
         unsure = (candidates.votes <= by_status[candidates.winners.status.long()]).nonzero()[:, 0]
         if len(unsure):
-            candidates = self._with_optima_from(candidates, unsure, starts[self.count :].expand(len(unsure), -1, -1))
+            candidates = self.with_optima_from(candidates, unsure, starts[self.count :].expand(len(unsure), -1, -1))
         return self._with_variations(candidates)
 
-    def _with_optima_from(self, candidates: Candidates, positions: Tensor, points: Tensor) -> Candidates:
-        """With the optima from (windows, starts, P) points, for the windows at these positions."""
-        n_starts = points.shape[1]
-        owner = positions[:, None].expand(-1, n_starts).flatten()
-        problems = candidates.windows.index_select(0, owner)
-        if self.has_few_optima:
-            solution = self.descent.from_points(points.flatten(0, 1), problems)
-            self.disqualify_artefacts(solution, problems)
-        else:
-            solution = optimize_and_prune(self.descent, points, problems, self.disqualify_artefacts)
-        return candidates.with_entries(solution, owner, n_starts)
+    def _descend(self, points: Tensor, problems: Tensor) -> Solution:
+        if not self.has_few_optima:
+            return optimize_and_prune(self.descent, points, problems, self.disqualify_artefacts)
+        solution = super()._descend(points, problems)
+        self.disqualify_artefacts(solution, problems)
+        return solution
 
     def _with_variations(self, candidates: Candidates) -> Candidates:
         """Go on from the model's variations of each winner, for as long as that finds a better one."""
@@ -136,7 +189,7 @@ class MultiStart:
             if not len(positions):
                 break
             before = candidates
-            candidates = self._with_optima_from(before, positions, variations(before.winners.point[positions]))
+            candidates = self.with_optima_from(before, positions, variations(before.winners.point[positions]))
             is_improving = candidates.merit < before.merit - SAME_OPTIMUM
         return candidates
 
@@ -154,16 +207,16 @@ class MultiStart:
 
     def _embedded_optimum(self, nested: Nested, windows: Tensor, known: dict[object, Tensor]) -> Tensor:
         """(windows, P) the optima of a simpler model, as points of this one."""
-        mine = self.likelihood[windows]
-        model = mine.model
+        likelihood = self.likelihood[windows]
+        model = likelihood.model
         simpler = dynamics_of(nested.model)
         if simpler.key not in known:
-            theirs = Likelihood.of(simpler, mine.sample)
-            search = MultiStart(theirs, self.options, None, in_float32=self.in_float32)
-            found = search.multistart(torch.arange(len(windows), device=windows.device), known)
-            known[simpler.key] = theirs.params_at(found.winners.point)
+            of_simpler = Likelihood.of(simpler, likelihood.sample)
+            search = MultiStart(of_simpler, self.options, None, in_float32=self.in_float32)
+            candidates = search.multistart(torch.arange(len(windows), device=windows.device), known)
+            known[simpler.key] = of_simpler.params_at(candidates.winners.point)
         params = simpler.space.named(known[simpler.key])
-        embedded = model.plan.embed(simpler.space, model.space, params, mine.summary.scale)
+        embedded = model.plan.embed(simpler.space, model.space, params, likelihood.summary.scale)
         for group, value in nested.at.items():
             embedded.update({name: torch.full_like(embedded[name], value) for name in model.space.members(group)})
-        return model.space.to_box(embedded, mine.summary)
+        return model.space.to_box(embedded, likelihood.summary)

@@ -8,19 +8,16 @@ from torch import Tensor
 
 from torchvol.core import Values
 from torchvol.engine.cycle import Objective
-from torchvol.fitting.candidates import Candidates
 from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.multistart import Search, WarmStarts, descent_of
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.search import Optima
-from torchvol.optim.descent import Descent
-from torchvol.optim.solution import Solution, Status
+from torchvol.optim.solution import Status
 
 # A window with more zeros, or with one row that holds more of its sum of squares, would mislead the rest.
 _MOST_ZEROS = 0.25
 _MOST_ZEROS_IN_A_ROW = 7
 _MOST_IN_ONE_ROW = 0.5
-_KINK_TOLERANCE = 0.05
-_FIRST_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,7 @@ def contributing(likelihood: Likelihood, pool: np.ndarray, is_member: np.ndarray
 
 
 def find_pooled_optima(likelihood: Likelihood, options: OptimizerOptions, pools: Pools, start: Tensor | None) -> Optima:
-    """A row for each window. `start` (B, P) has the user's values, of which each pool takes its first window's."""
+    """The optimum of each window's pool. `start` (B, P) has the user's values, of which each pool takes its first window's."""
     numbers, first, pool = np.unique(pools.number, return_index=True, return_inverse=True)
     counts = contributing(likelihood, pool, pools.is_member)
     members = np.flatnonzero(counts)
@@ -76,28 +73,20 @@ def find_pooled_optima(likelihood: Likelihood, options: OptimizerOptions, pools:
     sizes = np.bincount(pool[members], minlength=len(numbers))
     device = likelihood.sample.device
     plan = likelihood.model.plan
-    descent = Descent(
-        _mean_over_members(likelihood.for_search().objective(), members, sizes, device),
-        likelihood.box(),
-        options.tolerance,
-        _KINK_TOLERANCE,
-        options.max_iterations or plan.iterations,
-        likelihood.sample.backend,
-        first_tolerance=_FIRST_TOLERANCE,
-        takes_last_step=True,
-    )
+    objective = _mean_over_members(likelihood.for_search().objective(), members, sizes, device)
+    search = Search(descent_of(objective, likelihood, options))
     points = likelihood.model.start_points(options.starts or plan.count, device).expand(len(numbers), -1, -1)
     if start is not None:
         usual = likelihood.params_at(points[0, :1].expand(len(likelihood), -1))
-        own = likelihood.point_at(torch.where(start.isnan(), usual, start))
-        points = torch.cat([own[torch.from_numpy(first).to(device), None], points], 1)
+        given = likelihood.point_at(torch.where(start.isnan(), usual, start))
+        points = torch.cat([given[torch.from_numpy(first).to(device), None], points], 1)
     anchor = np.where(np.isin(pools.anchor[first], numbers), pools.anchor[first], numbers)
-    found = _search(descent, points, numbers.searchsorted(anchor))
+    optima = _anchors_then_followers(search, points, numbers.searchsorted(anchor))
 
     of_window = torch.from_numpy(pool).to(device)
-    solution = found.solution[of_window]
+    solution = optima.solution[of_window]
     solution.status.masked_fill_(~likelihood.is_proper(solution.point), Status.FAILED.value)
-    return Optima(solution, found.votes[of_window])
+    return Optima(solution, optima.votes[of_window])
 
 
 def _mean_over_members(objective: Objective, members: np.ndarray, sizes: np.ndarray, device: torch.device) -> Objective:
@@ -118,25 +107,16 @@ def _mean_over_members(objective: Objective, members: np.ndarray, sizes: np.ndar
     return pooled
 
 
-def _search(descent: Descent, points: Tensor, anchor: np.ndarray) -> Optima:
-    """Anchors are searched from all their (pools, starts, P) points, and so are the others if a warm start fails."""
-    device = points.device
-    n_starts = points.shape[1]
-
-    def from_every_start(pools: Tensor) -> Candidates:
-        candidates = Candidates.none_yet(pools, points.new_zeros(len(pools)), descent.backend)
-        owner = candidates.positions.repeat_interleave(n_starts)
-        return candidates.with_entries(descent.from_points(points[pools].flatten(0, 1), pools[owner]), owner, n_starts)
-
-    anchors, source = (torch.from_numpy(array).to(device) for array in np.unique(anchor, return_inverse=True))
-    searched = from_every_start(anchors)
-    table = searched.winners.table[source]
-    votes = searched.votes[source]
-    followers = torch.from_numpy(np.flatnonzero(anchor != np.arange(len(anchor)))).to(device)
+def _anchors_then_followers(search: Search, points: Tensor, anchor: np.ndarray) -> Optima:
+    """Anchors are searched from all their (pools, starts, P) points. The other pools start from their anchors."""
+    anchors, source = (torch.from_numpy(array).to(points.device) for array in np.unique(anchor, return_inverse=True))
+    searched = search.from_starts(anchors, points[anchors])
+    solution = searched.winners[source]
+    followers = torch.from_numpy(np.flatnonzero(anchor != np.arange(len(anchor)))).to(points.device)
     if len(followers):
-        before = Solution(table[followers], searched.winners.size)
-        found = descent.from_solution(before, followers, points=before.point)
-        table[followers] = found.table
-        if len(lost := followers[~found.converged]):
-            table[lost] = from_every_start(lost).winners.table
-    return Optima(Solution(table, searched.winners.size), votes)
+        guesses = solution[followers]
+        warm = search.descent.from_solution(guesses, followers, points=guesses.point)
+        positions = torch.arange(len(followers), device=points.device)
+        followed = search.from_starts(followers, points[followers], WarmStarts(positions, warm, warm.converged))
+        solution.table[followers] = followed.winners.table
+    return Optima(solution, searched.votes[source])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.engine.backend import constant_on
-from torchvol.fitting.candidates import Candidates
+from torchvol.fitting.multistart import KINK_TOLERANCE, Search, WarmStarts
 from torchvol.fitting.standard_errors import Information
 from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
 from torchvol.models.dcc.recursion import DCCSpec
@@ -21,7 +21,6 @@ _MOST_FOR_FULL = 6
 _TOLERANCE = 1e-10
 _ROUGH_TOLERANCE = 1e-2
 _MANY_PAIRS_TOLERANCE = 1e-5
-_KINK_TOLERANCE = 0.05
 _MOST_ITERATIONS = 400
 _FEW_PAIRS = 25
 _STEP = 1e-6
@@ -56,7 +55,7 @@ def _likelihood(model: DCCSpec, windows: ResidualWindow, backend: str) -> GroupL
 
 
 def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> tuple[Tensor, Tensor]:
-    """For a batch: (W, P) parameters, NaN where there are none, and (W,) statuses."""
+    """Estimate a batch of windows. It gives (W, P) parameters, NaN where there are none, and (W,) statuses."""
     space = model.space
     params = windows.z.new_full((len(windows.z), len(space)), torch.nan)
     status = torch.full_like(windows.rows, Status.FAILED.value)
@@ -78,38 +77,28 @@ def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> t
 
 
 def _search(model: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, windows: Tensor, backend: str) -> Solution:
-    """A row for each of the windows so numbered."""
-    space = model.space
-    device = windows.device
-    starts = model.start_points(device)
-    box = constant_on(tuple(space.box), device).T.contiguous()
-    descent = Descent(likelihood.objective, box, _TOLERANCE, _KINK_TOLERANCE, _MOST_ITERATIONS, backend)
-    candidates = Candidates.none_yet(windows, starts.new_zeros(len(windows)), backend)
-    left = torch.arange(len(windows), device=device)
-
-    def from_every_start(positions: Tensor) -> tuple[Tensor, Tensor]:
-        return starts.repeat(len(positions), 1), positions[:, None].expand(-1, len(starts)).flatten()
-
+    """The best optimum of each of the windows so numbered."""
+    starts = model.start_points(windows.device)
+    box = constant_on(tuple(model.space.box), windows.device).T.contiguous()
+    descent = Descent(likelihood.objective, box, _TOLERANCE, KINK_TOLERANCE, _MOST_ITERATIONS, backend)
+    warm = None
     # Many pairs smooth the likelihood. There the best start will do, and a part of the pairs can show the way.
     has_many = likelihood.counts[likelihood.counts > 0] > 2 * _FEW_PAIRS
     if isinstance(likelihood, GroupLikelihood) and has_many.any():
-        many = torch.from_numpy(np.flatnonzero(has_many)).to(device)
+        positions = torch.from_numpy(np.flatnonzero(has_many)).to(windows.device)
+        smooth = windows[positions]
         rough = replace(descent, objective=likelihood.thinned(_FEW_PAIRS).objective, tolerance=_ROUGH_TOLERANCE)
-        points, owner = from_every_start(many)
-        values = rough.objective(points, windows[owner])[0].nan_to_num(torch.inf).view(len(many), -1)
-        guide = rough.from_points(starts[values.argmin(-1)], windows[many])
-        found = replace(descent, tolerance=_MANY_PAIRS_TOLERANCE).from_solution(guide, windows[many])
-        candidates = candidates.with_entries(found, many, 1)
-        is_left = torch.ones_like(left, dtype=torch.bool).index_copy_(0, many, found.status != Status.CONVERGED.value)
-        left = is_left.nonzero()[:, 0]
-    if len(left):
-        points, owner = from_every_start(left)
-        candidates = candidates.with_entries(descent.from_points(points, windows[owner]), owner, len(starts))
-    return candidates.winners
+        values, _ = rough.objective(starts.repeat(len(smooth), 1), smooth[:, None].expand(-1, len(starts)).flatten())
+        best_start = values.nan_to_num(torch.inf).view(len(smooth), -1).argmin(-1)
+        guide = rough.from_points(starts[best_start], smooth)
+        solution = replace(descent, tolerance=_MANY_PAIRS_TOLERANCE).from_solution(guide, smooth)
+        # An optimum on a bound is often only the nearest one.
+        warm = WarmStarts(positions, solution, solution.status == Status.CONVERGED.value)
+    return Search(descent).from_starts(windows, starts.expand(len(windows), -1, -1), warm).winners
 
 
 def information_at(model: DCCSpec, window: ResidualWindow, params: Tensor, backend: str) -> Information:
-    """At (P,) parameters. The likelihood is smooth in these few, so central differences do."""
+    """The information at (P,) parameters. The likelihood is smooth in these few, so central differences do."""
     likelihood = _likelihood(model, window[None], backend)
     space = model.space
     point = model.point_of(space.named(params[None]))[0]
@@ -123,6 +112,11 @@ def information_at(model: DCCSpec, window: ResidualWindow, params: Tensor, backe
 
     gradients = likelihood.objective(points, torch.zeros(len(points), dtype=torch.long, device=params.device))[1]
     hessian = slopes(gradients) * is_free
-    scores = slopes(torch.stack([likelihood.terms(its[None]) for its in points]))
-    parts = (hessian + hessian.T) / 2, scores @ scores.T, 0 * hessian, slopes(space.stacked(model.at(points))).T
+    scores = slopes(torch.stack([likelihood.terms(moved[None]) for moved in points]))
+    parts = (
+        (hessian + hessian.T) / 2,
+        scores @ scores.T,
+        torch.zeros_like(hessian),
+        slopes(space.stacked(model.at(points))).T,
+    )
     return Information(*(part[None] for part in parts))
