@@ -86,7 +86,7 @@ def test_data_that_are_not_prices_keep_their_units_and_their_months(printed):
 
 def test_a_yield_model_of_one_rate_is_not_said_to_forecast_its_change(printed):
     said = printed("fit", "example:rates", "-m", "vasicek", "--to", "1960")
-    assert "Yields are in their units" in said
+    assert "Yields are in the units of the data" in said
     assert "rate's change" not in said
 
 

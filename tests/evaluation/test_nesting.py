@@ -3,7 +3,7 @@ import pytest
 import torchvol as tv
 from tests.support import simulated
 from torchvol.api.catalog import from_name
-from torchvol.api.nesting import why_not_nested
+from torchvol.api.comparing import why_not_nested
 
 NESTED = (
     "constant egarch-t; arch garch; garch-t gjr-skewt; ewma garch; igarch component; gjr aparch-ged; garch figarch; "

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from scipy import special
 
-from torchvol.api.nesting import why_not_nested
 from torchvol.base.fit import Fit
+from torchvol.base.registry import CLASSES
 from torchvol.errors import EstimationWarning, check_count, warn
 from torchvol.evaluation.bootstrap import ratio_test
 from torchvol.evaluation.losses import LOSSES
@@ -196,3 +196,31 @@ def likelihood_ratio(
         restricted._fitted, full._fitted, restricted._simulated_like, statistic, bootstrap, seed, progress
     )
     return table.assign(**found)
+
+
+def _contains(full: str, restricted: str) -> bool:
+    return full == restricted or any(_contains(case, restricted) for case in CLASSES[full]._special_cases)
+
+
+def why_not_nested(restricted: Any, full: Any) -> str:
+    """Why one is no special case of the other, or "". A user's own classes are taken on trust."""
+    if any(model._dynamics.plan.is_shared for model in (restricted, full)):
+        return "a series' own likelihood is not maximized where all series share their estimates"
+    if not all(type(model).__module__.startswith("torchvol.") for model in (restricted, full)):
+        return ""
+    family = type(restricted).__name__
+    if not _contains(type(full).__name__, family):
+        return f"{family} is no special case of {type(full).__name__}"
+    # Where both classes have a rule for an option, that of the restricted one holds.
+    owners = [*reversed(type(full).__mro__), *reversed(type(restricted).__mro__)]
+    rules = {name: rule for owner in owners for name, rule in vars(owner).get("_nesting", {}).items()}
+    for name, rule in rules.items():
+        if why := rule(name, restricted._settings, full._settings):
+            return why
+    for kind, names in restricted._needs.regressors.items():
+        if lacking := [name for name in names if name not in full._needs.regressors.get(kind, ())]:
+            return f"the full model lacks the regressor {lacking[0]!r}"
+    for name, value in full._held:
+        if dict(restricted._held).get(name, None if name in restricted.param_names else 0.0) != value:
+            return f"only the full model holds {name} at {value:g}"
+    return ""

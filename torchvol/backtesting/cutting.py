@@ -14,7 +14,7 @@ from torchvol.backtesting.continuing import EarlierRun
 from torchvol.backtesting.inputs import ModelData
 from torchvol.backtesting.schedule import Chunk, Schedule
 from torchvol.core import Values
-from torchvol.data.runs import ragged_range
+from torchvol.data.tables import ragged_range
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.jobs.family import Arrays, FitWindows, JobOptions, Origins, SharedFamily, SharedWindows

@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchvol.backtesting.tables import with_persistence
 from torchvol.core import is_upper
 from torchvol.data import Data, in_time
 from torchvol.data.tables import unstacked
@@ -97,7 +96,7 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
 
 def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Each estimate along the backtest."""
-    fits = with_persistence(backtest.fits)
+    fits = backtest._fits_with_persistence()
     fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
     names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
     by_model = [(model, _when(own, "origin"), own) for model, own in fits.groupby("model", sort=False)]

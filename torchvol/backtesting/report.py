@@ -8,10 +8,9 @@ import pandas as pd
 
 from torchvol.backtesting import figures
 from torchvol.backtesting.figures import has_proxy
-from torchvol.backtesting.tables import with_persistence
 from torchvol.data import Data, as_dates, in_time, label
 from torchvol.data.periods import STEP
-from torchvol.data.prose import and_list, plural
+from torchvol.data.wording import and_list, plural, units_sentence
 from torchvol.evaluation.alignment import TOTAL
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
@@ -33,6 +32,9 @@ class BacktestView(View):
     @property
     def _is_of_yields(self) -> bool:
         return "random_walk" in self.result.forecasts
+
+    def units(self) -> str:
+        return units_sentence(self.result._period, in_money="positions" in self.result._held)
 
     def series_figures(self) -> dict[str, Draw]:
         drawn: dict[str, Draw] = {"forecasts": figures.forecasts, "parameters": figures.parameters}
@@ -163,8 +165,6 @@ def _protocol(backtest: Any, losses: pd.DataFrame, by_proxy: bool) -> str:
     used, dropped = (losses[name].sum() // models for name in ("count", "dropped"))
     added = list(losses.index.unique("model").difference(backtest.fits["model"].unique(), sort=False))
     outside = f" The forecasts of {and_list(added)} were made elsewhere." if added else ""
-    if "positions" in backtest._held:
-        outside += " Gains and risk are in the money of the positions, and variances in its square."
     return (
         f"Models were estimated {estimation}, and forecast {reach} ahead {_every(step, period)}, from "
         f"{label(targets.min())} to {label(targets.max())}. They are judged against {against} on the {used:,} "
@@ -256,7 +256,7 @@ def _add_losses(section: Section, backtest: Any, losses: pd.DataFrame, context: 
         note = "The outcome regressed on the forecast. An unbiased forecast has intercept 0 and slope 1."
         section.table("Mincer-Zarnowitz regressions", note, backtest.mincer_zarnowitz(proxy), folded=True)
     estimates = (
-        with_persistence(backtest.fits)
+        backtest._fits_with_persistence()
         .drop(columns=["series", "start", "origin", "status"])
         .groupby("model", sort=False)
     )

@@ -1,5 +1,6 @@
 """The result of a backtest, and the questions it can answer."""
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -422,6 +423,16 @@ class Backtest(Result):
         from torchvol.backtesting.report import BacktestView
 
         return BacktestView(self)
+
+    def _fits_with_persistence(self) -> pd.DataFrame:
+        """The table of fits, with the persistences that the models declare. A sum's extremes are not its parts'."""
+        sums = [self.fits[[]].iloc[:0]]
+        for record in self._identity["models"]:
+            # Nothing is known of added forecasts, nor of a user's class in a backtest that was loaded.
+            with contextlib.suppress(ValueError):
+                model = self._model(record["name"], record, None)
+                sums.append(model._persistences(self.fits[self.fits["model"] == record["name"]]))
+        return self.fits.join(pd.concat(sums))
 
     def _stationary_variances(self, name: str, fits: pd.DataFrame) -> pd.Series | None:
         """For some rows of `fits` of the model with this name, if its class can tell them from the parameters."""

@@ -6,7 +6,7 @@ import pandas as pd
 from torchvol.backtesting.cutting import Cutting, Finished
 from torchvol.data import as_dates
 from torchvol.data.periods import STEP, period_of_spacing
-from torchvol.data.runs import ragged_range
+from torchvol.data.tables import ragged_range
 from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 
@@ -33,16 +33,6 @@ def fit_rows(name: str, part: Finished, cutting: Cutting) -> pd.DataFrame:
         "loglik": arrays["loglik"],
     }
     return pd.DataFrame(columns | dict(zip(param_names, arrays["params"].T, strict=True)), copy=False)
-
-
-def with_persistence(fits: pd.DataFrame) -> pd.DataFrame:
-    """With `alpha+beta`, or `alpha+beta_1` and so on for each regime. A sum's extremes don't follow from its parts'."""
-    suffixes = [name.removeprefix("alpha") for name in fits.filter(regex=r"^alpha(_\d+)?$")]
-    sums = {f"alpha+beta{end}": fits[f"alpha{end}"] + fits[f"beta{end}"] for end in suffixes if f"beta{end}" in fits}
-    # With an asymmetry, or in logs, that sum is no persistence.
-    return fits.assign(
-        **{name: its.where(fits.filter(regex="^(gamma|rho)").isna().all(axis=1)) for name, its in sums.items()}
-    )
 
 
 def too_short_rows(name: str, panel: Panel, short: np.ndarray) -> pd.DataFrame:

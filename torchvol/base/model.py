@@ -1,5 +1,7 @@
 """The calls that every model has."""
 
+import re
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, TypeVar, cast
 
@@ -38,10 +40,26 @@ class _Gives(Protocol[R_co]):
 class AnyModel(Configured):
     """Whatever a backtest takes: a model of each series by itself, or of many together."""
 
+    @property
+    @abstractmethod
+    def param_names(self) -> list[str]: ...
+
     @staticmethod
     def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
-        """For each row of a table of parameters. None where it takes more than the parameters to work out."""
+        """The stationary variance at each row of parameters, or None if it takes more than those to work out."""
         return None
+
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        """Whether alpha + beta is its persistence, or that of each regime. With an asymmetry, or in logs, it is not."""
+        return False
+
+    def _persistences(self, params: pd.DataFrame) -> pd.DataFrame:
+        """`alpha+beta`, or `alpha+beta_1` and so on for each regime, at each row of parameters. There may be none."""
+        names = self.param_names if self._persists_by_alpha_and_beta else []
+        suffixes = [name.removeprefix("beta") for name in names if re.fullmatch(r"beta(_\d+)?", name)]
+        sums = {f"alpha+beta{end}": params[f"alpha{end}"] + params[f"beta{end}"] for end in suffixes}
+        return pd.DataFrame(sums, params.index)
 
 
 @dataclass(frozen=True, repr=False)

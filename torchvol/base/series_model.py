@@ -1,7 +1,7 @@
 """What the models of returns and of short rates share."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, get_args
+from typing import Any, ClassVar, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvol.base.model import Model
 from torchvol.choices import Backend, Dist, Mean, Simulated, Startup
-from torchvol.core import DENSITIES, Density, Level, Regression, Sample, Values
+from torchvol.core import DENSITIES, Density, Level, Regression, Sample, SeriesRecursion, Space, Values, nesting
 from torchvol.data import Data, Needs, regressors
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
@@ -19,6 +19,8 @@ from torchvol.forecasting.paths import MOST_CELLS, simulate_data
 from torchvol.training.calls import call
 
 MOST_LAGS = 50
+
+R = TypeVar("R", bound=SeriesRecursion)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -32,6 +34,7 @@ class SeriesModel(Model):
         startup: What comes before the first observation: "sample", "backcast" or "unconditional".
     """
 
+    _nesting: ClassVar = {"dist": nesting.density, "mean": nesting.widens(("zero", "constant")), "ar": nesting.count(0)}
     takes = "returns"
     # The arguments in which it takes regressors, and the rows that `simulate` discards to forget its start.
     _regressors: ClassVar[tuple[str, ...]] = ("x",)
@@ -66,9 +69,17 @@ class SeriesModel(Model):
     def _level(self) -> Level:
         return Level()
 
-    @property
-    def _shared_parts(self) -> tuple[Regression, Density, Level, str]:
-        return self._regression, self.density, self._level, self.startup
+    def _series_recursion(self, kind: type[R], space: Space, **parts: Any) -> R:
+        """A recursion of this kind, with the model's mean, density, level effect and start-up, and any more `parts`."""
+        return kind(
+            key=self._key,
+            space=space,
+            regression=self._regression,
+            density=self.density,
+            level=self._level,
+            startup=self.startup,
+            **parts,
+        )
 
     @property
     def _needs(self) -> Needs:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from torchvol.backtesting.result import Backtest
-from torchvol.backtesting.tables import with_persistence
 from torchvol.base.fit import Fit
 from torchvol.cli.study import Finding
 from torchvol.errors import list_some
@@ -51,7 +50,7 @@ def _figures(
     elif isinstance(backtest := results.get(finding.of), Backtest):
         table = backtest.evaluate(proxy, horizon=finding.horizon)
         if finding.figure not in table:
-            table = with_persistence(backtest.fits).set_index("model").select_dtypes("number")
+            table = backtest._fits_with_persistence().set_index("model").select_dtypes("number")
             table["largest_alpha+beta"] = table.filter(like="alpha+beta").max(axis=1)
     if table is None:
         return pd.Series(dtype=float)
@@ -61,7 +60,7 @@ def _figures(
 
 
 def _of_a_fit(fit: Fit) -> pd.DataFrame:
-    table = with_persistence(fit.params).join([fit.loglik, fit.aic, fit.bic])
+    table = fit.params.join([fit.model._persistences(fit.params), fit.loglik, fit.aic, fit.bic])
     table["largest_alpha+beta"] = table.filter(like="alpha+beta").max(axis=1)
     table["least_staying"] = 1 - table.filter(regex=r"^p_(12|21)$").max(axis=1)
     return table.where(fit.converged, np.nan, axis=0)

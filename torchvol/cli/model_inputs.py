@@ -9,9 +9,10 @@ import pandas as pd
 from torchvol.base.model import Model
 from torchvol.cli.data import Flags, load_regressors, load_weights
 from torchvol.data import label, realized_variances
-from torchvol.data.labels import chosen_labels
 from torchvol.data.regressors import REGRESSORS
+from torchvol.data.staleness import LONGEST_REGRESSOR_GAP
 from torchvol.data.weights import portfolio_returns
+from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, check_count, list_some, warn
 from torchvol.models.dcc.dcc import PortfolioModel
 
@@ -20,8 +21,6 @@ Sources = Mapping[str, Mapping[str, list[str]]]
 
 # Up to this share of rows without a realized variance is left out. More is a mistake.
 _MOST_MISSING = 0.05
-# A lagged regressor's last value stands in over this many rows, as over its market's holidays.
-_LONGEST_GAP = 5
 
 
 def sources_in(flags: Flags, models: Mapping[str, Model]) -> Sources:
@@ -108,7 +107,7 @@ class ModelInputs:
 
 def _on_rows(table: pd.DataFrame, index: pd.Index, lag: int) -> pd.DataFrame:
     if lag and table.index.inferred_type == index.inferred_type:
-        table = table.reindex(table.index.union(index)).ffill(limit=_LONGEST_GAP)
+        table = table.reindex(table.index.union(index)).ffill(limit=LONGEST_REGRESSOR_GAP)
     return table.reindex(index)
 
 

@@ -12,9 +12,9 @@ from torchvol.api.catalog import from_name
 from torchvol.cli.data import Flags, load_positions, load_prices
 from torchvol.cli.printing import NOTHING_FITTED
 from torchvol.data import label
+from torchvol.data.wording import percent
 from torchvol.money import risk as money
 from torchvol.money.result import Risk
-from torchvol.money.units import percent
 
 _REPORT = "report.html"
 

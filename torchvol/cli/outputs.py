@@ -18,7 +18,7 @@ from torchvol.base.fit import Fit
 from torchvol.cli import report_options
 from torchvol.cli.data import Flags, load_forecasts, load_weights
 from torchvol.cli.study_tables import ratio_table
-from torchvol.data.labels import chosen_labels
+from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.locks import FileLockedError
 from torchvol.models.dcc.fit import PortfolioFit

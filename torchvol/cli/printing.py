@@ -10,7 +10,7 @@ import pandas as pd
 from torchvol.backtesting.result import Backtest
 from torchvol.base.result import Result
 from torchvol.data.periods import period_of
-from torchvol.data.prose import plural
+from torchvol.data.wording import plural, units_sentence
 from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
 from torchvol.reading.inspection import likely_units
 
@@ -23,22 +23,12 @@ def show(title: str, table: pd.DataFrame, *, index: bool = True) -> None:
 
 
 def units_note(data: pd.DataFrame, kind: str, takes: str, *, in_money: bool) -> str:
-    """What the results are measured in. `kind` is what the file held, and `takes` is what the models take."""
-    horizons = f"Horizons are in {period_of(data.index)}s."
-    if kind == "prices":
-        source = "The prices became percent log returns."
-        unit = "percent, and variances in percent squared"
-    else:
+    """What became of the data, and what the results are measured in. `kind` is what the file held."""
+    source = "The prices became percent log returns."
+    if kind != "prices":
         source = f"The data were used as given: {likely_units(data, kind)}."
-        unit = "their units, and variances in the square of those"
-    if in_money:
-        return f"{source} Gains and risk are in the money of the positions, and variances in its square. {horizons}"
-    subjects = {
-        "returns": "Means, volatilities and risk are in",
-        "rates": "Forecasts are of the rate's change, in",
-        "yields": "Parameters are decimal and per year. Yields are in",
-    }
-    return f"{source} {subjects[takes]} {unit}. {horizons}"
+    units = units_sentence(period_of(data.index), takes=takes, in_percent=kind == "prices", in_money=in_money)
+    return f"{source} {units}"
 
 
 def say(sentences: str) -> None:

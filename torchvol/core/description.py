@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, cast
 
 from torchvol.core.contract import Dynamics
+from torchvol.core.nesting import NestingRule
 from torchvol.data import Admitted, Needs
 
 Held = tuple[tuple[str, float], ...]
@@ -62,6 +63,11 @@ class Configured(ABC):
 @dataclass(frozen=True, repr=False)
 class Description(Configured):
     """A model that assembles its own `Dynamics`."""
+
+    # For a likelihood-ratio test: the names of the classes that are special cases of this one, and a rule for each of
+    # its own options. It also contains whatever those classes do, and has its bases' rules.
+    _special_cases: ClassVar[tuple[str, ...]] = ()
+    _nesting: ClassVar[Mapping[str, NestingRule]] = {}
 
     _held: Held = field(default=(), init=False)
 

@@ -14,6 +14,7 @@ from torchvol.core.mean import Regression, mean_square
 from torchvol.core.parameters import Values
 from torchvol.core.space import Space
 from torchvol.core.tails import mixture_tail
+from torchvol.data.staleness import MANY_ZEROS
 from torchvol.engine.fused import run_fused
 from torchvol.engine.linalg import dot
 from torchvol.engine.single_pass import Scan
@@ -23,7 +24,6 @@ _COLLAPSED = 1e-6
 # So has a regime this much calmer than the sample that explains only this many rows.
 _SPIKE_VARIANCE = 0.01
 _SPIKE_ROWS = 12
-_MANY_ZEROS = 0.25
 
 
 def pick(weights: Tensor, uniform: Tensor) -> Tensor:
@@ -192,7 +192,7 @@ class SeriesRecursion(Recursion):
         if use.share.shape[1] > 1 and not self.regression.differenced:
             spike |= (use.on_zeros > 0.9 * use.share) & (use.precision * summary.scale[:, None] ** 2 > 20 * use.share)
             # Among many zeros, a regime that can sink this far is on its way to them, even if it is not in use yet.
-            is_stale = use.on_zeros.sum(-1) > _MANY_ZEROS * rows
+            is_stale = use.on_zeros.sum(-1) > MANY_ZEROS * rows
             spike |= (is_stale & (calmest < _SPIKE_VARIANCE / 10 * summary.scale**2))[:, None]
         return (sharpest * summary.scale**2 < 1 / _COLLAPSED) & ~spike.any(-1)
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from torchvol.data import realized_variances, regressors, suspicions
 from torchvol.data.frames import Data, as_frame, has_row_labels
-from torchvol.data.labels import label
 from torchvol.data.needs import Admitted, Needs
+from torchvol.data.wording import label
 from torchvol.data.yield_panels import admit_yields
 
 

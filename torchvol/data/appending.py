@@ -7,11 +7,11 @@ import pandas as pd
 
 from torchvol.data.admission import admit
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
-from torchvol.data.labels import label
 from torchvol.data.needs import Admitted, Needs
 from torchvol.data.regressors import as_regressors, on_new_rows
 from torchvol.data.suspicions import warn_of_other_units
 from torchvol.data.timeline import as_dates, comparable, in_time
+from torchvol.data.wording import label
 from torchvol.data.yield_panels import named_panels
 from torchvol.errors import list_some
 

@@ -4,7 +4,7 @@ import collections
 import re
 from collections.abc import Iterable
 
-from torchvol.data.labels import label
+from torchvol.data.wording import label
 
 # What a file's rows of cash are called once they are added up.
 CASH = "cash"

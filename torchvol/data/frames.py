@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.data.labels import label
 from torchvol.data.tables import as_pandas, as_wide, is_foreign_table
 from torchvol.data.timeline import check_time_order
+from torchvol.data.wording import label
 
 Data = Any
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from torchvol.data.prose import plural
 from torchvol.data.timeline import as_dates
+from torchvol.data.wording import plural
 
 # Where the rows have no dates, or no usual spacing.
 STEP = "step"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, is_labelled
-from torchvol.data.labels import label
 from torchvol.data.returns import check_positive_prices
+from torchvol.data.wording import label
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 
 RangeMethod = Literal["garman-klass", "parkinson", "rogers-satchell"]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
-from torchvol.data.labels import label
 from torchvol.data.regressors import on_rows
+from torchvol.data.wording import label
 from torchvol.errors import DataWarning, list_some, warn
 
 # Leaving out the night makes a realized variance up to a few times too small. Other units are off by 100 or more.

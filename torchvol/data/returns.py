@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, is_labelled
-from torchvol.data.labels import label
 from torchvol.data.suspicions import warn_of_jumps, warn_of_returns
+from torchvol.data.wording import label
 
 
 def log_returns(prices: Data) -> Data:

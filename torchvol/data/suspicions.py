@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchvol.data.labels import label
-from torchvol.data.runs import LONG_RUN, longest_run
+from torchvol.data.staleness import LONG_RUN, MANY_ZEROS, STALE_ZEROS, longest_run
 from torchvol.data.timeline import as_dates
+from torchvol.data.wording import label
 from torchvol.errors import DataWarning, list_some, warn
 
 _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
@@ -20,7 +20,6 @@ _JUMP_PROMINENCE = 6
 _WRONG_PRICE_PROMINENCE = 15
 _UNDONE = 0.12
 _LEAST_WRONG_PRICE = 0.3
-_STALE_ROWS = 5
 _RECENT_ROWS = 60
 _MISSING_CODES = (
     -99.99,
@@ -66,8 +65,8 @@ def warn_of_jumps(returns: pd.DataFrame, *, in_percent: bool = False) -> None:
         places = _places(returns, rows[is_undone], columns[is_undone])
         warn(f"a huge return is undone by the next: {places}. If the price is wrong, make it NaN", DataWarning)
 
-    before = values[np.maximum(rows[:, None] - np.arange(1, _STALE_ROWS + 1), 0), columns[:, None]]
-    is_delayed = (rows >= _STALE_ROWS) & (before == 0).all(-1)
+    before = values[np.maximum(rows[:, None] - np.arange(1, STALE_ZEROS + 1), 0), columns[:, None]]
+    is_delayed = (rows >= STALE_ZEROS) & (before == 0).all(-1)
     if is_delayed.any():
         warn(
             f"a jump follows a run of zero returns: {_places(returns, rows[is_delayed], columns[is_delayed])}. If the "
@@ -135,7 +134,9 @@ def warn_of_returns(prices: pd.DataFrame) -> None:
 def warn_of_zeros(returns: pd.DataFrame) -> None:
     values = returns.to_numpy()
     share = (values == 0).sum(0) / np.maximum((~np.isnan(values)).sum(0), 1)
-    stale = [f"{label(returns.columns[at])} ({share[at]:.0%})" for at in np.flatnonzero((share > 0.25) & (share < 1))]
+    stale = [
+        f"{label(returns.columns[at])} ({share[at]:.0%})" for at in np.flatnonzero((share > MANY_ZEROS) & (share < 1))
+    ]
     if stale:
         warn(f"many returns are exactly zero, which no continuous density describes: {list_some(stale)}", DataWarning)
     warn_of_runs(returns, "returns")

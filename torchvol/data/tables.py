@@ -7,9 +7,9 @@ import pandas as pd
 
 from torchvol.data import vocabulary
 from torchvol.data.dates import looks_like_time
-from torchvol.data.labels import label
 from torchvol.data.timeline import as_dates, in_time
 from torchvol.data.vocabulary import word
+from torchvol.data.wording import label
 from torchvol.errors import list_some
 
 # A second index level with such a name or type divides the day, and names no series.
@@ -116,3 +116,9 @@ def unstacked(values: pd.Series, level: str) -> pd.DataFrame:
     table = np.full((len(row_labels), len(column_labels)), np.nan)
     table[rows, columns] = values.to_numpy(float)
     return pd.DataFrame(table, row_labels.rename(other), column_labels.rename(level))
+
+
+def ragged_range(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For counts (2, 3): the owners (0, 0, 1, 1, 1) and the numbers (0, 1, 0, 1, 2)."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.dates import looks_like_date, parse_dates
-from torchvol.data.labels import label
+from torchvol.data.wording import label
 from torchvol.errors import DataWarning, warn
 
 

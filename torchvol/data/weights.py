@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.frames import Data, is_labelled
-from torchvol.data.labels import label
-from torchvol.data.prose import plural
+from torchvol.data.staleness import is_trading
 from torchvol.data.tables import as_pandas
+from torchvol.data.wording import label, plural
 from torchvol.errors import DataWarning, list_some, warn
 
-# An asset with no return on up to this many rows in a row is taken to be closed, and beyond that to be gone.
-LONGEST_CLOSURE = 10
 # In place of weights, for a backtest in which each model chooses its own.
 MIN_VARIANCE = "min_variance"
 
@@ -50,12 +48,6 @@ def admit_weights(given: Data, series: pd.Index) -> pd.DataFrame:
     if numbers.empty or len(empty := numbers.columns[(numbers == 0).all()]):
         raise ValueError(f"the portfolio {'' if numbers.empty else label(empty[0]) + ' '}holds nothing")
     return numbers
-
-
-def is_trading(present: np.ndarray) -> np.ndarray:
-    """(T, N): whether an asset has a return on a row, or had one lately. No later row bears on it."""
-    row = np.arange(len(present))[:, None]
-    return row - np.maximum.accumulate(np.where(present, row, -LONGEST_CLOSURE - 1), 0) <= LONGEST_CLOSURE
 
 
 def portfolio_returns(returns: pd.DataFrame, weights: pd.DataFrame) -> pd.DataFrame:

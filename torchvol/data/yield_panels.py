@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.frames import Data, as_frame, is_labelled
-from torchvol.data.labels import label
 from torchvol.data.maturities import maturities_in_years, time_step
 from torchvol.data.needs import Admitted, Needs
 from torchvol.data.suspicions import warn_of_missing_codes
 from torchvol.data.timeline import as_dates
+from torchvol.data.wording import label
 from torchvol.errors import DataWarning, warn
 
 _HIGHEST_PERCENT = 50

@@ -58,8 +58,17 @@ class SinglePass:
 
         def scan(step: Step, carry: Tree, constants: Tree) -> tuple[Tree, Tree]:
             is_total = not self.keeps_rows
-            how: dict[str, Any] = {"total": is_total, "reverse": self.reverse, "key": (self.key, "scan")}
-            carry, (terms, rows) = scan_windows(step, carry, xs, constants, windows, backend=backend, **how)
+            carry, (terms, rows) = scan_windows(
+                step,
+                carry,
+                xs,
+                constants,
+                windows,
+                backend=backend,
+                total=is_total,
+                reverse=self.reverse,
+                key=(self.key, "scan"),
+            )
             kept.append(rows)
             return carry, terms if is_total else tree.map_leaves(lambda term: term.sum(0), terms)
 

@@ -1,6 +1,9 @@
 """Moments and tests of normality, autocorrelation and ARCH, for every series of a panel."""
 
+import contextlib
+import itertools
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,32 +39,11 @@ def describe(data: Data, lags: int | Sequence[int] = (5, 15)) -> pd.DataFrame:
     for order in orders:
         check_count("lags", order, 1, 1000)
     frame = as_frame(data)
-    rows = [_describe_one(column[~np.isnan(column)], orders) for column in frame.to_numpy().T]
+    samples = [column[~np.isnan(column)] for column in frame.to_numpy().T]
+    rows = [_describe_one(sample, orders) for sample in samples]
+    _add_small_sample_tests(rows, samples)
     fullest = max(rows, key=len)
-    table = pd.DataFrame(rows, frame.columns, list(fullest))
-    return table.assign(**_small_sample_tests(table)) if "skewness" in table else table
-
-
-def _small_sample_tests(table: pd.DataFrame) -> dict[str, pd.Series]:
-    """The skewness and the kurtosis of a normal sample, each turned into a standard normal."""
-    n = table["nobs"].where(table["skewness"].notna()).astype(float)
-    # D'Agostino's, through Johnson's S_U.
-    y = table["skewness"] * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
-    its_kurtosis = 3 * (n**2 + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
-    w2 = np.sqrt(2 * (its_kurtosis - 1)) - 1
-    skewness = np.arcsinh(y * np.sqrt((w2 - 1) / 2)) / np.sqrt(np.log(w2) / 2)
-    # Anscombe and Glynn's, through a cube root.
-    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
-    x = (table["kurtosis"] - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
-    its_skewness = (
-        6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
-    )
-    a = 6 + 8 / its_skewness * (2 / its_skewness + np.sqrt(1 + 4 / its_skewness**2))
-    kurtosis = (1 - 2 / (9 * a) - np.cbrt((1 - 2 / a) / (1 + x * np.sqrt(2 / (a - 4))))) / np.sqrt(2 / (9 * a))
-    tests = dict[str, pd.Series]()
-    for name, z in (("skewness_z", skewness), ("kurtosis_z", kurtosis)):
-        tests |= {name: z, f"{name}_p": 2 * special.ndtr(-z.abs())}
-    return tests
+    return pd.DataFrame(rows, frame.columns, list(fullest))
 
 
 def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
@@ -91,6 +73,22 @@ def _describe_one(values: np.ndarray, lags: Sequence[int]) -> dict[str, float]:
         row |= _chi_square(f"ljung_box_squares_{order}", _ljung_box(z**2, order), order)
         row |= _chi_square(f"arch_lm_{order}", _arch_lm(z**2, order), order)
     return row
+
+
+def _add_small_sample_tests(rows: list[dict[str, float]], samples: list[np.ndarray]) -> None:
+    """Samples of one length are tested in one call, since a call takes longer than a sample does."""
+    from scipy import stats  # It is slow to import, and little else needs it.
+
+    tested = sorted((len(samples[at]), at) for at, row in enumerate(rows) if "skewness" in row)
+    for _, group in itertools.groupby(tested, lambda pair: pair[0]):
+        positions = [at for _, at in group]
+        stacked = np.stack([samples[at] - samples[at].mean() for at in positions], 1)
+        for name, test in (("skewness_z", stats.skewtest), ("kurtosis_z", stats.kurtosistest)):
+            # Some versions of SciPy warn of a sample under 20, which `nobs` shows.
+            with warnings.catch_warnings(action="ignore") if len(stacked) < 20 else contextlib.nullcontext():
+                statistics, p_values = test(stacked)
+            for at, statistic, p_value in zip(positions, statistics, p_values, strict=True):
+                rows[at] |= {name: statistic, f"{name}_p": p_value}
 
 
 def _chi_square(name: str, statistic: float, freedom: int) -> dict[str, float]:

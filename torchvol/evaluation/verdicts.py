@@ -3,7 +3,7 @@
 import pandas as pd
 from scipy import special
 
-from torchvol.data.prose import and_list, p_text
+from torchvol.data.wording import and_list, p_text
 
 _SIZE = 0.05
 # Series breach together in a crash, so more of them fail than chance among independent ones would allow.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvol.core import Values
+from torchvol.data.staleness import MANY_ZEROS, MOST_ZEROS_IN_A_ROW_OF_A_POOL
 from torchvol.engine.cycle import Objective
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.multistart import Search, WarmStarts, descent_of
@@ -14,9 +15,7 @@ from torchvol.fitting.options import OptimizerOptions
 from torchvol.fitting.search import Optima
 from torchvol.optim.solution import Status
 
-# A window with more zeros, or with one row that holds more of its sum of squares, would mislead the rest.
-_MOST_ZEROS = 0.25
-_MOST_ZEROS_IN_A_ROW = 7
+# A window with one row that holds more of its sum of squares would mislead the rest.
 _MOST_IN_ONE_ROW = 0.5
 
 
@@ -47,7 +46,7 @@ def is_typical(likelihood: Likelihood) -> np.ndarray:
     sample = likelihood.sample
     start = Values(dict.fromkeys(("largest", "run", "longest_run"), torch.zeros_like(likelihood.summary.scale)))
     seen, (squares, zeros) = sample.scan(_squares_and_zeros, start, None, key=_squares_and_zeros, total=True)
-    trades = (zeros <= _MOST_ZEROS * sample.windows.length) & (seen.longest_run <= _MOST_ZEROS_IN_A_ROW)
+    trades = (zeros <= MANY_ZEROS * sample.windows.length) & (seen.longest_run <= MOST_ZEROS_IN_A_ROW_OF_A_POOL)
     return (trades & (seen.largest <= _MOST_IN_ONE_ROW * squares)).cpu().numpy()
 
 
@@ -65,7 +64,7 @@ def contributing(likelihood: Likelihood, pool: np.ndarray, is_member: np.ndarray
 
 
 def find_pooled_optima(likelihood: Likelihood, options: OptimizerOptions, pools: Pools, start: Tensor | None) -> Optima:
-    """The optimum of each window's pool. `start` (B, P) has the user's values, of which each pool takes its first window's."""
+    """The optimum of each window's pool. Of the user's `start` (B, P), each pool takes its first window's."""
     numbers, first, pool = np.unique(pools.number, return_index=True, return_inverse=True)
     counts = contributing(likelihood, pool, pools.is_member)
     members = np.flatnonzero(counts)

@@ -5,16 +5,13 @@ import pandas as pd
 import torch
 
 from torchvol.data import label
-from torchvol.data.runs import LONG_RUN, longest_run
+from torchvol.data.staleness import LONG_RUN, STALE_ZEROS, SUSPECT_ZEROS, longest_run
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
 from torchvol.optim.solution import Status
 
 WITHHELD = "The forecast was withheld: it was not finite, or absurd beside the data before it."
-# A shorter run, or a smaller share of zeros, is too common to be blamed for a failure.
-_SUSPECT_RUN = 5
-_SUSPECT_SHARE = 0.1
 
 
 def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estimated: bool = True) -> list[str]:
@@ -42,7 +39,7 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
         elif status == CONSTANT:
             sentences = [f"The data do not vary from {label(dates[0])} to {label(dates[-1])}"]
         else:
-            least = LONG_RUN if status == Status.BOUNDARY else _SUSPECT_RUN
+            least = LONG_RUN if status == Status.BOUNDARY else STALE_ZEROS
             stale = _staleness(data[start : start + length, column], dates, likelihood.model.takes, least)
             sentences = [] if status == Status.BOUNDARY else [verdict]
             if status != Status.FAILED:
@@ -101,7 +98,7 @@ def _staleness(values: np.ndarray, dates: pd.Index, takes: str, least: int) -> l
         return []
     repeats = (np.diff(values, prepend=np.nan) if takes == "rates" else values) == 0
     first, length = longest_run(repeats)
-    if length < least and repeats.mean() < _SUSPECT_SHARE:
+    if length < least and repeats.mean() < SUSPECT_ZEROS:
         return []
     what = "changes" if takes == "rates" else "returns"
     run = f"{length:,} in a row from {label(dates[first])} to {label(dates[first + length - 1])}"

@@ -13,6 +13,7 @@ from torchvol.choices import Backend
 from torchvol.core import Values
 from torchvol.data import label, log_returns
 from torchvol.data.asset_names import is_cash_name
+from torchvol.data.staleness import PRICES_OF_CASH
 from torchvol.errors import DataWarning, EagerFallbackWarning, collected_warnings, warn
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.models.dcc.dcc import PortfolioModel
@@ -31,8 +32,6 @@ _FEWEST_PATHS = 4_000
 _MOST_PATHS = 24_000
 _CANDIDATES_PER_PATH = 16
 _FEWEST_CANDIDATES = 600_000
-# What a unit of cash costs, as a column of prices.
-_PRICES_OF_CASH = (1.0, 10.0, 100.0)
 # Where the correlations' search fails, they are constant, with tails of this weight.
 _CAUTIOUS_NU = 5.0
 
@@ -156,7 +155,7 @@ def _may_be_cash(prices: pd.DataFrame, returns: pd.DataFrame, is_pooled: bool) -
     """The holdings that are named like cash, or have been priced like it for too long to be new."""
     is_named_cash = np.array([is_cash_name(name) for name in prices.columns], bool)
     is_new = returns.count().to_numpy() < stand_ins.fewest_returns(len(returns), is_pooled=is_pooled)
-    return is_named_cash | (prices.max().isin(_PRICES_OF_CASH).to_numpy() & ~is_new)
+    return is_named_cash | (prices.max().isin(PRICES_OF_CASH).to_numpy() & ~is_new)
 
 
 def _forecast(

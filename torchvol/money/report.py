@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchvol.data import label
-from torchvol.data.prose import plural
+from torchvol.data.wording import days, percent, plural
 from torchvol.evaluation.risk import BASEL_DAYS
-from torchvol.money.units import days, percent
 from torchvol.report.content import Context, Page
 from torchvol.report.drawing import ALERT, DATA, MODEL, Draw
 from torchvol.report.view import View

@@ -9,11 +9,11 @@ import pandas as pd
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.data import label
+from torchvol.data.wording import days, percent
 from torchvol.errors import check_count
 from torchvol.evaluation.risk import with_breaches
 from torchvol.money.ledger import Ledger
 from torchvol.money.night import Night
-from torchvol.money.units import days, percent
 
 if TYPE_CHECKING:
     from torchvol.report.view import View

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchvol.data.weights import LONGEST_CLOSURE
+from torchvol.data.staleness import LONGEST_CLOSURE, MOST_DAYS_CAUGHT_UP, MOST_ZEROS_OF_A_HOLDING, STALE_ZEROS
 
 # Between a stand-in's gain and that of the rest of the book.
 CORRELATION = 0.7
@@ -20,10 +20,6 @@ _FEWEST_RETURNS = 100
 _FEWEST_MOVES = 20
 _UNKNOWN_VOLATILITY = 3.0
 _WILD_PEERS = 0.9
-_STALE_ZEROS = 5
-# The shares of zeros, among the last year's and the last month's returns, beyond which no density describes them.
-_MOST_ZEROS = {250: 1 / 3, 20: 0.45}
-_LONGEST_GAP = 20
 
 
 def fewest_returns(rows: int, *, is_pooled: bool) -> int:
@@ -76,9 +72,9 @@ class Histories:
 
         squares = np.where(has_moved, latest_first, 0.0) ** 2
         recency = has_moved.cumsum(0)
-        mean_squares = [(squares * (recency <= last)).sum(0) / moves.clip(1, last) for last in _MOST_ZEROS]
+        mean_squares = [(squares * (recency <= last)).sum(0) / moves.clip(1, last) for last in MOST_ZEROS_OF_A_HOLDING]
         has_many_zeros = np.zeros(len(count), bool)
-        for last, share in _MOST_ZEROS.items():
+        for last, share in MOST_ZEROS_OF_A_HOLDING.items():
             recent = is_there[:last].sum(0)
             has_many_zeros |= recent - has_moved[:last].sum(0) > share * recent
         is_new = count < fewest_returns(len(returns), is_pooled=is_pooled)
@@ -86,7 +82,7 @@ class Histories:
             Trouble.NEVER_MOVED: (moves == 0) & ~is_new,
             Trouble.GONE: missing > LONGEST_CLOSURE,
             Trouble.NEW: is_new,
-            Trouble.STALE: idle - missing >= _STALE_ZEROS,
+            Trouble.STALE: idle - missing >= STALE_ZEROS,
             Trouble.ZEROS: has_many_zeros,
         }
         trouble = np.select(list(troubles.values()), [int(kind) for kind in troubles], Trouble.NONE)
@@ -107,5 +103,5 @@ class Histories:
     @property
     def days_in_first_move(self) -> np.ndarray:
         """The next price catches up with all the days on which there was none."""
-        gap = np.where(self.idle - self.missing >= _STALE_ZEROS, self.idle, self.missing)
-        return 1 + gap.clip(max=_LONGEST_GAP)
+        gap = np.where(self.idle - self.missing >= STALE_ZEROS, self.idle, self.missing)
+        return 1 + gap.clip(max=MOST_DAYS_CAUGHT_UP)

@@ -94,8 +94,14 @@ def draw_volatilities(figure: Figure, table: pd.DataFrame) -> None:
     figure.set_size_inches(9, min(6.5, 1.4 + 0.14 * table.shape[1]))
     axes = figure.subplots()
     shades = colormaps["RdBu_r"].with_extremes(bad=DATA)
-    where = {"extent": (0, len(table), table.shape[1] - 0.5, -0.5), "aspect": "auto", "interpolation": "nearest"}
-    image = axes.imshow(table.groupby(stretch).mean().T, shades, colors.LogNorm(1 / 3, 3), **where)  # type: ignore[arg-type]
+    image = axes.imshow(
+        table.groupby(stretch).mean().T,
+        shades,
+        colors.LogNorm(1 / 3, 3),
+        extent=(0, len(table), table.shape[1] - 0.5, -0.5),
+        aspect="auto",
+        interpolation="nearest",
+    )
     name_some(axes.yaxis, table.columns)
     rows = np.linspace(0, len(table) - 1, 6).astype(int)
     axes.set_xticks(rows, [label(date) for date in table.index[rows]])

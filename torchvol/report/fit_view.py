@@ -6,8 +6,8 @@ from typing import Self
 import pandas as pd
 
 from torchvol.data import Data, label
-from torchvol.data.prose import and_list, plural
 from torchvol.data.tables import unstacked
+from torchvol.data.wording import and_list, plural
 from torchvol.errors import list_some
 from torchvol.report import data_section, fit_figures
 from torchvol.report.content import Context, Page, Section, cell

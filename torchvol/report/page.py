@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jinja2
 
-from torchvol.data.labels import chosen_labels
+from torchvol.data.wording import chosen_labels
 from torchvol.report.content import Context, Page, Table
 from torchvol.report.view import View
 from torchvol.storage.folders import write_atomically

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchvol.data import Data, label
-from torchvol.data.labels import chosen_labels
+from torchvol.data.wording import chosen_labels, units_sentence
 from torchvol.errors import check_choice, list_some
 from torchvol.report.content import Context, Page, Section
 from torchvol.report.drawing import Draw, as_pyplot_figure
@@ -57,9 +57,7 @@ class View(ABC):
         return list(status.index[status.isin(("converged", "boundary", "max_iterations"))])
 
     def units(self) -> str:
-        return (
-            f"Results are in the units of the data, variances in their square, and horizons in {self.result._period}s."
-        )
+        return units_sentence(self.result._period)
 
     def faults_of_models(self) -> pd.Series:
         """What is wrong with a model as a whole, as sentences by its name."""

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from torchvol.core.description import Configured
+from torchvol.data.regressors import REGRESSORS
 from torchvol.storage import folders
 
 Record = dict[str, Any]
 
 # Settings that come from the data or from `hold`. A model keeps them under a leading underscore.
-LEARNT = ("x_names", "variance_x_names", "transition_x_names", "has_holes", "has_realized", "held")
+LEARNT = (*(f"{name}_names" for name in REGRESSORS), "has_holes", "has_realized", "held")
 
 _ALWAYS_WRITTEN = tomllib.loads(Path(__file__).with_name("format_1.toml").read_text("utf-8"))["always_written"]
 # Format 1 leaves these out of the record of a user's class, even where the option is the user's own.

@@ -32,11 +32,19 @@ class _ValueWithGradient(torch.autograd.Function):
             return model.recursion.prepare(model.space.named(params), summary, None)
 
         params_only = params.detach()
-        how: dict[str, Any] = {"backend": effective.backend, "key": (model.key, "loglik")}
-        given = params_only, likelihood.summary, effective.rows, effective.windows
-        value, gradient = SummedScan(setup, model.recursion.loglik_step, None, *given, fuse_setup=True, **how)(
-            params_only, None
+        objective = SummedScan(
+            setup=setup,
+            step=model.recursion.loglik_step,
+            finish=None,
+            point=params_only,
+            fixed=likelihood.summary,
+            xs=effective.rows,
+            windows=effective.windows,
+            fuse_setup=True,
+            backend=effective.backend,
+            key=(model.key, "loglik"),
         )
+        value, gradient = objective(params_only, None)
         ctx.likelihood = likelihood
         ctx.gradient = gradient
         ctx.save_for_backward(params, *rows)

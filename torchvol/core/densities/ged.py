@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvol.core.contract import Uniforms
 from torchvol.core.densities.base import SymmetricDensity, power_of_size, solve_quantile
-from torchvol.core.parameters import Parameter, Values
+from torchvol.core.parameters import Parameter, Values, nan_where_nan
 from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
 
 
@@ -48,7 +48,7 @@ class GED(SymmetricDensity):
         return -self.absolute_moment(torch.ones_like(z), c) / 2 * _upper_gamma(2, z, c)
 
     def quantile(self, level: Tensor, c: Values, backend: str) -> Tensor:
-        tail = torch.minimum(level, 1 - level) + 0 * c.nu
+        tail = nan_where_nan(torch.minimum(level, 1 - level), c.nu)
         # No GED has a longer tail than the Laplace density.
         bounds = tail.log() - 2, torch.zeros_like(tail)
         lower = solve_quantile(lambda z: self.cdf(z, c, backend), lambda z: self.pdf(z, c), tail, *bounds)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchvol.base.model import Model
 from torchvol.choices import Backend
-from torchvol.core import Dynamics, Nested, SearchPlan, Values
+from torchvol.core import Dynamics, Nested, SearchPlan, Values, nesting
 from torchvol.data import Needs
 from torchvol.data.maturities import check_maturities
 from torchvol.errors import check_choice, check_count
@@ -38,6 +38,7 @@ class YieldModel(Model):
         noise: The covariance of measurement errors: "scalar", "diagonal" or "full".
     """
 
+    _nesting: ClassVar = {"factors": nesting.count(1), "noise": nesting.widens(("scalar", None))}
     takes = "yields"
     _result: ClassVar[type[YieldFit]] = YieldFit
     _has_holes = True

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values, space_of
+from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values, nesting, space_of
 from torchvol.engine.linalg import dot, in_batches, solve_lower
 from torchvol.errors import check_choice
 from torchvol.models.curves.base import YieldModel
@@ -50,6 +51,8 @@ class CIR(YieldModel):
         correlated: K is lower triangular, and `kappa_21`, ... ≤ 0 let earlier factors push up later ones.
         feller: Keep 2 (Kθ)_i > sigma_i², under which no factor reaches zero.
     """
+
+    _nesting: ClassVar = {"correlated": nesting.ADDS_PARAMETERS}
 
     correlated: bool = False
     _: KW_ONLY

@@ -11,7 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from torchvol.base.fit import Fit
-from torchvol.core import Values
+from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data
 from torchvol.data.maturities import check_maturities
 from torchvol.engine import tree
@@ -103,7 +103,7 @@ class YieldFit(Fit):
         """From the stationary law, with the gaps that the data have."""
         observed = self._panel.rows.y[: int(self._fitted.fitted_lengths[column]), column, None]
         panels = self.model.simulate(self.params.iloc[column], len(observed), draws, seed)
-        return Values(y=observed.new_tensor(np.stack(panels, 1)) + 0 * observed)
+        return Values(y=nan_where_nan(observed.new_tensor(np.stack(panels, 1)), observed))
 
     def short_rate(self, kind: Stage = "filtered") -> pd.DataFrame:
         """(time, panel): the instantaneous rate, in the data's units. `kind` is as in `factors`.
@@ -210,9 +210,9 @@ class YieldFit(Fit):
         lane, maturity, step = np.indices((len(self._panel.series), len(labels), horizon)).reshape(3, -1)
         margin = special.ndtri(0.5 + coverage / 2) * np.sqrt(variance)
         panel = {"panel": self._panel.series[lane]} if self._panel.is_batch else {}
-        where = {"series": labels[maturity], "origin": self._panel.last_dates()[lane], "horizon": step + 1}
+        place = {"series": labels[maturity], "origin": self._panel.last_dates()[lane], "horizon": step + 1}
         return pd.DataFrame(
-            panel | where | {"mean": mean, "variance": variance, "lower": mean - margin, "upper": mean + margin}
+            panel | place | {"mean": mean, "variance": variance, "lower": mean - margin, "upper": mean + margin}
         )
 
     def simulate(self, horizon: int, paths: int = 1000, seed: int | None = None) -> pd.DataFrame:  # type: ignore[override]

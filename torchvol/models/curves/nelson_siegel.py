@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import Nested, Parameter, SearchPlan, Space, Values
+from torchvol.core import Nested, Parameter, SearchPlan, Space, Values, nesting
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice
 from torchvol.models.curves.base import YieldModel
@@ -41,6 +42,8 @@ class NelsonSiegel(YieldModel):
     Args:
         arbitrage_free: Add the intercept that Christensen, Diebold and Rudebusch derive.
     """
+
+    _nesting: ClassVar = {"arbitrage_free": nesting.SAME}
 
     factors: int = field(default=3, init=False)
     arbitrage_free: bool = False

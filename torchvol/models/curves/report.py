@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from torchvol.data import label
-from torchvol.data.prose import plural
+from torchvol.data.wording import plural
 from torchvol.report.content import Context, Page, Section
 from torchvol.report.drawing import ALERT, MODEL, Draw, timeline
 from torchvol.report.fit_figures import draw_residuals

@@ -160,17 +160,18 @@ class StateSpace:
         given |= {name: getattr(self, name) for name in shapes if getattr(self, name) is not None}
         c = _batched(given, shapes, y.shape[1])
         state = Values(mean=c.pop("initial_mean"), covariance=c.pop("initial_covariance"))
-        how = {"nonnegative": self.nonnegative, "has_holes": bool(y.isnan().any())}
-        c = c if how["has_holes"] else kalman.with_whitening(c)
+        nonnegative = self.nonnegative
+        has_holes = bool(y.isnan().any())
+        c = c if has_holes else kalman.with_whitening(c)
 
         def step(state: Values, row: Tensor, c: Values) -> tuple[Values, object]:
-            filtered, loglik = kalman.absorb(state, row, c, **how)
+            filtered, loglik = kalman.absorb(state, row, c, nonnegative=nonnegative, has_holes=has_holes)
             following = kalman.advance(filtered, c)
             return following, loglik if total else (loglik, state, filtered, following)
 
         windows = Windows.whole(len(y), len(state.mean), y.device)
         y = y.expand(-1, len(state.mean), -1)
-        key = (StateSpace, *how.values(), total)
+        key = (StateSpace, nonnegative, has_holes, total)
         state, outputs = scan_windows(step, state, y, c, windows, backend=self.backend, total=total, key=key)
         return state, c, outputs
 

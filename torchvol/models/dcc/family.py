@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Sample, Values
-from torchvol.core.parameters import nan_where_nan
+from torchvol.core import Sample, Values, nan_where_nan
 from torchvol.data import label
 from torchvol.engine import tree
 from torchvol.errors import EstimationWarning, list_some, warn

@@ -15,8 +15,7 @@ from torchvol.base.fit import Fit, forecast_table
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.choices import Errors, Shocks, Simulated
-from torchvol.core import Values
-from torchvol.core.parameters import nan_where_nan
+from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
 from torchvol.data.weights import admit_weights
 from torchvol.engine import tree

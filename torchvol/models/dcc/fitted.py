@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchvol.core import LOG_2PI, Values
-from torchvol.data.weights import is_trading
+from torchvol.data.staleness import is_trading
 from torchvol.engine.modes import plain_autograd
 from torchvol.fitting.standard_errors import Information
 from torchvol.forecasting.options import ForecastOptions

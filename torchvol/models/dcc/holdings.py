@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Values
-from torchvol.core.parameters import nan_where_nan
+from torchvol.core import Values, nan_where_nan
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.tails import tails_of_sample
 from torchvol.jobs.family import Arrays

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchvol.base.fit import Fit
 from torchvol.data import label
-from torchvol.data.weights import LONGEST_CLOSURE
+from torchvol.data.staleness import LONGEST_CLOSURE
 from torchvol.errors import list_some
 from torchvol.models.dcc.estimation import FAILURES
 from torchvol.models.dcc.fitted import FittedDCC

@@ -30,6 +30,8 @@ class APARCH(VolatilityModel):
         Empirical Finance.
     """
 
+    _special_cases = ("GJR",)
+
     def variance_parameters(self) -> list[Parameter]:
         return [
             Parameter("omega", OMEGA_STARTS, VARIANCE_FLOOR),

@@ -3,13 +3,13 @@
 import functools
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchvol.base.series_model import MOST_LAGS, SeriesModel
 from torchvol.choices import InMean
-from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, space_of
+from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, nesting, space_of
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.mean_terms import FORMS, MeanTerms
 from torchvol.models.garch.recursion import Equation, GARCHRecursion
@@ -41,6 +41,7 @@ class VolatilityModel(SeriesModel):
         in_mean: "vol", "var" or "log" adds `kappa` times the variance's root, the variance or its log to the mean.
     """
 
+    _nesting: ClassVar = {"ma": nesting.count(0), "in_mean": nesting.absent_if_none}
     _regressors = ("x", "variance_x")
     _guard = Guard()
     _premium_name = "kappa"
@@ -147,8 +148,10 @@ class VolatilityModel(SeriesModel):
     def _recursion_of(self, kind: type[GARCHRecursion], **options: Any) -> GARCHRecursion:
         mean_terms = MeanTerms(self.ma, self.in_mean, self._premium_name)
         space = around_variance(self, mean_terms.space + self._variance_space(), self._h_unit)
-        parts = (*self._shared_parts, self._equation(), bool(self._variance_x_names))
-        return kind(self._key, space, *parts, mean_terms=mean_terms, **options)
+        has_regressors = bool(self._variance_x_names)
+        return self._series_recursion(
+            kind, space, equation=self._equation(), has_regressors=has_regressors, mean_terms=mean_terms, **options
+        )
 
     def _assemble(self) -> Dynamics:
         recursion = self._recursion()

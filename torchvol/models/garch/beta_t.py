@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchvol.base.registry import register
 from torchvol.choices import Dist
-from torchvol.core import Guard, Parameter, Ranges, Sample, Space, Values
+from torchvol.core import Guard, Parameter, Ranges, Sample, Space, Values, nesting
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.recursion import ComponentsRecursion, GARCHRecursion
@@ -43,6 +44,8 @@ class BetaTEGARCH(VolatilityModel):
         leverage: Whether it has `kappa_star`.
     """
 
+    _special_cases = ("Constant",)
+    _nesting: ClassVar = {"components": nesting.count(1), "leverage": nesting.ADDS_PARAMETERS}
     # Every zero lowers x, so stale quotes can make it collapse.
     _guard = Guard(skips_zeros=True)
     _premium_name = "premium"

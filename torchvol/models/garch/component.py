@@ -30,6 +30,8 @@ class ComponentGARCH(VolatilityModel):
         Causality, and Forecasting.
     """
 
+    _special_cases = ("GARCH",)
+
     def variance_parameters(self) -> list[Parameter]:
         return [
             Parameter("omega", (0.01, 0.002, 0.03, 1e-5, 0.01, 0.05), VARIANCE_FLOOR, power=2),

@@ -1,12 +1,13 @@
 """A variance that does not move, as a benchmark."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pandas as pd
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import VARIANCE_FLOOR, Parameter, Values
+from torchvol.core import VARIANCE_FLOOR, Parameter, Values, nesting
 from torchvol.models.garch.base import VolatilityModel
 
 
@@ -22,6 +23,8 @@ class Constant(VolatilityModel):
         KO   0.04   2.11
         JPM  0.04   4.60
     """
+
+    _nesting: ClassVar = {"p": nesting.any_value, "q": nesting.any_value}
 
     def variance_parameters(self) -> list[Parameter]:
         return [Parameter("omega", 1.0, VARIANCE_FLOOR, power=2)]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchvol.base.registry import register
 from torchvol.base.series_model import MOST_LAGS
-from torchvol.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values
+from torchvol.core import Guard, Nested, Parameter, Sample, SearchPlan, Space, SumAtMostOne, Values, nesting
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.base import VolatilityModel
 from torchvol.models.garch.invertibility import Invertibility
@@ -42,6 +43,8 @@ class EGARCH(VolatilityModel):
         invertible: Search only where the filter forgets its start.
     """
 
+    _special_cases = ("Constant",)
+    _nesting: ClassVar = {"p": nesting.count(1), "q": nesting.count(1)}
     # A large shock can lower its variance, so that the next shock looks larger still.
     _guard = Guard(1 / 8, 1 / 3, skips_zeros=True)
 

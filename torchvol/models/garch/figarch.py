@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import torch
 from scipy.fft import next_fast_len
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvol.base.registry import register
-from torchvol.core import VARIANCE_FLOOR, Parameter, Recursion, Sample, ScanInputs, Space, Values, space_of
+from torchvol.core import VARIANCE_FLOOR, Parameter, Recursion, Sample, ScanInputs, Space, Values, nesting, space_of
 from torchvol.errors import check_count
 from torchvol.models.garch import figarch_weights
 from torchvol.models.garch.base import VolatilityModel
@@ -48,6 +49,9 @@ class FIGARCH(VolatilityModel):
     Args:
         truncation: How many weights.
     """
+
+    _special_cases = ("GARCH",)
+    _nesting: ClassVar = {"truncation": nesting.SAME}
 
     truncation: int = 1000
 

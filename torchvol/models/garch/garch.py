@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import ClassVar
 
 import pandas as pd
 import torch
@@ -20,6 +21,7 @@ from torchvol.core import (
     Space,
     SumAtMostOne,
     Values,
+    nesting,
 )
 from torchvol.errors import check_choice, check_count
 from torchvol.models.garch.base import VolatilityModel
@@ -40,6 +42,8 @@ class _Linear(VolatilityModel):
         stationary: False lifts the bound of 1 on the persistence.
         targeting: Set omega so that the stationary variance is the mean squared residual.
     """
+
+    _nesting: ClassVar = {"p": nesting.count(1), "q": nesting.count(1)}
 
     p: int = 1
     q: int = 1
@@ -126,6 +130,8 @@ class ARCH(_Linear):
         inflation. Econometrica.
     """
 
+    _special_cases = ("Constant",)
+
     q: int = field(default=0, init=False)
 
 
@@ -151,6 +157,16 @@ class GARCH(_Linear):
         q: Lags of the variance.
     """
 
+    _special_cases = ("ARCH", "IGARCH")
+
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        return True
+
+
+def _needs_asymmetry(name: str, restricted: nesting.Settings, full: nesting.Settings) -> str:
+    return "" if full.get(name, True) else "the full model has no asymmetry"
+
 
 @register("gjr")
 @dataclass(frozen=True, repr=False)
@@ -174,6 +190,9 @@ class GJR(_Linear):
     Args:
         q: Lags of the variance.
     """
+
+    _special_cases = ("GARCH",)
+    _nesting: ClassVar = {"asymmetric": _needs_asymmetry}
 
     def variance_parameters(self) -> list[Parameter]:
         symmetric = super().variance_parameters()

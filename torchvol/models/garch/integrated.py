@@ -2,11 +2,12 @@
 
 import numbers
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import VARIANCE_FLOOR, Parameter, Values
+from torchvol.core import VARIANCE_FLOOR, Parameter, Values, nesting
 from torchvol.models.garch.base import VolatilityModel
 
 
@@ -29,6 +30,7 @@ class EWMA(VolatilityModel):
         decay: A number between 0 and 1, or None to estimate it.
     """
 
+    _nesting: ClassVar = {"decay": nesting.estimated_if_none}
     # It has no level to revert to, so a simulation starts from a variance of 1 and stays near it.
     _burn_in = 0
 
@@ -71,6 +73,8 @@ class IGARCH(VolatilityModel):
     References:
         Engle and Bollerslev (1986), Modelling the persistence of conditional variances. Econometric Reviews.
     """
+
+    _special_cases = ("EWMA",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

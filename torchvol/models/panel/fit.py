@@ -14,7 +14,7 @@ from torch import Tensor
 from torchvol.base.fit import Fit
 from torchvol.base.summary import Summary
 from torchvol.choices import Errors
-from torchvol.core import LOG_2PI, Dynamics, Values
+from torchvol.core import LOG_2PI, Dynamics, Values, nan_where_nan
 from torchvol.engine import tree
 from torchvol.errors import check_choice
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
@@ -70,7 +70,7 @@ class FittedPanel(Fitted):
             origin = row_of[step + ENTRY - 1, column]
             variance[step, column] = terms.design.variances(origin, column, of_one_step[column], 1)[0]
         loglik = -(LOG_2PI + variance.log() + residual**2 / variance) / 2
-        return Values(variance=variance, residual=residual + 0 * variance, loglik=loglik)
+        return Values(variance=variance, residual=nan_where_nan(residual, variance), loglik=loglik)
 
     @property
     def loglik(self) -> Tensor:

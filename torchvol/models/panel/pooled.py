@@ -91,6 +91,10 @@ class Pooled(SeriesModel):
     def _family(self) -> Family:
         return PooledFamily(self._dynamics)
 
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        return self.model._persists_by_alpha_and_beta
+
 
 @dataclass(frozen=True)
 class PooledFamily(SeriesFamily, SharedFamily[SeriesFits]):

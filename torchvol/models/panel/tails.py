@@ -7,8 +7,7 @@ them.
 import torch
 from torch import Tensor
 
-from torchvol.core import Values
-from torchvol.core.parameters import nan_where_nan
+from torchvol.core import Values, nan_where_nan
 from torchvol.errors import EstimationWarning, warn
 from torchvol.forecasting.tails import tail_probability, tails_of_sample
 from torchvol.models.panel.design import Design

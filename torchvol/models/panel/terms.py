@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.core import Values
+from torchvol.data.staleness import STALE_ZEROS
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
 
@@ -28,7 +29,7 @@ _SD_PER_SIZE = 1.25
 LARGEST_MOVE = 8.0
 LARGEST_IN_TREND = 3.0
 # From this many zeros in a row, or rows without a value, a series counts as not trading.
-_IDLE_ROWS = 5
+_IDLE_ROWS = STALE_ZEROS
 # In the panel's mean, a series' term counts as at most this far from the median.
 _WIDEST_DEVIATION = 0.75
 _CELLS_AT_ONCE = 1 << 20

@@ -3,16 +3,22 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchvol.base.series_model import SeriesModel
-from torchvol.core import Level, Nested, Parameter, Regression, Sample, Space, Values, space_of
+from torchvol.core import Level, Nested, Parameter, Regression, Sample, Space, Values, nesting, space_of
 from torchvol.data import Needs
 
 # Where a simulation starts if the rate has no long-run level and the caller gives none, in percent.
 _USUAL_RATE = 5.0
+
+
+def _nests_power(name: str, restricted: nesting.Settings, full: nesting.Settings) -> str:
+    """Without a level effect, the restricted model's power has no meaning."""
+    return nesting.estimated_if_none(name, restricted, full) if restricted.get("level", True) else ""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -24,6 +30,7 @@ class RateModel(SeriesModel):
         shift: Lets rates at or below zero be used.
     """
 
+    _nesting: ClassVar = {"power": _nests_power, "shift": nesting.SAME}
     takes = "rates"
 
     power: float | None = 0.5

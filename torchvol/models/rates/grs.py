@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, Values, space_of
+from torchvol.core import VARIANCE_FLOOR, Dynamics, Nested, Parameter, Space, Values, nesting, space_of
 from torchvol.errors import check_choice
 from torchvol.models.rates.base import RateLevel, RateModel
 from torchvol.models.regimes.base import OMEGA, RegimeModel
@@ -43,6 +43,12 @@ class CKLS(RateModel, RegimeModel):
         return self._switching(Chain(1), _sigma(self._level), None, None, nested)
 
 
+def _nests_level(name: str, restricted: nesting.Settings, full: nesting.Settings) -> str:
+    """A level effect takes the place of the variance's constant, unless the model keeps an `intercept` beside it."""
+    rule = nesting.ADDS_PARAMETERS if full.get("intercept", True) else nesting.SAME
+    return rule(name, restricted, full)
+
+
 @register("grs")
 @dataclass(frozen=True, repr=False)
 class GRS(RateModel, RegimeModel):
@@ -70,6 +76,13 @@ class GRS(RateModel, RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
     """
 
+    _special_cases = ("LevelGARCH",)
+    _nesting: ClassVar = {
+        "garch": nesting.ADDS_PARAMETERS,
+        "level": _nests_level,
+        "transitions": nesting.widens(("constant", None)),
+        "intercept": nesting.ADDS_PARAMETERS,
+    }
     _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     regimes: int = 2
@@ -107,9 +120,9 @@ class GRS(RateModel, RegimeModel):
             prior = RegimePrior(0.3, (typical_intercept, 2.0), 0.15, (0.9, 0.15))
         chain = LevelChain(2) if self.transitions == "level" else Chain(self.regimes)
         garch = garch_of("gray", self.regimes) if self.garch else None
-        return self._switching(chain, variance, garch, prior, self._special_cases())
+        return self._switching(chain, variance, garch, prior, self._simpler_models())
 
-    def _special_cases(self) -> list[Nested]:
+    def _simpler_models(self) -> list[Nested]:
         without_garch = self._with(garch=False) if self.garch and not self.regularize else None
         nested = self._nested(self.regimes, without_garch)
         if self.transitions == "level":
@@ -121,6 +134,10 @@ class GRS(RateModel, RegimeModel):
         if self.level:
             nested += self._square_root_case()
         return nested
+
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        return self.garch
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """A GARCH variance times the level effect."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import Dynamics, Nested, Rule, Sample, Values, mean_square
+from torchvol.core import Dynamics, Nested, Rule, Sample, Values, mean_square, nesting
 from torchvol.errors import check_choice
 from torchvol.models.garch.base import VolatilityModel, around_variance
 from torchvol.models.garch.egarch import EGARCH
@@ -39,6 +39,8 @@ class LevelGARCH(RateModel):
         invertible: As in `EGARCH`.
     """
 
+    _special_cases = ("CKLS",)
+    _nesting: ClassVar = {"variance": nesting.widens(("garch", "gjr"))}
     _regressors = ("x", "variance_x")
 
     variance: Literal["garch", "gjr", "egarch"] = "garch"
@@ -73,14 +75,22 @@ class LevelGARCH(RateModel):
         origins = {name: over_level(rule) for name, rule in variance.origins.items()}
         space = around_variance(self, replace(variance, units=units, origins=origins) + level.space, h_unit)
         equation = replace(plain._equation(), expected=None)
-        recursion = LevelGARCHRecursion(
-            self._key, space, *self._shared_parts, equation, bool(self._variance_x_names), is_log
+        recursion = self._series_recursion(
+            LevelGARCHRecursion,
+            space,
+            equation=equation,
+            has_regressors=bool(self._variance_x_names),
+            scales_shocks=is_log,
         )
         nested = []
         if self.variance == "gjr":
             nested.append(Nested(self._with(variance="garch")))
         nested += self._square_root_case()
         return Dynamics(self, recursion, replace(plain._plan(recursion), nested=nested), recursion, plain._guard)
+
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        return self.variance == "garch"
 
 
 @dataclass(frozen=True)

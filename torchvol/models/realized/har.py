@@ -4,7 +4,7 @@ import functools
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from torchvol.core import (
     Values,
     least_squares,
     mixture,
+    nesting,
     term_sizes,
 )
 from torchvol.core.mean import solve_normal_equations
@@ -64,6 +65,7 @@ class HAR(SeriesModel):
         log: Model ln x, by the means of ln x. The variance is still in levels.
     """
 
+    _nesting: ClassVar = {"log": nesting.SAME}
     _regressors = ("variance_x",)
     _takes_realized = True
 
@@ -88,7 +90,7 @@ class HAR(SeriesModel):
     def _assemble(self) -> Dynamics:
         spans = tuple(self.lags)
         space = har_space(spans, self._variance_x_names)
-        recursion = HARRecursion(self._key, space, *self._shared_parts, spans, self.log)
+        recursion = self._series_recursion(HARRecursion, space, spans=spans, is_log=self.log)
 
         def is_integrated(p: Values, summary: Values) -> Tensor:
             return torch.stack([p[f"mean{span}"] for span in spans]).sum(0) > 1 - 1e-9

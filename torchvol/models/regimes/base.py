@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from torchvol.base.series_model import SeriesModel
-from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, space_of
+from torchvol.core import VARIANCE_FLOOR, Dynamics, Guard, Nested, Parameter, Space, nesting, space_of
 from torchvol.core.description import Description
 from torchvol.data import Needs
 from torchvol.errors import check_choice, check_count
@@ -27,6 +27,12 @@ class RegimeModel(SeriesModel):
         separate_nu: Give each regime its own `nu` (and `skew`).
         order: Number the regimes by rising average "variance" or "mean".
     """
+
+    _nesting: ClassVar = {
+        "regimes": nesting.count(1),
+        "common_mean": nesting.REMOVES_PARAMETERS,
+        "separate_nu": nesting.ADDS_PARAMETERS,
+    }
 
     common_mean: bool = False
     separate_nu: bool = False
@@ -80,5 +86,5 @@ class RegimeModel(SeriesModel):
         space = mean + variance + chain.space + self._level.space + shape
         order_by = "means" if self.order == "mean" or len(variance) < regimes else "variances"
         kind = DrivenSwitchingRecursion if self._transition_x_names else SwitchingRecursion
-        recursion = kind(self._key, space, *self._shared_parts, chain, garch, order_by)
+        recursion = self._series_recursion(kind, space, chain=chain, garch=garch, order_by=order_by)
         return Dynamics(self, recursion, regime_plan(recursion, prior, nested), recursion, Guard())

@@ -6,7 +6,7 @@ from typing import ClassVar
 import pandas as pd
 
 from torchvol.base.registry import register
-from torchvol.core import Dynamics
+from torchvol.core import Dynamics, nesting
 from torchvol.models.regimes.base import OMEGA, RegimeModel
 from torchvol.models.regimes.chain import Chain
 from torchvol.models.regimes.fit import RegimeFit
@@ -37,6 +37,8 @@ class MarkovSwitching(RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes.
     """
 
+    _special_cases = ("Constant",)
+    _nesting: ClassVar = {"common_variance": nesting.REMOVES_PARAMETERS}
     _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     regimes: int = 2

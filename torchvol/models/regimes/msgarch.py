@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.registry import register
-from torchvol.core import Description, Dynamics, Parameter, Space, Values, space_of
+from torchvol.core import Description, Dynamics, Parameter, Space, Values, nesting, space_of
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice
 from torchvol.models.garch.garch import asymmetry, both_sides, garch, stationarity
@@ -55,6 +55,8 @@ class MSGARCH(RegimeModel):
         regularize: Maximize the likelihood times a weak prior that favours lasting regimes. It forecasts better.
     """
 
+    _special_cases = ("GJR", "MarkovSwitching")
+    _nesting: ClassVar = {"kind": nesting.SAME, "asymmetric": nesting.ADDS_PARAMETERS}
     _result: ClassVar[type[RegimeFit]] = RegimeFit
 
     kind: Kind = "klaassen"
@@ -77,6 +79,10 @@ class MSGARCH(RegimeModel):
         prior = RegimePrior() if self.regularize else None
         garch = garch_of(self.kind, self.regimes)
         return self._switching(Chain(self.regimes), variance, garch, prior, self._nested(self.regimes, simpler))
+
+    @property
+    def _persists_by_alpha_and_beta(self) -> bool:
+        return not self.asymmetric
 
 
 class _Collapsing(ABC):

@@ -20,8 +20,10 @@ def regime_plan(recursion: SwitchingRecursion, prior: RegimePrior | None, nested
     has_garch = recursion.garch is not None
     density = recursion.density
     count = (8 if has_garch else 2) if regimes == 1 else (72 if has_garch and not prior else 16) * (regimes - 1)
-    how = {"stationary": recursion.startup == "unconditional", "lasting": prior is not None}
-    starts = functools.partial(regime_starts, recursion.space.parameters, regimes, **how)
+    is_stationary = recursion.startup == "unconditional"
+    starts = functools.partial(
+        regime_starts, recursion.space.parameters, regimes, stationary=is_stationary, lasting=prior is not None
+    )
     plan = functools.partial(SearchPlan, count, starts, nested, with_more_regimes)
 
     def is_fleeting(p: Values, summary: Values) -> Tensor:

@@ -38,7 +38,7 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
     within, overall = _variances(halves)
     with np.errstate(divide="ignore", invalid="ignore"):
         correlation = 1 - (within[..., None] - autocovariance(halves).mean(-2)) / overall[..., None]
-    correlation[..., 0] = 1 + 0 * within
+    correlation[..., 0] = np.where(np.isfinite(within), 1.0, np.nan)
     pairs = correlation[..., : correlation.shape[-1] - 1 : 2] + correlation[..., 1::2]
     total = halves.shape[-1] * halves.shape[-2]
     return total / np.maximum(2 * np.minimum.accumulate(pairs, -1).clip(0).sum(-1) - 1, 1 / np.log10(total))

@@ -12,7 +12,7 @@ import torch
 from torchvol.base.fit import Fit
 from torchvol.base.result import Result
 from torchvol.base.summary import Summary
-from torchvol.core import Dynamics, Sample, Values
+from torchvol.core import Dynamics, Sample, Values, nan_where_nan
 from torchvol.data import label
 from torchvol.data.periods import period_of
 from torchvol.engine.linalg import dot
@@ -239,7 +239,7 @@ class Posterior(Result):
             future = Sample(Values(), Windows.whole(horizon, len(params), params.device), self._backend)
             columns = forecast(model, state, c, future, options)
             columns["variance"] = columns.variance + (columns.mean - columns.mean.mean(1, keepdim=True)) ** 2
-            means = {key: (values.mean(1) + 0 * params[0, 0]).cpu().numpy() for key, values in columns.items()}
+            means = {key: nan_where_nan(values.mean(1), params[0, 0]).cpu().numpy() for key, values in columns.items()}
             tables.append(
                 pd.DataFrame({"series": [name] * horizon, "origin": origin, "horizon": range(1, horizon + 1)} | means)
             )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.core import LOG_2PI, Sample, SeriesRecursion, Uniforms, Values, mixture, pick
+from torchvol.data.staleness import USUAL_ZEROS
 from torchvol.engine.linalg import dot
 from torchvol.engine.random import GAMMA_TRIES, gamma_from_tries
 from torchvol.engine.single_pass import Scan
@@ -17,8 +18,6 @@ _FILTER_NODES = 7
 _QUANTILE_NODES = 21
 # Added to each e² as a share of their mean, so that zeros can't make the likelihood unbounded.
 OFFSET = 1e-4
-# Up to this share, zeros are holidays or chance. More of them come from a coarse tick or from thin trading.
-_USUAL_ZEROS = 0.05
 
 
 def _hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +51,7 @@ class SVRecursion(SeriesRecursion):
         summary = super().summarize(sample)
         effective = sample.over(sample.windows.skip(self.lags))
         _, zeros = effective.scan(self._is_zero, summary.past, None, key=(self.key, "zeros"), total=True)
-        return Values(summary, excess_zeros=(zeros / effective.windows.length.clamp(min=1) - _USUAL_ZEROS).clamp(min=0))
+        return Values(summary, excess_zeros=(zeros / effective.windows.length.clamp(min=1) - USUAL_ZEROS).clamp(min=0))
 
     def _is_zero(self, past: Tensor, row: Values, _: None) -> tuple[Tensor, Tensor]:
         return self.regression.shifted(past, row.y), self.regression.observation(past, row.y) == 0

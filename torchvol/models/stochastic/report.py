@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchvol.data import Data
-from torchvol.data.prose import plural
+from torchvol.data.wording import plural
 from torchvol.models.regimes.report import draw_probabilities
 from torchvol.models.stochastic.mcmc_diagnostics import autocovariance
 from torchvol.report.content import Context, Page

@@ -9,7 +9,7 @@ import torch
 from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
-from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, space_of
+from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, nesting, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
@@ -36,6 +36,7 @@ class SampledModel(SeriesModel):
         leverage: Add `rho`, the correlation of today's ε with the shock to tomorrow's ln h.
     """
 
+    _nesting: ClassVar = {"regimes": nesting.count(1), "leverage": nesting.ADDS_PARAMETERS}
     _regressors = ()
     _result: ClassVar[type[RegimeFit]] = RegimeFit
 
@@ -63,7 +64,7 @@ class SampledModel(SeriesModel):
         space += space_of([dataclasses.replace(nu, start=12.0) for nu in self.density.parameters])
         if self.leverage:
             space += space_of([Parameter("rho", 0.0, -0.999, 0.999, domain=(-1.0, 1.0))])
-        recursion = SVRecursion(self._key, space, *self._shared_parts, regimes)
+        recursion = self._series_recursion(SVRecursion, space, regimes=regimes)
         if regimes == 1:
             return Dynamics(self, recursion, SearchPlan(4, space.declared_starts), recursion)
 
@@ -157,6 +158,8 @@ class SV(SampledModel):
         Review of Economic Studies.
     """
 
+    _special_cases = ("Constant",)
+
 
 @register("level-sv")
 @dataclass(frozen=True, repr=False)
@@ -177,6 +180,7 @@ class LevelSV(RateModel, SampledModel):
         Empirical Finance.
     """
 
+    _special_cases = ("CKLS",)
     # The rate has no level to revert to, so a burn-in would only carry it away from its start.
     _burn_in = 0
 
