@@ -1,4 +1,7 @@
-"""The warnings that torchvol issues, and the checks of arguments that every layer shares."""
+"""The warnings that torchvol issues, the checks of arguments that every layer shares, and their wording.
+
+A message names an option through `argument` or `model_option`, so that the command line can spell it as a flag.
+"""
 
 import contextlib
 import functools
@@ -7,7 +10,7 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextvars import ContextVar
 from types import FrameType
 
@@ -78,12 +81,54 @@ def _public_call() -> tuple[FrameType, int]:
     return [(frame, level) for level, frame in frames if frame.f_code.co_filename.startswith(_PACKAGE)][-1]
 
 
+# Under the command line, the flag of each argument that has one.
+_flags: ContextVar[Mapping[str, str] | None] = ContextVar("flags", default=None)
+
+
+@contextlib.contextmanager
+def spelled_as_flags(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within this, messages are for the command line. They call these arguments by these flags, beside any others."""
+    token = _flags.set({**(_flags.get() or {}), **flags})
+    try:
+        yield
+    finally:
+        _flags.reset(token)
+
+
+def argument(name: str, value: object = None, *, quoted: bool = True) -> str:
+    """A call's argument as the user would write it, with the value if one is given.
+
+    That is `window` or window=500 in Python, and --window or --window 500 on the command line.
+    """
+    if (flag := (_flags.get() or {}).get(name)) is not None:
+        values = [] if value is None else value if isinstance(value, list) else [value]
+        return " ".join(f"{flag} {each}" for each in values) or flag
+    if value is not None:
+        return f"{name}={value!r}"
+    return f"`{name}`" if quoted else name
+
+
+def model_option(name: str, value: object = None) -> str:
+    """A model's option as the user would write it. On the command line it follows the model's name."""
+    if _flags.get() is None:
+        return f"`{name}`" if value is None else f"{name}={value!r}"
+    return f"the model option :{name}" + ("" if value is None else f"={str(value).lower()}")
+
+
+def advice(in_python: str, on_the_command_line: str) -> str:
+    """The one that suits the user, where the way out is another one on the command line."""
+    return in_python if _flags.get() is None else on_the_command_line
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        raise ValueError(
+            f"{argument(name, quoted=False)} must be one of {', '.join(map(repr, choices))}, not {value!r}"
+        )
 
 
 def check_count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> None:
+    name = argument(name, quoted=False)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if int(value) < minimum:

@@ -7,7 +7,7 @@ import pytest
 import torchvol as tv
 from tests.io import calls
 from torchvol.base.registry import CLASSES
-from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Source, Study
+from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Source, StudyFile
 from torchvol.storage.records import model_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -44,7 +44,7 @@ def test_a_model_with_a_new_option_takes_its_old_folder_and_refuses_it_when_that
         (FitPlan, {}),
         (SamplePlan, {"models": ["sv"]}),
         (BacktestPlan, {"window": 100}),
-        (Study, {"data": {"file": "prices.csv"}, "models": {"a": "garch"}, "fit": {}}),
+        (StudyFile, {"data": {"file": "prices.csv"}, "models": {"a": "garch"}, "fit": {}}),
     ],
 )
 def test_a_new_key_of_a_study_is_recorded_only_when_it_is_used(table, given):

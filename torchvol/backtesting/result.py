@@ -28,7 +28,7 @@ from torchvol.data import Data, as_frame, label
 from torchvol.data.weights import MIN_VARIANCE
 from torchvol.errors import DataWarning, EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
-from torchvol.evaluation.alignment import Aligned, Grouping
+from torchvol.evaluation.alignment import Aligned, Grouping, where_to_see_failures
 from torchvol.evaluation.horizons import at_horizon
 from torchvol.evaluation.league import league_table, loss_table, rank_table
 from torchvol.evaluation.outside import outside_rows
@@ -412,7 +412,7 @@ class Backtest(Result):
                 places = [
                     f"{model} on {label(series)} ({n:,} {status})" for (model, series, status), n in counts.items()
                 ]
-                why = self._reasons[0].removesuffix(".") if self._reasons else "See failures()"
+                why = self._reasons[0].removesuffix(".") if self._reasons else where_to_see_failures()
                 return [f"{len(bad):,} of {len(table):,} {what}: {list_some(places)}. {why}", *self._remarks]
         return self._remarks
 

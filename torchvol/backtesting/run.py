@@ -18,7 +18,7 @@ from torchvol.backtesting.schedule import Schedule
 from torchvol.backtesting.tables import check_parameter_names
 from torchvol.base.model import AnyModel
 from torchvol.data import Data, label, rows_of
-from torchvol.errors import check_choice
+from torchvol.errors import argument, check_choice
 from torchvol.fitting.estimates import GOOD_STATUSES
 from torchvol.fitting.options import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails
@@ -76,7 +76,9 @@ class BacktestRun:
 
         self.data = BacktestData.of(self.models, data, given, schedule.window)
         if forecast_options.horizon > 1 and (driven := [name for name, tables in given.inputs.items() if tables]):
-            raise ValueError(f"the regressors of {driven[0]} are known only one step ahead, so inputs needs horizon=1")
+            raise ValueError(
+                f"the regressors of {driven[0]} are known only one step ahead, so inputs needs {argument('horizon', 1)}"
+            )
         _check_window(schedule.window, self.data.by_model, forecast_options)
         for name, estimates in self.given.items():
             of_model = self.data.by_model[name]
@@ -184,16 +186,21 @@ def _same_remark(one: str, other: str) -> bool:
 def _check_window(window: int, by_model: Mapping[str, ModelData], forecast_options: ForecastOptions) -> None:
     longest = int(next(iter(by_model.values())).panel.lengths.max())
     if window >= longest:
-        raise ValueError(f"window={window} leaves nothing to forecast: the longest series has {longest} observations")
+        raise ValueError(
+            f"{argument('window', int(window))} leaves nothing to forecast: the longest series has {longest} "
+            "observations"
+        )
     if forecast_options.horizon > longest:
         raise ValueError(
-            f"horizon={forecast_options.horizon} is longer than the data, which have {longest} observations"
+            f"{argument('horizon', forecast_options.horizon)} is longer than the data, which have {longest} "
+            "observations"
         )
     for name, data in by_model.items():
         model = data.family.model
         if window < model.fewest_observations:
             raise ValueError(
-                f"window={window} is too short for {name}, which needs {model.fewest_observations} observations"
+                f"{argument('window', int(window))} is too short for {name}, which needs {model.fewest_observations} "
+                "observations"
             )
         if forecast_options.levels and model.takes == "yields":
-            raise ValueError(f"{name} has no value at risk; leave out levels")
+            raise ValueError(f"{name} has no value at risk; leave out {argument('levels', quoted=False)}")

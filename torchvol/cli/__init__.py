@@ -7,9 +7,9 @@ from typing import Any
 
 import typer
 
-from torchvol.cli.commands import app
+from torchvol.cli.commands import FLAGS_OF_ARGUMENTS, app
 from torchvol.cli.streams import guarded_streams
-from torchvol.cli.wording import for_the_command_line
+from torchvol.errors import spelled_as_flags
 
 BAD_CALL = 2
 INTERRUPTED = 130
@@ -22,10 +22,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            _say("warning", message, typed)
+            _say("warning", message)
 
     typed = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), spelled_as_flags(FLAGS_OF_ARGUMENTS):
         warnings.showwarning = show_once
         try:
             with guarded_streams():
@@ -33,15 +33,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (KeyboardInterrupt, typer.Abort):
             return INTERRUPTED
         except (ValueError, TypeError, OSError, ModuleNotFoundError, MemoryError) as error:
-            _say("error", str(error) or type(error).__name__, typed)
+            _say("error", str(error) or type(error).__name__)
         except Exception as error:
             # Typer's usage errors have no public base class.
             if not hasattr(error, "format_message"):
                 raise
-            _say("error", error.format_message(), typed)
+            _say("error", error.format_message())
     return BAD_CALL
 
 
-def _say(kind: str, message: object, typed: Sequence[str]) -> None:
+def _say(kind: str, message: object) -> None:
     with guarded_streams():
-        print(f"{kind}: {' '.join(for_the_command_line(message, typed).split())}", file=sys.stderr)
+        print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)

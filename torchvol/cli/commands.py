@@ -21,6 +21,17 @@ app = typer.Typer(
     context_settings={"max_content_width": 110},
 )
 
+# The library's messages call these arguments by their flags.
+_OF_READING = ("column", "date_column", "decimal", "delimiter", "encoding", "sheet", "table", "maturities")
+_OF_BACKTESTS = ("window", "step", "refit_every", "on_failure", "loss", "out")
+_OF_FORECASTS = ("horizon", "shocks", "paths", "what", "seed")
+_OF_ESTIMATION = ("starts", "device", "draws", "burn", "thin", "chains", "prior")
+_OF_LEDGERS = ("state", "amend")
+FLAGS_OF_ARGUMENTS = {
+    name: f"--{name.replace('_', '-')}"
+    for name in (*_OF_READING, *_OF_BACKTESTS, *_OF_FORECASTS, *_OF_ESTIMATION, *_OF_LEDGERS)
+} | {"levels": "--level", "dayfirst": "--dayfirst or --monthfirst"}
+
 _SOURCE = "[MODEL=]FILE|COLUMN"
 Files = Annotated[
     list[str],
@@ -43,7 +54,7 @@ Levels = Annotated[
 Starts = Annotated[int | None, Option(help="Starts to try for each fit.")]
 Horizon = Annotated[int | None, Option(help="Also forecast this many days ahead, for daily data.")]
 Seed = Annotated[int, Option(help="For whatever is simulated.")]
-Proxy = Annotated[
+Realized = Annotated[
     str | None,
     Option(
         "--proxy", "--realized", help="Variances to model or judge by: a file, a column, or range, to make from quotes."
@@ -99,8 +110,8 @@ def _reading(
     kind: Annotated[
         str | None, Option("--input", help="prices, returns, rates or yields. Default: what suits.")
     ] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A column to read, by name or position. Repeatable.")
+    columns: Annotated[
+        list[str] | None, Option("--column", metavar="NAME", help="A column to read, by name or position. Repeatable.")
     ] = None,
     first: Annotated[str | None, Option("--from", metavar="DATE", help="The first date to use.")] = None,
     last: Annotated[str | None, Option("--to", metavar="DATE", help="The last date to use.")] = None,
@@ -178,7 +189,7 @@ def fit(
     starts: Starts = None,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Your own start value. Repeatable.")] = None,
     weights: Weights = None,
-    proxy: Proxy = None,
+    realized: Realized = None,
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     shocks: Shocks = "model",
@@ -213,7 +224,7 @@ def backtest(
     positions: Positions = None,
     units: Units = None,
     value: Value = None,
-    proxy: Proxy = None,
+    realized: Realized = None,
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,
@@ -260,7 +271,7 @@ def run(
     files: Annotated[list[str] | None, Option("--data", metavar="FILE", help="In place of the study's own.")] = None,
     weights: Weights = None,
     positions: Positions = None,
-    proxy: Proxy = None,
+    realized: Realized = None,
     realized_column: RealizedColumn = None,
     realized_units: RealizedUnits = None,
     forecasts: Forecasts = None,

@@ -1,9 +1,10 @@
-"""From the flags of a command to its data. It needs no PyTorch, so `inspect` starts at once."""
+"""Reads the files that a command or a study names. It needs no PyTorch, so `inspect` starts at once."""
 
 import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from torchvol.data import label, log_returns
 from torchvol.data.dates import looks_like_date, parse_dates
 from torchvol.data.vocabulary import word
 from torchvol.data.weights import MIN_VARIANCE, admit_weights
-from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, warn
+from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, spelled_as_flags, warn
 from torchvol.reading import inspection, quotes
 from torchvol.reading.containers import paths_matching
 from torchvol.reading.files import fulfil, read
@@ -31,31 +32,72 @@ _READ_OPTIONS = ("date_column", "dayfirst", "decimal", "delimiter", "encoding", 
 _EXAMPLE_KINDS = {"stocks": "prices", "rates": "rates", "yields": "yields"}
 
 
+@dataclass(frozen=True)
+class DataFiles:
+    """Where the data are, and how to read them. Each field is the flag of its name, but for the last two.
+
+    Attributes:
+        prefer_column, proxy_column: A study's usual columns of data and of realized variances, if the file has them.
+    """
+
+    files: Sequence[str] = ()
+    kind: str | None = None
+    columns: Sequence[Any] = ()
+    first: Any = None
+    last: Any = None
+    date_column: str | None = None
+    dayfirst: bool | None = None
+    decimal: Any = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    table: str | int | None = None
+    maturities: str | None = None
+    realized: str | None = None
+    realized_column: str | None = None
+    realized_units: str | None = None
+    weights: str | None = None
+    positions: str | None = None
+    units: Any = None
+    value: float | None = None
+    prefer_column: str | None = None
+    proxy_column: str | None = None
+
+    def with_flags(self, flags: Flags) -> Self:
+        """The same, but as the flags have it wherever one was given."""
+        return replace(self, **{name: flags[name] for name in vars(self) if flags.get(name) not in (None, (), [])})
+
+    @property
+    def example(self) -> Example | None:
+        """The name of the example data, if those are meant."""
+        if len(self.files) != 1 or not self.files[0].startswith(EXAMPLE):
+            return None
+        name = self.files[0].removeprefix(EXAMPLE)
+        check_choice("the example", name, _EXAMPLE_KINDS)
+        return cast(Example, name)
+
+    @property
+    def read_options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _READ_OPTIONS}
+
+    def request(self, kind: str | None, columns: Sequence[str]) -> Request:
+        return Request(kind, columns, maturities=_numbers(self.maturities), **self.read_options)
+
+    def within_dates(self, data: pd.DataFrame) -> pd.DataFrame:
+        return between(data, self.first, self.last, self.dayfirst)
+
+
 def inspect(flags: Flags) -> int:
-    check_choice("--input", flags["kind"] or KINDS[0], KINDS)
-    if name := _example_name(flags):
-        request = Request(flags["kind"] or _EXAMPLE_KINDS[name])
-        data = _example(name, request.kind, flags["column"] or ())
+    """The command `torchvol inspect`."""
+    source = DataFiles().with_flags(flags)
+    check_choice("--input", source.kind or KINDS[0], KINDS)
+    if name := source.example:
+        request = Request(source.kind or _EXAMPLE_KINDS[name])
+        data = _example(name, request.kind, source.columns)
     else:
-        data, request = inspection.read_as_likeliest(flags["files"], _request(flags, flags["kind"], flags["column"]))
-    print(inspection.description(between(data, flags["first"], flags["last"], flags["dayfirst"]), request))
+        data, request = inspection.read_as_likeliest(list(source.files), source.request(source.kind, source.columns))
+    print(inspection.description(source.within_dates(data), request))
     return 0
-
-
-def _options(flags: Flags) -> dict[str, Any]:
-    return {name: flags.get(name) for name in _READ_OPTIONS}
-
-
-def _request(flags: Flags, kind: str | None, columns: Sequence[str] | None) -> Request:
-    return Request(kind, columns or (), maturities=_numbers(flags.get("maturities")), **_options(flags))
-
-
-def _example_name(flags: Flags) -> Example | None:
-    if len(flags["files"]) != 1 or not flags["files"][0].startswith(EXAMPLE):
-        return None
-    name = flags["files"][0].removeprefix(EXAMPLE)
-    check_choice("the example", name, _EXAMPLE_KINDS)
-    return name
 
 
 class LoadedData(NamedTuple):
@@ -67,153 +109,161 @@ class LoadedData(NamedTuple):
     kind: str
 
 
-def load_data(flags: Flags, takes: str) -> LoadedData:
-    """For models that take this kind of data."""
+def load_data(source: DataFiles, takes: str) -> LoadedData:
+    """The data, and what comes with them, for models that take this kind."""
     suitable = {"returns": ("prices", "returns"), "rates": ("rates",), "yields": ("yields", "rates")}[takes]
-    example = _example_name(flags)
-    kind = flags.get("kind") or ("rates" if example == "rates" and "rates" in suitable else suitable[0])
+    example = source.example
+    kind = source.kind or ("rates" if example == "rates" and "rates" in suitable else suitable[0])
     check_choice("--input", kind, KINDS)
     if kind not in suitable:
         raise ValueError(f"these models take {' or '.join(suitable)}, not {kind}")
-    files = list(flags["files"])
-    columns = list(flags.get("column") or ())
-    options = _options(flags)
+    files = list(source.files)
+    columns = list(source.columns)
+    options = source.read_options
     proxy = None
-    if not example and (flags.get("prefer_column") or flags.get("proxy_column")):
-        columns, proxy = _preferred(flags, read(files, **options), columns)
-    request = _request(flags, kind, columns)
+    if not example and (source.prefer_column or source.proxy_column):
+        columns, proxy = _preferred(source, read(files, **options), columns)
+    request = source.request(kind, columns)
     data = _example(example, kind, columns) if example else fulfil(files, request)
-    data = between(data, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
-    given = flags.get("proxy")
-    is_range = given == RANGE and not _has_source(RANGE, flags)
+    data = source.within_dates(data)
+    given = source.realized
+    is_range = given == RANGE and not _exists(RANGE, source)
     if is_range:
         if example or kind != "prices":
             raise ValueError("--realized range needs files of quotes, with open, high, low and close")
-        proxy = range_of_quotes(files, data, _request(flags, kind, ()))
+        proxy = range_of_quotes(files, data, source.request(kind, ()))
     elif given:
         data = data.drop(columns=given, errors="ignore")
-        proxy = chosen_measure(_load_realized(given, flags), data, given)
-    elif flags.get("realized_column"):
+        proxy = chosen_measure(_load_realized(given, source), data, given)
+    elif source.realized_column:
         raise ValueError("--realized-column needs --realized")
     if not example:
         print(f"read: {inspection.headline(data, request)}", file=sys.stderr)
     positions = None
-    if flags.get("positions"):
+    if source.positions:
         if takes != "returns":
             raise ValueError(f"positions are for returns, but these models take {takes}")
-        positions = load_positions(flags, data if kind == "prices" else data * np.nan)
+        positions = load_positions(source, data if kind == "prices" else data * np.nan)
     data = log_returns(data) if kind == "prices" else data
-    if proxy is not None and not is_range and (takes == "returns" or flags.get("realized_units")):
-        proxy = in_squared_units(proxy, data, flags.get("realized_units"), given or flags["proxy_column"])
+    if proxy is not None and not is_range and (takes == "returns" or source.realized_units):
+        proxy = in_squared_units(proxy, data, source.realized_units, str(given or source.proxy_column))
     return LoadedData(data, proxy, positions, kind)
 
 
-def load_prices(flags: Flags) -> pd.DataFrame:
-    request = _request(flags, "prices", flags.get("column"))
-    example = _example_name(flags)
-    prices = _example(example, "prices", flags.get("column") or ()) if example else fulfil(flags["files"], request)
-    prices = between(prices, flags.get("first"), flags.get("last"), flags.get("dayfirst"))
+def load_prices(source: DataFiles) -> pd.DataFrame:
+    request = source.request("prices", source.columns)
+    example = source.example
+    prices = _example(example, "prices", source.columns) if example else fulfil(list(source.files), request)
+    prices = source.within_dates(prices)
     if not example:
         print(f"read: {inspection.headline(prices, request)}", file=sys.stderr)
     return prices
 
 
-def load_positions(flags: Flags, prices: pd.DataFrame) -> pd.Series | pd.DataFrame:
-    asked = {name: flags.get(name) for name in ("units", "value", "dayfirst", "decimal")}
-    try:
-        with collected_warnings() as issued:
-            positions = read_positions(flags["positions"], prices, **asked)
-    except ValueError as error:
-        raise ValueError(_with_flags_of_positions(str(error))) from error
-    for message, category in issued:
-        warn(_with_flags_of_positions(message), category)
-    print(f"read: {flags['positions']}: {positions.attrs['read_as']}", file=sys.stderr)
+def load_positions(source: DataFiles, prices: pd.DataFrame) -> pd.Series | pd.DataFrame:
+    assert source.positions is not None
+    # Elsewhere `units` is an option of the yield models.
+    with spelled_as_flags({"units": "--units", "value": "--value"}):
+        positions = read_positions(
+            source.positions,
+            prices,
+            units=source.units,
+            value=source.value,
+            dayfirst=source.dayfirst,
+            decimal=source.decimal,
+        )
+    print(f"read: {source.positions}: {positions.attrs['read_as']}", file=sys.stderr)
     return positions
 
 
-def _with_flags_of_positions(message: str) -> str:
-    """Elsewhere `units` is an option of the yield models."""
-    return re.sub(r"`(units|value)`|^(units|value)(?= must)", r"--\1\2", message).replace(
-        "units='weights'", "--units weights"
-    )
-
-
-def _has_source(source: str, flags: Flags) -> bool:
+def _exists(name: str, source: DataFiles) -> bool:
     """Whether a file or a column has this name."""
     try:
         with collected_warnings():
-            load_beside(source, flags)
+            load_beside(name, source)
     except (FileNotFoundError, ValueError):
         return False
     return True
 
 
-def _load_realized(source: str, flags: Flags) -> pd.DataFrame:
+def _load_realized(name: str, source: DataFiles) -> pd.DataFrame:
     """`--realized-column` names a column of the file, or one of the series of a long table."""
-    wanted = flags.get("realized_column")
+    wanted = source.realized_column
     try:
-        table = load_beside(source, flags)
-    except ValueError as error:
-        if wanted is None or not paths_matching(source):
-            raise ValueError(str(error).replace("`column`", "--realized-column")) from error
-        return load_beside(source, flags, column=wanted)
+        with spelled_as_flags({"column": "--realized-column"}):
+            table = load_beside(name, source)
+    except ValueError:
+        if wanted is None or not paths_matching(name):
+            raise
+        return load_beside(name, source, column=wanted)
     if wanted is None:
         return table
-    return table[[wanted]] if wanted in table.columns else load_beside(source, flags, column=wanted)
+    return table[[wanted]] if wanted in table.columns else load_beside(name, source, column=wanted)
 
 
-def load_regressors(source: str, flags: Flags) -> pd.DataFrame:
+def load_regressors(name: str, source: DataFiles) -> pd.DataFrame:
     """Every column of numbers, but of a quote only the close."""
-    table = load_beside(source, flags)
-    if not paths_matching(source) or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
+    table = load_beside(name, source)
+    if not paths_matching(name) or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
         return table
     has_range = {"high", "low"} <= set(map(word, table.columns))
     if not has_range and not quotes.closing_candidates(table.to_numpy()[-_ROWS_OF_A_QUOTE:]):
         return table
     try:
-        close = load_beside(source, flags, kind="rates")
+        close = load_beside(name, source, kind="rates")
     except ValueError:
-        warn(f"{source} looks like a quote, but its close is unclear, so every column is a regressor", DataWarning)
+        warn(f"{name} looks like a quote, but its close is unclear, so every column is a regressor", DataWarning)
         return table
     if close.shape[1] < table.shape[1]:
-        warn(f"{source} is a quote, so only its {list_some(close.columns)} is a regressor", DataWarning)
+        warn(f"{name} is a quote, so only its {list_some(close.columns)} is a regressor", DataWarning)
     return close
 
 
-def load_beside(source: str, flags: Flags, **asked: Any) -> pd.DataFrame:
+def load_beside(name: str, source: DataFiles, **asked: Any) -> pd.DataFrame:
     """A file of its own, or else a column of the data's file."""
-    options = _options(flags)
-    if paths_matching(source):
-        return read(source, **asked, **{name: value for name, value in options.items() if name != "table"})
-    if _example_name(flags):
-        raise FileNotFoundError(f"there is no file {source}")
-    return read(list(flags["files"]), column=source, **options)
+    options = source.read_options
+    if paths_matching(name):
+        return read(name, **asked, **{key: value for key, value in options.items() if key != "table"})
+    if source.example:
+        raise FileNotFoundError(f"there is no file {name}")
+    return read(list(source.files), column=name, **options)
 
 
-def load_weights(flags: Flags, assets: pd.Index) -> pd.DataFrame | None:
-    """Checked against the assets before any work."""
-    if not (file := flags.get("weights")) or file == MIN_VARIANCE:
+def load_weights(source: DataFiles, assets: pd.Index) -> pd.DataFrame | None:
+    """The weights of the portfolios, which are checked against the assets before any work."""
+    if not (file := source.weights) or file == MIN_VARIANCE:
         return None
-    return admit_weights(read_weights(file, assets, Request(decimal=flags.get("decimal"))), assets)
+    return admit_weights(read_weights(file, assets, Request(decimal=source.decimal)), assets)
 
 
-def load_forecasts(flags: Flags, taken: Collection[str] = ()) -> dict[str, pd.DataFrame]:
-    """The tables that `--forecasts` names. They are read before any work, so that a mistake costs none."""
-    tables = dict[str, pd.DataFrame]()
-    for given in flags.get("forecasts") or ():
-        name, _, file = given.partition("=")
+def named_files(given: Sequence[str] | None) -> dict[str, str]:
+    """The files that `--forecasts NAME=FILE` gives, by name."""
+    files = dict[str, str]()
+    for pair in given or ():
+        name, _, file = pair.partition("=")
         if not name or not file:
-            raise ValueError(f"--forecasts takes NAME=FILE, such as network=variances.csv, not {given!r}")
-        if name in tables or name in taken:
-            raise ValueError(f"--forecasts needs a name that no other model has, unlike {name!r}")
-        tables[name] = read(file, dayfirst=flags.get("dayfirst"), decimal=flags.get("decimal"))
-    return tables
+            raise ValueError(f"--forecasts takes NAME=FILE, such as network=variances.csv, not {pair!r}")
+        if name in files:
+            raise _name_is_taken(name)
+        files[name] = file
+    return files
 
 
-def _preferred(flags: Flags, whole: pd.DataFrame, columns: list[str]) -> tuple[list[str], pd.DataFrame | None]:
+def load_forecasts(files: Mapping[str, str], source: DataFiles, taken: Collection[str] = ()) -> dict[str, pd.DataFrame]:
+    """The user's own forecasts. They are read before any work, so that a mistake costs none."""
+    if clashing := [name for name in files if name in taken]:
+        raise _name_is_taken(clashing[0])
+    return {name: read(file, dayfirst=source.dayfirst, decimal=source.decimal) for name, file in files.items()}
+
+
+def _name_is_taken(name: str) -> ValueError:
+    return ValueError(f"--forecasts needs a name that no other model has, unlike {name!r}")
+
+
+def _preferred(source: DataFiles, whole: pd.DataFrame, columns: list[str]) -> tuple[list[str], pd.DataFrame | None]:
     """A study's usual columns for the data and the proxy, where the file has them."""
-    usual = flags.get("prefer_column")
-    realized = flags.get("proxy_column")
+    usual = source.prefer_column
+    realized = source.proxy_column
     columns = columns or [name for name in whole.columns if name == usual]
     return columns, whole[[realized]] if realized in whole.columns and len(columns) == 1 else None
 

@@ -12,9 +12,9 @@ GROUPS = {
     "Judging the forecasts": "loss forecasts forecasts_horizon",
     "Estimation and tests": "starts start errors test_against bootstrap intervals",
     "The sampler": "draws burn thin chains prior",
-    "Choosing the data": "files kind column first last",
+    "Choosing the data": "files kind columns first last",
     "Output": "out state report as_json amend series progress",
-    "Realized variances and regressors": "proxy realized_column realized_units x variance_x transition_x lag",
+    "Realized variances and regressors": "realized realized_column realized_units x variance_x transition_x lag",
     "If the file is misread": "date_column dayfirst decimal delimiter encoding sheet table maturities",
     "Running": "seed device workers scheduler",
 }

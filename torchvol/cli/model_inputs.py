@@ -7,32 +7,17 @@ from typing import Any
 import pandas as pd
 
 from torchvol.base.model import Model
-from torchvol.cli.data import Flags, load_regressors, load_weights
+from torchvol.cli.data import load_regressors, load_weights
+from torchvol.cli.study import Study
 from torchvol.data import label, realized_variances
-from torchvol.data.regressors import REGRESSORS
 from torchvol.data.staleness import LONGEST_REGRESSOR_GAP
 from torchvol.data.weights import portfolio_returns
 from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, check_count, list_some, warn
 from torchvol.models.dcc.dcc import PortfolioModel
 
-# For each model, the files or columns that hold each of its arguments.
-Sources = Mapping[str, Mapping[str, list[str]]]
-
 # Up to this share of rows without a realized variance is left out. More is a mistake.
 _MOST_MISSING = 0.05
-
-
-def sources_in(flags: Flags, models: Mapping[str, Model]) -> Sources:
-    """From flags such as `--variance-x [MODEL=]SOURCE`. Without a model, it is for all that can use it."""
-    sources: dict[str, dict[str, list[str]]] = {}
-    for argument in REGRESSORS:
-        for given in flags.get(argument) or ():
-            name = max((name for name in models if given.startswith(f"{name}=")), key=len, default="")
-            able = [name for name, model in models.items() if argument in model._needs.regressors]
-            for taker in [name] if name else able or models:
-                sources.setdefault(taker, {}).setdefault(argument, []).append(given[len(name) + bool(name) :])
-    return sources
 
 
 @dataclass(frozen=True)
@@ -47,18 +32,18 @@ class ModelInputs:
 
     @classmethod
     def load(
-        cls,
-        flags: Flags,
-        models: Mapping[str, Model],
-        sources: Sources,
-        data: pd.DataFrame,
-        realized: pd.DataFrame | None,
+        cls, study: Study, models: Mapping[str, Model], data: pd.DataFrame, realized: pd.DataFrame | None
     ) -> tuple["ModelInputs", pd.DataFrame]:
-        """With the data, less the columns that are regressors and the rows that lack what a model needs."""
-        lag = flags.get("lag", 1)
+        """The inputs, and the data less the columns that are regressors and the rows that lack what a model needs."""
+        lag = study.lag
         check_count("--lag", lag, 0, len(data) - 1)
+        sources = {
+            name: {key: listed for key, listed in regressors if listed}
+            for name, regressors in study.inputs.items()
+            if name in models
+        }
         named = {source for arguments in sources.values() for listed in arguments.values() for source in listed}
-        tables = {source: _on_rows(load_regressors(source, flags), data.index, lag) for source in named}
+        tables = {source: _on_rows(load_regressors(source, study.data), data.index, lag) for source in named}
         regressors = {
             name: {key: pd.concat([tables[source] for source in listed], axis=1) for key, listed in arguments.items()}
             for name, arguments in sources.items()
@@ -68,10 +53,8 @@ class ModelInputs:
         data = data.iloc[lag:] if named else data
         if realized is not None and any(model._needs.realized for model in models.values()):
             data = _where_measured(data, realized)
-        extras = cls(models, realized, regressors, lag, load_weights(flags, data.columns))
-        chosen_labels(
-            flags.get("series") or (), [*data.columns, *(["equal"] if extras.weights is None else extras.weights)]
-        )
+        extras = cls(models, realized, regressors, lag, load_weights(study.data, data.columns))
+        chosen_labels(study.series, [*data.columns, *(["equal"] if extras.weights is None else extras.weights)])
         return extras, data
 
     def data_for(self, name: str, data: pd.DataFrame) -> pd.DataFrame:
@@ -94,7 +77,7 @@ class ModelInputs:
     def for_forecast(self, name: str, horizon: int) -> dict[str, Any]:
         if name in self.regressors and horizon > self.lag:
             raise ValueError(
-                f"the regressors of {name} are known up to horizon {self.lag}, so horizon={horizon} is too far"
+                f"the regressors of {name} are known up to horizon {self.lag}, so --horizon {horizon} is too far"
             )
         known = {key: table.to_numpy()[-self.lag :][:horizon] for key, table in self.regressors.get(name, {}).items()}
         return known | ({"weights": self.weights} if isinstance(self.models[name], PortfolioModel) else {})

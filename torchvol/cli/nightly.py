@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torchvol.api.catalog import from_name
-from torchvol.cli.data import Flags, load_positions, load_prices
+from torchvol.cli.data import DataFiles, Flags, load_positions, load_prices
 from torchvol.cli.printing import NOTHING_FITTED
 from torchvol.data import label
 from torchvol.data.wording import percent
@@ -23,8 +23,9 @@ def risk(flags: Flags) -> int:
     if flags["kind"] not in (None, "prices"):
         raise ValueError(f"risk takes prices, not {flags['kind']}")
     model = flags["model"] and from_name(flags["model"])
-    prices = load_prices(flags)
-    positions = load_positions(flags, prices)
+    source = DataFiles().with_flags(flags)
+    prices = load_prices(source)
+    positions = load_positions(source, prices)
     options = {name: flags[name] for name in ("window", "shocks", "paths", "seed", "state", "amend", "device")}
     options |= {name: flags[name] for name in ("horizons", "levels") if flags[name]}
     result = money.risk(prices, positions, model=model, **options)

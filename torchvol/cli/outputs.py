@@ -16,7 +16,7 @@ from torchvol.api.loading import load
 from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.cli import report_options
-from torchvol.cli.data import Flags, load_forecasts, load_weights
+from torchvol.cli.data import DataFiles, Flags, load_forecasts, load_weights, named_files
 from torchvol.cli.study_tables import ratio_table
 from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, list_some, warn
@@ -117,17 +117,18 @@ def republish(folder: Path, flags: Flags) -> Path:
         options["proxy"] = saved_tables.read_table(folder, manifest, "proxy").set_index("date")
     results = loaded if isinstance(loaded, dict) else {options.pop("name", loaded._name): loaded}
 
-    given = load_forecasts(flags)
+    source = DataFiles().with_flags(flags)
+    given = load_forecasts(named_files(flags["forecasts"]), source)
     if given and not any(isinstance(result, Backtest) for result in results.values()):
         raise ValueError(f"--forecasts needs a backtest, and {folder} holds none")
     remembered = options.pop("added", {}), options.pop("added_horizon", 1)
     added = (given, flags["forecasts_horizon"] or 1) if given else remembered
     results = {name: with_forecasts(result, *added) for name, result in results.items()}
-    if flags["weights"]:
+    if source.weights:
         portfolios = [name for name, result in results.items() if isinstance(result, PortfolioFit)]
         if not portfolios:
             raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
-        options["weights"] = load_weights(flags, results[portfolios[0]].margins.status.index)
+        options["weights"] = load_weights(source, results[portfolios[0]].margins.status.index)
         options["forecasts"] = {
             name: its for name, its in options.get("forecasts", {}).items() if name not in portfolios
         }

@@ -1,4 +1,4 @@
-"""From the flags of a command to its models, and to where they run."""
+"""A study's models, and where they run."""
 
 import contextlib
 import logging
@@ -12,7 +12,7 @@ import pandas as pd
 from torchvol.api.catalog import from_name
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.model import Model
-from torchvol.cli.data import Flags
+from torchvol.cli.study import Running
 from torchvol.data import admit
 from torchvol.errors import check_count, list_some
 from torchvol.evaluation.losses import chosen_loss
@@ -61,12 +61,12 @@ def check_can_be_sampled(models: Mapping[str, Model]) -> None:
         raise ValueError(f"only sv and level-sv can be sampled, not {list_some(others)}")
 
 
-def chosen_device(flags: Flags, parts: Sequence[JobSize]) -> str:
+def chosen_device(running: Running, parts: Sequence[JobSize]) -> str:
     """The device that was asked for, or else the one that suits a job of these parts."""
-    if flags.get("device"):
-        return flags["device"]
+    if running.device:
+        return running.device
     # This machine's GPU says nothing of those of a scheduler's workers.
-    if flags.get("scheduler") or best_device(parts) == "cpu":
+    if running.scheduler or best_device(parts) == "cpu":
         return "cpu"
     print("Computing on the GPU, since the job is large. `--device cpu` keeps it on the CPU.", file=sys.stderr)
     return "cuda"
@@ -100,13 +100,13 @@ def _size_of_search(
 
 
 @contextlib.contextmanager
-def resources(flags: Flags) -> Iterator[dict[str, Any]]:
+def resources_for(running: Running) -> Iterator[dict[str, Any]]:
     """The `progress` and `client` of a fit or backtest."""
-    where = {"progress": flags["progress"]}
-    address = flags.get("scheduler")
-    workers = flags.get("workers")
+    resources: dict[str, Any] = {"progress": running.progress}
+    address = running.scheduler
+    workers = running.workers
     if address is None and workers is None:
-        yield where
+        yield resources
         return
     if address is not None and workers is not None:
         raise ValueError("give --scheduler or --workers, not both")
@@ -131,4 +131,4 @@ def resources(flags: Flags) -> Iterator[dict[str, Any]]:
             address = stack.enter_context(
                 LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", **quiet)
             )
-        yield where | {"client": stack.enter_context(Client(address, timeout=15))}
+        yield resources | {"client": stack.enter_context(Client(address, timeout=15))}

@@ -3,6 +3,7 @@
 import datetime
 import difflib
 import tomllib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -10,6 +11,7 @@ import pydantic
 from pydantic import Field
 
 from torchvol.choices import DataKind, Errors, Shocks, Simulated
+from torchvol.cli.data import DataFiles
 from torchvol.models.stochastic.prior import PriorName
 from torchvol.storage.records import Record, recorded
 
@@ -177,7 +179,9 @@ class Finding(_Table):
     holds_if: Annotated[list[Annotated[str, Field(pattern="<")]], Field(min_length=1)]
 
 
-class Study(_Table):
+class _Parts(_Table):
+    """What a study has in its file, and keeps when it is run."""
+
     unsaved: ClassVar[set[str]] = {"forecasts", "forecasts_horizon", "loss", "series", "finding"}
 
     title: str = "Study"
@@ -185,8 +189,6 @@ class Study(_Table):
     loss: str | None = None
     series: list[str] = []
     lag: Annotated[int, Field(ge=0)] = 1
-    data: Source
-    select: Selection = Selection()
     models: Annotated[dict[str, str], Field(min_length=1)]
     inputs: dict[str, Regressors] = {}
     fit: FitPlan | None = None
@@ -197,6 +199,13 @@ class Study(_Table):
     mean_from: str | None = None
     finding: list[Finding] = []
     periods: dict[str, Annotated[list[Date], Field(min_length=2, max_length=2)]] = {}
+
+
+class StudyFile(_Parts):
+    """A study as its TOML file has it."""
+
+    data: Source
+    select: Selection = Selection()
 
     @pydantic.model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -227,9 +236,54 @@ class Study(_Table):
         return self
 
 
-def read_study(path: Path) -> Study:
+@dataclass(frozen=True)
+class Running:
+    """Where a study runs and writes. Each field is the flag of its name, and `began` is the time of its start."""
+
+    out: str | None = None
+    device: str | None = None
+    progress: bool | None = None
+    scheduler: str | None = None
+    workers: int | None = None
+    began: float = 0.0
+
+
+@dataclass(frozen=True)
+class Identity:
+    """How a saved folder is known to be that of the same study, beside its data.
+
+    Attributes:
+        kind: What the manifest calls the folder. A "collection" has each result in a subfolder.
+        record: The models and options that the saved results depend on.
+        has_proxy: Whether they depend on the realized variances, even if no model takes those.
+    """
+
+    kind: str
+    record: Record
+    has_proxy: bool = False
+
+
+class Study(_Parts):
+    """A study that is ready to run, be it from a file or from a command's flags. Its paths are those to open.
+
+    Attributes:
+        last_rows: How many of the data's last rows to keep, or None for all.
+        is_paper: Whether it has the many fits of a paper. It then has a heading, prints a table of its fits and not
+            each one's summary, and does without the models whose realized variances the data lack.
+    """
+
+    model_config = pydantic.ConfigDict(arbitrary_types_allowed=True, defer_build=True)
+
+    data: DataFiles
+    last_rows: int | None = None
+    running: Running
+    identity: Identity
+    is_paper: bool = False
+
+
+def read_study(path: Path) -> StudyFile:
     try:
-        return Study.model_validate(tomllib.loads(path.read_bytes().decode("utf-8-sig")))
+        return StudyFile.model_validate(tomllib.loads(path.read_bytes().decode("utf-8-sig")))
     except pydantic.ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(

@@ -9,69 +9,45 @@ from typing import Any, get_args
 import pandas as pd
 
 from torchvol.api.catalog import from_name
-from torchvol.api.comparing import compare
 from torchvol.backtesting.call import backtest
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
 from torchvol.choices import Errors
 from torchvol.cli import outputs, setup, study_tables
-from torchvol.cli.data import Flags, between, load_data, load_forecasts
+from torchvol.cli.data import between, load_data, load_forecasts
 from torchvol.cli.findings import judged
 from torchvol.cli.forecasts import ForecastRequest
-from torchvol.cli.model_inputs import ModelInputs, Sources
-from torchvol.cli.printing import NOTHING_FITTED, exit_status, say, show, show_backtest, units_note
+from torchvol.cli.model_inputs import ModelInputs
+from torchvol.cli.printing import NOTHING_FITTED, Console, PaperConsole, exit_status, say, show, units_note
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
-from torchvol.cli.wording import for_the_command_line
-from torchvol.data import admit, label
-from torchvol.data.periods import length_in_words
-from torchvol.data.tables import unstacked
+from torchvol.data import admit
 from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.devices import JobSize
-from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.storage import folders
 
 
 class StudyRun:
-    """Everything that can be checked is checked here, before any work.
+    """Making one reads the data, and checks everything that can be checked before any work."""
 
-    Args:
-        flags: Where the data are and how to read them, and where to run.
-        sources: Of each model's regressors.
-        record: What the saved results depend on, beside the data.
-        file: The study's file. A study that was made from a command's flags has none. It prints more of each fit, and
-            saves a lone result in the folder itself.
-    """
-
-    def __init__(
-        self,
-        study: Study,
-        models: dict[str, Any],
-        flags: Flags,
-        sources: Sources,
-        record: dict[str, Any],
-        file: Path | None,
-    ) -> None:
+    def __init__(self, study: Study) -> None:
         self.study = study
-        self.models = models
-        self.flags = flags
-        self.file = file
+        self.models = setup.named_models(study.models)
+        self.console = PaperConsole(study.title) if study.is_paper else Console(study.running.began)
         self._check_plans()
-        self._read(sources)
+        self._read()
         self.backtests = [
             (plan, found)
             for plan in study.backtest
             if self._among(plan.models) and (found := _rows_and_window(plan, self.data)) is not None
         ]
-        self.output = self._open_output(record)
+        self.output = self._open_output()
         self.forecasts: dict[str, pd.DataFrame] = {}
         self.tables: dict[str, pd.DataFrame] = {}
         self.ratios: pd.DataFrame | None = None
         self.verdicts: list[str] = []
-        self.fitting_began = 0.0
-        self.fitting_ended = 0.0
 
     @property
     def _takes(self) -> str:
@@ -87,62 +63,56 @@ class StudyRun:
             setup.check_can_be_sampled({name: self.models[name] for name in study.sample.models})
         if study.fit:
             check_choice("errors", study.fit.errors, get_args(Errors))
-        for its in study.backtest:
-            _on_failure(its)
+        for backtest_plan in study.backtest:
+            _on_failure(backtest_plan)
         setup.check_loss(study.loss, [level for plan in study.backtest for level in plan.levels], self._takes)
         for plan in (study.fit, study.sample):
-            _request_of(plan, study.seed).check(self._takes, bool(self.flags["out"]))
+            _request_of(plan, study.seed).check(self._takes, bool(study.running.out))
 
-    def _read(self, sources: Sources) -> None:
-        data, self.proxy, self.positions, kind = load_data(self.flags, self._takes)
-        if self.study.fit:
-            setup.check_start(self.study.fit.start, self.models.values(), data)
+    def _read(self) -> None:
+        study = self.study
+        data, self.proxy, self.positions, kind = load_data(study.data, self._takes)
+        if study.fit:
+            setup.check_start(study.fit.start, self.models.values(), data)
         unfed = [name for name, model in self.models.items() if model._needs.realized and self.proxy is None]
-        if self.file and 0 < len(unfed) < len(self.models):
+        if study.is_paper and 0 < len(unfed) < len(self.models):
             print(f"left out, since the data hold no realized variance: {list_some(unfed)}", file=sys.stderr)
             self.models = {name: model for name, model in self.models.items() if name not in unfed}
-        sources = {name: its for name, its in sources.items() if name in self.models}
-        self.inputs, data = ModelInputs.load(self.flags, self.models, sources, data, self.proxy)
-        self.data = data.iloc[-(self.study.select.last_rows or len(data)) :]
+        self.inputs, data = ModelInputs.load(study, self.models, data, self.proxy)
+        self.data = data.iloc[-(study.last_rows or len(data)) :]
         self.units = units_note(self.data, kind, self._takes, in_money=self.positions is not None)
-        if kind == "prices" and self.study.backtest and self.inputs.weights is not None:
+        if kind == "prices" and study.backtest and self.inputs.weights is not None:
             warn_of_added_log_returns(self.data, self.inputs.weights)
-        self.is_min_variance = self.flags.get("weights") == MIN_VARIANCE
-        if (self.is_min_variance or self.positions is not None) and not self.study.backtest:
+        if (study.data.weights == MIN_VARIANCE or self.positions is not None) and not study.backtest:
             raise ValueError("positions and min_variance are for a backtest; for tonight's figures use `torchvol risk`")
-        if self.file:
-            for name, model in self.models.items():
-                admit(model._needs, self.inputs.data_for(name, self.data), **self.inputs.for_fit(name))
-        for name in self._among(self.study.fit.models) if self.study.fit else ():
-            self.inputs.for_forecast(name, _request_of(self.study.fit, self.study.seed).steps)
-        self.added = load_forecasts(self.flags, self.models)
-        self.added_horizon = self.flags.get("forecasts_horizon") or 1
-        for its in self.study.backtest:
-            check_count("--forecasts-horizon", self.added_horizon, 1, its.horizon)
-        if self.added and not self.study.backtest:
-            raise ValueError(f"your own forecasts need a backtest to join, and {self.file} has none")
+        # A lone result checks its own data. Of several, the last must not fail after the first has been worked out.
+        for name, model in self.models.items() if study.identity.kind == "collection" else ():
+            admit(model._needs, self.inputs.data_for(name, self.data), **self.inputs.for_fit(name))
+        for name in self._among(study.fit.models) if study.fit else ():
+            self.inputs.for_forecast(name, _request_of(study.fit, study.seed).steps)
+        self.added = load_forecasts(study.forecasts, study.data, self.models)
+        self.added_horizon = study.forecasts_horizon or 1
+        for plan in study.backtest:
+            check_count("--forecasts-horizon", self.added_horizon, 1, plan.horizon)
+        if self.added and not study.backtest:
+            raise ValueError("your own forecasts need a backtest to join, and the study has none")
 
-    def _open_output(self, record: dict[str, Any]) -> outputs.Output:
-        folder = Path(self.flags["out"]) if self.flags["out"] else None
-        if not self.file and self.study.backtest:
-            return outputs.Output(folder, "backtest", {})
-        identity = {"data": outputs.fingerprint_with(self.data, self.inputs.record()), **record}
-        if self.file:
-            identity["proxy"] = outputs.frame_fingerprint(self.proxy)
+    def _open_output(self) -> outputs.Output:
+        folder = Path(self.study.running.out) if self.study.running.out else None
+        identity = self.study.identity
+        if identity.kind == "backtest":
+            return outputs.Output(folder, identity.kind, {})
+        record = {"data": outputs.fingerprint_with(self.data, self.inputs.record()), **identity.record}
+        if identity.has_proxy:
+            record["proxy"] = outputs.frame_fingerprint(self.proxy)
         if self.positions is not None:
-            identity["positions"] = outputs.frame_fingerprint(pd.DataFrame(self.positions))
-        kind = "collection"
-        if not self.file and len(self.models) == 1:
-            (model,) = self.models.values()
-            kind = "portfolio" if isinstance(model, PortfolioModel) else record["options"]["kind"]
-        return outputs.Output(folder, kind, identity)
+            record["positions"] = outputs.frame_fingerprint(pd.DataFrame(self.positions))
+        return outputs.Output(folder, identity.kind, record)
 
     def run(self) -> int:
         """Gives the exit status."""
-        if self.file:
-            span = f"from {label(self.data.index[0])} to {label(self.data.index[-1])}"
-            print(f"{self.study.title}: {self.data.shape[1]} series, {length_in_words(self.data.index)} {span}\n")
-        with setup.resources(self.flags) as resources:
+        self.console.begin(self.data)
+        with setup.resources_for(self.study.running) as resources:
             if self.study.fit:
                 self._fit(self.study.fit, resources)
             if self.study.sample:
@@ -150,15 +120,14 @@ class StudyRun:
             for plan, (rows, window) in self.backtests:
                 self._backtest(plan, rows, window, resources)
         if not self.output.results:
-            raise ValueError(f"no part of {self.file} applies to these data")
+            raise ValueError("no part of the study applies to these data")
         if self.study.finding:
             self.verdicts, beside = judged(self.study.finding, self.output.results, self.ratios, self.proxy)
             self.tables = {"Beside the paper": beside, **self.tables}
             show("Beside the paper", beside, index=False)
             print("The paper's findings, on these data:", *self.verdicts, sep="\n")
         report = self.output.finish(self._report_options())
-        if self.backtests and not self.file:
-            self._print_times()
+        self.console.end()
         if report is not None:
             print(f"Report: {report}")
         return exit_status(self.output.results.values()) or self._status_of_portfolios()
@@ -184,19 +153,13 @@ class StudyRun:
         for name, model in self._models_for(self._among(plan.models), rows).items():
             data = self.inputs.data_for(name, rows)
             options = {"start": setup.start_for(model, plan.start, data), "starts": plan.starts}
-            device = setup.chosen_device(self.flags, [setup.size_of_fit(model, data, plan.starts)])
+            device = setup.chosen_device(self.study.running, [setup.size_of_fit(model, data, plan.starts)])
             fit = model.fit(data, **options, device=device, **self.inputs.for_fit(name), **resources)
             self._say_units_once()
-            # A study has many fits, and its table of them takes the place of their summaries.
-            if not self.file or isinstance(fit, PortfolioFit):
-                print(for_the_command_line(fit.summary(plan.errors)), end="\n\n")
+            self.console.show_fit(fit, plan.errors)
             self._keep(name, fit, "fit", request.tables(name, fit, **self.inputs.for_forecast(name, request.steps)))
         fits = {name: result for name, result in self.output.results.items() if isinstance(result, Fit)}
-        if self.file and fits:
-            show("In sample", compare(fits).drop(columns="nobs"))
-        elif len(fits) > 1:
-            bic = unstacked(compare(fits)["bic"], "model")
-            show("BIC (lower is better)", bic.rename_axis(index=None, columns=None))
+        self.console.compare_fits(fits)
         self._add_research(plan, fits)
 
     def _models_for(self, names: list[str], rows: pd.DataFrame) -> dict[str, Any]:
@@ -207,7 +170,7 @@ class StudyRun:
 
     def _add_research(self, plan: FitPlan, fits: dict[str, Fit]) -> None:
         seed = self.study.seed
-        progress = self.flags["progress"]
+        progress = self.study.running.progress
         pairs = [pair for pair in plan.likelihood_ratios if self._among(pair) == pair]
         self.ratios = study_tables.ratio_table(fits, pairs, bootstrap=plan.bootstrap, seed=seed, progress=progress)
         if self.ratios is not None:
@@ -223,8 +186,8 @@ class StudyRun:
         options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
         data = self.inputs.data_for(name, rows)
         size = JobSize.of_chains(data.shape[1] * plan.chains, plan.burn + plan.draws * plan.thin, len(data))
-        device = setup.chosen_device(self.flags, [size])
-        progress = self.flags["progress"]
+        device = setup.chosen_device(self.study.running, [size])
+        progress = self.study.running.progress
         return self.models[name].sample(data, **options, seed=self.study.seed, device=device, progress=progress)
 
     def _sample(self, plan: SamplePlan) -> None:
@@ -232,9 +195,9 @@ class StudyRun:
         for name in plan.models:
             posterior = self._posterior(plan, name, self.data)
             self._say_units_once()
-            print(for_the_command_line(posterior.summary()), end="\n\n")
-            # A study may also have fitted this model.
-            title = f"{name} (Gibbs)" if self.file else name
+            print(posterior.summary(), end="\n\n")
+            # A paper may also have fitted this model.
+            title = f"{name} (Gibbs)" if self.study.is_paper else name
             self._keep(title, posterior, "posterior", request.tables(title, posterior))
 
     def _keep(self, name: str, result: Any, kind: str, tables: dict[str, pd.DataFrame]) -> None:
@@ -249,15 +212,15 @@ class StudyRun:
         options = {key: getattr(plan, key) for key in keys} | self.inputs.for_backtest(names)
         options |= {"refit_every": plan.refit_every or None, "seed": self.study.seed, "positions": self.positions}
         options["on_failure"] = _on_failure(plan)
-        if self.is_min_variance:
+        if self.study.data.weights == MIN_VARIANCE:
             options["weights"] = MIN_VARIANCE
         schedule = Schedule(window, plan.step, plan.refit_every or None, plan.expanding)
         sizes = [setup.size_of_backtest(self.models[name], rows, plan.starts, schedule) for name in names]
-        device = setup.chosen_device(self.flags, sizes)
+        device = setup.chosen_device(self.study.running, sizes)
         out = self.output.place_for_backtest(plan.name)
         is_resumed = out is not None and (out / folders.MANIFEST).exists()
 
-        self.fitting_began = time.perf_counter()
+        began = time.perf_counter()
         first_window = rows.iloc[:window]
         models = self._models_for(names, first_window)
         if plan.in_sample:
@@ -266,22 +229,13 @@ class StudyRun:
         if self.study.sample:
             models |= {name: self._posterior(self.study.sample, name, first_window) for name in plan.sampled}
         result = backtest(models, rows, window, **options, out=out, device=device, **resources)
-        self.fitting_ended = time.perf_counter()
+        ended = time.perf_counter()
         self._say_units_once()
         self.output.results[plan.name] = outputs.with_forecasts(result, self.added, self.added_horizon)
 
-        if self.file:
-            print(f"Out of sample: {plan.name}")
-        show_backtest(self.output.results[plan.name], self.proxy, applicable_loss(self.study.loss, plan.levels))
-        seconds = self.fitting_ended - self.fitting_began
-        speed = f", some or all from {out}" if is_resumed else f": {len(result.fits) / seconds:,.0f} fits per second"
-        print("" if self.file else f"{len(result.fits):,} fits in {seconds:.1f} s{speed}.")
-
-    def _print_times(self) -> None:
-        starting = self.fitting_began - self.flags["began"]
-        fitting = self.fitting_ended - self.fitting_began
-        reporting = time.perf_counter() - self.fitting_ended
-        print(f"Time: {starting:.1f} s starting, {fitting:.1f} s fitting, {reporting:.1f} s reporting.")
+        loss = applicable_loss(self.study.loss, plan.levels)
+        self.console.show_backtest(plan.name, self.output.results[plan.name], self.proxy, loss)
+        self.console.show_speed(len(result.fits), began, ended, out if is_resumed else None)
 
     def _report_options(self) -> dict[str, Any]:
         """The arguments of `outputs.publish`, and the forecasts that were `added` to the backtests."""
@@ -289,7 +243,7 @@ class StudyRun:
         options: dict[str, Any] = {
             "title": study.title,
             "units": self.units,
-            "series": self.flags.get("series"),
+            "series": study.series or None,
             "forecasts": self.forecasts,
             "verdicts": self.verdicts,
             "tables": {title: table for title, table in self.tables.items() if len(table)},
@@ -315,7 +269,9 @@ def _on_failure(plan: BacktestPlan) -> Any:
     try:
         return from_name(plan.on_failure)
     except ValueError as error:
-        raise ValueError(f"on_failure must be skip, previous or a model, and {str(error).replace('`', '')}") from error
+        raise ValueError(
+            f"--on-failure must be skip, previous or a model, and {str(error).replace('`', '')}"
+        ) from error
 
 
 def _request_of(plan: FitPlan | SamplePlan | None, seed: int) -> ForecastRequest:

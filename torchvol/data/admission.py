@@ -8,6 +8,7 @@ from torchvol.data.frames import Data, as_frame, has_row_labels
 from torchvol.data.needs import Admitted, Needs
 from torchvol.data.wording import label
 from torchvol.data.yield_panels import admit_yields
+from torchvol.errors import model_option
 
 
 def admit(needs: Needs, data: Data, **given: Data) -> Admitted:
@@ -43,5 +44,6 @@ def check_series(needs: Needs, frame: pd.DataFrame) -> None:
         row, column = low[0]
         raise ValueError(
             f"a level effect needs rates above {0 - needs.shift:g}, but column {label(frame.columns[column])!r} has "
-            f"{rates[row, column]:g} at {label(frame.index[row])}; set `shift` above {0 - np.nanmin(rates):g}"
+            f"{rates[row, column]:g} at {label(frame.index[row])}; set {model_option('shift')} above "
+            f"{0 - np.nanmin(rates):g}"
         )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.vocabulary import word
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, argument, warn
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",
@@ -126,7 +126,7 @@ def _day_comes_first(parsed: list[Parts], fault: Callable[[int, str], ValueError
         raise fault(min(day_first, month_first, key=len)[0], "has day and month in another order than other rows")
     unclear = [at for at, (first, other) in pairs.items() if first != other]
     if unclear and not day_first and not month_first:
-        raise fault(unclear[0], "could have the day or the month first; set `dayfirst`")
+        raise fault(unclear[0], f"could have the day or the month first; set {argument('dayfirst')}")
     return bool(day_first)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.timeline import as_dates
-from torchvol.errors import list_some
+from torchvol.errors import argument, list_some, model_option
 
 _PER_YEAR = {
     **dict.fromkeys(("d", "day", "days"), 365),
@@ -59,7 +59,10 @@ def check_maturities(years: Sequence[float]) -> list[float]:
         or not len(years)
         or not all(isinstance(y, numbers.Real) and 0 < float(y) <= _LONGEST for y in years)
     ):
-        raise ValueError(f"maturities must be a list of years, above 0 and at most {_LONGEST}, not {years!r}")
+        raise ValueError(
+            f"{argument('maturities', quoted=False)} must be a list of years, above 0 and at most {_LONGEST}, "
+            f"not {years!r}"
+        )
     return [float(year) for year in years]
 
 
@@ -74,7 +77,9 @@ def _from_labels(labels: pd.Index) -> list[float]:
         if min(bare) > 0 and max(bare) <= (50 if whole else _LONGEST) and not like_months:
             return bare
     unclear = [repr(label) for label, years in zip(labels, found, strict=True) if years is None]
-    raise ValueError(f"the labels {list_some(unclear)} don't say which maturity they are; set `maturities`, in years")
+    raise ValueError(
+        f"the labels {list_some(unclear)} don't say which maturity they are; set {argument('maturities')}, in years"
+    )
 
 
 def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
@@ -84,7 +89,7 @@ def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
     """
     dates = as_dates(index)
     if dates is None or len(dates) < 2:
-        raise ValueError("the rows have no dates to tell the time step from; set `dt`, in years")
+        raise ValueError(f"the rows have no dates to tell the time step from; set {model_option('dt')}, in years")
     days = ((dates[1:] - dates[:-1]) / pd.Timedelta(days=1)).to_numpy()
     usual = float(np.median(days))
     if 0.9 <= usual <= 1.1 and days.min() > 0.9:
@@ -97,4 +102,7 @@ def time_step(index: pd.Index) -> tuple[float, np.ndarray]:
             and np.mean(np.abs(periods - periods.round()) < 0.3) > 0.9
         ):
             return 1 / per_year, np.concatenate([[0], np.maximum(periods.round(), 1).cumsum()]).astype(int)
-    raise ValueError(f"the dates are unevenly spaced, {days.min():g} to {days.max():g} days apart; set `dt`, in years")
+    raise ValueError(
+        f"the dates are unevenly spaced, {days.min():g} to {days.max():g} days apart; set "
+        f"{model_option('dt')}, in years"
+    )

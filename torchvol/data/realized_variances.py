@@ -8,7 +8,7 @@ import pandas as pd
 from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
 from torchvol.data.regressors import on_rows
 from torchvol.data.wording import label
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.errors import DataWarning, advice, list_some, warn
 
 # Leaving out the night makes a realized variance up to a few times too small. Other units are off by 100 or more.
 _OTHER_UNITS = 25
@@ -119,24 +119,25 @@ def _check_units(realized: pd.DataFrame, squares: pd.DataFrame) -> None:
     ratios = pd.concat(
         [realized.mean() / squares.mean(), _MEDIAN_SQUARE * realized.median() / squares.median()], axis=1
     )
+    or_say = advice("", ", or say what it is with --realized-units")
     is_off = (ratios > _OTHER_UNITS).all(axis=1) | (ratios < 1 / _OTHER_UNITS).all(axis=1)
     if len(off := ratios.iloc[:, 0][is_off & (squares.count() >= _FEWEST_ROWS) & (squares.mean() > 0)]):
         raise ValueError(
             f"realized is {off.iloc[0]:.2g} times the squared returns of {label(off.index[0])}, so it is in other "
-            "units. It must be a variance for one period, in the returns' units squared"
+            f"units. It must be a variance for one period, in the returns' units squared{or_say}"
         )
     times_off = _misfits(realized, squares)
     annual = min(times_off["annual-volatility"], times_off["decimal-annual-volatility"])
     if times_off["variance"] > 3 and annual < 1.5:
         warn(
             "realized fits the squared returns far better as an annualized volatility than as a variance. If it is "
-            "one, give its square for one period, in the returns' units",
+            f"one, give its square for one period, in the returns' units{or_say}",
             DataWarning,
         )
     elif suspects := [label(name) for name in realized if _moves_like_a_volatility(realized[name], squares[name])]:
         warn(
             f"realized looks like a volatility and not a variance for {list_some(suspects)}: the squared returns grow "
-            "as its square. If so, give its square, for one period and in the returns' units",
+            f"as its square. If so, give its square, for one period and in the returns' units{or_say}",
             DataWarning,
         )
 

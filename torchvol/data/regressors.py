@@ -11,7 +11,7 @@ from torchvol.data.needs import Needs
 from torchvol.data.tables import as_pandas, value_tables
 from torchvol.data.timeline import are_same, as_dates, comparable, rows_of
 from torchvol.data.wording import label
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.errors import DataWarning, advice, list_some, warn
 
 # The arguments that hold them.
 REGRESSORS = ("x", "variance_x", "transition_x")
@@ -24,7 +24,9 @@ def accepted(needs: Needs, given: Mapping[str, Data]) -> dict[str, Data]:
         hint = "; that needs two Markov regimes with constant transitions" if unusable[0] == "transition_x" else ""
         raise ValueError(f"{needs.owner} can't use regressors in {unusable[0]}{hint}")
     if needs.realized and given.get("realized") is None:
-        raise ValueError(f"{needs.owner} needs each date's realized variance; pass it as `realized`")
+        raise ValueError(
+            f"{needs.owner} needs each date's realized variance; {advice('pass it as `realized`', 'give --realized')}"
+        )
     if not needs.takes_realized and given.get("realized") is not None:
         raise ValueError(f"{needs.owner} takes no realized variance; leave it out, or choose a model that does")
     for name, known in needs.regressors.items():

@@ -6,6 +6,7 @@ import pandas as pd
 from torchvol.data.frames import Data, as_frame, is_labelled
 from torchvol.data.suspicions import warn_of_jumps, warn_of_returns
 from torchvol.data.wording import label
+from torchvol.errors import advice
 
 
 def log_returns(prices: Data) -> Data:
@@ -43,5 +44,6 @@ def check_positive_prices(prices: pd.DataFrame) -> None:
         row, column = np.argwhere(values <= 0)[0]
         raise ValueError(
             f"prices must be positive, but column {label(prices.columns[column])!r} has {values[row, column]:g} "
-            f"at {label(prices.index[row])}. Are these returns already?"
+            f"at {label(prices.index[row])}. "
+            + advice("Are these returns already?", "If these are returns already, use --input returns")
         )

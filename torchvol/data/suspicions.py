@@ -8,7 +8,7 @@ import pandas as pd
 from torchvol.data.staleness import LONG_RUN, MANY_ZEROS, STALE_ZEROS, longest_run
 from torchvol.data.timeline import as_dates
 from torchvol.data.wording import label
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.errors import DataWarning, advice, list_some, warn
 
 _SPLIT_RATIOS = np.log([2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 50, 100])
 # A day's own move on top of a split, and how far a split must stand out from the mean absolute return.
@@ -104,6 +104,10 @@ def moves_like_a_level(series: np.ndarray) -> bool:
     return len(series) >= 10 and bool(np.mean(np.diff(series) ** 2) < 0.5 * series.var())
 
 
+def _take_returns() -> str:
+    return advice("Use tv.log_returns first", "Use --input prices")
+
+
 def warn_of_prices(returns: pd.DataFrame) -> None:
     """Prices are positive and move little against their spread. Returns are neither."""
     values = returns.to_numpy()
@@ -114,7 +118,7 @@ def warn_of_prices(returns: pd.DataFrame) -> None:
             suspects.append(label(returns.columns[column]))
     if suspects:
         warn(
-            f"these look like prices, not returns: {list_some(suspects)}. Use tv.log_returns first",
+            f"these look like prices, not returns: {list_some(suspects)}. {_take_returns()}",
             DataWarning,
         )
 
@@ -128,7 +132,8 @@ def warn_of_returns(prices: pd.DataFrame) -> None:
         if len(logs) >= 50 and np.mean(np.diff(logs) ** 2) > 1.4 * logs.var() > 0:
             suspects.append(label(column))
     if suspects:
-        warn(f"these look like returns, not prices: {list_some(suspects)}", DataWarning)
+        way_out = advice("", ". If so, use --input returns")
+        warn(f"these look like returns, not prices: {list_some(suspects)}{way_out}", DataWarning)
 
 
 def warn_of_zeros(returns: pd.DataFrame) -> None:
@@ -196,7 +201,7 @@ def warn_of_other_units(old: pd.DataFrame, new: pd.DataFrame, *, are_levels: boo
     low |= len(pooled) >= enough and pooled.quantile(0.9) < 1 / 15
     looks_like_prices = high & (new.min() > 0) & (not are_levels)
     for suspects, message in (
-        (looks_like_prices, "look like prices, not returns: {}. Use tv.log_returns first"),
+        (looks_like_prices, "look like prices, not returns: {}. " + _take_returns()),
         (high & ~looks_like_prices, "are far larger than the fit's: {}. Are they in other units?"),
         (low & (ratios.count() > 0), "are far smaller than the fit's: {}. Are they in other units?"),
     ):

@@ -13,7 +13,7 @@ from torchvol.data.needs import Admitted, Needs
 from torchvol.data.suspicions import warn_of_missing_codes
 from torchvol.data.timeline import as_dates
 from torchvol.data.wording import label
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, argument, model_option, warn
 
 _HIGHEST_PERCENT = 50
 
@@ -59,11 +59,18 @@ def _warn_of_odd_yields(needs: Needs, frame: pd.DataFrame) -> None:
     warn_of_missing_codes(frame)
     typical = float(np.nanquantile(np.abs(frame.to_numpy()), 0.95)) if frame.notna().any(axis=None) else np.nan
     if needs.units == "percent" and typical < 0.25:
-        warn(f"the yields are nearly all below {typical:.2g} and look decimal; if so, set units='decimal'", DataWarning)
+        warn(
+            f"the yields are nearly all below {typical:.2g} and look decimal; if so, set "
+            f"{model_option('units', 'decimal')}",
+            DataWarning,
+        )
     if typical > _HIGHEST_PERCENT:
         warn(f"yields of {typical:.3g} look like basis points; if so, divide them by 100 for percent", DataWarning)
     elif needs.units == "decimal" and typical > 1:
-        warn(f"yields of {typical:.2g} look like percent, not decimals; if so, set units='percent'", DataWarning)
+        warn(
+            f"yields of {typical:.2g} look like percent, not decimals; if so, set {model_option('units', 'percent')}",
+            DataWarning,
+        )
     if needs.nonnegative and len(negative := np.argwhere(frame.to_numpy() < 0)):
         first = f"{label(frame.columns[negative[0, 1]])} at {label(frame.index[negative[0, 0]])}"
         warn(
@@ -76,12 +83,17 @@ def _warn_of_odd_yields(needs: Needs, frame: pd.DataFrame) -> None:
 def _maturities(frame: pd.DataFrame, given: Sequence[float] | None, *, labelled: bool) -> list[float]:
     try:
         if given is None and not labelled:
-            raise ValueError("the yields have no column labels to read maturities from; set `maturities`, in years")
+            raise ValueError(
+                f"the yields have no column labels to read maturities from; set {argument('maturities')}, in years"
+            )
         return maturities_in_years(frame.columns, given)
     except ValueError:
         if given is not None or frame.shape[1] > 1:
             raise
-    warn("the one rate has no maturity, and was taken as the overnight rate; if not, set `maturities`", DataWarning)
+    warn(
+        f"the one rate has no maturity, and was taken as the overnight rate; if not, set {argument('maturities')}",
+        DataWarning,
+    )
     return [1 / 365]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import Data, as_dates, as_frame, in_time, label, rows_of
-from torchvol.errors import DataWarning, EstimationWarning, check_choice, list_some, warn
+from torchvol.errors import DataWarning, EstimationWarning, advice, argument, check_choice, list_some, warn
 from torchvol.fitting.estimates import EVALUATED_STATUSES
 
 Grouping = Literal["year", "horizon"] | Mapping[str, tuple[Any, Any]] | None
@@ -79,7 +79,7 @@ class Aligned:
             warn(
                 f"the comparison dropped {dropped.sum():,} of {offered.sum():,} forecasts, for which "
                 f"{list_some(self.models[(dropped & ~self.good).any(1)])} had no good one; over 1% of the days of "
-                f"{list_some(places)}. See failures(), or set on_failure='previous'",
+                f"{list_some(places)}. {where_to_see_failures()}, or set {argument('on_failure', 'previous')}",
                 EstimationWarning,
             )
 
@@ -180,3 +180,7 @@ def _period(name: str, bounds: Any) -> tuple[Any, Any]:
         raise ValueError(f"the period {name!r} must be a pair (first, last), not {bounds!r}")
     first, last = (str(bound) if type(bound) is datetime.date else bound for bound in bounds)
     return first, last
+
+
+def where_to_see_failures() -> str:
+    return advice("See failures()", "See the report's table of failures")

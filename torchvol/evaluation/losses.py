@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchvol.core import is_upper
 from torchvol.data import Data
-from torchvol.errors import check_choice
+from torchvol.errors import argument, check_choice
 from torchvol.evaluation.alignment import Aligned
 
 
@@ -108,7 +108,8 @@ def chosen_loss(name: str | None, levels: Sequence[str], of_yields: bool) -> str
     if is_of_tails(name) and name in LOSSES and not of_yields:
         if not levels:
             raise ValueError(
-                f"the {name} loss needs a value at risk; run the backtest with levels, such as levels=[0.01]"
+                f"the {name} loss needs a value at risk; run the backtest with levels, such as "
+                f"{argument('levels', [0.01])}"
             )
         return f"{name}_{levels[0]}"
     offered = losses_for(() if of_yields else levels, of_yields)

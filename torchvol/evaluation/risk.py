@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from torchvol.core import is_upper
+from torchvol.errors import argument
 from torchvol.evaluation.alignment import Aligned
 from torchvol.evaluation.comparison import by_model, overlap
 from torchvol.evaluation.losses import levels_of
@@ -87,7 +88,9 @@ def shortfall_test(outcome: np.ndarray, var: np.ndarray, es: np.ndarray) -> tupl
 
 def risk_levels(forecasts: pd.DataFrame) -> list[str]:
     if not (levels := levels_of(forecasts)):
-        raise ValueError("this backtest has no value at risk; run it with levels, such as levels=[0.01]")
+        raise ValueError(
+            f"this backtest has no value at risk; run it with levels, such as {argument('levels', [0.01])}"
+        )
     return levels
 
 

@@ -14,7 +14,7 @@ import torch
 from torchvol.core import Values
 from torchvol.engine import tree
 from torchvol.engine.backend import batch_multiple
-from torchvol.errors import Issued, collected_warnings, warn
+from torchvol.errors import Issued, argument, collected_warnings, warn
 from torchvol.fitting.devices import Device, choose_device, named_device
 
 K = TypeVar("K")
@@ -98,7 +98,8 @@ def _in_contact(client: Any) -> Iterator[None]:
         if client.status == "running" and not _is_about_the_connection(error):
             raise
         raise ConnectionError(
-            "the Dask scheduler was lost. With out=, the finished chunks are kept, and the same call goes on from them"
+            f"the Dask scheduler was lost. With {argument('out')}, the finished chunks are kept, and the same call "
+            "goes on from them"
         ) from error
 
 
@@ -129,7 +130,9 @@ def _own_device(device: torch.device, ranks: dict[str, int], address: str) -> to
         return device
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if (device.index or 0) >= count:
-        raise ValueError(f"device='{device}' was asked for, but the worker {address} has {count} CUDA devices")
+        raise ValueError(
+            f"{argument('device', str(device))} was asked for, but the worker {address} has {count} CUDA devices"
+        )
     return torch.device("cuda", ranks.get(address, 0) % count) if device.index is None else device
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvol.engine.backend import CPU, NotCompiledError
 from torchvol.engine.scan import scan
-from torchvol.errors import EagerFallbackWarning, warn_once_a_call
+from torchvol.errors import EagerFallbackWarning, argument, warn_once_a_call
 
 Device = str | torch.device | None
 
@@ -57,9 +57,11 @@ def named_device(device: str | torch.device) -> torch.device:
     try:
         chosen = torch.device(device)
     except RuntimeError as error:
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}") from error
+        raise ValueError(
+            f"{argument('device', quoted=False)} must be 'cpu', 'cuda' or 'cuda:N', not {device!r}"
+        ) from error
     if chosen.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', not {device!r}")
+        raise ValueError(f"{argument('device', quoted=False)} must be 'cpu', 'cuda' or 'cuda:N', not {device!r}")
     return chosen
 
 
@@ -70,7 +72,8 @@ def choose_device(data: Any, device: Device) -> torch.device:
     chosen = named_device(device)
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
         raise ValueError(
-            f"device={str(device)!r} was asked for, but PyTorch finds {torch.cuda.device_count()} CUDA devices"
+            f"{argument('device', str(device))} was asked for, but PyTorch finds {torch.cuda.device_count()} "
+            "CUDA devices"
         )
     return chosen
 

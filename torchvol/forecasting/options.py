@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchvol.choices import Shocks
 from torchvol.core import Dynamics, is_upper
-from torchvol.errors import DataWarning, EstimationWarning, check_choice, check_count, warn
+from torchvol.errors import DataWarning, EstimationWarning, advice, argument, check_choice, check_count, warn
 from torchvol.forecasting.paths import MOST_CELLS, resolved_seed
 from torchvol.forecasting.tails import tail_probability
 
@@ -43,11 +43,14 @@ class ForecastOptions:
         check_count("horizon", horizon, 1, LONGEST_HORIZON)
         given = [levels] if isinstance(levels, numbers.Real | str) else list(levels)  # type: ignore[arg-type]
         if not all(isinstance(level, numbers.Real) and 0 < float(level) < 1 for level in given):
-            raise ValueError(f"levels must be probabilities between 0 and 1, such as 0.01, not {levels!r}")
+            raise ValueError(
+                f"{argument('levels', quoted=False)} must be probabilities between 0 and 1, such as 0.01, "
+                f"not {levels!r}"
+            )
         for level in filter(is_upper, map(float, given)):
             warn(
                 f"the level {level:g} gives the upper tail, that of gains. For the {100 * level:g}% value at risk of "
-                f"losses, use the level {1 - level:.6g}",
+                f"losses, use {advice('the level', '--level')} {1 - level:.6g}",
                 DataWarning,
             )
         if paths is not None:
@@ -90,7 +93,8 @@ def warn_of_unreliable_tails(model: Dynamics, options: ForecastOptions, residual
         if options.shocks == "empirical" and 0 < residuals < one_in:
             warn(
                 f"{residuals:,} residuals can't show the level {level:g}, which takes {one_in:,}: its value at risk is "
-                "that of the worst of them, and is breached too often. Use a longer window, or shocks='model'",
+                "that of the worst of them, and is breached too often. Use a longer window, or "
+                f"{argument('shocks', 'model')}",
                 EstimationWarning,
             )
         if options.horizon > 1 and paths < one_in:
@@ -102,6 +106,6 @@ def warn_of_unreliable_tails(model: Dynamics, options: ForecastOptions, residual
     if options.levels and options.horizon > 1 and options.shocks == "model" and not model.recursion.has_shortfall:
         warn(
             f"under {model.source!r} the shortfall beyond one step is infinite, so the simulated one hangs on the "
-            "seed. The value at risk is sound. For a shortfall, use shocks='empirical'",
+            f"seed. The value at risk is sound. For a shortfall, use {argument('shocks', 'empirical')}",
             EstimationWarning,
         )

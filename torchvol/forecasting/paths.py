@@ -11,7 +11,7 @@ from torchvol.engine.backend import batch_multiple
 from torchvol.engine.linalg import dot
 from torchvol.engine.scan import scan_windows
 from torchvol.engine.windows import Windows
-from torchvol.errors import check_choice, check_count
+from torchvol.errors import argument, check_choice, check_count
 
 # Steps × paths held in memory at once, and the most that may be asked for.
 _CELLS_AT_ONCE = 1 << 21
@@ -23,7 +23,9 @@ ShockSource = Callable[[Values, Tensor], Tensor]
 
 def simulator_of(model: Dynamics) -> Simulator:
     if model.simulator is None:
-        raise ValueError(f"{type(model.source).__name__} has no value at risk; leave out levels")
+        raise ValueError(
+            f"{type(model.source).__name__} has no value at risk; leave out {argument('levels', quoted=False)}"
+        )
     return model.simulator
 
 

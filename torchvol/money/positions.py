@@ -9,7 +9,7 @@ from torchvol.data import Data, in_time, label, rows_of
 from torchvol.data.asset_names import AssetNames
 from torchvol.data.tables import as_pandas
 from torchvol.data.timeline import comparable
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, advice, warn
 
 # Few books have no asset whose daily volatility in percent is above this.
 _CALMEST_PERCENT = 0.12
@@ -77,7 +77,8 @@ def check_loss_levels(levels: Sequence[float] | float) -> None:
     for level in np.ravel(levels).tolist():
         if isinstance(level, float) and 0.5 < level < 1:
             raise ValueError(
-                f"a level is the chance of a worse loss. For the {100 * level:g}% value at risk, use the level "
+                f"a level is the chance of a worse loss. For the {100 * level:g}% value at risk, use "
+                f"{advice('the level', '--level')} "
                 f"{1 - level:.6g}"
             )
 

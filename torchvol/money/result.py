@@ -10,7 +10,7 @@ from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.data import label
 from torchvol.data.wording import days, percent
-from torchvol.errors import check_count
+from torchvol.errors import argument, check_count
 from torchvol.evaluation.risk import with_breaches
 from torchvol.money.ledger import Ledger
 from torchvol.money.night import Night
@@ -74,7 +74,7 @@ class Risk(Result):
             [False]
         """
         if self._history is None:
-            raise ValueError("only a run with `state` has earlier nights")
+            raise ValueError(f"only a run with {argument('state')} has earlier nights")
         check_count("horizon", horizon)
         rows = self._history[self._history["horizon"] == horizon].drop(columns="horizon").reset_index(drop=True)
         return with_breaches(rows, [], has_light=horizon == 1)

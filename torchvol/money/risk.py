@@ -14,7 +14,7 @@ from torchvol.choices import Backend, Shocks
 from torchvol.data import Data, as_dates, as_frame, label
 from torchvol.data.asset_names import is_cash_name
 from torchvol.engine.backend import BACKENDS
-from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
+from torchvol.errors import DataWarning, argument, check_choice, check_count, list_some, warn
 from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import DCC, as_portfolio_model
 from torchvol.models.garch.garch import GJR
@@ -86,7 +86,7 @@ def risk(
     if not horizons or not asked.levels:
         raise ValueError("give at least one horizon and one level")
     if amend and state is None:
-        raise ValueError("amend is for a night in a ledger; give `state`")
+        raise ValueError(f"amend is for a night in a ledger; give {argument('state')}")
     chosen = DEFAULT_MODEL if model is None else as_portfolio_model(model)
     options = RiskOptions(
         chosen,
@@ -200,7 +200,7 @@ class _Nights:
             if is_latest:
                 warn(
                     f"the ledger keeps its night of {label(self.date)}, which has other positions or options than "
-                    "these. To record these in its place, set `amend`",
+                    f"these. To record these in its place, set {argument('amend')}",
                     DataWarning,
                 )
         return self.tonight()

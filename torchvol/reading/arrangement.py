@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from torchvol.data import vocabulary
 from torchvol.data.dates import looks_like_date
 from torchvol.data.vocabulary import word
-from torchvol.errors import DataWarning, list_some, warn
+from torchvol.errors import DataWarning, argument, list_some, warn
 from torchvol.reading.numbers import is_missing, looks_like_number
 from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
@@ -116,12 +116,13 @@ def chosen_table(rows: Iterator[Row], request: Request) -> Iterator[Row]:
             collections.deque(stack.table(), 0)
     listed = list_some([f"{number} ({title or 'untitled'})" for number, title in enumerate(titles, 1)], 12)
     if not chosen or wanted in (0, "0"):
-        raise ValueError(f"there is no table {wanted!r} for `table`, only {listed}")
+        raise ValueError(f"there is no table {wanted!r} for {argument('table')}, only {listed}")
     if len(titles) > 1:
         request.note(f"table {chosen} of these: {listed}")
     if len(titles) > 1 and wanted is None:
         warn(
-            f"{request.file} holds {len(titles)} tables, and the first was read; `table` chooses among {listed}",
+            f"{request.file} holds {len(titles)} tables, and the first was read; {argument('table')} chooses "
+            f"among {listed}",
             DataWarning,
         )
 

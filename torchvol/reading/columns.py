@@ -10,7 +10,7 @@ import pyarrow as pa
 from torchvol.data import vocabulary
 from torchvol.data.maturities import is_curve_code
 from torchvol.data.vocabulary import word
-from torchvol.errors import list_some
+from torchvol.errors import argument, list_some
 from torchvol.reading import quotes
 from torchvol.reading.layout import Table, is_numeric, sample, texts
 from torchvol.reading.numbers import rough_numbers
@@ -204,4 +204,6 @@ def _rows_of_one_series(table: Table, index: pd.Index, key: int | None) -> np.nd
 
 
 def _unclear(names: Sequence[str]) -> ValueError:
-    return ValueError(f"it is unclear which of {list_some(names, 8)} is the price; choose one with `column`")
+    return ValueError(
+        f"it is unclear which of {list_some(names, 8)} is the price; choose one with {argument('column')}"
+    )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from torchvol.data import vocabulary
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, argument, warn
 from torchvol.reading import encodings, text_files
 from torchvol.reading.arrangement import chosen_table, side_by_side
 from torchvol.reading.layout import Table, find_table
@@ -50,7 +50,8 @@ def tables_in(raw: bytes, request: Request) -> list[Table]:
         table.commas_likely = delimiter == ";"
     if guessed and (doubtful := next((text for table in tables for text in _names(table) if not text.isascii()), None)):
         warn(
-            f"{request.file} is not UTF-8 and was read as {guessed}; if {doubtful!r} looks wrong, set `encoding`",
+            f"{request.file} is not UTF-8 and was read as {guessed}; if {doubtful!r} looks wrong, set "
+            f"{argument('encoding')}",
             DataWarning,
         )
     return tables

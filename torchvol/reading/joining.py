@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
-from torchvol.errors import list_some
+from torchvol.errors import argument, list_some
 from torchvol.reading import limits
 
 
@@ -21,7 +21,7 @@ class Piece(NamedTuple):
 def widened(long: pd.DataFrame, keys: np.ndarray) -> pd.DataFrame:
     if long.shape[1] > 1:
         raise ValueError(
-            f"this long table has the value columns {list_some(long.columns, 8)}; choose one with `column`"
+            f"this long table has the value columns {list_some(long.columns, 8)}; choose one with {argument('column')}"
         )
     rows, dates = pd.factorize(long.index)
     series, names = pd.factorize(keys)

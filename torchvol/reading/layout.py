@@ -12,7 +12,7 @@ import pyarrow as pa
 from torchvol.data import vocabulary
 from torchvol.data.dates import looks_like_date
 from torchvol.data.vocabulary import word
-from torchvol.errors import DataWarning, warn
+from torchvol.errors import DataWarning, argument, warn
 from torchvol.reading import limits
 from torchvol.reading.numbers import is_missing, looks_like_number, without_missing
 from torchvol.reading.text_files import Row
@@ -116,7 +116,7 @@ def _find_date_column(rows: list[Row], name: str | None) -> int | None:
         for _, cells in rows:
             if word(name) in (words := [word(cell) for cell in cells]):
                 return words.index(word(name))
-        raise ValueError(f"there is no column {name!r} for `date_column`")
+        raise ValueError(f"there is no column {name!r} for {argument('date_column')}")
     votes: collections.Counter[int] = collections.Counter()
     titled = {
         at
@@ -225,7 +225,7 @@ def _data_rows(rows: Iterator[Row], names: list[str], date_column: int | None) -
             if len(row[1]) > width and not _is_blank(row[1][width:]):
                 raise ValueError(
                     f"row {row[0]} has {_filled_width(row[1])} cells, but the header has {width}; "
-                    "set `delimiter` if it is wrong"
+                    f"set {argument('delimiter')} if it is wrong"
                 )
             yield row
         doubtful = []

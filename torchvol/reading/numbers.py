@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchvol.data.vocabulary import MISSING
+from torchvol.errors import argument
 
 _MISSING = pa.array(
     sorted({spelt for mark in MISSING for spelt in (mark, mark.upper(), mark.title())} | {"NaN", "NaT"})
@@ -141,7 +142,9 @@ def _decimal_mark(columns: dict[int, pa.Array], place: Callable[[int, int], str]
         if abs(votes["."] - votes[","]) > 1000:
             break
     if unclear and not any(votes.values()):
-        raise ValueError(f"{unclear} could have a decimal mark or a thousands separator; set `decimal` to '.' or ','")
+        raise ValueError(
+            f"{unclear} could have a decimal mark or a thousands separator; set {argument('decimal')} to '.' or ','"
+        )
     return "," if votes[","] > votes["."] else "."
 
 

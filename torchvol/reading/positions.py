@@ -13,7 +13,7 @@ from torchvol.data.asset_names import CASH, AssetNames
 from torchvol.data.dates import looks_like_date, parse_dates
 from torchvol.data.tables import unstacked
 from torchvol.data.vocabulary import word
-from torchvol.errors import DataWarning, check_choice, list_some, warn
+from torchvol.errors import DataWarning, argument, check_choice, list_some, warn
 from torchvol.reading.files import fulfil
 from torchvol.reading.holding_headings import currency_in, multiple_in
 from torchvol.reading.holdings import Holding, Holdings, Sheet, add_table, find_holdings
@@ -62,7 +62,7 @@ def read_positions(
     """
     check_choice("units", units, (None, *get_args(Units)))
     if value is not None and not (isinstance(value, numbers.Real) and 0 < value < math.inf):
-        raise ValueError(f"value must be a positive amount of money, not {value!r}")
+        raise ValueError(f"{argument('value', quoted=False)} must be a positive amount of money, not {value!r}")
     table = None if prices is None else as_frame(prices, "prices")
     request = Request(dayfirst=dayfirst, decimal=decimal, encoding=encoding, sheet=sheet)
     try:
@@ -170,9 +170,10 @@ class _Reading:
         if units == "money" and (0 < gross <= 10 or 99 <= np.nansum(amounts) <= 101):
             raise ValueError(
                 f"the amounts under {heading!r} add up to {np.nansum(amounts):.4g}, as weights do. If they are, set "
-                "units='weights' and the book's worth as `value`; if not, set `units` to money or shares"
+                f"{argument('units', 'weights')} and the book's worth as {argument('value')}; if not, set "
+                f"{argument('units')} to money or shares"
             )
-        warn(f"{self.path}: {heading!r} was read as {units}. If it is not, set `units`", DataWarning)
+        warn(f"{self.path}: {heading!r} was read as {units}. If it is not, set {argument('units')}", DataWarning)
 
     def _dates(self, holdings: Holdings) -> pd.DatetimeIndex:
         texts = holdings.texts("date")
@@ -216,7 +217,9 @@ class _Reading:
     def _from_weights(self, holdings: Holdings) -> np.ndarray:
         heading = holdings.headings["weight"]
         if self.value is None:
-            raise ValueError(f"it has weights ({heading!r}) and no money or shares; give the book's worth as `value`")
+            raise ValueError(
+                f"it has weights ({heading!r}) and no money or shares; give the book's worth as {argument('value')}"
+            )
         self.read_as = f"{heading!r} as weights in a book worth {self.value:,.2f}"
         return fractions_of(holdings) * self.value
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from torchvol.errors import check_choice
+from torchvol.errors import argument, check_choice
 
 KINDS = ("prices", "returns", "rates", "yields")
 
@@ -33,7 +33,7 @@ class Request:
         check_choice("dayfirst", self.dayfirst, (None, True, False))
         check_choice("decimal", self.decimal, (None, ".", ","))
         if self.delimiter is not None and len(self.delimiter) != 1:
-            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
+            raise ValueError(f"{argument('delimiter', quoted=False)} must be one character, not {self.delimiter!r}")
 
     def note(self, text: str) -> None:
         self.notes[text] = None

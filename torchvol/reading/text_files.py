@@ -7,6 +7,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from torchvol.errors import argument
+
 # A row's line number in the file, and its cells.
 Row = tuple[int, list[str]]
 
@@ -18,7 +20,7 @@ def _lines(raw: bytes, encoding: str) -> Iterator[str]:
         for line in io.TextIOWrapper(io.BytesIO(raw), encoding, newline=""):
             yield line.lstrip("\ufeff").removesuffix("\x1a")
     except (LookupError, UnicodeError) as error:
-        raise ValueError(f"the text can't be read as {encoding} ({error}); set `encoding`") from error
+        raise ValueError(f"the text can't be read as {encoding} ({error}); set {argument('encoding')}") from error
 
 
 def detect_delimiter(raw: bytes, encoding: str) -> str:

@@ -18,6 +18,7 @@ from torchvol.data.dates import (
     parse_dates,
 )
 from torchvol.data.vocabulary import is_time_heading, word
+from torchvol.errors import argument
 from torchvol.reading.layout import Table, is_numeric, sample, texts
 from torchvol.reading.numbers import looks_like_number, parse_numbers, rough_numbers
 from torchvol.reading.request import Request
@@ -46,7 +47,7 @@ def time_index(table: Table, request: Request) -> tuple[pd.Index, set[int]]:
         if other not in used and _holds_times(table, other, index):
             if request.date_column is None and _is_a_rival(table, at, other, index, request.dayfirst):
                 raise ValueError(
-                    f"columns {at + 1} and {other + 1} hold different dates; choose one with `date_column`"
+                    f"columns {at + 1} and {other + 1} hold different dates; choose one with {argument('date_column')}"
                 )
             request.left_out[table.label(other)] = "other dates or times"
             used.add(other)

@@ -12,6 +12,7 @@ import pyarrow as pa
 from torchvol.data import vocabulary
 from torchvol.data.dates import looks_like_date
 from torchvol.data.vocabulary import is_time_heading, word
+from torchvol.errors import argument
 from torchvol.reading import limits
 from torchvol.reading.layout import Table
 from torchvol.reading.numbers import without_missing
@@ -97,7 +98,7 @@ def typed_table(form: str, raw: bytes, date_name: str | None) -> Table:
     names = [label[0] for label in labels]
     columns = [_as_cells(pd.Series(column)) for column in values]
     if date_name is not None and date_name not in names:
-        raise ValueError(f"there is no column {date_name!r} for `date_column`")
+        raise ValueError(f"there is no column {date_name!r} for {argument('date_column')}")
     dated = [at for at, cells in enumerate(columns) if _holds_dates(cells, names[at])]
     date_column = (
         names.index(date_name)

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchvol.errors import list_some
+from torchvol.errors import argument, list_some
 from torchvol.reading import limits
 from torchvol.reading.containers import unpacked_size
 from torchvol.reading.text_files import Row
@@ -28,7 +28,7 @@ def workbook_rows(form: str, raw: bytes, sheet: str | None) -> Iterator[Row]:
     if len(names) > 1:
         names = [name for name in names if not _is_mostly_words(sheets[name]())] or names
     if len(names) > 1:
-        raise ValueError(f"the sheets {list_some(names)} all hold numbers; choose one with `sheet`")
+        raise ValueError(f"the sheets {list_some(names)} all hold numbers; choose one with {argument('sheet')}")
     return enumerate(sheets[next(iter(names or sheets))](), 1)
 
 

@@ -28,7 +28,7 @@ _DEFAULTS_OF_ANY_CLASS = {
 
 
 def recorded(owner: str, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> Record:
-    """The options that a record holds. `owner` names what they are the options of, such as "GARCH" or "Study"."""
+    """The options that a record holds. `owner` names what they are the options of, such as "GARCH" or "FitPlan"."""
     always = _ALWAYS_WRITTEN.get(owner, "").split()
     return {
         key: value for key, value in options.items() if key in always or key not in defaults or value != defaults[key]

@@ -12,6 +12,7 @@ import torch
 
 from torchvol.engine.cuda import libraries, nvrtc
 from torchvol.engine.cuda.errors import GpuLostError, NoKernelError, NoRoomError
+from torchvol.errors import argument
 
 # The arguments of each function, as cuda.h declares them. Each returns 0 or the number of an error.
 SIGNATURES: dict[str, list[Any]] = {
@@ -181,7 +182,8 @@ class Gpu:
         if error in _FATAL:
             raise GpuLostError(
                 f"{self.device} has failed, and this process can't use it again ({what}). Run the job in a new "
-                "process, or with device='cpu'. A backtest that was saving its work goes on where it stopped"
+                f"process, or with {argument('device', 'cpu')}. A backtest that was saving its work goes on "
+                "where it stopped"
             )
         if error == "OUT_OF_MEMORY":
             raise NoRoomError(f"its memory is full ({what})")

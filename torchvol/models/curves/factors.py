@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvol.core import Space, Values
+from torchvol.errors import argument, model_option
 
 SLOWEST = 1e-6
 FASTEST = 50.0
@@ -29,13 +30,15 @@ class Grid:
     @property
     def tau(self) -> Sequence[float]:
         if self.maturities is None:
-            raise ValueError(f"{self.owner} has no labelled data to read maturities from; set `maturities`")
+            raise ValueError(f"{self.owner} has no labelled data to read maturities from; set {argument('maturities')}")
         return self.maturities
 
     @property
     def step(self) -> float:
         if self.dt is None:
-            raise ValueError(f"{self.owner} has no dates to read the time step from; set `dt`, in years")
+            raise ValueError(
+                f"{self.owner} has no dates to read the time step from; set {model_option('dt')}, in years"
+            )
         return self.dt
 
 

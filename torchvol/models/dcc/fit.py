@@ -19,7 +19,7 @@ from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
 from torchvol.data.weights import admit_weights
 from torchvol.engine import tree
-from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
+from torchvol.errors import EstimationWarning, argument, check_choice, check_count, list_some, warn
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES
 from torchvol.fitting.standard_errors import KINDS
 from torchvol.forecasting.options import (
@@ -46,7 +46,6 @@ if TYPE_CHECKING:
 _MOST_FOR_LOGLIK = 60
 _RETURNS_TO_SIMULATE = 12_000_000
 _MOST_PATHS = 150_000
-_TOO_FEW_COMPLETE_ROWS = "shocks='empirical' needs more dates on which every series has a return"
 
 
 class PortfolioFit(Result):
@@ -329,7 +328,7 @@ class PortfolioFit(Result):
             complete = int((~dcc.path.z.isnan().any(-1)).sum())
             warn_of_unreliable_tails(dcc.margins.model, options, complete)
             if options.levels and shocks == "empirical" and complete < FEWEST_COMPLETE:
-                raise ValueError(_TOO_FEW_COMPLETE_ROWS)
+                raise _too_few_complete_rows()
         forecasts = dcc.correlations.forecast(dcc.last_origin(future), assets, Holdings(table.to_numpy()), options)
         columns = {name: values[:, 0].T.cpu().numpy() for name, values in forecasts.items()}
         if options.levels and shocks == "model" and (thin := dcc.model.thin_tails):
@@ -413,7 +412,7 @@ class PortfolioFit(Result):
         if self._dcc.is_usable:
             batch = self._dcc.at_last_origin(assets, future, ForecastOptions(horizon, shocks=shocks))
             if (scenarios := batch.scenarios(0)) is None or (shocks == "empirical" and scenarios.pool is None):
-                raise ValueError(_TOO_FEW_COMPLETE_ROWS)
+                raise _too_few_complete_rows()
             variance = assets.variance[0].T
             parts = (
                 nan_where_nan(self._spread(part, (1,)).masked_fill(variance == 0, 0.0), variance)
@@ -530,3 +529,7 @@ class PortfolioFit(Result):
         facts |= {"loglik": f"{self.loglik:.3f}"} if len(self._series) <= _MOST_FOR_LOGLIK else {}
         notes = [f"Note: {note}." for note in (*self._notes(), *self._explanations.remarks)]
         return Summary.of(repr(self.model), "   ".join(map(" ".join, facts.items())), "", table, "", *notes)
+
+
+def _too_few_complete_rows() -> ValueError:
+    return ValueError(f"{argument('shocks', 'empirical')} needs more dates on which every series has a return")

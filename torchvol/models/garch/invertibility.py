@@ -24,7 +24,9 @@ class Invertibility:
     """
 
     slopes: Callable[[Values, Values, Values], Tensor]
-    reason = "The estimates are at the edge of the region where the filter forgets its start (see `invertible`)"
+    reason = (
+        "The estimates are at the edge of the region where the filter forgets its start (see the option `invertible`)"
+    )
 
     def begin(self, state: Values, c: Values, rows: Tensor) -> Values:
         allowed = torch.ones_like(rows) * _MOST_LEFT

@@ -31,7 +31,7 @@ from torchvol.core.mean import solve_normal_equations
 from torchvol.core.plan import Remark
 from torchvol.engine.linalg import dot
 from torchvol.engine.single_pass import Scan, SinglePass
-from torchvol.errors import check_choice, check_count
+from torchvol.errors import argument, check_choice, check_count
 
 _LONGEST_SPAN = 260
 _INTEGRATED = "The persistence has reached 1, so shocks never fade, and far forecasts are not to be trusted"
@@ -84,7 +84,7 @@ class HAR(SeriesModel):
         if (self.dist, self.ar, self.startup) != ("normal", 0, "sample"):
             raise ValueError(
                 "HAR's likelihood is that of the realized variance alone; leave out dist, ar and startup. "
-                "For a value at risk with heavy tails, use shocks='empirical'"
+                f"For a value at risk with heavy tails, use {argument('shocks', 'empirical')}"
             )
 
     def _assemble(self) -> Dynamics:

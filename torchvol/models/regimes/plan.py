@@ -11,7 +11,7 @@ from torchvol.models.regimes.prior import RegimePrior
 from torchvol.models.regimes.recursion import SwitchingRecursion
 from torchvol.models.regimes.starts import regime_starts
 
-_TRY_THE_PRIOR = "Such fits tend to forecast badly; try regularize=True"
+_TRY_THE_PRIOR = "Such fits tend to forecast badly; try the model's option regularize=True"
 _FLEETING = f"A regime lasts under two observations on average, so it fits outliers and not a state. {_TRY_THE_PRIOR}"
 
 

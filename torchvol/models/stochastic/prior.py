@@ -8,6 +8,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchvol.core import Values
+from torchvol.errors import argument
 
 PriorName = Literal["default", "stochvol", "ksc", "paper"]
 
@@ -66,7 +67,10 @@ class Prior:
             (2.5, 0.025)
         """
         if name not in _PUBLISHED:
-            raise ValueError(f"prior must be a Prior or one of {', '.join(map(repr, _PUBLISHED))}, not {name!r}")
+            raise ValueError(
+                f"{argument('prior', quoted=False)} must be a Prior or one of {', '.join(map(repr, _PUBLISHED))}, "
+                f"not {name!r}"
+            )
         return _PUBLISHED[name]
 
     def terms(self, typical_log_var: Tensor) -> Values:

@@ -12,7 +12,7 @@ from torchvol.choices import Backend
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, nesting, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
-from torchvol.errors import EstimationWarning, check_choice, check_count, warn
+from torchvol.errors import EstimationWarning, check_choice, check_count, model_option, warn
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
 from torchvol.models.rates.base import RateModel
@@ -116,7 +116,7 @@ class SampledModel(SeriesModel):
         if self._held:
             raise ValueError("the sampler holds no parameter; give it a narrow prior, or use fit")
         if "power" in self.param_names:
-            raise ValueError("the sampler does not estimate `power`; set it to a number, or use fit")
+            raise ValueError(f"the sampler does not estimate {model_option('power')}; set it to a number, or use fit")
         if self.leverage and self.regimes > 1:
             raise ValueError("the sampler takes leverage with one regime only; use fit")
         options = SamplerOptions(draws, burn, thin, chains, resolved_seed(seed), keep_paths)
