@@ -128,13 +128,12 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 
 
 def check_count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> None:
-    name = argument(name, quoted=False)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
+        raise TypeError(f"{argument(name, quoted=False)} must be a whole number, not {value!r}")
     if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+        raise ValueError(f"{argument(name, quoted=False)} must be at least {minimum}, not {value}")
     if maximum is not None and int(value) > maximum:
-        raise ValueError(f"{name} must be at most {maximum:,}, not {int(value):,}")
+        raise ValueError(f"{argument(name, quoted=False)} must be at most {maximum:,}, not {int(value):,}")
 
 
 def list_some(items: Collection[object], most: int = 5) -> str:

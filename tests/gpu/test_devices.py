@@ -13,6 +13,7 @@ from tests.stand_in_device import stand_in
 from tests.support import NAMES, TYPICAL, beside, fitted, make, simulated
 from torchvol.backtesting.schedule import Schedule
 from torchvol.cli import main, setup
+from torchvol.cli.study import Running
 from torchvol.fitting import devices
 from torchvol.fitting.devices import JobSize
 
@@ -49,17 +50,21 @@ LARGE = JobSize(lanes=10**6, core_seconds=60, compiling_seconds=3)
     ],
 )
 def test_a_gpu_is_taken_only_for_a_wide_job_whose_time_repays_the_compiling(size, chosen, two_cores_and_a_gpu):
-    assert setup.chosen_device({}, [size()]) == chosen
+    assert setup.chosen_device(Running(), [size()]) == chosen
     assert bool(two_cores_and_a_gpu.launches) == (chosen == "cuda")
 
 
 def test_many_cores_a_scheduler_or_the_users_word_keep_a_job_from_the_gpu(two_cores_and_a_gpu, monkeypatch, capsys):
-    assert setup.chosen_device({"device": "cpu"}, [LARGE]) == setup.chosen_device({"scheduler": "a"}, [LARGE]) == "cpu"
+    assert (
+        setup.chosen_device(Running(device="cpu"), [LARGE])
+        == setup.chosen_device(Running(scheduler="a"), [LARGE])
+        == "cpu"
+    )
     assert not capsys.readouterr().err
-    assert setup.chosen_device({}, [LARGE]) == "cuda"
+    assert setup.chosen_device(Running(), [LARGE]) == "cuda"
     assert "--device cpu" in capsys.readouterr().err
     monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
-    assert setup.chosen_device({}, [LARGE]) == "cpu"
+    assert setup.chosen_device(Running(), [LARGE]) == "cpu"
 
 
 def test_a_gpu_that_runs_no_kernel_is_passed_over_with_a_warning(two_cores_and_a_gpu):

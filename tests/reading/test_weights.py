@@ -1,6 +1,8 @@
+import pandas as pd
 import pytest
 
 import torchvol as tv
+from torchvol.data.amounts import admit_positions, admit_weights
 from torchvol.reading.request import Request
 from torchvol.reading.weights import read_weights
 
@@ -81,3 +83,23 @@ def test_fractions_under_a_heading_in_percent_are_kept_with_a_warning(tmp_path):
     (tmp_path / "w.csv").write_text("asset,Weight %\nAAPL,0.25\nKO,0.75", "utf-8")
     with pytest.warns(tv.DataWarning, match="read as fractions"):
         assert read_weights(tmp_path / "w.csv", ["AAPL", "KO"], Request())["Weight %"].tolist() == [0.25, 0.75]
+
+
+@pytest.mark.parametrize("header", ["asset,2024", ",0", "name,mine"])
+def test_weights_and_positions_find_the_same_table_and_miss_no_first_row(header, tmp_path):
+    path = tmp_path / "w.csv"
+    path.write_text(f"My book\n{header}\nXYZ,n/a\nKO,5000", "utf-8")
+    with pytest.raises(ValueError, match=r"row 3.*missing"):
+        read_weights(path, ["KO"], Request())
+    with pytest.raises(ValueError, match=r"row 3.*no amount"):
+        tv.read_positions(path, units="money")
+
+
+def test_weights_and_positions_match_names_alike():
+    assets = pd.Index(["BRK-B", "KO"])
+    given = {"brk.b": 0.25, "KO": 0.75}
+    assert admit_weights(given, assets)["portfolio"].to_dict() == {"BRK-B": 0.25, "KO": 0.75}
+    assert admit_positions(given, assets).to_dict() == {"BRK-B": 0.25, "KO": 0.75}
+    for admit in (admit_weights, admit_positions):
+        with pytest.raises(ValueError, match="BRK-B more than once"):
+            admit({"BRK.B": 1, "BRK/B": 2}, assets)

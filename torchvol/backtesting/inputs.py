@@ -13,9 +13,9 @@ from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel, Model
 from torchvol.core import Values
 from torchvol.data import Admitted, Data, as_frame, in_time, label, realized_variances
+from torchvol.data.amounts import MIN_VARIANCE, admit_positions, admit_weights, portfolio_returns
 from torchvol.data.regressors import REGRESSORS
 from torchvol.data.timeline import comparable
-from torchvol.data.weights import MIN_VARIANCE, admit_weights, portfolio_returns
 from torchvol.engine.backend import CPU
 from torchvol.errors import DataWarning, check_choice, list_some, warn
 from torchvol.fitting.binding import bind_all
@@ -26,7 +26,7 @@ from torchvol.models.dcc.holdings import Holdings, MinimumVariance
 from torchvol.models.dcc.overlap import unshared_rows
 from torchvol.models.stochastic.posterior import Posterior, at_estimates
 from torchvol.money.backtest_holdings import Positions
-from torchvol.money.positions import admit_positions, check_percent_returns
+from torchvol.money.positions import check_percent_returns
 from torchvol.storage.saved_panels import fingerprint
 
 Inputs = Mapping[str, Mapping[str, Data]]

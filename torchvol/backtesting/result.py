@@ -25,7 +25,7 @@ from torchvol.base.result import Result
 from torchvol.base.summary import Summary
 from torchvol.choices import Backend
 from torchvol.data import Data, as_frame, label
-from torchvol.data.weights import MIN_VARIANCE
+from torchvol.data.amounts import MIN_VARIANCE, admit_positions
 from torchvol.errors import DataWarning, EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
 from torchvol.evaluation.alignment import Aligned, Grouping, where_to_see_failures
@@ -34,7 +34,7 @@ from torchvol.evaluation.league import league_table, loss_table, rank_table
 from torchvol.evaluation.outside import outside_rows
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES
 from torchvol.forecasting.options import ForecastOptions
-from torchvol.money.positions import admit_positions, followed_by
+from torchvol.money.positions import followed_by
 from torchvol.storage import folders, saved_tables
 
 if TYPE_CHECKING:

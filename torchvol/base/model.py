@@ -42,7 +42,8 @@ class AnyModel(Configured):
 
     @property
     @abstractmethod
-    def param_names(self) -> list[str]: ...
+    def param_names(self) -> list[str]:
+        """The names of its parameters, in the order of a fit's `params`."""
 
     @staticmethod
     def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:

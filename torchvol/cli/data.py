@@ -13,9 +13,9 @@ from torchvol import datasets
 from torchvol.choices import Example
 from torchvol.cli.realized import RANGE, chosen_measure, in_squared_units, range_of_quotes
 from torchvol.data import label, log_returns
+from torchvol.data.amounts import MIN_VARIANCE, admit_weights
 from torchvol.data.dates import looks_like_date, parse_dates
 from torchvol.data.vocabulary import word
-from torchvol.data.weights import MIN_VARIANCE, admit_weights
 from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, spelled_as_flags, warn
 from torchvol.reading import inspection, quotes
 from torchvol.reading.containers import paths_matching

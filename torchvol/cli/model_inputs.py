@@ -10,8 +10,8 @@ from torchvol.base.model import Model
 from torchvol.cli.data import load_regressors, load_weights
 from torchvol.cli.study import Study
 from torchvol.data import label, realized_variances
+from torchvol.data.amounts import portfolio_returns
 from torchvol.data.staleness import LONGEST_REGRESSOR_GAP
-from torchvol.data.weights import portfolio_returns
 from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, check_count, list_some, warn
 from torchvol.models.dcc.dcc import PortfolioModel

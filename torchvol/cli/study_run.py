@@ -21,7 +21,7 @@ from torchvol.cli.model_inputs import ModelInputs
 from torchvol.cli.printing import NOTHING_FITTED, Console, PaperConsole, exit_status, say, show, units_note
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.data import admit
-from torchvol.data.weights import MIN_VARIANCE, warn_of_added_log_returns
+from torchvol.data.amounts import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.devices import JobSize

@@ -24,8 +24,8 @@ from torchvol.cli.study import (
 )
 from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
+from torchvol.data.amounts import MIN_VARIANCE
 from torchvol.data.regressors import REGRESSORS
-from torchvol.data.weights import MIN_VARIANCE
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.reading.containers import paths_matching
 from torchvol.reading.request import KINDS

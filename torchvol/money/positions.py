@@ -1,64 +1,16 @@
-"""Positions as a user gives them, checked and matched to the columns of prices or returns."""
+"""Which positions hold on each date, and the checks of what comes with them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from torchvol.data import Data, in_time, label, rows_of
-from torchvol.data.asset_names import AssetNames
-from torchvol.data.tables import as_pandas
+from torchvol.data import Data, label, rows_of
 from torchvol.data.timeline import comparable
 from torchvol.errors import DataWarning, advice, warn
 
 # Few books have no asset whose daily volatility in percent is above this.
 _CALMEST_PERCENT = 0.12
-
-
-def admit_positions(given: Data, assets: pd.Index) -> pd.Series | pd.DataFrame:
-    """A Series by asset, or a table (date, asset) in time order. A name that the assets lack is kept as it is."""
-    if isinstance(given, Mapping):
-        given = pd.Series(given, dtype=object)
-    given = as_pandas(given)
-    if not isinstance(given, pd.Series | pd.DataFrame):
-        raise TypeError(
-            "positions must be a Series or dict of money by asset, or a table (date, asset), not "
-            f"{type(given).__name__}. For a file, use tv.read_positions"
-        )
-    is_dated = isinstance(given, pd.DataFrame)
-    table = given if is_dated else given.to_frame().T
-    names = AssetNames(assets)
-    if is_dated and any(name in names for name in table.index) and not any(name in names for name in table.columns):
-        raise ValueError(
-            "a table of positions has a row for each date and a column for each asset; for one date give a Series"
-        )
-    amounts = (
-        table.apply(pd.to_numeric, errors="coerce").astype(float)
-        if object in table.dtypes.tolist()
-        else table.astype(float)
-    )
-    # In a table, a blank is an asset that is not held on that date.
-    is_wrong = ~np.isfinite(amounts.to_numpy()) & (table.notna().to_numpy() | (not is_dated))
-    if is_wrong.any():
-        row, column = np.argwhere(is_wrong)[0]
-        when = f" at {label(table.index[row])}" if is_dated else ""
-        value = table.astype(object).iloc[row, column]
-        raise ValueError(f"the position in {label(table.columns[column])}{when} must be a finite number, not {value!r}")
-    matched = pd.Index(
-        [name if names.find(name) is None else names.find(name) for name in table.columns], tupleize_cols=False
-    )
-    if matched.has_duplicates:
-        raise ValueError(f"positions name the asset {label(matched[matched.duplicated()][0])} more than once")
-    if amounts.empty:
-        raise ValueError("there are no positions")
-    amounts = amounts.set_axis(matched.rename("asset"), axis=1).fillna(0.0)
-    if not is_dated:
-        return amounts.iloc[0].rename("position")
-    if amounts.index.has_duplicates:
-        raise ValueError(
-            f"positions have the date {label(amounts.index[amounts.index.duplicated()][0])} more than once"
-        )
-    return amounts.iloc[in_time(amounts.index).argsort()]
 
 
 def row_in_force(positions: pd.DataFrame, dates: pd.Index) -> np.ndarray:

@@ -12,6 +12,7 @@ import torch
 from torchvol.base.model import AnyModel
 from torchvol.choices import Backend, Shocks
 from torchvol.data import Data, as_dates, as_frame, label
+from torchvol.data.amounts import admit_positions
 from torchvol.data.asset_names import is_cash_name
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import DataWarning, argument, check_choice, check_count, list_some, warn
@@ -20,7 +21,7 @@ from torchvol.models.dcc.dcc import DCC, as_portfolio_model
 from torchvol.models.garch.garch import GJR
 from torchvol.money.ledger import Ledger
 from torchvol.money.night import Night, RiskOptions, work_out
-from torchvol.money.positions import admit_positions, check_loss_levels, row_in_force
+from torchvol.money.positions import check_loss_levels, row_in_force
 from torchvol.money.result import Risk
 
 # Chosen by its breach rates on real books; see docs/quality.md.

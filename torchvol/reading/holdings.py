@@ -1,14 +1,17 @@
 """The table of holdings in a broker's or a fund's file, without its titles, totals and notes."""
 
+import collections
 import re
 import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from torchvol.data.asset_names import CURRENCIES, AssetNames, is_cash_name
+from torchvol.data.vocabulary import word
 from torchvol.reading import containers
 from torchvol.reading.formats import rows_in
 from torchvol.reading.holding_headings import SIZES, columns_by_role
@@ -113,6 +116,58 @@ def find_holdings(sheet: Sheet, names: AssetNames) -> Holdings | None:
     for start, stop in zip(starts, [*starts[1:], len(sheet.rows)], strict=True):
         add_table(holdings, sheet.rows[start], sheet.rows[start + 1 : stop], names)
     return holdings
+
+
+class PlainTable(NamedTuple):
+    """A table of names and amounts whose headings don't say what the amounts are.
+
+    Attributes:
+        header, units: The headings, and any row of units under them. Each is None if there is none.
+        body: Every row below those. All rows here have the same length.
+        names_at, amounts_at: The column of the assets, and those that hold any number.
+    """
+
+    header: list[str] | None
+    units: list[str] | None
+    body: list[Row]
+    names_at: int
+    amounts_at: list[int]
+
+    @classmethod
+    def of(cls, sheet: Sheet, names: AssetNames) -> "PlainTable":
+        width = max((len(cells) for _, cells in sheet.rows), default=0)
+        rows = [(line, cells + [""] * (width - len(cells))) for line, cells in sheet.rows]
+        known = collections.Counter(at for _, cells in rows for at, cell in enumerate(cells) if cell in names)
+        names_at = max(known, key=known.__getitem__, default=0)
+        with_numbers = {at for _, cells in rows for at, cell in enumerate(cells) if looks_like_number(cell)}
+        amounts_at = sorted(with_numbers - {names_at})
+
+        def is_data(cells: list[str]) -> bool:
+            # A header has no number, unless pandas or a year has named a column. Without prices, ID may be a ticker.
+            name = cells[names_at]
+            is_heading = word(name) in ("", "ticker", "symbol", "asset") or (
+                names and "asset" in columns_by_role([name])
+            )
+            has_amount = any(looks_like_number(cells[at]) for at in amounts_at)
+            return name in names or (has_amount and not is_heading and not name.startswith("#"))
+
+        first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
+        # A title or a note has nothing above the amounts, and nor has an asset whose amount is missing.
+        columns = amounts_at or [at for at in range(width) if at != names_at]
+        headings = [number for number in range(first) if _heads(rows[number][1], names_at, columns)]
+        if not headings:
+            return cls(None, None, rows[first:], names_at, amounts_at)
+        last = rows[headings[-1]][1]
+        body = rows[headings[-1] + 1 :] if first < len(rows) else []
+        if len(headings) > 1 and all(_UNIT.fullmatch(last[at]) for at in columns):
+            return cls(rows[headings[-2]][1], last, body, names_at, amounts_at)
+        return cls(last, None, body, names_at, amounts_at)
+
+
+def _heads(cells: list[str], names_at: int, columns: list[int]) -> bool:
+    """Whether a row has a heading or a unit for any of these columns."""
+    name = cells[names_at]
+    return not name.startswith("#") and any(cells[at] and not (name and is_missing(cells[at])) for at in columns)
 
 
 def add_table(holdings: Holdings, header_row: Row, body: list[Row], names: AssetNames) -> None:

@@ -16,7 +16,7 @@ from torchvol.data.vocabulary import word
 from torchvol.errors import DataWarning, argument, check_choice, list_some, warn
 from torchvol.reading.files import fulfil
 from torchvol.reading.holding_headings import currency_in, multiple_in
-from torchvol.reading.holdings import Holding, Holdings, Sheet, add_table, find_holdings
+from torchvol.reading.holdings import Holding, Holdings, PlainTable, Sheet, add_table, find_holdings
 from torchvol.reading.numbers import looks_like_number
 from torchvol.reading.request import Request
 from torchvol.reading.weights import fractions_of
@@ -120,29 +120,20 @@ class _Reading:
         body = [row for row in sheet.rows if any(map(looks_like_number, row[1][1:])) or row[1][0] in self.names]
         if body and all(looks_like_date(cells[0]) and cells[0] not in self.names for _, cells in body[1:] or body):
             return self._by_date(holdings)
+        header, unit_row, body, names_at, amounts = PlainTable.of(sheet, self.names)
         if not body:
             return holdings
-        first = sheet.rows.index(body[0])
-        has_header = first > 0 and sum(map(bool, sheet.rows[first - 1][1][1:])) > 0
-        if word(body[0][1][0]) in ("ticker", "symbol", "asset", "") and len(body) > 1:
-            # As pandas heads a Series that has no name.
-            has_header = True
-            first += 1
-        header = list(sheet.rows[first - 1][1]) if has_header else ["" for _ in body[0][1]]
-        body = sheet.rows[first:]
-        amounts = [
-            at
-            for at in range(1, len(header))
-            if 2 * sum(looks_like_number("".join(cells[at : at + 1])) for _, cells in body) > len(body)
-        ]
-        amounts = amounts or [1]
+        blanks = [""] * len(body[0][1])
+        header = [f"{name} {unit}".strip() for name, unit in zip(header or blanks, unit_row or blanks, strict=True)]
+        amounts = [at for at in amounts if 2 * sum(looks_like_number(cells[at]) for _, cells in body) > len(body)]
+        amounts = amounts or [names_at + 1]
         has_price = any(word(header[at]).endswith("price") for at in amounts if at < len(header))
         amounts = [at for at in amounts if at >= len(header) or not word(header[at]).endswith("price")]
         if len(amounts) != 1 or amounts[0] >= len(header):
             raise ValueError("it is not clear which column has the positions; head it Market Value, Shares or Weight")
         (at,) = amounts
         heading = header[at]
-        has_percents = "%" in heading or any("%" in "".join(cells[at : at + 1]) for _, cells in body)
+        has_percents = "%" in heading or any("%" in cells[at] for _, cells in body)
         units = self.units or ("weights" if has_percents else "shares" if has_price else "money")
         header[at] = _ROLES[units]
         add_table(holdings, (body[0][0] - 1, header), body, self.names)

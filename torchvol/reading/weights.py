@@ -1,6 +1,5 @@
 """A file of portfolio weights: a row for each asset, with its name and a column for each portfolio."""
 
-import collections
 import re
 from collections.abc import Collection
 
@@ -11,13 +10,11 @@ import pyarrow as pa
 from torchvol.data.asset_names import AssetNames, is_cash_name
 from torchvol.errors import DataWarning, warn
 from torchvol.reading.holding_headings import columns_by_role
-from torchvol.reading.holdings import Holdings, Sheet, find_holdings
-from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
+from torchvol.reading.holdings import Holdings, PlainTable, Sheet, find_holdings
+from torchvol.reading.numbers import is_missing, parse_numbers
 from torchvol.reading.request import Request
-from torchvol.reading.text_files import Row
 
 _TOTALS = ("total", "sum")
-_UNIT = re.compile(r"|-|%|per ?cent|pct|bps?|[(\[].*[)\]]", re.IGNORECASE)
 # A unit after a number is part of a name, as in "Top 5% book", and BP in capitals is a company.
 _PERCENT = re.compile(r"%\W*$|(?<!\d)(?<!\d )%|(?<![a-z])(per ?cent(age)?|pct)(?![a-z])", re.IGNORECASE)
 _BASIS_POINTS = re.compile(r"(?<![a-z\d])(?<!\d )(bps|(?-i:bp)|basis points?)(?![a-z])", re.IGNORECASE)
@@ -96,23 +93,23 @@ def _shares_of_the_total(holdings: Holdings) -> np.ndarray:
 
 
 def _of_portfolios(sheet: Sheet, assets: AssetNames) -> pd.DataFrame:
-    rows = _names_first(sheet.rows, assets)
-    # Titles and notes have one cell. A header has no number, unless it leaves the corner blank.
-    rows = [row for row in rows if row[1][0] in assets or (any(row[1][1:]) and not row[1][0].startswith("#"))]
-    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, assets)), len(rows))
-    body = [row for row in rows[first:] if row[1][0] in assets or not _is_idle(row[1][0])]
-    width = max((at for _, cells in body for at, cell in enumerate(cells) if cell), default=0)
-    if not width:
+    table = PlainTable.of(sheet, assets)
+    body = [
+        (line, cells)
+        for line, cells in table.body
+        if (name := cells[table.names_at]) in assets
+        or (any(cells[at] for at in table.amounts_at) and not _is_idle(name))
+    ]
+    last = max((at for _, cells in body for at in table.amounts_at if cells[at]), default=-1)
+    if not (amounts_at := [at for at in table.amounts_at if at <= last]):
         raise ValueError("there are no weights; write a row for each asset, such as AAPL,0.25")
-    has_units = first > 1 and all(map(_UNIT.fullmatch, rows[first - 1][1][1:]))
-    header = rows[first - 1 - has_units][1][1:] if first else []
-    if first and len(header := header[: max(at + 1 for at, name in enumerate(header) if name)]) < width:
-        raise ValueError(
-            f"row {next(line for line, cells in body if any(cells[len(header) + 1 :]))} has more cells than the header"
-        )
-    if not first and width > 1:
+    width = len(amounts_at)
+    if table.header is None and width > 1:
         raise ValueError("several columns of weights need a header that names the portfolios")
-    texts = [[cells[at] for _, cells in body] for at in range(1, width + 1)]
+    if table.header is not None and not any(table.header[at] for at in table.amounts_at if at >= last):
+        raise ValueError(f"row {next(line for line, cells in body if cells[last])} has more cells than the header")
+    portfolios = [table.header[at] for at in amounts_at] if table.header else ["portfolio"]
+    texts = [[cells[at] for _, cells in body] for at in amounts_at]
 
     def place(row: int, column: int) -> str:
         return f"row {body[row][0]}, weight {column + 1}"
@@ -127,16 +124,17 @@ def _of_portfolios(sheet: Sheet, assets: AssetNames) -> pd.DataFrame:
     ]
     values = parse_numbers(columns, sheet.request.decimal, place, commas_likely=sheet.commas_likely)
     values = values / np.where(np.char.find(np.array(texts).T, "%") >= 0, 100, 1)
-    for column, name in enumerate(header[:width] or ["portfolio"]):
+    for column, name in enumerate(portfolios):
         if not any("%" in text for text in texts[column]):
-            unit = rows[first - 1][1][column + 1] if has_units else ""
+            unit = table.units[amounts_at[column]] if table.units else ""
             values[:, column] = _as_fractions(values[:, column], name, unit)
-    names = [assets.find(cells[0]) if cells[0] in assets else cells[0] for _, cells in body]
-    return pd.DataFrame(values, names, header[:width] or ["portfolio"])
+    names = [cells[table.names_at] for _, cells in body]
+    return pd.DataFrame(values, [assets.find(name) if name in assets else name for name in names], portfolios)
 
 
 def _is_idle(name: str) -> bool:
-    return name.lower() in _TOTALS or is_cash_name(name)
+    """Whether the row of this name is a comment, a total or cash, none of which is a weight."""
+    return name.startswith("#") or name.lower() in _TOTALS or is_cash_name(name)
 
 
 def _as_fractions(weights: np.ndarray, name: str, unit: str, books: int = 1) -> np.ndarray:
@@ -166,16 +164,3 @@ def _as_fractions(weights: np.ndarray, name: str, unit: str, books: int = 1) -> 
         DataWarning,
     )
     return weights
-
-
-def _names_first(rows: list[Row], assets: AssetNames) -> list[Row]:
-    """With the assets' column in front, and without columns that hold no number, such as sectors or notes."""
-    known = collections.Counter(at for _, cells in rows for at, cell in enumerate(cells) if cell in assets)
-    names = max(known, key=known.__getitem__, default=0)
-    numeric = {at for _, cells in rows for at, cell in enumerate(cells) if looks_like_number(cell)} - {names}
-    return [(line, [cells[at] if at < len(cells) else "" for at in (names, *sorted(numeric))]) for line, cells in rows]
-
-
-def _is_data(cells: list[str], assets: AssetNames) -> bool:
-    is_heading = not cells[0] or "asset" in columns_by_role(cells[:1])
-    return cells[0] in assets or (not is_heading and any(map(looks_like_number, cells[1:])))

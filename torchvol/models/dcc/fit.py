@@ -17,7 +17,7 @@ from torchvol.base.summary import Summary
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
-from torchvol.data.weights import admit_weights
+from torchvol.data.amounts import admit_weights
 from torchvol.engine import tree
 from torchvol.errors import EstimationWarning, argument, check_choice, check_count, list_some, warn
 from torchvol.fitting.estimates import GOOD_STATUSES, STATUSES

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from torchvol.data import Data, label
-from torchvol.data.weights import admit_weights
+from torchvol.data.amounts import admit_weights
 from torchvol.data.wording import and_list, plural
 from torchvol.errors import check_choice, collected_warnings
 from torchvol.models.dcc.recursion import unit_diagonal
