@@ -14,7 +14,7 @@ import torchvol as tv
 import torchvol.models
 from torchvol.base.registry import REGISTRY
 from torchvol.core import Values
-from torchvol.training.arguments import pack
+from torchvol.training.calls import pack
 
 ROOT = Path(__file__).parents[1]
 _SHARED = ROOT.parent / "shared" / "data"

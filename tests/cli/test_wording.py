@@ -12,10 +12,8 @@ import typer
 import torchvol as tv
 from tests.support import close
 from torchvol.cli import main
-from torchvol.cli.commands import app
-from torchvol.cli.help import GROUPS
-from torchvol.cli.shipped_studies import study_file
-from torchvol.data.periods import period_of
+from torchvol.cli.commands import GROUPS, app, study_file
+from torchvol.data.timeline import period_of
 
 COMMANDS = typer.main.get_command(app).commands
 STOCKS = ["example:stocks", "--column", "KO", "--column", "PG", "--from", "2020"]

@@ -10,7 +10,7 @@ from tests.gpu.test_source import a_job_of_each_kind_of_kernel
 from tests.stand_in_device import A100, RTX_4090, RTX_5090, T4, stand_in
 from tests.support import NAMES, close, fitted, make, simulated
 from torchvol.engine.cuda import nvrtc
-from torchvol.engine.cuda.errors import NoKernelError
+from torchvol.engine.cuda.libraries import NoKernelError
 
 if reason := stand_in_driver.what_is_missing():
     pytest.skip(reason, allow_module_level=True)

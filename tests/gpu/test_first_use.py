@@ -14,8 +14,8 @@ from tests.portfolios import plain
 from tests.stand_in_device import RTX_4090, stand_in
 from tests.support import as_tensors, close, simulated
 from torchvol.engine.cuda import driver, libraries, nvrtc
-from torchvol.engine.cuda.errors import NoKernelError
 from torchvol.engine.cuda.kernel import CudaKernel
+from torchvol.engine.cuda.libraries import NoKernelError
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 

@@ -10,8 +10,7 @@ from tests.portfolios import plain
 from tests.stand_in_device import stand_in
 from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated
 from torchvol.cli import main
-from torchvol.fitting.multistart import MultiStart
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import MultiStart, OptimizerOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 # From two starts on 200 rows, these find one of several peaks: between kinks, or with other regimes.

@@ -17,7 +17,7 @@ from tests.stand_in_device import A100, RTX_4090, T4, stand_in
 from tests.support import as_tensors, close, simulated
 from torchvol.engine import planning
 from torchvol.engine.cuda import driver, emit, kernel, nvrtc
-from torchvol.engine.cuda.errors import GpuLostError, NoKernelError
+from torchvol.engine.cuda.libraries import GpuLostError, NoKernelError
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.windows import Batch
 

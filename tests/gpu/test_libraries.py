@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from torchvol.engine.cuda import libraries
-from torchvol.engine.cuda.errors import NoKernelError
+from torchvol.engine.cuda.libraries import NoKernelError
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from torchvol.engine.repeat import repeat
 from torchvol.engine.summed_scan import SummedScan
 from torchvol.engine.windows import Batch, Windows
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.models.dcc.likelihoods import GroupLikelihood
+from torchvol.models.dcc.estimation import GroupLikelihood
 from torchvol.optim.descent import Descent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")

@@ -11,7 +11,7 @@ import pytest
 import torchvol as tv
 from tests.io import calls
 from tests.support import close
-from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.running import Checkpoints
 from torchvol.cli import main
 
 SAVED = Path(__file__).with_name("format_1_studies")

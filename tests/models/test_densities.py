@@ -11,7 +11,7 @@ from scipy import integrate
 import torchvol as tv
 from tests.support import TYPICAL, close
 from torchvol.core import DENSITIES, Density, Values
-from torchvol.core.tails import mixture_tail
+from torchvol.core.series import mixture_tail
 from torchvol.forecasting.paths import stratified_uniforms
 from torchvol.typing import Dist
 

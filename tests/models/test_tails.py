@@ -7,8 +7,8 @@ from scipy import integrate, stats
 
 from tests.support import close
 from torchvol.core import DENSITIES, Values
-from torchvol.core.densities import student_tail
-from torchvol.core.tails import mixture_tail
+from torchvol.core.densities import student
+from torchvol.core.series import mixture_tail
 
 NU = torch.tensor([2.0001, 2.05, 3, 4.5, 8, 30, 500, 1e5], dtype=torch.float64)[:, None]
 
@@ -16,11 +16,11 @@ NU = torch.tensor([2.0001, 2.05, 3, 4.5, 8, 30, 500, 1e5], dtype=torch.float64)[
 @pytest.mark.parametrize("backend", ["compiled", "eager"])
 def test_students_tail_and_its_inverse(backend):
     size = torch.tensor([0, 1e-8, 0.3, 1, 2.2, 2.3, 3, 6, 20], dtype=torch.float64)
-    close(student_tail.upper_tail(size, NU, backend), stats.t.sf(size, NU), 1e-7)
-    close(student_tail.upper_tail(size, NU[:-1], backend), stats.t.sf(size, NU[:-1]), 1e-10)
+    close(student.upper_tail(size, NU, backend), stats.t.sf(size, NU), 1e-7)
+    close(student.upper_tail(size, NU[:-1], backend), stats.t.sf(size, NU[:-1]), 1e-10)
     tail = torch.tensor([1e-12, 1e-6, 1e-3, 0.01, 0.025, 0.2, 0.499, 0.5], dtype=torch.float64)
-    close(student_tail.upper_quantile(tail, NU[:-1], backend), stats.t.isf(tail, NU[:-1]), 1e-9, 1e-12)
-    assert student_tail.upper_quantile(tail, NU * torch.nan, backend).isnan().all()
+    close(student.upper_quantile(tail, NU[:-1], backend), stats.t.isf(tail, NU[:-1]), 1e-9, 1e-12)
+    assert student.upper_quantile(tail, NU * torch.nan, backend).isnan().all()
 
 
 @pytest.mark.parametrize("level", [1e-4, 0.025, 0.5, 0.99])

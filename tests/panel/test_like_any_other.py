@@ -11,7 +11,7 @@ import torchvol as tv
 from tests.backtesting.test_cluster import LOCAL
 from tests.gpu.test_jobs import assert_same_on_both
 from tests.support import close
-from torchvol.backtesting.checkpoints import Checkpoints
+from torchvol.backtesting.running import Checkpoints
 from torchvol.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")

@@ -12,11 +12,10 @@ from tests.portfolios import plain
 from tests.support import close, more_models
 from torchvol.core import Values
 from torchvol.models.dcc import path as paths
-from torchvol.models.dcc.estimation import estimate_windows
-from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
+from torchvol.models.dcc.estimation import FullLikelihood, GroupLikelihood, estimate_windows
+from torchvol.models.dcc.margins import ResidualWindow
 from torchvol.models.dcc.path import CorrelationPath
 from torchvol.models.dcc.recursion import CorrelationLaw
-from torchvol.models.dcc.window import ResidualWindow
 
 
 def residuals(fit):

@@ -8,11 +8,10 @@ from typing import Any
 from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.base.model import Model
-from torchvol.base.restoring import restored_model
+from torchvol.base.registry import restored_model
 from torchvol.fitting.estimates import STATUSES
 from torchvol.models.dcc.fit import PortfolioFit
-from torchvol.models.stochastic.posterior import Posterior
-from torchvol.models.stochastic.saving import load_posterior
+from torchvol.models.stochastic.posterior import Posterior, load_posterior
 from torchvol.models.stochastic.sv import SampledModel
 from torchvol.money.risk import last_night_in
 from torchvol.storage import folders, saved_results

@@ -9,7 +9,7 @@ from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
 from torchvol.core import Parameter
 from torchvol.data import log_returns
-from torchvol.data.ranges import range_variance
+from torchvol.data.prices import range_variance
 from torchvol.engine.scan import scan
 from torchvol.errors import DataWarning, EagerFallbackWarning, EstimationWarning
 from torchvol.evaluation.descriptive import describe

@@ -8,11 +8,10 @@ from typing import Any, Literal
 
 import torch
 
-from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.inputs import Given, GivenEstimates, as_given
 from torchvol.backtesting.result import Backtest
 from torchvol.backtesting.run import BacktestRun
-from torchvol.backtesting.running import Resources
+from torchvol.backtesting.running import Checkpoints, Resources
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
 from torchvol.base.model import AnyModel

@@ -14,8 +14,8 @@ from torchvol.backtesting.continuing import EarlierRun
 from torchvol.backtesting.inputs import ModelData
 from torchvol.backtesting.schedule import Chunk, Schedule
 from torchvol.core import Values
-from torchvol.data.tables import ragged_range
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.data.frames import ragged_range
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.jobs.family import Arrays, FitWindows, JobOptions, Origins, SharedFamily, SharedWindows
 from torchvol.jobs.job import Job

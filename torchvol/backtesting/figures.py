@@ -9,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from torchvol.core import is_upper
 from torchvol.data import Data, in_time
-from torchvol.data.tables import unstacked
+from torchvol.data.frames import unstacked
 from torchvol.evaluation.alignment import TOTAL, Aligned
 from torchvol.evaluation.losses import loss_of, terms_of
 from torchvol.evaluation.risk import risk_levels
-from torchvol.report import layout
+from torchvol.report import drawing
 from torchvol.report.drawing import ALERT, DATA, MODEL, name_some, timeline
 
 _MOST_PARAMETERS = 15
@@ -48,11 +48,11 @@ def advantage(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     excess = pd.DataFrame(
         (losses[:, usable] - losses[best, usable]).T, in_time(aligned.labels("origin"))[usable], aligned.models
     )
-    axes = layout.grid(figure, 1, 1, _HEIGHT, list(aligned.models))[0, 0]
+    axes = drawing.grid(figure, 1, 1, _HEIGHT, list(aligned.models))[0, 0]
     for model, path in excess.groupby(level=0).mean().cumsum().items():
         axes.plot(timeline(path.index), path, linewidth=1.2, label=str(model))
     axes.set_ylabel(f"cumulative excess {'squared error' if aligned.of_yields else 'QLIKE'}")
-    layout.add_legend(figure, *axes.get_legend_handles_labels())
+    drawing.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -61,20 +61,20 @@ def forecasts(figure: Figure, backtest: Any, series: object, proxy: Data = None)
     predicted, outcome = aligned.forecast_and_outcome(proxy)
     shown = (lambda values: values) if aligned.of_yields else np.sqrt
     name = "yield" if aligned.of_yields else "realized volatility" if has_proxy(backtest, proxy) else "|residual|"
-    axes = layout.grid(figure, 1, 1, _HEIGHT, [name, *aligned.models])[0, 0]
+    axes = drawing.grid(figure, 1, 1, _HEIGHT, [name, *aligned.models])[0, 0]
     axes.set_ylabel("yield" if aligned.of_yields else "standard deviation")
     time = timeline(aligned.labels("target"))
     axes.plot(time, shown(outcome[0]), ".", color=DATA, markersize=2.5, label=name)
     for model, values in zip(aligned.models, predicted, strict=True):
         axes.plot(time, shown(values), linewidth=0.9, label=str(model))
-    layout.add_legend(figure, *axes.get_legend_handles_labels())
+    drawing.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
     """Variance forecasts running on from their origins, and the stationary variance where a model has one."""
     rows = _of_series(backtest.forecasts, series)
     fits = _of_series(backtest.fits, series)
-    axes = layout.grid(figure, 1, 1, _HEIGHT, list(rows["model"].unique()))[0, 0]
+    axes = drawing.grid(figure, 1, 1, _HEIGHT, list(rows["model"].unique()))[0, 0]
     for number, (model, own) in enumerate(rows.groupby("model", sort=False)):
         origins = own["origin"].unique()
         for count, (_, path) in enumerate(
@@ -91,7 +91,7 @@ def paths(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> 
         if (stationary := backtest._stationary_variances(model, its_fits)) is not None:
             axes.plot(_when(its_fits, "origin"), stationary, ":", color=f"C{number}", linewidth=1)
     axes.set(yscale="log", ylabel="variance (dotted: stationary)")
-    layout.add_legend(figure, *axes.get_legend_handles_labels())
+    drawing.add_legend(figure, *axes.get_legend_handles_labels())
 
 
 def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -100,7 +100,9 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
     fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
     names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
     by_model = [(model, _when(own, "origin"), own) for model, own in fits.groupby("model", sort=False)]
-    grid = layout.grid(figure, max(1, -(-len(names) // 3)), 3, _SMALL_HEIGHT, [model for model, *_ in by_model]).ravel()
+    grid = drawing.grid(
+        figure, max(1, -(-len(names) // 3)), 3, _SMALL_HEIGHT, [model for model, *_ in by_model]
+    ).ravel()
     handles = {}
     for name, axes in zip(names, grid, strict=False):
         for number, (model, time, own) in enumerate(by_model):
@@ -110,12 +112,12 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
                 (handles[model],) = axes.plot(time, values, style, color=f"C{number}", linewidth=0.9)
         axes.set_title(name)
         axes.tick_params(labelsize=7)
-        layout.with_few_ticks(axes)
+        drawing.with_few_ticks(axes)
     for axes in grid[len(names) :]:
         axes.remove()
     for axes in grid[: len(names)][-3:]:
         axes.tick_params(labelbottom=True)
-    layout.add_legend(figure, list(handles.values()), list(handles))
+    drawing.add_legend(figure, list(handles.values()), list(handles))
 
 
 def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) -> None:
@@ -123,7 +125,7 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
     levels = risk_levels(backtest.forecasts)
     one_step = _of_series(backtest.forecasts, series).query("horizon == 1")
     by_model = list(one_step[one_step["model"].isin(backtest.fits["model"].unique())].groupby("model", sort=False))
-    for (model, rows), axes in zip(by_model, layout.grid(figure, len(by_model), 1, _SMALL_HEIGHT)[:, 0], strict=True):
+    for (model, rows), axes in zip(by_model, drawing.grid(figure, len(by_model), 1, _SMALL_HEIGHT)[:, 0], strict=True):
         axes.yaxis.set_major_locator(MaxNLocator(3))
         limit = rows[f"var_{levels[0]}"]
         time = _when(rows, "target")

@@ -23,11 +23,10 @@ from torchvol.fitting.panel import Panel, rows_of_observations
 from torchvol.jobs.family import Family
 from torchvol.models.dcc.dcc import PortfolioModel
 from torchvol.models.dcc.holdings import Holdings, MinimumVariance
-from torchvol.models.dcc.overlap import unshared_rows
+from torchvol.models.dcc.target import unshared_rows
 from torchvol.models.stochastic.posterior import Posterior, at_estimates
-from torchvol.money.backtest_holdings import Positions
-from torchvol.money.positions import check_percent_returns
-from torchvol.storage.saved_panels import fingerprint
+from torchvol.money.positions import Positions, check_percent_returns
+from torchvol.storage.saved_results import fingerprint
 
 Inputs = Mapping[str, Mapping[str, Data]]
 

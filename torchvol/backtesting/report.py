@@ -9,11 +9,11 @@ import pandas as pd
 from torchvol.backtesting import figures
 from torchvol.backtesting.figures import has_proxy
 from torchvol.data import Data, as_dates, in_time, label
-from torchvol.data.periods import STEP
+from torchvol.data.timeline import STEP
 from torchvol.data.wording import and_list, plural, units_sentence
 from torchvol.evaluation.alignment import TOTAL
+from torchvol.evaluation.league import breach_overview, miscalibrated_models, ranking_verdict
 from torchvol.evaluation.losses import applicable_loss
-from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
 from torchvol.fitting.estimates import EVALUATED_STATUSES
 from torchvol.report.content import Context, Page, Section, cell
 from torchvol.report.drawing import Draw

@@ -12,24 +12,20 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 import torch
 
-from torchvol.backtesting.failures import failure_table
 from torchvol.backtesting.inputs import Given, GivenEstimates
 from torchvol.backtesting.run import DEFAULT_OPTIONS, FALLBACK, BacktestRun
 from torchvol.backtesting.running import Outcome, Resources
 from torchvol.backtesting.schedule import Schedule
-from torchvol.backtesting.tables import period_of_windows
+from torchvol.backtesting.tables import failure_table, period_of_windows
 from torchvol.base.model import AnyModel
-from torchvol.base.registry import CLASSES
-from torchvol.base.restoring import restored_model
-from torchvol.base.result import Result
-from torchvol.base.summary import Summary
+from torchvol.base.registry import CLASSES, restored_model
+from torchvol.base.result import Result, Summary
 from torchvol.choices import Backend
 from torchvol.data import Data, as_frame, label
 from torchvol.data.amounts import MIN_VARIANCE, admit_positions
 from torchvol.errors import DataWarning, EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation import comparison, losses, risk
-from torchvol.evaluation.alignment import Aligned, Grouping, where_to_see_failures
-from torchvol.evaluation.horizons import at_horizon
+from torchvol.evaluation.alignment import Aligned, Grouping, at_horizon, where_to_see_failures
 from torchvol.evaluation.league import league_table, loss_table, rank_table
 from torchvol.evaluation.outside import outside_rows
 from torchvol.fitting.estimates import EVALUATED_STATUSES, GOOD_STATUSES

@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.backtesting.checkpoints import Checkpoints
 from torchvol.backtesting.continuing import EarlierRun, joined_tables
 from torchvol.backtesting.cutting import Cutting, Plan
-from torchvol.backtesting.failures import UNRECORDED, lacks_forecasts, with_fallback
 from torchvol.backtesting.inputs import BacktestData, Given, GivenEstimates, ModelData
-from torchvol.backtesting.running import Outcome, Resources, run_jobs
+from torchvol.backtesting.running import Checkpoints, Outcome, Resources, run_jobs
 from torchvol.backtesting.schedule import Schedule
-from torchvol.backtesting.tables import check_parameter_names
+from torchvol.backtesting.tables import UNRECORDED, check_parameter_names, lacks_forecasts, with_fallback
 from torchvol.base.model import AnyModel
 from torchvol.data import Data, label, rows_of
 from torchvol.errors import argument, check_choice
 from torchvol.fitting.estimates import GOOD_STATUSES
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails
 from torchvol.models.dcc.dcc import as_portfolio_model
 from torchvol.storage import folders, records

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchvol.data.tables import ragged_range
+from torchvol.data.frames import ragged_range
 from torchvol.errors import check_choice, check_count
 from torchvol.jobs.family import Origins
 

@@ -13,17 +13,15 @@ import torch
 from torch import Tensor
 
 from torchvol.base import long_run
-from torchvol.base.result import Result
-from torchvol.base.summary import Summary, summarize_fit
+from torchvol.base.result import Result, Summary, summarize_fit
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import SeriesRecursion, Values
 from torchvol.data import Data, admit_more, label
-from torchvol.data.periods import period_of
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
+from torchvol.data.timeline import period_of
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.bootstrap import refitted, simulated_like
-from torchvol.evaluation.descriptive import describe
-from torchvol.evaluation.residual_tests import density_test, sign_bias
+from torchvol.evaluation.descriptive import density_test, describe, sign_bias
 from torchvol.fitting.binding import bind_admitted
 from torchvol.fitting.estimates import GOOD_STATUSES, status_names
 from torchvol.fitting.standard_errors import KINDS

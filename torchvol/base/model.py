@@ -16,16 +16,14 @@ from torchvol.core.description import Configured, with_held
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, CPU
 from torchvol.errors import EstimationWarning, check_choice, warn
-from torchvol.fitting.binding import bind
+from torchvol.fitting.binding import bind, parameter_table
 from torchvol.fitting.cluster import working_device
-from torchvol.fitting.given_params import parameter_table
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.jobs.family import Family, JobOptions
 from torchvol.jobs.fitted import Fitted, Workers
 from torchvol.jobs.series import SeriesFamily
 from torchvol.progress import progress_bar
-from torchvol.training.calls import call
-from torchvol.training.module import LikelihoodModule
+from torchvol.training.calls import LikelihoodModule, call
 
 R_co = TypeVar("R_co", bound=Fit, covariant=True)
 

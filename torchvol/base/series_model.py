@@ -14,7 +14,7 @@ from torchvol.core import DENSITIES, Density, Level, Regression, Sample, SeriesR
 from torchvol.data import Data, Needs, regressors
 from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_choice, check_count, warn
-from torchvol.fitting.given_params import one_parameter_set
+from torchvol.fitting.binding import one_parameter_set
 from torchvol.forecasting.paths import MOST_CELLS, simulate_data
 from torchvol.training.calls import call
 

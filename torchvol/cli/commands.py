@@ -1,18 +1,38 @@
-"""The commands and their flags. Each hands over to a module that is slow to import."""
+"""The commands, their flags and their help. Each hands over to a module that is slow to import."""
 
 import gc
 import importlib
 import time
 from collections.abc import Callable
 from inspect import Signature, cleandoc, signature
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
-from torchvol.cli.help import GroupedCommand, with_example
-from torchvol.cli.shipped_studies import shipped_studies
 from torchvol.version import __version__
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds them inside the package. In a clone they are in configs/.
+_FOLDER = _PACKAGE / "studies" if (_PACKAGE / "studies").is_dir() else _PACKAGE.parent / "configs"
+
+# By the names of the parameters in `commands`.
+GROUPS = {
+    "Models and positions": "models model positions units value weights",
+    "The schedule": "window step refit_every expanding on_failure",
+    "Forecasts": "horizon horizons levels total annualize shocks scenarios what paths",
+    "Judging the forecasts": "loss forecasts forecasts_horizon",
+    "Estimation and tests": "starts start errors test_against bootstrap intervals",
+    "The sampler": "draws burn thin chains prior",
+    "Choosing the data": "files kind columns first last",
+    "Output": "out state report as_json amend series progress",
+    "Realized variances and regressors": "realized realized_column realized_units x variance_x transition_x lag",
+    "If the file is misread": "date_column dayfirst decimal delimiter encoding sheet table maturities",
+    "Running": "seed device workers scheduler",
+}
+_HEADING_OF = {name: heading for heading, names in GROUPS.items() for name in names.split()}
 
 app = typer.Typer(
     add_completion=False,
@@ -79,6 +99,41 @@ Forecasts = Annotated[
 ForecastsHorizon = Annotated[int | None, Option(help="Those are totals over this many days, dated by the last.")]
 Total = Annotated[bool, Option("--total", help="Forecast sums from the origin to each horizon.")]
 Annualize = Annotated[float | None, Option(help="Observations in a year, such as 252, to add the annual volatility.")]
+
+
+def shipped_studies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+
+
+def study_file(given: str) -> Path:
+    """The user's own file comes first. A folder of that name, as from `--out schmitt`, is not one."""
+    path = Path(given).expanduser()
+    if path.exists() and not path.is_dir():
+        return path
+    shipped = shipped_studies()
+    if given not in shipped:
+        raise FileNotFoundError(f"there is no study file {given}; the studies of torchvol are {', '.join(shipped)}")
+    return shipped[given]
+
+
+class GroupedCommand(TyperCommand):
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Arguments", *GROUPS)}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                is_argument = parameter.param_type_name == "argument"
+                # The name of --help's own parameter differs between versions of Click.
+                heading = "Arguments" if is_argument else _HEADING_OF.get(str(parameter.name), "Running")
+                sections[heading].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+
+
+def with_example(docstring: str) -> str:
+    """A command's docstring, whose paragraph after "Example:" is kept from being wrapped."""
+    return docstring.replace("Example:", "\b\nExample:")
 
 
 def _running(

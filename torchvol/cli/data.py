@@ -1,5 +1,6 @@
 """Reads the files that a command or a study names. It needs no PyTorch, so `inspect` starts at once."""
 
+import dataclasses
 import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
@@ -11,13 +12,14 @@ import pandas as pd
 
 from torchvol import datasets
 from torchvol.choices import Example
-from torchvol.cli.realized import RANGE, chosen_measure, in_squared_units, range_of_quotes
 from torchvol.data import label, log_returns
 from torchvol.data.amounts import MIN_VARIANCE, admit_weights
 from torchvol.data.dates import looks_like_date, parse_dates
-from torchvol.data.vocabulary import word
+from torchvol.data.prices import range_variance
+from torchvol.data.realized_variances import UNITS, as_variance, misfits
+from torchvol.data.vocabulary import QUOTE_FIELDS, word
 from torchvol.errors import DataWarning, check_choice, collected_warnings, list_some, spelled_as_flags, warn
-from torchvol.reading import inspection, quotes
+from torchvol.reading import columns, inspection
 from torchvol.reading.containers import paths_matching
 from torchvol.reading.files import fulfil, read
 from torchvol.reading.positions import read_positions
@@ -30,6 +32,11 @@ EXAMPLE = "example:"
 _ROWS_OF_A_QUOTE = 500
 _READ_OPTIONS = ("date_column", "dayfirst", "decimal", "delimiter", "encoding", "sheet", "table")
 _EXAMPLE_KINDS = {"stocks": "prices", "rates": "rates", "yields": "yields"}
+
+RANGE = "range"
+# A variance that leaves out the night is up to a few times too small. Beyond this it is in other units.
+_MOST_MISFIT = 5.0
+_GOOD_FIT = 2.0
 
 
 @dataclass(frozen=True)
@@ -204,10 +211,10 @@ def _load_realized(name: str, source: DataFiles) -> pd.DataFrame:
 def load_regressors(name: str, source: DataFiles) -> pd.DataFrame:
     """Every column of numbers, but of a quote only the close."""
     table = load_beside(name, source)
-    if not paths_matching(name) or not 3 <= table.shape[1] <= quotes.MOST_FIELDS:
+    if not paths_matching(name) or not 3 <= table.shape[1] <= columns.MOST_FIELDS:
         return table
     has_range = {"high", "low"} <= set(map(word, table.columns))
-    if not has_range and not quotes.closing_candidates(table.to_numpy()[-_ROWS_OF_A_QUOTE:]):
+    if not has_range and not columns.closing_candidates(table.to_numpy()[-_ROWS_OF_A_QUOTE:]):
         return table
     try:
         close = load_beside(name, source, kind="rates")
@@ -308,3 +315,57 @@ def _as_iso(text: str, dayfirst: bool | None) -> str:
         warn(f"{text} was read with the month first; give --dayfirst or --monthfirst to say which", DataWarning)
     date = parse_dates(np.array([text], object), one > 12 if dayfirst is None else dayfirst, str, quiet=True)[0]
     return label(date)
+
+
+def range_of_quotes(files: list[str], prices: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Each quote is adjusted as its `prices` are, so that no split or dividend counts as a move in the night."""
+    fields = []
+    for name in QUOTE_FIELDS:
+        # Reading the prices has warned of whatever is odd in these files.
+        with collected_warnings():
+            table = fulfil(files, dataclasses.replace(request, kind=None, quote_field=name))
+        if table.shape[1] == prices.shape[1] == 1:
+            table = table.set_axis(prices.columns, axis=1)
+        if len(absent := prices.columns.difference(table.columns, sort=False)):
+            raise ValueError(f"--realized range needs the {name} of every series, and {list_some(absent)} has none")
+        fields.append(table.where(table > 0).reindex_like(prices))
+    adjustment = prices / fields[-1]
+    opening, high, low, close = (table * adjustment for table in fields)
+    return range_variance(opening, high, low, close)
+
+
+def chosen_measure(table: pd.DataFrame, data: pd.DataFrame, source: str) -> pd.DataFrame:
+    if data.shape[1] == 1 < table.shape[1] and data.columns[0] not in table.columns:
+        raise ValueError(
+            f"{source} has the measures {list_some(table.columns, 12)}, and none is named {label(data.columns[0])}; "
+            "choose one with --realized-column"
+        )
+    return table
+
+
+def in_squared_units(table: pd.DataFrame, returns: pd.DataFrame, units: str | None, source: str) -> pd.DataFrame:
+    """As variances of one row. Without `units`, only what can't be mistaken is converted, with a warning."""
+    if units is not None:
+        check_choice("--realized-units", units, UNITS)
+        return as_variance(table, units)
+    try:
+        times_off = misfits(table, returns)
+    except ValueError:
+        # It may be that of portfolios. If it matches nothing, the call that takes it says so.
+        return table
+    if np.isnan(times_off["variance"]):
+        return table
+    says_volatility = all(word(name).endswith(("volatility", "vol")) for name in table.columns)
+    best = min(times_off, key=lambda name: times_off[name])
+    if times_off["variance"] <= (_GOOD_FIT if says_volatility else _MOST_MISFIT):
+        return table
+    is_decimal = best == "decimal-variance" and times_off[best] <= _MOST_MISFIT
+    if is_decimal or (says_volatility and "volatility" in best and times_off[best] <= _GOOD_FIT):
+        warn(f"{source} was taken for {UNITS[best].meaning}, and converted; if not, set --realized-units", DataWarning)
+        return as_variance(table, best)
+    if times_off[best] <= _GOOD_FIT:
+        raise ValueError(
+            f"{source} is {times_off['variance']:.2g} times off the squared returns, so it is in other units. It fits "
+            f"them as {UNITS[best].meaning}: if so, give --realized-units {best}"
+        )
+    return table

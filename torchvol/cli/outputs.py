@@ -1,4 +1,4 @@
-"""A command's `--out` folder: the saved results, the report, and its tables as CSV."""
+"""A command's `--out` folder: the saved results, the report, its tables as CSV, and the flags it was written with."""
 
 import functools
 import hashlib
@@ -15,9 +15,8 @@ from torchvol.api.comparing import compare
 from torchvol.api.loading import load
 from torchvol.backtesting.result import Backtest
 from torchvol.base.fit import Fit
-from torchvol.cli import report_options
 from torchvol.cli.data import DataFiles, Flags, load_forecasts, load_weights, named_files
-from torchvol.cli.study_tables import ratio_table
+from torchvol.cli.findings import ratio_table
 from torchvol.data.wording import chosen_labels
 from torchvol.errors import DataWarning, list_some, warn
 from torchvol.locks import FileLockedError
@@ -27,6 +26,9 @@ from torchvol.storage import folders, saved_tables
 
 REPORT = "report.html"
 _EARLIER_REPORT = "report-earlier.html"
+
+_KEY = "report"
+_PREFIX = "report-"
 
 
 def slug(name: str) -> str:
@@ -92,7 +94,7 @@ class Output:
             saved_tables.finish(self.folder, folders.read_manifest(self.folder) | {"members": self._members}, {})
         else:
             options = options | {"name": next(iter(self.results))}
-        report_options.remember(self.folder, options)
+        remember(self.folder, options)
         # The backtests here have the added forecasts already. Their saved folders don't.
         shown = {key: value for key, value in options.items() if key not in ("name", "added", "added_horizon")}
         return publish(self.folder, self.results, exported=self.tables, **shown)
@@ -110,7 +112,7 @@ def republish(folder: Path, flags: Flags) -> Path:
     if isinstance(loaded, Risk):
         return loaded.report(folder / REPORT)
     manifest = folders.read_manifest(folder)
-    recalled = report_options.recall(folder, manifest)
+    recalled = recall(folder, manifest)
     # An older study has its title, periods and proxy apart from the other options.
     options = manifest.get("presentation", {}) | (recalled or {})
     if "proxy" in manifest["tables"]:
@@ -205,3 +207,36 @@ def _export(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
             f"another program, such as Excel, has {list_some(locked)} open, and the old table is still there. "
             "The results, the report and the other tables were written. Close it, and run the command again"
         )
+
+
+def remember(folder: Path, options: Mapping[str, Any]) -> None:
+    """Each option is a plain value, a table or a dict of tables. They replace those of an earlier report."""
+    tables: dict[str, pd.DataFrame] = {}
+
+    def encoded(value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            name = f"{_PREFIX}{len(tables) + 1}"
+            by_number = value.set_axis([str(number) for number in range(value.shape[1])], axis=1)
+            tables[name] = by_number.rename_axis("row").reset_index()
+            return {"table": name, "index": value.index.name, "columns": list(value.columns)}
+        if isinstance(value, Mapping):
+            return {"each": {name: encoded(part) for name, part in value.items()}}
+        return {"value": value}
+
+    record = {name: encoded(value) for name, value in options.items()}
+    manifest = folders.read_manifest(folder)
+    saved_tables.finish(folder, manifest | {_KEY: record}, tables, kept=manifest["tables"])
+
+
+def recall(folder: Path, manifest: dict[str, Any]) -> dict[str, Any] | None:
+    """None for a folder that has no record of them."""
+
+    def decoded(record: dict[str, Any]) -> Any:
+        if "table" in record:
+            table = saved_tables.read_table(folder, manifest, record["table"]).set_index("row")
+            return table.rename_axis(record["index"]).set_axis(record["columns"], axis=1)
+        if "each" in record:
+            return {name: decoded(part) for name, part in record["each"].items()}
+        return record["value"]
+
+    return decoded({"each": manifest[_KEY]}) if _KEY in manifest else None

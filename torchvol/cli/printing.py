@@ -15,10 +15,10 @@ from torchvol.base.fit import Fit
 from torchvol.base.result import Result
 from torchvol.choices import Errors
 from torchvol.data import label
-from torchvol.data.periods import length_in_words, period_of
-from torchvol.data.tables import unstacked
+from torchvol.data.frames import unstacked
+from torchvol.data.timeline import length_in_words, period_of
 from torchvol.data.wording import plural, units_sentence
-from torchvol.evaluation.verdicts import breach_overview, miscalibrated_models, ranking_verdict
+from torchvol.evaluation.league import breach_overview, miscalibrated_models, ranking_verdict
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.reading.inspection import likely_units
 

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 from torchvol.base.model import Model
 from torchvol.base.registry import REGISTRY
 from torchvol.cli import outputs, setup
+from torchvol.cli.commands import study_file
 from torchvol.cli.data import EXAMPLE, DataFiles, Flags, named_files
-from torchvol.cli.shipped_studies import study_file
+from torchvol.cli.run import StudyRun
 from torchvol.cli.study import (
     BacktestPlan,
     FitPlan,
@@ -22,7 +23,6 @@ from torchvol.cli.study import (
     Study,
     read_study,
 )
-from torchvol.cli.study_run import StudyRun
 from torchvol.core import DENSITIES
 from torchvol.data.amounts import MIN_VARIANCE
 from torchvol.data.regressors import REGRESSORS

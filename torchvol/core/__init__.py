@@ -7,6 +7,5 @@ from torchvol.core.description import Description, dynamics_of
 from torchvol.core.mean import Regression, least_squares, mean_square, term_sizes
 from torchvol.core.parameters import VARIANCE_FLOOR, Parameter, Values, grouped, nan_where_nan, with_groups
 from torchvol.core.plan import Nested, Remark, SearchPlan
-from torchvol.core.series import Level, SeriesRecursion, mixture, pick
+from torchvol.core.series import Level, SeriesRecursion, is_upper, mixture, pick
 from torchvol.core.space import Rule, Space, space_of
-from torchvol.core.tails import is_upper

@@ -1,4 +1,7 @@
-"""What all recursions of a single series share: each observation is drawn from a mixture of scaled shocks."""
+"""What all recursions of a single series share: each observation is drawn from a mixture of scaled shocks.
+
+The value at risk and the expected shortfall of such a mixture are exact.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvol.core.contract import Recursion, Sample, Uniforms
-from torchvol.core.densities import Density
+from torchvol.core.densities import DENSITIES, Density
+from torchvol.core.densities.base import solve_quantile
 from torchvol.core.mean import Regression, mean_square
 from torchvol.core.parameters import Values
 from torchvol.core.space import Space
-from torchvol.core.tails import mixture_tail
 from torchvol.data.staleness import MANY_ZEROS
 from torchvol.engine.fused import run_fused
 from torchvol.engine.linalg import dot
@@ -24,6 +27,41 @@ _COLLAPSED = 1e-6
 # So has a regime this much calmer than the sample that explains only this many rows.
 _SPIKE_VARIANCE = 0.01
 _SPIKE_ROWS = 12
+
+
+def is_upper(level: float) -> bool:
+    """Whether a level asks about the upper tail. It is also what a confidence level, given by mistake, looks like."""
+    return level >= 0.9
+
+
+def mixture_tail(
+    dist: str, c: Values, weights: Tensor, means: Tensor, variances: Tensor, level: float, backend: str
+) -> tuple[Tensor, Tensor]:
+    """The (B,) quantile at `level` of a mixture with (B, components) parts, and the mean beyond it.
+
+    Beyond is below, or for an upper level, above. A variance that is not positive gives NaN.
+    """
+    law = DENSITIES[dist]
+    spread = variances.sqrt()
+    levels = torch.full_like(weights[:, :1], level)
+    quantile = means + spread * law.quantile(levels, c, backend)
+
+    def cdf(x: Tensor) -> Tensor:
+        return (weights * law.cdf((x - means) / spread, c, backend)).sum(-1, keepdim=True)
+
+    def density(x: Tensor) -> Tensor:
+        return (weights * law.pdf((x - means) / spread, c) / spread).sum(-1, keepdim=True)
+
+    if weights.shape[1] == 1:
+        below = level * means + spread * law.mean_below((quantile - means) / spread, c, backend)
+    else:
+        # The mixture's quantile lies between those of its components.
+        quantile = solve_quantile(cdf, density, levels, *quantile.aminmax(dim=-1, keepdim=True))
+        z = (quantile - means) / spread
+        below = weights * (means * law.cdf(z, c, backend) + spread * law.mean_below(z, c, backend))
+    if is_upper(level):
+        return quantile[:, 0], (weights * means - below).sum(-1) / (1 - level)
+    return quantile[:, 0], below.sum(-1) / level
 
 
 def pick(weights: Tensor, uniform: Tensor) -> Tensor:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.data.frames import Data, as_frame, has_row_labels, is_labelled
+from torchvol.data.frames import Data, as_frame, as_pandas, has_row_labels, is_labelled, value_tables
 from torchvol.data.needs import Needs
-from torchvol.data.tables import as_pandas, value_tables
 from torchvol.data.timeline import are_same, as_dates, comparable, rows_of
 from torchvol.data.wording import label
 from torchvol.errors import DataWarning, advice, list_some, warn

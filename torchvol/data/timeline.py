@@ -1,4 +1,4 @@
-"""Row labels as dates, whatever their type. Results keep the labels that came in; order and matching go by these."""
+"""The rows' labels as times: their order, how they match another table's, and what one row is called."""
 
 import contextlib
 
@@ -6,8 +6,14 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data.dates import looks_like_date, parse_dates
-from torchvol.data.wording import label
+from torchvol.data.wording import label, plural
 from torchvol.errors import DataWarning, warn
+
+# Where the rows have no dates, or no usual spacing.
+STEP = "step"
+# The least and most calendar days from one row to the next, on average. Trading days skip weekends and holidays.
+_SPACINGS = {"day": (0.95, 1.7), "week": (6.3, 7.7), "month": (27, 34), "quarter": (82, 100), "year": (330, 400)}
+_ROWS_LOOKED_AT = 200
 
 
 def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
@@ -98,3 +104,22 @@ def check_time_order(index: pd.Index, name: str) -> None:
         f"{name} is not in time order: {label(index[late + 1])} follows {label(index[late])}; "
         "sort it by date, as sort_index() does with a DatetimeIndex"
     )
+
+
+def period_of_spacing(spacing: pd.Timedelta) -> str:
+    days = spacing / pd.Timedelta(days=1)
+    return next((name for name, (least, most) in _SPACINGS.items() if least <= days <= most), STEP)
+
+
+def period_of(index: pd.Index) -> str:
+    """One of "day", "week", "month", "quarter" and "year", or else "step"."""
+    dates = as_dates(index[-_ROWS_LOOKED_AT:])
+    if dates is None or len(dates) < 2:
+        return STEP
+    return period_of_spacing((dates[1:] - dates[:-1]).median())
+
+
+def length_in_words(index: pd.Index) -> str:
+    """Such as "1,256 days", or "1,256 observations" where the rows have no name of their own."""
+    period = period_of(index)
+    return plural(len(index), "observation" if period == STEP else period)

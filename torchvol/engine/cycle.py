@@ -9,8 +9,8 @@ from torch import Tensor
 from torchvol.engine import planning, tree
 from torchvol.engine.backend import compile_or_fall_back, remember
 from torchvol.engine.cpu.kernel import launch
-from torchvol.engine.cuda.errors import NoKernelError
 from torchvol.engine.cuda.kernel import CudaKernel
+from torchvol.engine.cuda.libraries import NoKernelError
 from torchvol.engine.first_use import Comparison
 from torchvol.engine.kernel import Kernel, on_gpu_or_cpu
 from torchvol.engine.step import FlatFunction, shapes

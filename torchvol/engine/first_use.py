@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchvol.engine.cuda.driver import gpu_at
 from torchvol.engine.cuda.emit import BLOCK
-from torchvol.engine.cuda.errors import GpuLostError, NoKernelError, NoRoomError
 from torchvol.engine.cuda.kernel import CudaKernel, out_of_memory_as_no_room
+from torchvol.engine.cuda.libraries import GpuLostError, NoKernelError, NoRoomError
 from torchvol.engine.modes import plain_autograd
 from torchvol.engine.program import Precision, Program
 from torchvol.engine.windows import Batch, Windows

@@ -13,8 +13,8 @@ from torchvol.engine import first_use
 from torchvol.engine.backend import CPU, NotCompiledError
 from torchvol.engine.cpu import jit
 from torchvol.engine.cpu.kernel import CpuKernel, launch
-from torchvol.engine.cuda.errors import NoKernelError
 from torchvol.engine.cuda.kernel import CudaKernel
+from torchvol.engine.cuda.libraries import NoKernelError
 from torchvol.engine.graph import LoweringError
 from torchvol.engine.program import Arguments, Precision, Program
 from torchvol.engine.windows import Batch

@@ -12,11 +12,10 @@ from torch import Tensor
 
 from torchvol.engine import planning
 from torchvol.engine.backend import NotCompiledError, compile_or_fall_back
-from torchvol.engine.eager import run_eager
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.modes import is_transformed
 from torchvol.engine.opaque import Opaque, spread
-from torchvol.engine.step import FlatStep, pullback, shapes
+from torchvol.engine.step import FlatStep, pullback, run_eager, shapes
 from torchvol.engine.windows import Batch, Windows
 from torchvol.errors import EagerFallbackWarning, warn
 

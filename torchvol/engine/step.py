@@ -1,4 +1,7 @@
-"""A step function over flat lists of tensors, and its derivative by autograd."""
+"""A step function over flat lists of tensors, its derivative by autograd, and the plain loop over time.
+
+That loop is the reference for every kernel, and the fallback.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,6 +9,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchvol.engine.windows import Windows
 
 FlatFunction = Callable[..., Sequence[Tensor]]
 Shape = tuple[int, ...]
@@ -65,3 +70,37 @@ def pullback(function: FlatFunction, wanted: Sequence[bool]) -> Callable[..., li
         return [*results, *gradients]
 
     return differentiated
+
+
+def run_eager(
+    step: FlatStep, arguments: Sequence[Tensor], windows: Windows, *, total: bool, reverse: bool
+) -> list[Tensor]:
+    """The final carry, then the outputs, summed or stacked over time."""
+    carry, streams, constants = step.split(arguments)
+    steps = windows.steps
+    rows = [windows.gather(stream).unbind() for stream in streams]
+    history: list[Sequence[Tensor]] = []
+    for time in reversed(range(steps)) if reverse else range(steps):
+        inputs = [*carry, *(row[time] for row in rows), *constants]
+        if windows.ragged:
+            active = time < windows.length
+            # Cut off, so that a NaN in a step beyond a lane's window can't reach its gradient.
+            inputs = [_where(active, tensor, tensor.detach()) for tensor in inputs]
+        results = step.function(*inputs)
+        following = results[: len(carry)]
+        outputs = results[len(carry) :]
+        if windows.ragged:
+            following = [_where(active, new, old) for new, old in zip(following, carry, strict=True)]
+            outputs = [_where(active, output, 0.0) for output in outputs]
+        carry = list(following)
+        history.append(outputs)
+    if history:
+        stacked = [torch.stack(series) for series in zip(*(history[::-1] if reverse else history), strict=True)]
+    else:
+        blank = [stream.new_zeros(len(windows), *stream.shape[2:]) for stream in streams]
+        stacked = [output[None][:0] for output in step.function(*carry, *blank, *constants)[len(carry) :]]
+    return [*carry, *(output.sum(0) if total else output for output in stacked)]
+
+
+def _where(active: Tensor, inside: Tensor, beyond: Tensor | float) -> Tensor:
+    return torch.where(active.view(-1, *[1] * (inside.ndim - 1)), inside, beyond)

@@ -18,7 +18,7 @@ from torchvol.engine.windows import Windows
 from torchvol.errors import EstimationWarning, check_count, list_some, warn
 from torchvol.fitting.estimates import Estimates, estimate
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.paths import MOST_CELLS, along_paths, independent_uniforms, resolved_seed
 from torchvol.jobs.fitted import Fitted

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import Data, as_dates, as_frame, check_positive_prices
-from torchvol.data.tables import ragged_range
+from torchvol.data.frames import ragged_range
 
 _MOST_GRID_POINTS = 200_000_000
 

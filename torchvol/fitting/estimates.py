@@ -11,7 +11,7 @@ from torchvol.core import Values
 from torchvol.engine import tree
 from torchvol.engine.fused import run_fused
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.fitting.pooling import Pools, find_pooled_optima
 from torchvol.fitting.search import find_optima
 from torchvol.optim.solution import Status

@@ -10,8 +10,7 @@ from torchvol.core import Values
 from torchvol.data.staleness import MANY_ZEROS, MOST_ZEROS_IN_A_ROW_OF_A_POOL
 from torchvol.engine.cycle import Objective
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.multistart import Search, WarmStarts, descent_of
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions, Search, WarmStarts, descent_of
 from torchvol.fitting.search import Optima
 from torchvol.optim.solution import Status
 

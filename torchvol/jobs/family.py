@@ -14,7 +14,7 @@ from torch import Tensor
 from torchvol.core import Dynamics, Values
 from torchvol.engine import tree
 from torchvol.fitting.estimates import Estimates
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.options import ForecastOptions
 

@@ -14,7 +14,7 @@ from torchvol.engine.windows import Windows
 from torchvol.fitting.cluster import Task, chunk_multiplier, run_tasks, task_slots
 from torchvol.fitting.estimates import TOO_SHORT, Estimates, screen
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.fitting.options import OptimizerOptions
+from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.fitting.panel import Panel
 from torchvol.fitting.reasons import explain
 from torchvol.fitting.standard_errors import Information

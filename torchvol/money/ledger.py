@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
-from torchvol.data.asset_names import AssetNames
+from torchvol.data.amounts import AssetNames
 from torchvol.money.night import Night
 from torchvol.storage import folders
 

@@ -12,7 +12,7 @@ import torch
 from torchvol.choices import Backend
 from torchvol.core import Values
 from torchvol.data import label, log_returns
-from torchvol.data.asset_names import is_cash_name
+from torchvol.data.amounts import is_cash_name
 from torchvol.data.staleness import PRICES_OF_CASH
 from torchvol.errors import DataWarning, EagerFallbackWarning, collected_warnings, warn
 from torchvol.forecasting.options import ForecastOptions

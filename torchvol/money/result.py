@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchvol.base.result import Result
-from torchvol.base.summary import Summary
+from torchvol.base.result import Result, Summary
 from torchvol.data import label
 from torchvol.data.wording import days, percent
 from torchvol.errors import argument, check_count

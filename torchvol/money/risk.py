@@ -12,8 +12,7 @@ import torch
 from torchvol.base.model import AnyModel
 from torchvol.choices import Backend, Shocks
 from torchvol.data import Data, as_dates, as_frame, label
-from torchvol.data.amounts import admit_positions
-from torchvol.data.asset_names import is_cash_name
+from torchvol.data.amounts import admit_positions, is_cash_name
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import DataWarning, argument, check_choice, check_count, list_some, warn
 from torchvol.forecasting.options import ForecastOptions, warn_of_unreliable_tails

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchvol.engine import tree
 from torchvol.engine.linalg import dot
-from torchvol.optim import curvature, lbfgs
+from torchvol.optim import lbfgs
 from torchvol.optim.lbfgs import LBFGSState, PredictedDecrease
 from torchvol.optim.solution import SCALARS, Status
 
@@ -162,7 +162,7 @@ class Rounds:
         hessian = old.hessian
         if self.is_dense:
             is_row = coordinates == old.phase[:, None]
-            hessian = curvature.with_measured_row(hessian, is_row, old.trial - old.point, gradient - old.gradient)
+            hessian = lbfgs.with_measured_row(hessian, is_row, old.trial - old.point, gradient - old.gradient)
         phase = torch.where(is_start & (rules.measures_first == 0), iterating, (old.phase + 1).clamp(max=iterating))
         new = old._replace(
             iterations=old.iterations + was_iteration,
@@ -178,7 +178,7 @@ class Rounds:
         free = ~lbfgs.pressed_against_bound(search.point, search.gradient, lower, upper)
         solve = None
         if self.is_dense:
-            solve = curvature.Preconditioner.of(hessian, free, search.point, search.gradient, rules.least_pivot).solve
+            solve = lbfgs.Preconditioner.of(hessian, free, search.point, search.gradient, rules.least_pivot).solve
         direction, decrease = lbfgs.search_direction(search, free, solve)
         trial = lbfgs.step_within_box(search, direction, lower, upper)
         verdict = _judge_round(new, decrease, noise, rules)
@@ -205,7 +205,7 @@ class Rounds:
         # A new round forgets the history. Without a Hessian to measure, it begins by evaluating its point again.
         search = tree.where(is_over, lbfgs.begin(search.point, search.value, search.gradient), search)
         phase = torch.where(is_over, float(self.is_dense), phase)
-        nudged = curvature.nudged(search.point, coordinates == phase[:, None], lower, upper, rules.relative_step)
+        nudged = lbfgs.nudged(search.point, coordinates == phase[:, None], lower, upper, rules.relative_step)
         new = new._replace(**search._asdict())._replace(
             value=torch.where(is_unusable, torch.inf, search.value),
             status=status,

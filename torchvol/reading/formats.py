@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from torchvol.data import vocabulary
 from torchvol.errors import DataWarning, argument, warn
-from torchvol.reading import encodings, text_files
+from torchvol.reading import text_files
 from torchvol.reading.arrangement import chosen_table, side_by_side
 from torchvol.reading.layout import Table, find_table
 from torchvol.reading.request import Request
@@ -33,7 +33,7 @@ def rows_in(raw: bytes, request: Request) -> tuple[Iterator[Row], str, str]:
     if form is not None:
         request.note(f"format: {form}")
         return importlib.import_module("torchvol.reading.workbooks").workbook_rows(form, raw, request.sheet), "", ""
-    encoding, is_guess = (request.encoding, False) if request.encoding else encodings.detect(raw)
+    encoding, is_guess = (request.encoding, False) if request.encoding else text_files.detect(raw)
     delimiter = request.delimiter or text_files.detect_delimiter(raw, encoding)
     request.note(f"format: text in {encoding}, with {delimiter!r} between cells")
     return text_files.text_rows(raw, encoding, delimiter), delimiter, encoding if is_guess else ""

@@ -1,4 +1,4 @@
-"""The table of holdings in a broker's or a fund's file, without its titles, totals and notes."""
+"""The table of holdings in a broker's or a fund's file: what its headings mean, and which rows are holdings."""
 
 import collections
 import re
@@ -10,20 +10,84 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from torchvol.data.asset_names import CURRENCIES, AssetNames, is_cash_name
+from torchvol.data.amounts import CURRENCIES, AssetNames, is_cash_name
 from torchvol.data.vocabulary import word
 from torchvol.reading import containers
 from torchvol.reading.formats import rows_in
-from torchvol.reading.holding_headings import SIZES, columns_by_role
 from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
 from torchvol.reading.request import Request
 from torchvol.reading.text_files import Row
+
+_CURRENCY = "|".join(sorted(code.lower() for code in CURRENCIES))
+_MONEY_UNIT = rf"(in)?({_CURRENCY}|base(currency|ccy)?)?(in)?(0{{3}}s?|thousands?|millions?|mm|mn)?"
+# For each role, patterns for a heading without its spaces and punctuation. The first is the most trusted.
+_PATTERNS = {
+    "asset": (
+        r"(holding|security|stock|issuer)?(ticker|symbol)(symbol|isin|code)?",
+        r"isin|ric|asset|instrument|security|stock|code|(security)?(identifier|id)|cusip|sedol",
+    ),
+    "name": (r"(security|holding|company|issuer|instrument)?(name|description)|company|product|produkt|holdings?",),
+    "weight": (
+        r"(portfolio|fund|index)?weight(s|ing)?(in)?(pct|percent|bps?)?(of)?(nav|fund|portfolio)?|gewicht(ung)?",
+        r"(pct|percent(age)?)?of(acct|account|funds?|nav|netassets|portfolio|total)(ofaccount)?|allocation",
+    ),
+    "value": (
+        rf"(value|waarde|wert|marketvalue|mktval(ue)?|amount)(in)?({_CURRENCY}|base(currency|ccy)?)",
+        rf"((market|mkt|current|position|fair)val(ue)?(marketvalue)?|marktwert|kurswert|mv){_MONEY_UNIT}",
+        rf"(value|amount|exposure|money|waarde|wert|localvalue){_MONEY_UNIT}",
+    ),
+    "notional": (r"notional(value|amount|exposure)?",),
+    "shares": (
+        r"(no|numberof)?shares(held|parvalue|owned)?|(qty|quantity)(quantity|held)?|units|contracts|aantal|anzahl|stuck",
+    ),
+    "price": (
+        rf"(last|close|closing|current|market|mark|share|unit)?price({_CURRENCY})?|last|close|closing|slotkoers",
+    ),
+    "currency": (r"currency|ccy|wahrung|valuta", r"(local|market|trading|price)(currency|ccy)"),
+    "class": (r"asset(class|type|category)|(security|instrument)type", r"sector"),
+    "side": (r"side|longshort|direction",),
+    "date": (r"(asof|report|holdings?|position)?date|asof|datum",),
+    # Numbers that describe a holding and are no part of its size.
+    "fact": (r".*(ratio|cost|costbasis|gainloss.*|change|chng.*|coupon.*)|pe|beta|(dividend)?yield|marketcap|fxrate",),
+}
+SIZES = ("weight", "value", "shares")
+_MULTIPLES = ((r"000s?|thousands?", 1e3), (r"millions?|mm|mn", 1e6))
 
 _TOTAL = re.compile(r"((account|grand|portfolio|sub|net|fund)[ -]?)?(totals?|summe?|gesamt)\b.*", re.IGNORECASE)
 _DERIVATIVE = re.compile(r"\b(futures?|fut|options?|opt|swaps?|forwards?)\b", re.IGNORECASE)
 _CASH_CLASS = re.compile(r"cash|money market|currency", re.IGNORECASE)
 _UNIT = re.compile(r"|-|%|per ?cent|pct|bps?|[(\[].*[)\]]", re.IGNORECASE)
 _CODE_BESIDE_A_NUMBER = re.compile(rf"\b({'|'.join(CURRENCIES)})\b")
+
+
+def columns_by_role(header: list[str]) -> dict[str, list[int]]:
+    """For each role, the positions of the headings that have it, the most trusted first."""
+    words = [word(heading) for heading in header]
+    found: dict[str, list[int]] = {}
+    for role, patterns in _PATTERNS.items():
+        for pattern in patterns:
+            for at, text in enumerate(words):
+                is_taken = any(at in positions for positions in found.values())
+                if not is_taken and re.fullmatch(pattern, text):
+                    # "Market value (%)" is a weight.
+                    its_role = "weight" if role == "value" and "%" in header[at] else role
+                    found.setdefault(its_role, []).append(at)
+    return found
+
+
+def currency_in(heading: str) -> str | None:
+    """The one currency that a heading says its amounts are in."""
+    if found := re.search(
+        rf"({_CURRENCY}|base)(currency|ccy)?(in)?(000s?|thousands?|millions?|mm|mn)?$", word(heading)
+    ):
+        return "the base currency" if found[1] == "base" else found[1].upper()
+    return next((sign for sign in "$€£¥" if sign in heading), None)
+
+
+def multiple_in(heading: str) -> float:
+    """A thousand for "Value ($000)"."""
+    last_word = re.findall(r"[a-z]+|\d+s?", heading.lower())[-1:]
+    return next((size for pattern, size in _MULTIPLES if any(map(re.compile(pattern).fullmatch, last_word))), 1.0)
 
 
 @dataclass(frozen=True)

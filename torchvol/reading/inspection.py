@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
-from torchvol.data.periods import STEP, length_in_words, period_of
 from torchvol.data.staleness import LONG_RUN, longest_run
 from torchvol.data.suspicions import moves_like_a_level
+from torchvol.data.timeline import STEP, length_in_words, period_of
 from torchvol.errors import list_some
 from torchvol.reading.containers import PathLike
 from torchvol.reading.files import fulfil

@@ -9,14 +9,22 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import Data, as_frame, label
-from torchvol.data.asset_names import CASH, AssetNames
+from torchvol.data.amounts import CASH, AssetNames
 from torchvol.data.dates import looks_like_date, parse_dates
-from torchvol.data.tables import unstacked
+from torchvol.data.frames import unstacked
 from torchvol.data.vocabulary import word
 from torchvol.errors import DataWarning, argument, check_choice, list_some, warn
 from torchvol.reading.files import fulfil
-from torchvol.reading.holding_headings import currency_in, multiple_in
-from torchvol.reading.holdings import Holding, Holdings, PlainTable, Sheet, add_table, find_holdings
+from torchvol.reading.holdings import (
+    Holding,
+    Holdings,
+    PlainTable,
+    Sheet,
+    add_table,
+    currency_in,
+    find_holdings,
+    multiple_in,
+)
 from torchvol.reading.numbers import looks_like_number
 from torchvol.reading.request import Request
 from torchvol.reading.weights import fractions_of

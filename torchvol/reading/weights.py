@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchvol.data.asset_names import AssetNames, is_cash_name
+from torchvol.data.amounts import AssetNames, is_cash_name
 from torchvol.errors import DataWarning, warn
-from torchvol.reading.holding_headings import columns_by_role
-from torchvol.reading.holdings import Holdings, PlainTable, Sheet, find_holdings
+from torchvol.reading.holdings import Holdings, PlainTable, Sheet, columns_by_role, find_holdings
 from torchvol.reading.numbers import is_missing, parse_numbers
 from torchvol.reading.request import Request
 

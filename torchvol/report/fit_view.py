@@ -1,17 +1,21 @@
-"""The figures and report sections of a fit."""
+"""The figures and report sections of a fit, and of the data themselves."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from torchvol.data import Data, label
-from torchvol.data.tables import unstacked
+from torchvol.data.frames import unstacked
 from torchvol.data.wording import and_list, plural
 from torchvol.errors import list_some
-from torchvol.report import data_section, fit_figures
+from torchvol.evaluation.descriptive import autocovariances, describe
+from torchvol.report import fit_figures
 from torchvol.report.content import Context, Page, Section, cell
-from torchvol.report.drawing import Draw
+from torchvol.report.drawing import DATA, MODEL, Draw, timeline
+from torchvol.report.fit_figures import draw_by_lag
 from torchvol.report.view import View
 
 _KINDS = {"robust": "Robust", "hessian": "Hessian", "opg": "Outer-product"}
@@ -19,6 +23,8 @@ _KINDS = {"robust": "Robust", "hessian": "Hessian", "opg": "Outer-product"}
 _STRONG_BIC = 6
 # In standard deviations. News of earnings seldom reaches it, and a bad tick or an unadjusted split often does.
 _HUGE_RESIDUAL = 15
+
+_MOMENTS = ["nobs", "mean", "mean_error", "mean_t", "variance", "variance_error", "skewness", "skewness_error"]
 
 
 class FitView(View):
@@ -31,7 +37,7 @@ class FitView(View):
     def further_figures(self) -> dict[str, Draw]:
         if self.result.model.takes == "yields":
             return {}
-        return {"news_impact": fit_figures.news_impact, "data": data_section.distribution}
+        return {"news_impact": fit_figures.news_impact, "data": distribution}
 
     def overall_figures(self) -> dict[str, Draw]:
         return {"overview": fit_figures.volatilities}
@@ -122,7 +128,7 @@ class FitView(View):
         add_series_pictures(section, self, chosen)
 
     def _add_data(self, page: Page, context: Context) -> None:
-        data_section.add_data(page, self.result, context)
+        add_data(page, self.result, context)
 
 
 def add_series_pictures(section: Section, view: View, chosen: list[object]) -> None:
@@ -163,3 +169,76 @@ def _add_comparison(page: Page, comparison: pd.DataFrame, ratios: pd.DataFrame |
             else "Between numbers of regimes the statistic is not χ², so a p-value needs a bootstrap.",
             ratios,
         )
+
+
+_MOMENTS += ["skewness_z", "kurtosis", "kurtosis_error", "kurtosis_z", "anderson_darling"]
+_TESTS = ("ljung_box", "ljung_box_robust", "ljung_box_squares", "arch_lm")
+_LAGS = 40
+# With more series, the table of a rate's four forms and the figures would drown the page.
+_MOST_IN_DETAIL = 3
+
+
+def _data_of(fit: Any) -> pd.DataFrame:
+    return fit._panel.frame(fit._panel.rows.y)
+
+
+def _moves_of(fit: Any) -> pd.DataFrame:
+    data = _data_of(fit)
+    return data.ffill().diff().where(data.notna()) if fit.model.takes == "rates" else data
+
+
+def add_data(page: Page, fit: Any, context: Context) -> None:
+    moves = _moves_of(fit)
+    columns = [*_MOMENTS, *(f"{test}_{lag}" for test in _TESTS for lag in context.lags)]
+    section = page.section("The data")
+    note = (
+        "Of returns, or of changes in the rate. At 5%, a t or z rejects beyond ±1.96, and Anderson-Darling above 0.75."
+    )
+    section.table(
+        "Moments and tests", note, describe(moves, context.lags).reindex(columns=columns).rename_axis("series")
+    )
+    if moves.shape[1] > _MOST_IN_DETAIL:
+        return
+    for series in moves.columns[(moves.count() > 2 * _LAGS) & (moves.std() > 0)]:
+        if fit.model.takes == "rates":
+            note = "adf is the augmented Dickey-Fuller statistic, which rejects a unit root at 5% below -2.86."
+            forms = _forms_of_a_rate(_data_of(fit)[series].dropna(), context)
+            section.table(f"{label(series)}: the rate and its changes", note, forms.reindex(columns=[*columns, "adf"]))
+            section.picture(label(series), level, fit, series)
+        section.picture(label(series), distribution, fit, series)
+
+
+def _forms_of_a_rate(rate: pd.Series, context: Context) -> pd.DataFrame:
+    from arch.unitroot import ADF  # It takes seconds to import.
+
+    square = rate.diff() ** 2
+    forms = {"r": rate, "Δr": rate.diff(), "(Δr)²": square, "ln (Δr)²": np.log(square.where(square > 0))}
+    table = describe(pd.DataFrame(forms), context.lags)
+    return table.assign(adf=pd.Series({"r": ADF(rate.to_numpy(), method="bic").stat}))
+
+
+def level(figure: Figure, fit: Any, series: object) -> None:
+    """The rate itself."""
+    rate = _data_of(fit)[series].dropna()
+    figure.set_size_inches(9, 2.4)
+    figure.subplots().plot(timeline(rate.index), rate, color=MODEL, linewidth=0.8)
+
+
+def distribution(figure: Figure, fit: Any, series: object) -> None:
+    """The returns or changes against the normal, and their autocorrelations within ±2/√T."""
+    values = _moves_of(fit)[series].dropna().to_numpy()
+    figure.set_size_inches(9, 2.4)
+    histogram, *correlations = figure.subplots(1, 4)
+    edges = histogram.hist(values, 60, density=True, color=DATA, histtype="stepfilled")[1]
+    grid = np.linspace(edges[0], edges[-1], 200)
+    z = (grid - values.mean()) / values.std()
+    histogram.plot(grid, np.exp(-(z**2) / 2) / values.std() / np.sqrt(2 * np.pi), color=MODEL, linewidth=1)
+    histogram.set_title("density")
+    lags = min(_LAGS, len(values) - 1)
+    band = 2 / np.sqrt(len(values))
+    for axes, (name, form) in zip(
+        correlations, {"r": values, "r²": values**2, "|r|": abs(values)}.items(), strict=True
+    ):
+        axes.axhspan(-band, band, color=DATA, alpha=0.3, linewidth=0)
+        draw_by_lag(axes, autocovariances(form, lags) / (form.var() or 1))
+        axes.set(xlabel="lag", title=f"autocorrelation of {name}")

@@ -1,26 +1,88 @@
-"""The entry point of the training calls, which decides how each runs under the PyTorch modes that are on."""
+"""The training calls on users' tensors: their arguments, their results, and the likelihood as a module."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchvol.core import Description, Values
+from torchvol.core import Description, Sample, Values
 from torchvol.data import regressors
-from torchvol.engine import compiled_graphs
+from torchvol.engine import opaque
 from torchvol.engine.backend import BACKENDS, remember
 from torchvol.engine.modes import is_transformed
 from torchvol.engine.opaque import Opaque
+from torchvol.engine.tree import as_float64
+from torchvol.engine.windows import Windows
 from torchvol.errors import check_choice
 from torchvol.fitting.likelihood import Likelihood
-from torchvol.training.arguments import aligned, pack
-from torchvol.training.paths import PATHS, run_filter, unpacked
-from torchvol.training.totals import total_loglik
+from torchvol.training.likelihood import PATHS, run_filter, total_loglik, unpacked
 from torchvol.training.unconstrained import constrained, first_start
+
+
+def aligned(
+    what: str, params: Tensor, y: Tensor, regressors: dict[str, Tensor], names: tuple[str, ...], row: tuple[int, ...]
+) -> list[Tensor]:
+    """Float64 `params` (..., B, P), y (T, B, *row) and regressors (T, B, k). Only their shapes are looked at."""
+    if not isinstance(params, Tensor) or params.ndim < 1 or params.shape[-1] != len(names) or params.is_complex():
+        given = tuple(params.shape) if isinstance(params, Tensor) else type(params).__name__
+        raise ValueError(
+            f"{what} must be a tensor (series, {len(names)}) with the columns {', '.join(names)}, not {given}"
+        )
+    if not isinstance(y, Tensor) or y.is_complex():
+        raise TypeError(f"y must be a tensor of real numbers, not {type(y).__name__}")
+    params = as_float64(params)
+    y = as_float64(y)
+    if params.device != y.device:
+        raise ValueError(f"{what} is on {params.device}, but y is on {y.device}")
+    params = params[None] if params.ndim == 1 else params
+    y = y[:, None] if y.ndim == 1 + len(row) else y
+    lanes = params.shape[-2]
+    if y.ndim < 2 or y.shape[2:] != row or not y.numel() or not lanes or (lanes > 1 and y.shape[1] not in (1, lanes)):
+        wanted = ", ".join([str(size) for size in ("time", lanes if lanes > 1 else "series", *row)])
+        raise ValueError(f"y must have the shape ({wanted}), not {tuple(y.shape)}")
+    lanes = max(lanes, y.shape[1])
+    rows = [y]
+    for name, values in regressors.items():
+        if values.ndim not in (2, 3) or len(values) != len(y) or values.shape[1:-1] not in ((), (1,), (lanes,)):
+            raise ValueError(
+                f"{name} must be ({len(y)}, regressors) or ({len(y)}, {lanes}, regressors), not {tuple(values.shape)}"
+            )
+        rows.append(as_float64(values[:, None] if values.ndim == 2 else values))
+    params = params if params.shape[-2] == lanes else params.expand(*params.shape[:-2], lanes, -1)
+    return [params, *[x if x.shape[1] == lanes else x.expand(-1, lanes, *x.shape[2:]) for x in rows]]
+
+
+class Packed(NamedTuple):
+    """Each series without its NaN rows. `order` (T, B) gives each packed row's place, or is None if none moved."""
+
+    sample: Sample
+    order: Tensor | None
+
+
+def pack(model: Description, rows: Values, backend: str) -> Packed:
+    """From `y` and the regressors, all with a column for each lane. It is differentiable."""
+    y = rows.y
+    for name in rows.keys() - {"y"}:
+        if len(places := (~rows[name].isfinite() & ~y.isnan()[..., None]).nonzero()):
+            raise ValueError(f"{name} is not finite at {tuple(places[0].tolist())}, where y has a value")
+    if "realized" in rows and len(places := ((rows.realized[..., 0] <= 0) & ~y.isnan()).nonzero()):
+        raise ValueError(f"realized is not positive at {tuple(places[0].tolist())}")
+    is_complete = math.isfinite(y.detach().sum())
+    if not is_complete and y.isinf().any():
+        raise ValueError(f"y has an infinite value at {tuple(y.isinf().nonzero()[0].tolist())}")
+    if is_complete or model.takes == "yields":
+        size = (len(y), y.shape[1], y.device)
+        windows = remember((Windows, *size), lambda: torch.inference_mode(False)(Windows.whole)(*size))
+        return Packed(Sample(rows, windows, backend), None)
+    missing, order = y.isnan().sort(dim=0, stable=True)
+    series = torch.arange(y.shape[1], device=y.device)
+    kept = {k: v[order, series].masked_fill(missing if k == "y" else missing[..., None], 0) for k, v in rows.items()}
+    return Packed(Sample(Values(kept), Windows.leading((~missing).sum(0)), backend), order)
 
 
 @dataclass(frozen=True)
@@ -133,9 +195,42 @@ def _operator(owner: type, settings: tuple, what: str, widths: tuple, backend: s
     vars(model).update(settings)
     work = Call.of(model, what, widths, backend)
     key = (model._key, what, widths, backend, axes)
-    return compiled_graphs.register(key, repr((model, *key[1:])), work.opaque(axes), work.shapes), work.layout
+    return opaque.register(key, repr((model, *key[1:])), work.opaque(axes), work.shapes), work.layout
 
 
 # All that `torch.compiler.assume_constant_result` does, without the seconds that it takes to import the compiler.
 _operator._dynamo_marked_constant = True  # type: ignore[attr-defined]
 _declared_settings._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+class LikelihoodModule(nn.Module):
+    """Unconstrained parameters `raw` (B, P) for each series of y. Calling it gives the (B,) log-likelihoods.
+
+    Any value of `raw` keeps the model's bounds. `params` gives the parameters that it stands for.
+    """
+
+    y: Tensor
+    realized: Tensor | None
+
+    def __init__(self, model: Description, y: Tensor, backend: str, realized: Tensor | None) -> None:
+        super().__init__()
+        self.model = model
+        self.backend = backend
+        for name, data in (("y", y), ("realized", realized)):
+            self.register_buffer(name, None if data is None else data.detach().clone(), persistent=False)
+        zeros = self.y.new_zeros(len(model._dynamics.space)).real
+        self.raw = nn.Parameter(self._call("first_start", zeros).detach().clone())
+
+    def _call(self, what: str, given: Tensor) -> Tensor:
+        return call(self.model, what, given, self.y, self.backend, realized=self.realized)[what]
+
+    @property
+    def params(self) -> Tensor:
+        """(B, P) in the order of `param_names` and the units of y."""
+        return self._call("from_raw", self.raw)
+
+    def forward(self, y: Tensor | None = None, *, realized: Tensor | None = None) -> Tensor:
+        """The log-likelihoods of the data it was made with, or of other data with as many series."""
+        if y is None:
+            return self._call("loglik", self.params)
+        return call(self.model, "loglik", self.params, y, self.backend, realized=realized)["loglik"]

@@ -3,18 +3,27 @@
 A thread takes a seat, whose slots hold the lanes at work. On each trip the kernels run in turn on those lanes.
 A lane keeps its slot while its `going` is positive, and otherwise makes room for the next. After so many trips
 the threads return, so that Python can see a Ctrl-C. The seats keep their lanes for the next launch.
+
+The threads are PyTorch's own, and are kept safe across a fork.
 """
 
+import ctypes
 import functools
+import os
 import threading
 from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchvol.engine.cpu import jit
-from torchvol.engine.cpu.threads import run_on_threads
+
+_Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_function_at = functools.lru_cache(1)(_Function)
+_SOFT_PAUSE = 1
 
 # Node evaluations below which waking a second thread costs more than it saves, and that fill a fifth of a second.
 _WORK_FOR_A_THREAD = 400_000
@@ -168,6 +177,40 @@ leave:
   ret void
 }}
 """
+
+
+def run_on_threads(address: int, arguments: int, threads: int) -> None:
+    """ctypes releases the GIL for the length of the call."""
+    if threads == 1:
+        _function_at(address)(arguments)
+    # PyTorch's idle threads spin, so a second pool would fight them for cores.
+    elif parallel := _openmp("GOMP_parallel", ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint):
+        parallel(address, arguments, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(_Function(address), [arguments] * threads))
+
+
+@functools.cache
+def _openmp(name: str, *argument_types: type) -> Any:
+    """A function of the OpenMP library that PyTorch uses, or None."""
+    try:
+        function = getattr(ctypes.CDLL(torch._C.__file__), name)
+    except (OSError, AttributeError):
+        return None
+    function.argtypes = argument_types
+    function.restype = None
+    return function
+
+
+def _release_threads() -> None:
+    """A forked child inherits the team but not its threads, and would wait for them for ever."""
+    if pause := _openmp("omp_pause_resource_all", ctypes.c_int):
+        pause(_SOFT_PAUSE)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_release_threads)
 
 
 class Stage(NamedTuple):

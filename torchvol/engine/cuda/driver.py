@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchvol.engine.cuda import libraries, nvrtc
-from torchvol.engine.cuda.errors import GpuLostError, NoKernelError, NoRoomError
+from torchvol.engine.cuda.libraries import GpuLostError, NoKernelError, NoRoomError
 from torchvol.errors import argument
 
 # The arguments of each function, as cuda.h declares them. Each returns 0 or the number of an error.

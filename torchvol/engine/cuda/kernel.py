@@ -15,7 +15,7 @@ from torchvol.engine.backend import remember
 from torchvol.engine.cuda import emit
 from torchvol.engine.cuda.driver import Gpu, gpu_at
 from torchvol.engine.cuda.duration import Work, Workload
-from torchvol.engine.cuda.errors import NoKernelError, NoRoomError
+from torchvol.engine.cuda.libraries import NoKernelError, NoRoomError
 from torchvol.engine.program import Arguments, Program
 from torchvol.engine.windows import Windows
 

@@ -1,4 +1,4 @@
-"""Finds NVIDIA's two libraries: the driver, and the compiler NVRTC that comes with PyTorch's CUDA builds."""
+"""Finds NVIDIA's two libraries, the driver and the compiler NVRTC, and names the ways in which a GPU's kernel fails."""
 
 import ctypes
 import os
@@ -9,7 +9,17 @@ from typing import Any
 
 import torch
 
-from torchvol.engine.cuda.errors import NoKernelError
+
+class NoKernelError(Exception):
+    """The GPU can't run this kernel, or must not be trusted with it. Its memory is sound, so the CPU can step in."""
+
+
+class NoRoomError(NoKernelError):
+    """The GPU lacks the memory just now, which says nothing against the kernel."""
+
+
+class GpuLostError(RuntimeError, OSError):
+    """The GPU has failed, and what it held is gone. As with PyTorch's CUDA errors, only a new process can use it."""
 
 
 def load_driver() -> ctypes.CDLL:

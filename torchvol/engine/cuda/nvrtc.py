@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torchvol.engine import code_cache
 from torchvol.engine.cuda import libraries
-from torchvol.engine.cuda.errors import NoKernelError, NoRoomError
+from torchvol.engine.cuda.libraries import NoKernelError, NoRoomError
 
 # The arguments of each function, as nvrtc.h declares them. Each returns 0 or the number of an error.
 SIGNATURES: dict[str, list[Any]] = {

@@ -13,10 +13,9 @@ from torchvol.base.registry import register
 from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values, nesting, space_of
 from torchvol.engine.linalg import dot, in_batches, solve_lower
 from torchvol.errors import check_choice
-from torchvol.models.curves.base import YieldModel
+from torchvol.models.curves.base import YieldModel, curve_plan
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, lower_triangle
 from torchvol.models.curves.loadings import cir_loadings, decay_average, riccati_loadings
-from torchvol.models.curves.plan import curve_plan
 from torchvol.models.curves.recursion import YieldRecursion
 
 # Correlated factors have no exact transition law. Their coupling is held fixed over this many years.

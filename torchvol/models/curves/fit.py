@@ -18,8 +18,7 @@ from torchvol.engine import tree
 from torchvol.errors import check_choice, check_count
 from torchvol.forecasting.options import LONGEST_HORIZON
 from torchvol.models.curves import kalman
-from torchvol.models.curves.recursion import YieldRecursion
-from torchvol.models.curves.simulation import numpy_generator, simulate_curves
+from torchvol.models.curves.recursion import YieldRecursion, numpy_generator, simulate_curves
 
 if TYPE_CHECKING:
     from torchvol.report.view import View

@@ -13,10 +13,9 @@ from torchvol.base.registry import register
 from torchvol.core import Nested, Parameter, SearchPlan, Space, Values, nesting
 from torchvol.engine.linalg import dot
 from torchvol.errors import check_choice
-from torchvol.models.curves.base import YieldModel
+from torchvol.models.curves.base import YieldModel, curve_plan
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors
 from torchvol.models.curves.loadings import decay_average
-from torchvol.models.curves.plan import curve_plan
 from torchvol.models.curves.recursion import YieldRecursion
 from torchvol.models.curves.vasicek import GaussianFactors
 

@@ -1,12 +1,15 @@
-"""The recursion of a yield curve: yields are affine in the factors, and are seen with noise."""
+"""The recursion of a yield curve, and its simulation. Yields are affine in the factors, and are seen with noise."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvol.core import Parameter, Recursion, Sample, Space, Substitution, Values, space_of
+from torchvol.core import Dynamics, Parameter, Recursion, Sample, Space, Substitution, Values, space_of
+from torchvol.errors import check_count
+from torchvol.forecasting.paths import MOST_CELLS, resolved_seed
 from torchvol.models.curves import kalman
 from torchvol.models.curves.factors import Factors, Grid, below_diagonal, lower_triangle
 
@@ -122,3 +125,36 @@ def _tally(last: Tensor, row: Values, _: None) -> tuple[Tensor, Values]:
     return torch.where(present, y, last), Values(
         {name: term.sum(-1) for name, term in terms.items()}, rows=present.any(-1)
     )
+
+
+def numpy_generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(resolved_seed(seed))
+
+
+def simulate_curves(
+    model: Dynamics[YieldRecursion],
+    p: Values,
+    now: Values | None,
+    steps: int,
+    paths: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """(paths, steps, maturities) yields with measurement noise, for one set of parameters on the CPU.
+
+    The factors start from a draw of the filtered state `now`, or of the stationary law.
+    """
+    curves = model.recursion
+    g = model.space.grouped(p)
+    check_count("paths", paths, 1, max(1, MOST_CELLS // (steps * curves.values_per_row)))
+    c = Values(curves.curve_terms(p, curves.grid.tau, "auto") | curves.noise_terms(p))
+    if not all(value.isfinite().all() for value in c.values()):
+        raise ValueError(
+            f"these parameters of {model.source!r} give no finite yields; are the correlations possible together?"
+        )
+    if now is None:
+        factors = curves.factors.draw_stationary(g, paths, generator)
+    else:
+        factors = generator.multivariate_normal(now.mean.numpy(), now.covariance.numpy(), paths, check_valid="ignore")
+    exact = c.intercept[0].numpy() + curves.factors.draw(g, factors, steps, generator) @ c.loadings[0].numpy().T
+    noise = c.noise_matrix[0] if "noise_matrix" in c else c.noise[0].diag()
+    return (exact + generator.multivariate_normal(np.zeros(len(noise)), noise.numpy(), (steps, paths))).swapaxes(0, 1)

@@ -11,10 +11,9 @@ from torch import Tensor
 from torchvol.base.registry import register
 from torchvol.core import Nested, Parameter, SearchPlan, Space, Substitution, Values
 from torchvol.engine.linalg import cholesky, dot, solve_lower
-from torchvol.models.curves.base import YieldModel
+from torchvol.models.curves.base import YieldModel, curve_plan
 from torchvol.models.curves.factors import FASTEST, SLOWEST, Between, Factors, below_diagonal, lower_triangle
 from torchvol.models.curves.loadings import decay_average, vasicek_loadings
-from torchvol.models.curves.plan import curve_plan
 from torchvol.models.curves.recursion import YieldRecursion
 
 

@@ -1,19 +1,31 @@
-"""The second step: a, b and nu for windows of standardized residuals, and their standard errors."""
+"""The second step: the likelihoods of windows of residuals, the search for a, b and nu, and their standard errors."""
 
-from dataclasses import replace
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchvol.core import Values
+from torchvol.engine import tree
 from torchvol.engine.backend import constant_on
+from torchvol.engine.scan import scan_windows
+from torchvol.engine.summed_scan import SummedScan
+from torchvol.engine.windows import Windows
 from torchvol.fitting.multistart import KINK_TOLERANCE, Search, WarmStarts
 from torchvol.fitting.standard_errors import Information
-from torchvol.models.dcc.likelihoods import FullLikelihood, GroupLikelihood
-from torchvol.models.dcc.recursion import DCCSpec
-from torchvol.models.dcc.window import ResidualWindow
+from torchvol.models.dcc.margins import ResidualWindow
+from torchvol.models.dcc.path import CorrelationPath
+from torchvol.models.dcc.recursion import CorrelationLaw, DCCSpec, by_elimination, diagonal, log_density, unit_diagonal
+from torchvol.models.dcc.target import FEWEST_SHARED, pairwise
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Solution, Status
+
+# A pair that is closer than this to a correlation of ±1 would drown out the others.
+_LEAST_GAP = 1e-4
+_MOST_THINNING = 8
 
 # The most series for which "auto" means the full likelihood, whose b is biased in many, and that a kernel takes.
 _MOST_FOR_FULL = 6
@@ -28,6 +40,181 @@ FAILURES = {
     Status.MAX_ITERATIONS.value: "the search for the correlations ran out of iterations",
     Status.FAILED.value: "the correlations failed: no sound margins share enough dates, or the search stalled",
 }
+
+
+@dataclass(frozen=True)
+class GroupLikelihood:
+    """A window's likelihood is the sum over its groups of a few series, times `weight`.
+
+    Attributes:
+        streams: For each member of a group, the residuals that `windows` point into. Only pairs may have NaN.
+        windows: One for each group.
+        counts: (W,) how many groups each window has. They lie in the order of the windows.
+        target: (groups, k, k).
+        weight: (groups,).
+    """
+
+    model: DCCSpec
+    streams: list[Tensor]
+    windows: Windows
+    counts: np.ndarray
+    target: Tensor
+    weight: Tensor
+    has_holes: bool
+    backend: str
+
+    @classmethod
+    def of(
+        cls, model: DCCSpec, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
+    ) -> "GroupLikelihood":
+        """From the first `rows` (W,) of residuals (W, n, T), and (W, groups, k) members, which rise in equal steps.
+
+        Without (W, k, k) `targets` the groups are pairs, and a pair's target is its own zᵀz / T.
+        """
+        count, series, longest = z.shape
+        groups, size = members.shape[1:]
+        # No series is copied for its groups: all lie end to end, and a lane's column is the step between its members.
+        joined = z.new_zeros(count + size, series, longest)
+        joined[:count] = z
+        streams = [joined.as_strided((z.numel(), series), (1, member * longest)) for member in range(size)]
+        first = (torch.arange(count, device=z.device)[:, None] * series + members[..., 0]) * longest
+        fields = members[..., :2].diff().sum(-1), first, rows[:, None].expand(-1, groups)
+        windows = Windows.of(*(field.flatten() for field in fields))
+        counts = np.full(count, groups)
+        if targets is not None:
+            return cls(model, streams, windows, counts, targets, z.new_ones(count), False, backend)
+        sums = scan_windows(_sums, None, streams, None, windows, backend=backend, total=True, key=_sums)[1]
+        target = pairwise(*sums)
+        shared_rows = sums[2][:, 0, 1]
+        is_sound = (shared_rows >= FEWEST_SHARED) & (unit_diagonal(target)[:, 0, 1].abs() < 1 - _LEAST_GAP)
+        is_sound, has_holes = torch.stack([is_sound, shared_rows < windows.length]).cpu().numpy()
+        # So that a tolerance means about as much as it does for one likelihood of all the series.
+        weight = z.new_full((len(windows),), series / (2 * groups))
+        return cls(model, streams, windows, counts, target, weight, bool(has_holes.any()), backend)._only(is_sound)
+
+    @property
+    def _owner(self) -> np.ndarray:
+        """Each group's window."""
+        return np.arange(len(self.counts)).repeat(self.counts)
+
+    def _only(self, kept: np.ndarray) -> "GroupLikelihood":
+        lanes = torch.from_numpy(kept.nonzero()[0]).to(self.target.device)
+        counts = np.bincount(self._owner[kept], minlength=len(self.counts))
+        return replace(
+            self, windows=self.windows[lanes], counts=counts, target=self.target[lanes], weight=self.weight[lanes]
+        )
+
+    def thinned(self, least: int) -> "GroupLikelihood":
+        """A quick surrogate: an even part of each window's groups, but no fewer than so many."""
+        owner = self._owner
+        spacing = np.maximum(1, self.counts // least).clip(max=_MOST_THINNING)
+        thin = self._only((np.arange(len(owner)) - owner.searchsorted(owner)) % spacing[owner] == 0)
+        factor = self.counts / np.maximum(1, thin.counts)
+        return replace(thin, weight=thin.weight * thin.weight.new_tensor(factor[thin._owner]))
+
+    def _setup(self, point: Tensor, fixed: Values, _: object = None) -> tuple[Tensor, Values]:
+        return fixed.target, Values(self.model.at(point) | fixed)
+
+    def _step(self, q: Tensor, row: list[Tensor], c: Values) -> tuple[Tensor, Tensor]:
+        z = torch.stack(row, -1)
+        present = None
+        if self.has_holes:
+            present = (~z.isnan()).double()
+            z = z.nan_to_num()
+        products = z[:, :, None] * z[:, None] if present is None else _expected_products(z, present, c.target)
+        law = CorrelationLaw.of(c)
+        term = log_density(q, z, present, law.nu, by_elimination)
+        q = law.for_matrices.next_q(q, products, c.target)
+        # Mirroring lets the compiler skip the upper half.
+        return q.tril() + q.tril(-1).mT, -c.weight * term
+
+    @property
+    def _key(self) -> tuple:
+        return GroupLikelihood, self.model.dist, tuple(self.model.held.items()), self.has_holes
+
+    @functools.cached_property
+    def objective(self) -> SummedScan:
+        """Minus each window's log-likelihood, with its gradient."""
+        # The kernel outlives this batch, and must not keep its data alive.
+        bare = replace(self, streams=[])
+        members = np.stack([self.counts.cumsum() - self.counts, self.counts], -1)
+        return SummedScan(
+            bare._setup,
+            bare._step,
+            None,
+            self.target.new_full((1, len(self.model.space)), 0.1),
+            Values(target=self.target, weight=self.weight),
+            self.streams,
+            self.windows,
+            fuse_setup=True,
+            backend=self.backend,
+            key=self._key,
+            members=members,
+        )
+
+    def terms(self, point: Tensor) -> Tensor:
+        """(rows,) the log-likelihood of each row of a lone window, at a point (1, P)."""
+        state, c = self._setup(point.expand(len(self.target), -1), Values(target=self.target, weight=self.weight))
+        step = replace(self, streams=[])._step
+        key = (self._key, "terms")
+        return -scan_windows(step, state, self.streams, c, self.windows, backend=self.backend, key=key)[1].sum(1)
+
+
+def _sums(carry: None, row: list[Tensor], constants: None) -> tuple[None, tuple[Tensor, Tensor, Tensor]]:
+    z = torch.stack(row, -1)
+    present = (~z.isnan()).double()
+    z = z.nan_to_num()
+    return None, (
+        z[:, :, None] * z[:, None],
+        z[:, :, None] ** 2 * present[:, None],
+        present[:, :, None] * present[:, None],
+    )
+
+
+def _expected_products(z: Tensor, present: Tensor, target: Tensor) -> Tensor:
+    """E[z zᵀ] of a pair under its target, given whichever of the two is there, as in `CorrelationPath`."""
+    absent = 1 - present
+    slope = target[:, 1, :1] / diagonal(target).flip(-1)
+    filled = z + absent * slope * z.flip(-1)
+    explained = torch.diag_embed(present.flip(-1) * slope * target[:, 1, :1])
+    return filled[:, :, None] * filled[:, None] + absent[:, :, None] * absent[:, None] * (target - explained)
+
+
+@dataclass(frozen=True)
+class FullLikelihood:
+    """The full likelihood of each window's `CorrelationPath`, whose own law is ignored."""
+
+    model: DCCSpec
+    paths: Sequence[CorrelationPath]
+
+    @property
+    def counts(self) -> np.ndarray:
+        """As in `GroupLikelihood`: each window is one group."""
+        return np.ones(len(self.paths), int)
+
+    def _at(self, window: int, point: Tensor) -> CorrelationPath:
+        return replace(self.paths[window], law=tree.take(CorrelationLaw.of(self.model.at(point)), 0))
+
+    def _one(self, point: Tensor, window: int) -> Tensor:
+        """Each block starts from its own Q, so that its graph can be dropped before the next is made."""
+        total = point.new_zeros(1 + len(point))
+        point = point.detach()[None].requires_grad_()
+        for first, stop in self.paths[window].spans():
+            with torch.enable_grad():
+                path = self._at(window, point)
+                value = -path.terms(
+                    first, path.along(path.before(first), path.products(first, stop), path.target)[1]
+                ).sum()
+            total += torch.cat([value.detach()[None], torch.autograd.grad(value, point, materialize_grads=True)[0][0]])
+        return total
+
+    def objective(self, point: Tensor, windows: Tensor) -> tuple[Tensor, Tensor]:
+        total = torch.stack(list(map(self._one, point, windows.tolist())))
+        return total[:, 0], total[:, 1:]
+
+    def terms(self, point: Tensor) -> Tensor:
+        path = self._at(0, point)
+        return torch.cat([path.terms(*block) for block in path.blocks()])
 
 
 def method_for(model: DCCSpec, window: ResidualWindow) -> str:

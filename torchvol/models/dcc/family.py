@@ -19,11 +19,10 @@ from torchvol.forecasting.sanity import is_finite
 from torchvol.jobs.family import Arrays, Family, FitWindows, Forecasts, JobOptions, Origins, SharedWindows
 from torchvol.models.dcc.estimation import FAILURES, estimate_windows
 from torchvol.models.dcc.holdings import Holdings, OriginBatch, complete_rows, weighted
-from torchvol.models.dcc.margins import Margins
+from torchvol.models.dcc.margins import Margins, ResidualWindow
 from torchvol.models.dcc.path import CorrelationPath
 from torchvol.models.dcc.recursion import DCCSpec
 from torchvol.models.dcc.scenarios import Scenarios
-from torchvol.models.dcc.window import ResidualWindow
 from torchvol.optim.solution import Status
 
 

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.fit import Fit, forecast_table
-from torchvol.base.result import Result
-from torchvol.base.summary import Summary
+from torchvol.base.result import Result, Summary
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
@@ -32,9 +31,8 @@ from torchvol.forecasting.options import (
 )
 from torchvol.forecasting.paths import MOST_CELLS
 from torchvol.models.dcc.estimation import method_for
-from torchvol.models.dcc.fitted import FittedDCC
+from torchvol.models.dcc.fitted import FittedDCC, PortfolioNotes
 from torchvol.models.dcc.holdings import FEWEST_COMPLETE, Holdings, summed_covariance, weighted
-from torchvol.models.dcc.notes import PortfolioNotes
 from torchvol.models.dcc.recursion import unit_diagonal
 from torchvol.storage.records import model_record
 from torchvol.storage.saved_results import fit_identity, save_fit

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvol.core import DENSITIES, Dynamics, Parameter, Space, SumAtMostOne, Values
-from torchvol.core.tails import mixture_tail
+from torchvol.core.series import mixture_tail
 from torchvol.engine.backend import constant_on
 
 # The parameters that move Q, at the values that keep it at S.

@@ -1,12 +1,15 @@
-"""The matrix S that correlations revert to.
+"""The matrix S that correlations revert to, and the warning for pairs that share too few rows for one of their own.
 
 An element of S comes from its own two series, so that a portfolio's risk does not depend on assets that it doesn't
 hold. That is why S is not shrunk, and why a series with gaps never changes the correlations of fuller ones.
 """
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchvol.data import label
 from torchvol.models.dcc.recursion import diagonal, unit_diagonal
 
 # Two series with fewer rows in common have no correlation of their own.
@@ -127,3 +130,28 @@ def _feasible_cross(fuller: Tensor, cross: Tensor, own: Tensor, chance: Tensor) 
     left, canonical, right = torch.linalg.svd(whitened, full_matrices=False)
     whitened = left * canonical.clamp(max=_MOST_CANONICAL) @ right
     return vectors @ (values.sqrt() * whitened * own_values.sqrt()) @ own_vectors.T
+
+
+def unshared_rows(present: np.ndarray, series: pd.Index) -> list[str]:
+    """A warning, if there is such a pair among those that trade at the same time. `present` is (rows, series)."""
+    if present.all():
+        return []
+    first = present.argmax(0)
+    last = len(present) - 1 - present[::-1].argmax(0)
+    has_rows = present.sum(0) > 0
+    is_concurrent = (first[:, None] <= last) & (last[:, None] >= first) & has_rows[:, None] & has_rows
+    ones = present.astype(np.float32)
+    shared = ones.T @ ones
+    pairs = np.argwhere(np.triu(is_concurrent & (shared < FEWEST_SHARED), 1))
+    if not len(pairs):
+        return []
+    one, other = pairs[0]
+    note = (
+        f"{label(series[one])} and {label(series[other])} share only {shared[one, other]:.0f} dates, so their "
+        "correlation is not estimated: it is the average of the other pairs', or 0 if there are none"
+    )
+    if len(pairs) > 1:
+        note += f". So it is for {len(pairs) - 1:,} more pairs"
+    if min(shared[one, one], shared[other, other]) >= FEWEST_SHARED:
+        note += ". If these are daily data stamped at different times or in different zones, index both by date"
+    return [note]

@@ -11,8 +11,7 @@ from torchvol.base.series_model import MOST_LAGS, SeriesModel
 from torchvol.choices import InMean
 from torchvol.core import Dynamics, Guard, Nested, Parameter, Rule, Sample, SearchPlan, Space, Values, nesting, space_of
 from torchvol.errors import check_choice, check_count
-from torchvol.models.garch.mean_terms import FORMS, MeanTerms
-from torchvol.models.garch.recursion import Equation, GARCHRecursion
+from torchvol.models.garch.recursion import FORMS, Equation, GARCHRecursion, MeanTerms
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -14,8 +14,7 @@ from torchvol.core import VARIANCE_FLOOR, Parameter, Recursion, Sample, ScanInpu
 from torchvol.errors import check_count
 from torchvol.models.garch import figarch_weights
 from torchvol.models.garch.base import VolatilityModel
-from torchvol.models.garch.figarch_surrogate import FIGARCHSurrogate
-from torchvol.models.garch.figarch_weights import nonnegative_weights
+from torchvol.models.garch.figarch_weights import FIGARCHSurrogate, nonnegative_weights
 from torchvol.models.garch.recursion import GARCHRecursion
 
 _LONGEST_TRUNCATION = 100_000

@@ -17,9 +17,16 @@ from torchvol.forecasting.options import ForecastOptions
 from torchvol.forecasting.sanity import is_finite
 from torchvol.jobs.family import Arrays, FitWindows, Forecasts, JobOptions, Origins, SharedFamily
 from torchvol.models.panel.calendar import weekdays_of
-from torchvol.models.panel.design import KNOTS, Choice, Design, knots_for
+from torchvol.models.panel.design import (
+    KNOTS,
+    Choice,
+    Design,
+    forecast_columns,
+    knots_for,
+    standardized_tails,
+    warn_of_few_cases,
+)
 from torchvol.models.panel.regression import FEWEST_DATES, estimate_at
-from torchvol.models.panel.tails import forecast_columns, standardized_tails, warn_of_few_cases
 from torchvol.models.panel.terms import ENTRY
 from torchvol.optim.solution import Status
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.fit import Fit
-from torchvol.base.summary import Summary
+from torchvol.base.result import Summary
 from torchvol.choices import Errors
 from torchvol.core import LOG_2PI, Dynamics, Values, nan_where_nan
 from torchvol.engine import tree

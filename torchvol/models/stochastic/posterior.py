@@ -1,4 +1,4 @@
-"""The result of the Gibbs sampler."""
+"""The result of the Gibbs sampler, and its saved form."""
 
 import functools
 import os
@@ -10,11 +10,10 @@ import pandas as pd
 import torch
 
 from torchvol.base.fit import Fit
-from torchvol.base.result import Result
-from torchvol.base.summary import Summary
+from torchvol.base.result import Result, Summary
 from torchvol.core import Dynamics, Sample, Values, nan_where_nan
 from torchvol.data import label
-from torchvol.data.periods import period_of
+from torchvol.data.timeline import period_of
 from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
@@ -26,7 +25,9 @@ from torchvol.forecasting.options import ForecastOptions, Presentation
 from torchvol.jobs.fitted import Fitted
 from torchvol.models.stochastic import mcmc_diagnostics
 from torchvol.models.stochastic.recursion import SVRecursion
-from torchvol.models.stochastic.saving import save_posterior
+from torchvol.storage import saved_results, saved_tables
+from torchvol.storage.records import model_record
+from torchvol.storage.saved_results import Manifest, as_tensor, identity_of, save_with_panel, status_codes
 
 if TYPE_CHECKING:
     from torchvol.report.view import View
@@ -318,3 +319,47 @@ class Posterior(Result):
 def at_estimates(fit: Any) -> Any:
     """A posterior as a fit at its means. Any other result stays as it is."""
     return fit._at_means() if isinstance(fit, Posterior) else fit
+
+
+def save_posterior(
+    model: Dynamics, panel: Panel, kept: Values, options: Manifest, folder: Path, identity: Manifest | None = None
+) -> None:
+    arrays = {name: values.cpu().numpy() for name, values in kept.items()}
+    regimes = [f"regime_{k + 1}" for k in range(arrays["regimes"].shape[-1])]
+    by_draw = np.concatenate([arrays["params"], arrays["last"]], -1)
+    by_row = np.dstack([arrays["variance"], arrays["volatility"], arrays["regimes"]])
+    tables = {
+        "status": pd.DataFrame({"status": status_names(kept.status)}),
+        "draws": _long(by_draw, ["series", "chain", "draw"], [*model.space.names, "x", *regimes]),
+        "smoothed": _long(by_row, ["series", "observation"], ["variance", "volatility", *regimes]),
+    }
+    if "paths" in kept:
+        tables["paths"] = pd.DataFrame({"variance": arrays["paths"].ravel()})
+    record = {"model": model_record(model.source), "options": options, "seed": options["seed"]}
+    save_with_panel(folder, "posterior", identity or identity_of(model, panel, kept.params), record, panel, tables)
+
+
+def _long(array: np.ndarray, axes: list[str], columns: list[str]) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(map(range, array.shape[:-1]), names=axes)
+    return pd.DataFrame(array.reshape(-1, len(columns)), index, columns).reset_index()
+
+
+def load_posterior(folder: Path, manifest: Manifest, model: Dynamics) -> tuple[Panel, Values]:
+    table = functools.partial(saved_tables.read_table, folder, manifest)
+    panel = saved_results.restored_panel(manifest["panel"], table)
+    draws = table("draws")
+    smoothed = table("smoothed")
+    regimes = [name for name in draws.columns if name.startswith("regime_")]
+    per_draw = (len(panel.series), manifest["options"]["chains"], manifest["options"]["draws"], -1)
+    kept = Values(
+        params=as_tensor(draws[model.space.names]).reshape(per_draw),
+        last=as_tensor(draws[["x", *regimes]]).reshape(per_draw),
+    )
+    per_row = (len(panel.series), len(smoothed) // len(panel.series))
+    kept.update({name: as_tensor(smoothed[name]).reshape(per_row) for name in ("variance", "volatility")})
+    kept.update(
+        regimes=as_tensor(smoothed[regimes]).reshape(*per_row, len(regimes)), status=status_codes(table("status"))
+    )
+    if "paths" in manifest["tables"]:
+        kept["paths"] = as_tensor(table("paths")["variance"]).reshape(per_draw)
+    return panel, kept

@@ -19,7 +19,7 @@ from torchvol.models.rates.base import RateModel
 from torchvol.models.regimes import chain
 from torchvol.models.regimes.chain import MOST_REGIMES, Chain, with_more_regimes
 from torchvol.models.regimes.fit import RegimeFit
-from torchvol.models.regimes.starts import StartDraws, start_transitions
+from torchvol.models.regimes.plan import StartDraws, start_transitions
 from torchvol.models.stochastic.gibbs import SamplerOptions, join_groups, sample_group
 from torchvol.models.stochastic.posterior import Posterior
 from torchvol.models.stochastic.prior import Prior, PriorName

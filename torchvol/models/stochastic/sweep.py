@@ -14,8 +14,8 @@ from torchvol.engine.single_pass import Scan, SinglePass
 from torchvol.engine.tree import Tree
 from torchvol.engine.windows import Windows
 from torchvol.models.regimes import chain
+from torchvol.models.stochastic import latent_draws, leverage_draws, parameter_draws
 from torchvol.models.stochastic import latent_draws as latent
-from torchvol.models.stochastic import leverage_draws, parameter_draws, tail_draws
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ def _with_new_tails(run: Run, chains: Chains, known: Values, prior: Values, leng
         x = log_h - chains.c.log_var
         rows.update(pull=known.sign * (x.roll(-1, 0) - chains.c.phi * x) / chains.c.sigma, linked=known.linked)
     (nu, random), score = run(
-        tail_draws.draw_nu, Values(rows, precision=chains.path.precision), c, chains.random, prior, length
+        latent_draws.draw_nu, Values(rows, precision=chains.path.precision), c, chains.random, prior, length
     )
-    random, precision = run(tail_draws.draw_precisions, Values(rows, score=score), Values(c, nu=nu), random)
+    random, precision = run(latent_draws.draw_precisions, Values(rows, score=score), Values(c, nu=nu), random)
     return Chains(Values(chains.c, nu=nu), Values(chains.path, precision=precision), chains.last, random)
 
 

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,12 +13,11 @@ from torchvol.api.catalog import from_name
 from torchvol.backtesting.call import backtest
 from torchvol.backtesting.schedule import Schedule
 from torchvol.base.fit import Fit
-from torchvol.choices import Errors
-from torchvol.cli import outputs, setup, study_tables
+from torchvol.choices import Errors, Simulated
+from torchvol.cli import findings, outputs, setup
 from torchvol.cli.data import between, load_data, load_forecasts
 from torchvol.cli.findings import judged
-from torchvol.cli.forecasts import ForecastRequest
-from torchvol.cli.model_inputs import ModelInputs
+from torchvol.cli.inputs import ModelInputs
 from torchvol.cli.printing import NOTHING_FITTED, Console, PaperConsole, exit_status, say, show, units_note
 from torchvol.cli.study import BacktestPlan, FitPlan, SamplePlan, Study
 from torchvol.data import admit
@@ -25,8 +25,62 @@ from torchvol.data.amounts import MIN_VARIANCE, warn_of_added_log_returns
 from torchvol.errors import DataWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.losses import applicable_loss
 from torchvol.fitting.devices import JobSize
+from torchvol.forecasting.options import ForecastOptions, Presentation
+from torchvol.models.curves.fit import YieldFit
 from torchvol.models.dcc.fit import PortfolioFit
+from torchvol.models.stochastic.posterior import Posterior
 from torchvol.storage import folders
+
+
+@dataclass(frozen=True)
+class ForecastRequest:
+    horizon: int | None = None
+    levels: Sequence[float] = ()
+    shocks: str = "model"
+    scenarios: int | None = None
+    what: str = "returns"
+    seed: int = 0
+    total: bool = False
+    annualize: float | None = None
+
+    @property
+    def steps(self) -> int:
+        """0 if nothing is asked for."""
+        return int(bool(self.levels or self.scenarios or self.annualize)) if self.horizon is None else self.horizon
+
+    def check(self, takes: str, has_folder: bool) -> None:
+        if self.horizon is not None or self.steps:
+            ForecastOptions.checked(self.steps, self.levels, None, self.seed, self.shocks)
+        check_choice("what", self.what, get_args(Simulated))
+        if Presentation(self.total, self.annualize) != Presentation() and takes == "yields":
+            raise ValueError("yield forecasts have no total or annual volatility; leave out --total and --annualize")
+        if self.levels and takes == "yields":
+            raise ValueError("yield models have no value at risk; leave out --level")
+        if takes == "yields" and (self.shocks, self.what) != ("model", "returns"):
+            raise ValueError("yield models simulate only their own curves; leave out --shocks and --what")
+        if self.scenarios is not None and not has_folder:
+            raise ValueError("scenarios are written to a folder; give --out")
+
+    def tables(self, name: str, result: Any, **given: Any) -> dict[str, pd.DataFrame]:
+        """The forecasts are also printed. `given` is what the result needs to know of the future."""
+        if not self.steps and given.get("weights") is None:
+            return {}
+        # A posterior and a fit to yields lack these arguments.
+        if self.shocks != "model":
+            given["shocks"] = self.shocks
+        asked: dict[str, Any] = {"levels": self.levels} if self.levels else {}
+        if not isinstance(result, YieldFit):
+            asked |= {"total": self.total, "annualize": self.annualize}
+        if not isinstance(result, Posterior | YieldFit):
+            asked["seed"] = self.seed
+        tables = {"forecasts": result.forecast(self.steps or 1, **asked, **given)}
+        show(f"Forecasts of {name}", tables["forecasts"], index=False)
+        if self.scenarios is not None:
+            if self.what != "returns":
+                given["what"] = self.what
+            paths = result.simulate(self.steps, self.scenarios, self.seed, **given)
+            tables["scenarios"] = paths if result.model.takes == "yields" else paths.T
+        return tables
 
 
 class StudyRun:
@@ -166,21 +220,21 @@ class StudyRun:
         """For estimating on these rows."""
         models = {name: self.models[name] for name in names}
         source = self.study.mean_from
-        return models if source is None else study_tables.with_mean_of(self.models[source], models, rows)
+        return models if source is None else findings.with_mean_of(self.models[source], models, rows)
 
     def _add_research(self, plan: FitPlan, fits: dict[str, Fit]) -> None:
         seed = self.study.seed
         progress = self.study.running.progress
         pairs = [pair for pair in plan.likelihood_ratios if self._among(pair) == pair]
-        self.ratios = study_tables.ratio_table(fits, pairs, bootstrap=plan.bootstrap, seed=seed, progress=progress)
+        self.ratios = findings.ratio_table(fits, pairs, bootstrap=plan.bootstrap, seed=seed, progress=progress)
         if self.ratios is not None:
             show("Likelihood-ratio tests", self.ratios, index=False)
         for name, fit in fits.items() if plan.intervals else ():
             title = f"90% bootstrap intervals of {name}"
-            self.tables[title] = study_tables.interval_table(fit, plan.intervals, seed, progress)
+            self.tables[title] = findings.interval_table(fit, plan.intervals, seed, progress)
             show(title, self.tables[title], index=False)
         if self.study.periods and self._takes != "yields" and isinstance(self.data.index, pd.DatetimeIndex):
-            self.tables["In sample, by period"] = study_tables.losses_in_sample(fits, self.study.periods)
+            self.tables["In sample, by period"] = findings.losses_in_sample(fits, self.study.periods)
 
     def _posterior(self, plan: SamplePlan, name: str, rows: pd.DataFrame) -> Any:
         options = {key: getattr(plan, key) for key in ("draws", "burn", "thin", "chains", "prior")}
@@ -225,7 +279,7 @@ class StudyRun:
         models = self._models_for(names, first_window)
         if plan.in_sample:
             fits = {name: model.fit(first_window, **self.inputs.for_fit(name)) for name, model in models.items()}
-            self.tables[f"In sample: {plan.name}"] = study_tables.losses_in_sample(fits, {plan.name: (None, None)})
+            self.tables[f"In sample: {plan.name}"] = findings.losses_in_sample(fits, {plan.name: (None, None)})
         if self.study.sample:
             models |= {name: self._posterior(self.study.sample, name, first_window) for name in plan.sampled}
         result = backtest(models, rows, window, **options, out=out, device=device, **resources)
