@@ -12,23 +12,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
-# Each of these is a variation on a model that is not listed.
-VARIATIONS = ("constant", "ewma", "igarch", "arch", "gjr", "log-har", "gray", "haas", "ckls", "level-gjr")
-VARIATIONS += ("level-egarch", "level-sv", "grs", "cir", "nelson-siegel", "aparch", "component", "beta-t-egarch")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A test of many models is slow for a variation, since each model's kernels take seconds to compile."""
-    for item in items:
-        if (
-            hasattr(item, "callspec")
-            and isinstance(name := item.callspec.params.get("name"), str)
-            and name in VARIATIONS
-        ):
-            item.add_marker("slow")
-
-
 @pytest.fixture(autouse=True)
 def _no_notice_of_slow_compiles(monkeypatch):
     """What a test finds on standard error must not depend on the processor's speed."""

@@ -68,8 +68,18 @@ TYPICAL = {
 # Short memories, so that a few rows are enough to test on.
 _OPTIONS = {"figarch": {"truncation": 12}, "har": {"lags": (1, 2)}, "log-har": {"lags": (1, 2)}}
 _OPTIONS |= {name: {"maturities": MATURITIES, "dt": 1 / 12} for name in ("vasicek", "cir", "nelson-siegel")}
-# Those that fit each series by itself. tests/panel and tests/portfolios have the others.
+# Those that fit each series by itself. tests/models/panel and tests/models/dcc have the others.
 NAMES = [name for name in REGISTRY if not REGISTRY[name]()._part and not REGISTRY[name]()._dynamics.plan.is_shared]
+
+# Each of these is a variation on a model that is not listed.
+_VARIATIONS = ("constant", "ewma", "igarch", "arch", "log-har", "gray", "haas", "ckls", "level-gjr", "level-egarch")
+_VARIATIONS += ("level-sv", "grs", "cir", "nelson-siegel", "aparch", "component", "beta-t-egarch")
+
+
+def slow_if_a_variation(cases):
+    """A test's cases, from names of models or tuples that begin with one. Each model takes seconds to compile."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=[pytest.mark.slow] if row[0] in _VARIATIONS else []) for row in rows]
 
 
 def nudged(data):

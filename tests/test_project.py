@@ -14,12 +14,12 @@ import pytest
 import torchvol as tv
 from tests.support import ROOT
 
-FAMILIES = ["dcc", "panel", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
+MODEL_FOLDERS = ["dcc", "panel", "stochastic", "rates", "regimes", "realized", "garch", "curves"]
 BELOW_MODELS = ["base", "report", "evaluation", "storage", "jobs", "forecasting", "training", "fitting", "core"]
 BELOW_MODELS += ["optim", "engine", "reading", "datasets", "data", "progress", "locks", "errors"]
 BELOW_MODELS += ["choices", "version"]
 LAYERS = ["__main__", "cli", "__init__", "typing", "api", "backtesting", "money", "models"]
-LAYERS += [f"models.{name}" for name in FAMILIES]
+LAYERS += [f"models.{name}" for name in MODEL_FOLDERS]
 LAYERS += BELOW_MODELS
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

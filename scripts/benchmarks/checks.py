@@ -4,6 +4,7 @@ from benchmarks.harness import Peers, row
 from tests import sizes as simulations
 from tests import soak as soaking
 from torchvol.api.catalog import from_name
+from torchvol.base.model import Model
 from torchvol.base.registry import REGISTRY
 
 _VARIANTS = ("garch-t", "gjr-skewt", "egarch-t", "aparch-ged", "figarch-t", "garch-t:in_mean=var", "egarch:in_mean=log")
@@ -13,7 +14,7 @@ _VARIANTS += ("beta-t-egarch2", "pooled:model=gjr-t", "pooled:model=beta-t-egarc
 
 def soak(pool: Peers) -> None:
     """Every model on short, long, stale and crashing real windows, refitted every 8 rows: faults, and days withheld."""
-    for name in (*(name for name in REGISTRY if name not in ("ccc", "dcc")), *_VARIANTS):
+    for name in (*(name for name, make in REGISTRY.items() if isinstance(make(), Model)), *_VARIANTS):
         model = from_name(name)
         runs = [
             soaking.faults(model, *soaking.real_windows(model.takes, kind, seed, 5, 64))

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import close
+from tests.support import close, simulated
 from torchvol.backtesting import schedule
 
 flagged = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -108,3 +108,10 @@ def test_egarch_on_short_windows_gives_nothing_absurd_under_a_good_status(refit_
 def test_impossible_schedules_are_refused(options, message, stocks):
     with pytest.raises(ValueError, match=message):
         tv.backtest(tv.GARCH(), stocks, **options)
+
+
+@pytest.mark.parametrize("name", ["model", "series", "start", "origin", "status", "loglik"])
+def test_a_regressor_cannot_take_a_column_of_a_backtests_fits(name):
+    returns = simulated("garch", 110)
+    with pytest.raises(ValueError, match=f"'{name}', which is a column of fits"):
+        tv.backtest({"garch": tv.GARCH()}, returns, 100, inputs={"garch": {"x": returns.set_axis([name], axis=1)}})

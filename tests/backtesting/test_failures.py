@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import NAMES, close, fitted, make, names_taking, simulated
+from tests.support import NAMES, close, fitted, make, names_taking, simulated, slow_if_a_variation
 from torchvol.backtesting import schedule
 
 pytestmark = [
@@ -39,14 +39,14 @@ def test_reasons_name_the_cause_and_survive_saving(stocks, tmp_path):
     assert "ran out of iterations" in tv.GARCH().fit(ko, max_iterations=2).reasons.iloc[0]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_a_reason_is_given_exactly_where_a_fit_did_not_converge(name):
     for iterations in (1, None):
         fit = fitted(make(name), simulated(name, 60, 3), max_iterations=iterations)
         assert ((fit.reasons == "") == (fit.status == "converged")).all()
 
 
-@pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns", "rates")))
 def test_a_halt_gives_a_usable_fit_or_its_dates(name):
     model = make(name) if "sv" in name or "har" in name else make(name, dist="t")
     series = simulated(name, 500, 3)[0].set_axis(pd.date_range("2020-01-01", periods=500))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import beside, close, make, simulated
+from tests.support import beside, close, make, simulated, slow_if_a_variation
 from torchvol.jobs import series
 
 pytestmark = pytest.mark.filterwarnings(
@@ -72,7 +72,7 @@ def test_revised_and_trimmed_history_changes_no_earlier_forecast(stocks):
         result.update(data.iloc[-6:].reindex(data.index[-6:].union(pd.bdate_range("2030", periods=600))).fillna(0.5))
 
 
-@pytest.mark.parametrize("name", ["har", "klaassen", "ckls", "vasicek"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["har", "klaassen", "ckls", "vasicek"]))
 def test_other_kinds_of_model_grow_after_they_are_loaded(name, tmp_path):
     model = make(name)
     data = simulated(name, 306)

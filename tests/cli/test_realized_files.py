@@ -6,7 +6,7 @@ import pytest
 
 import torchvol as tv
 from tests.cli.test_extras import run
-from tests.reading.test_more_vendors import quote
+from tests.reading.test_vendors import quote
 from tests.support import TYPICAL, close
 
 pytestmark = pytest.mark.filterwarnings("default::torchvol.errors.DataWarning", "ignore::torchvol.EstimationWarning")

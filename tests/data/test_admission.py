@@ -186,3 +186,21 @@ def test_a_split_in_decimal_returns_and_a_code_for_missing_are_named(wide):
         tv.Constant().fit(wide["KO"].mask(on_one_day, -69.0) / 100)
     with pytest.warns(tv.DataWarning, match="code for missing: -99.99 in KO at 2022-03-01"):
         tv.Constant().fit(wide["KO"].mask(on_one_day, -99.99))
+
+
+def test_a_wrong_price_and_a_jump_after_stale_quotes_are_named(stocks):
+    prices = np.exp(stocks[["KO", "PEP", "JNJ"]].iloc[-300:].cumsum() / 100)
+    prices.iloc[100, 0] /= 2
+    prices.iloc[200:207, 1] = prices.iloc[199, 1]
+    prices.iloc[207:, 1] *= 1.15
+    with pytest.warns(tv.DataWarning) as said:
+        tv.log_returns(prices)
+    text = " ".join(str(warning.message) for warning in said)
+    assert f"undone by the next: KO at {prices.index[100]:%Y-%m-%d}." in text
+    assert f"run of zero returns: PEP at {prices.index[207]:%Y-%m-%d}." in text
+    assert "JNJ" not in text
+
+
+def test_a_record_batch_is_read_as_its_table():
+    table = pa.Table.from_pandas(simulated("garch", 110, 2).add_prefix("s"))
+    assert tv.GARCH().fit(table.to_batches()[0]).params.equals(tv.GARCH().fit(table).params)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.support import as_tensors, close, make, names_taking, tensor_sample
+from tests.support import as_tensors, close, make, names_taking, slow_if_a_variation, tensor_sample
 from torchvol.engine import planning
 from torchvol.engine.kernel import Kernel
 from torchvol.engine.repeat import repeat
@@ -23,7 +23,7 @@ def in_both_precisions(name, rows, lanes):
     return objective.whole_kernel.in_float32.run(batch), objective(point, None)
 
 
-@pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns", "rates")))
 def test_an_objective_is_one_kernel_that_is_close_in_float32(name):
     (value, gradient), (wanted, wanted_gradient) = in_both_precisions(name, 200, 3)
     assert not value.equal(wanted)

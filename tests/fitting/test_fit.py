@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.support import TYPICAL, close, make, nudged, simulated
+from tests.support import TYPICAL, close, make, nudged, simulated, slow_if_a_variation
 
 
 def test_arrays_tensors_and_frames_give_one_result(stocks):
@@ -77,7 +77,7 @@ def test_egarch_under_t_errors_has_finite_forecasts_near_typical_paths():
     close(fit.forecast(10)["variance"], fit.simulate(10, 100_000, seed=0).var(axis=1), 0.05)
 
 
-@pytest.mark.parametrize("name", ["gjr", "grs", "level-sv", "vasicek"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["gjr", "grs", "level-sv", "vasicek"]))
 def test_update_runs_the_filter_on_as_a_frozen_backtest_does(name):
     model, data = make(name), simulated(name, 330)[0]
     fit = model.fit(data[:300])

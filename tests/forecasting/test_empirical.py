@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchvol as tv
-from tests.support import TYPICAL, close, fixed, more_models, names_taking, simulated
+from tests.support import TYPICAL, close, fixed, more_models, names_taking, simulated, slow_if_a_variation
 
 
 def test_reference_values():
@@ -32,7 +32,7 @@ def test_one_step_is_an_order_statistic_of_each_series_own_residuals():
     assert found.loc["empty"].iloc[2:].isna().all()
 
 
-@pytest.mark.parametrize("name", names_taking("returns"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns")))
 def test_paths_are_the_filter_run_on_drawn_residuals(name):
     fit = fixed(name, simulated(name, 60))
     returns, variance = (fit.simulate(3, 20, 1, shocks="empirical", what=what)[0] for what in ("returns", "variance"))
@@ -65,3 +65,18 @@ def test_a_backtest_draws_from_the_residuals_up_to_each_origin(model):
     columns = ["variance", "var_0.05", "es_0.05"]
     close(result.forecasts.query("origin == 408")[columns], wanted[columns], 1e-9)
     assert result.options["shocks"] == "empirical"
+
+
+@pytest.mark.filterwarnings("error::torchvol.EstimationWarning")
+def test_a_level_beyond_the_sample_or_the_paths_gets_a_warning():
+    returns = simulated("garch", 110, 2)
+    fit = tv.GARCH().fit(returns[:100])
+    fit.forecast(2, [0.01], shocks="empirical", paths=100)
+    for call in (
+        lambda: fit.forecast(1, [0.001], shocks="empirical"),
+        lambda: fit.forecast(2, [0.001], paths=500),
+        lambda: tv.backtest(tv.GARCH(), returns, 100, levels=[0.001], shocks="empirical"),
+        lambda: tv.CCC().fit(returns).forecast(1, [0.001], shocks="empirical"),
+    ):
+        with pytest.warns(tv.EstimationWarning, match="can't show the level 0.001"):
+            call()

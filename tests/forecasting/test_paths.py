@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.forecasting.test_sample_tails import by_definition
+from tests.forecasting.test_tails import by_definition
 from tests.support import TYPICAL, close, simulated
 from torchvol.forecasting.paths import stratified_uniforms
 from torchvol.forecasting.tails import _extremes

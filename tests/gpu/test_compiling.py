@@ -8,7 +8,7 @@ import torchvol as tv
 from tests import cubins, stand_in_driver
 from tests.gpu.test_source import a_job_of_each_kind_of_kernel
 from tests.stand_in_device import A100, RTX_4090, RTX_5090, T4, stand_in
-from tests.support import NAMES, close, fitted, make, simulated
+from tests.support import NAMES, close, fitted, make, simulated, slow_if_a_variation
 from torchvol.engine.cuda import nvrtc
 from torchvol.engine.cuda.libraries import NoKernelError
 
@@ -37,7 +37,7 @@ def test_each_kind_of_kernel_compiles_for_the_oldest_card_and_the_newest():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_every_models_largest_kernel_compiles(name):
     """The models take the architectures in turn."""
     with stand_in() as gpu:

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.stand_in_device import A100, stand_in
 from tests.support import simulated
 from torchvol.engine import cycle

@@ -10,7 +10,7 @@ import torch
 
 import torchvol as tv
 from tests.stand_in_device import stand_in
-from tests.support import NAMES, TYPICAL, beside, fitted, make, simulated
+from tests.support import NAMES, TYPICAL, beside, fitted, make, simulated, slow_if_a_variation
 from torchvol.backtesting.schedule import Schedule
 from torchvol.cli import main, setup
 from torchvol.cli.study import Running
@@ -103,7 +103,7 @@ def test_data_on_another_kind_of_device_are_computed_on_the_cpu():
     assert devices.choose_device(torch.ones(3, device="meta"), None) == torch.device("cpu")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_no_tensor_is_made_without_a_device(name):
     model, data = make(name), simulated(name, 150)
     with torch.device("meta"):

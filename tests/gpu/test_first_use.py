@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.stand_in_device import RTX_4090, stand_in
 from tests.support import as_tensors, close, simulated
 from torchvol.engine.cuda import driver, libraries, nvrtc

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.stand_in_device import stand_in
-from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated
+from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated, slow_if_a_variation
 from torchvol.cli import main
 from torchvol.fitting.multistart import MultiStart, OptimizerOptions
 
@@ -53,7 +53,7 @@ def left_to_gain(fit):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_a_fit_and_all_that_follows_from_it(name, tmp_path):
     """Where a likelihood has many peaks, rounding picks one. So the CPU goes on from the GPU's own estimates."""
     model = make(name)

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.portfolios import plain
-from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated
+from tests.models.dcc import plain
+from tests.support import NAMES, as_tensors, beside, close, fitted, make, simulated, slow_if_a_variation
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device"),
@@ -16,7 +16,7 @@ pytestmark = [
 GPU = os.environ.get("TORCHVOL_TEST_DEVICE", "cuda")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_a_gpu_gives_what_the_cpu_gives(name):
     model, data = make(name), simulated(name, 500, 3)
     on_gpu, on_cpu = (fitted(model, data, device=device, backend="compiled") for device in (GPU, "cpu"))

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.stand_in_device import stand_in
 from tests.support import NAMES, ROOT, as_tensors, beside, close, make, names_taking, simulated, tensor_sample
 from torchvol.engine import planning

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, close, fixed, simulated
+from tests.support import NAMES, TYPICAL, close, fixed, simulated, slow_if_a_variation
 from torchvol.jobs.job import Job
 
 FORMAT_1 = Path(__file__).with_name("format_1")
@@ -19,7 +19,7 @@ def round_trip(result, folder):
     return tv.load(folder / "saved")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 def test_a_loaded_fit_is_whole(name, tmp_path):
     fit = fixed(name, simulated(name, 200))
     loaded = round_trip(fit, tmp_path)

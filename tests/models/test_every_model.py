@@ -19,11 +19,12 @@ from tests.support import (
     make,
     names_taking,
     simulated,
+    slow_if_a_variation,
     tensor_sample,
 )
 from torchvol.fitting.likelihood import Likelihood
 
-every_model = pytest.mark.parametrize("name", NAMES)
+every_model = pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
 
@@ -114,7 +115,7 @@ def test_a_module_climbs_the_likelihood(name):
     close(module(), model.loglik(module.params, y, **beside(model, y)))
 
 
-@pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns", "rates")))
 @pytest.mark.hard
 def test_the_scale_of_the_data_does_not_matter(name):
     model, series = make(name), simulated(name, 500, 3)[0]
@@ -126,7 +127,7 @@ def test_the_scale_of_the_data_does_not_matter(name):
     close((fit.variance / scales**2).iloc[-1], fit.variance[1.0].iloc[-1], 1e-4)
 
 
-@pytest.mark.parametrize("name", names_taking("returns", "rates"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns", "rates")))
 @pytest.mark.hard
 def test_bad_and_gappy_series_get_their_due_and_harm_no_other(name):
     model, good = make(name), simulated(name, 500, 3)[2]
@@ -143,7 +144,7 @@ def test_bad_and_gappy_series_get_their_due_and_harm_no_other(name):
     assert (forecast.loc["gappy", "origin"] == 470).all()
 
 
-@pytest.mark.parametrize("name", names_taking("returns"))
+@pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns")))
 @pytest.mark.hard
 def test_a_fifty_sigma_day_and_many_zeros_give_no_false_result(name):
     model, series = make(name), simulated("garch", 500, 3)[0]

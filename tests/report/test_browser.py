@@ -8,7 +8,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 
 HOSTILE = "</td><img src=x onerror=document.title='run'>"
 pytestmark = pytest.mark.skipif(not shutil.which("chromedriver"), reason="chromedriver is not installed")

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.support import TYPICAL, make, simulated
 from torchvol.cli import main
 

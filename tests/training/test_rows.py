@@ -7,9 +7,9 @@ import torch
 from scipy import stats
 
 import torchvol as tv
-from tests.support import TYPICAL, as_tensors, beside, close, fixed, make, names_taking, simulated
+from tests.support import TYPICAL, as_tensors, beside, close, fixed, make, names_taking, simulated, slow_if_a_variation
 
-every_model = pytest.mark.parametrize("name", names_taking("returns", "rates"))
+every_model = pytest.mark.parametrize("name", slow_if_a_variation(names_taking("returns", "rates")))
 
 
 def wandering(params, rows, seed=0):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -13,12 +12,11 @@ import torch
 from torch import Tensor
 
 from torchvol.base import long_run
-from torchvol.base.result import Result, Summary, summarize_fit
+from torchvol.base.result import SeriesEstimation, Summary, summarize_fit
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import SeriesRecursion, Values
 from torchvol.data import Data, admit_more, label
 from torchvol.data.regressors import REGRESSORS, after_origin, on_new_rows
-from torchvol.data.timeline import period_of
 from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.evaluation.bootstrap import refitted, simulated_like
 from torchvol.evaluation.descriptive import density_test, describe, sign_bias
@@ -52,7 +50,7 @@ def forecast_table(series: pd.Index, origins: pd.Index, columns: Mapping[str, np
     return pd.DataFrame(labels | {name: values.ravel() for name, values in columns.items()})
 
 
-class Fit(Result):
+class Fit(SeriesEstimation):
     """Estimates and what follows from them, with one row for each series, in the data's units.
 
     A model's `fit` and `fix` give one, and so does `tv.load`.
@@ -102,11 +100,6 @@ class Fit(Result):
     def reasons(self) -> pd.Series:
         """Why a fit failed, or which parameters are on a bound, in plain sentences. Empty where it converged."""
         return pd.Series(self._fitted.reasons, self._panel.series, name="reason")
-
-    @property
-    def converged(self) -> pd.Series:
-        """Whether the status is converged or boundary."""
-        return self.status.isin(GOOD_STATUSES).rename("converged")
 
     @property
     def iterations(self) -> pd.Series:
@@ -473,18 +466,6 @@ class Fit(Result):
     def _simulated_like(self, column: int, draws: int, seed: int) -> Values:
         return simulated_like(self._fitted, column, draws, seed)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save with the data to `path`, a new or empty folder, for `tv.load`.
-
-        Example:
-            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
-            >>> fit = tv.GARCH().fit(returns)
-            >>> fit.save("garch")
-            >>> tv.load("garch").params.equals(fit.params)
-            True
-        """
-        self._save(Path(path), None)
-
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
         save_fit(self._fitted, folder, identity)
 
@@ -492,10 +473,8 @@ class Fit(Result):
         """A line that names the series that did not converge, or an empty one."""
         if int(self._fitted.estimates.status.max()) < len(GOOD_STATUSES):
             return ""
-        bad = self.status[~self.converged]
-        named = [f"{label(series)} ({status})" for series, status in bad.items()]
-        why = f"{label(bad.index[0])}: {self.reasons[~self.converged].iloc[0].removesuffix('.')}"
-        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}. {why}"
+        reasons = self.reasons[~self.converged]
+        return f"{self._unconverged({})}. {label(reasons.index[0])}: {reasons.iloc[0].removesuffix('.')}"
 
     def _notes(self) -> list[str]:
         """The trouble, and what the model has to say of its estimates."""
@@ -520,10 +499,6 @@ class Fit(Result):
         from torchvol.report.fit_view import FitView
 
         return FitView(self)
-
-    @property
-    def _period(self) -> str:
-        return period_of(self._panel.index)
 
     @property
     def _has_estimates(self) -> bool:

@@ -15,7 +15,7 @@ from torchvol.core import Description, Values
 from torchvol.core.description import Configured, with_held
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, CPU
-from torchvol.errors import EstimationWarning, check_choice, warn
+from torchvol.errors import check_choice
 from torchvol.fitting.binding import bind, parameter_table
 from torchvol.fitting.cluster import working_device
 from torchvol.fitting.multistart import OptimizerOptions
@@ -42,6 +42,29 @@ class AnyModel(Configured):
     @abstractmethod
     def param_names(self) -> list[str]:
         """The names of its parameters, in the order of a fit's `params`."""
+
+    def hold(self, **values: float) -> Self:
+        """The same model with these parameters held at these `values`, in the data's units.
+
+        They stay in `params`, have no standard error, and don't count in AIC or BIC. A correlation model holds its own
+        `a`, `b` or `nu`. To hold a margin's parameter, hold it on `margins`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> tv.GARCH(dist="t").hold(nu=6).fit(returns).params["nu"].tolist()
+            [6.0, 6.0]
+        """
+        held = with_held(self, self._names_to_hold(), self._held, values)
+        model = self._with(_held=held) if held else self
+        model._check_held()
+        return model
+
+    def _names_to_hold(self) -> list[str]:
+        return self.param_names
+
+    @abstractmethod
+    def _check_held(self) -> None:
+        """Refuse held values that leave the other parameters no room."""
 
     @staticmethod
     def _stationary_variances(params: pd.DataFrame) -> pd.Series | None:
@@ -92,24 +115,12 @@ class Model(Description, AnyModel):
         """
         return self._dynamics.space.named(params)
 
-    def hold(self, **values: float) -> Self:
-        """The same model with these parameters held at these `values`, in the data's units.
-
-        They stay in `params`, have no standard error, and don't count in AIC or BIC.
-
-        Example:
-            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
-            >>> tv.GARCH(dist="t").hold(nu=6).fit(returns).params["nu"].tolist()
-            [6.0, 6.0]
-        """
-        self._check_has_recursion("hold")
-        held = with_held(self, self.param_names, self._held, values)
-        model = self._with(_held=held) if held else self
-        model._check_held()
-        return model
-
     def _check_has_recursion(self, call: str) -> None:
         """A model that forecasts without one refuses the calls that need it."""
+
+    def _names_to_hold(self) -> list[str]:
+        self._check_has_recursion("hold")
+        return self.param_names
 
     def _check_held(self) -> None:
         self._dynamics.space.check_held()
@@ -169,8 +180,7 @@ class Model(Description, AnyModel):
                 model, panel, options, Workers(client, on_workers), advance
             )
         fit = self._result(fitted)
-        for note in fit._notes():
-            warn(f"{self!r}: {note}", EstimationWarning)
+        fit._warn(self)
         return fit
 
     def fix(

@@ -4,7 +4,7 @@ import html
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,10 @@ import pandas as pd
 from scipy import special
 
 from torchvol.data import label
+from torchvol.data.timeline import period_of
+from torchvol.errors import EstimationWarning, list_some, warn
+from torchvol.fitting.estimates import GOOD_STATUSES
+from torchvol.fitting.panel import Panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -146,3 +150,58 @@ class Result(ABC):
             chosen = list(series) if isinstance(series, list | pd.Index) else [series]
         write_report({self._name: self._view()}, Path(path), Context(series=chosen, **shown))
         return Path(path)
+
+
+class Estimation(Result):
+    """A model's estimates on one set of data: a fit, a posterior or a portfolio fit."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save with the data to `path`, a new or empty folder, for `tv.load`.
+
+        Example:
+            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
+            >>> fit = tv.GARCH().fit(returns)
+            >>> fit.save("garch")
+            >>> tv.load("garch").params.equals(fit.params)
+            True
+        """
+        self._save(Path(path), None)
+
+    @abstractmethod
+    def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
+        """`identity` replaces the usual one where the folder was claimed before the work."""
+
+    @abstractmethod
+    def _notes(self) -> list[str]:
+        """What deserves a warning, in sentences without a full stop."""
+
+    def _warn(self, model: object) -> None:
+        """Issue the notes as warnings, under the name of the model that the user called."""
+        for note in self._notes():
+            warn(f"{model!r}: {note}", EstimationWarning)
+
+
+class SeriesEstimation(Estimation):
+    """Estimates with a row, and a status, for each series of a panel."""
+
+    _panel: Panel
+
+    @property
+    @abstractmethod
+    def status(self) -> pd.Series:
+        """How the estimation of each series ended."""
+
+    @property
+    def converged(self) -> pd.Series:
+        """Whether the status is converged or boundary."""
+        return self.status.isin(GOOD_STATUSES).rename("converged")
+
+    @property
+    def _period(self) -> str:
+        return period_of(self._panel.index)
+
+    def _unconverged(self, causes: Mapping[str, str]) -> str:
+        """A line that names the series that did not converge, or "". `causes` has other words for some statuses."""
+        bad = self.status[~self.converged]
+        named = [f"{label(series)} ({causes.get(status, status)})" for series, status in bad.items()]
+        return f"{len(bad)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import pandas as pd
 import torch
@@ -13,7 +13,7 @@ from torchvol.base.registry import register
 from torchvol.base.series_model import SeriesModel
 from torchvol.choices import Backend
 from torchvol.core import Dynamics
-from torchvol.core.description import Held, with_held
+from torchvol.core.description import Held
 from torchvol.data import Data, Needs
 from torchvol.errors import EstimationWarning, check_choice, collected_warnings, warn
 from torchvol.models.dcc.family import PortfolioFamily
@@ -53,19 +53,13 @@ class PortfolioModel(AnyModel):
         """The names of the correlations' parameters. The margins have their own."""
         return list(self._spec.space.names)
 
-    def hold(self, **values: float) -> Self:
-        """The same model with `values` held for `a`, `b` or `nu`. To hold a margin's parameter, hold it on `margins`.
+    def _names_to_hold(self) -> list[str]:
+        """CCC holds a and b by itself."""
+        return [name for name in self.param_names if name not in self._with(_held=())._spec.held]
 
-        Example:
-            >>> tv.DCC().hold(a=0.02)
-            DCC().hold(a=0.02)
-        """
-        free = [name for name in self.param_names if name not in replace(self, _held=())._spec.held]
-        held = with_held(self, free, self._held, values)
-        model = replace(self, _held=held)
-        model._spec.space.check_held()
-        CorrelationLaw.check_held(dict(held))
-        return model
+    def _check_held(self) -> None:
+        self._spec.space.check_held()
+        CorrelationLaw.check_held(dict(self._held))
 
     def fit(
         self,
@@ -99,8 +93,7 @@ class PortfolioModel(AnyModel):
         for message, category in said:
             if category is not EstimationWarning:
                 warn(message, category)
-        for note in fit._notes():
-            warn(f"{self!r}: {note}", EstimationWarning)
+        fit._warn(self)
         return fit
 
     def fix(
@@ -140,8 +133,7 @@ class PortfolioModel(AnyModel):
         status = Status.CONVERGED if fitted.converged.any() else Status.FAILED
         tensor = fitted._fitted.estimates.params.new_tensor(values)
         fit = PortfolioFit._at(replace(self, margins=fitted.model), fitted, tensor, status.value)
-        for note in fit._notes():
-            warn(f"{self!r}: {note}", EstimationWarning)
+        fit._warn(self)
         return fit
 
     def _checked(self, params: Any) -> list[float]:

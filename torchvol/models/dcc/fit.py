@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvol.base.fit import Fit, forecast_table
-from torchvol.base.result import Result, Summary
+from torchvol.base.result import Estimation, Summary
 from torchvol.choices import Errors, Shocks, Simulated
 from torchvol.core import Values, nan_where_nan
 from torchvol.data import Data, in_time, label, rows_of
@@ -46,7 +46,7 @@ _RETURNS_TO_SIMULATE = 12_000_000
 _MOST_PATHS = 150_000
 
 
-class PortfolioFit(Result):
+class PortfolioFit(Estimation):
     """The margins' `Fit`, the correlations between them, and the risk of any portfolio of them.
 
     `weights` is a Series or dict by asset, or a table with a column for each portfolio. By default they are equal.
@@ -469,18 +469,6 @@ class PortfolioFit(Result):
             'dcc.html'
         """
         return self._report(path, series, weights=weights, levels=ForecastOptions.checked(1, levels, None, 0).levels)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save with the data to `path`, a new or empty folder, for `tv.load`.
-
-        Example:
-            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
-            >>> fit = tv.DCC().fit(returns)
-            >>> fit.save("dcc")
-            >>> tv.load("dcc").model
-            DCC()
-        """
-        self._save(Path(path), None)
 
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
         """The margins are saved as any fit is, and the correlations' estimates go into the manifest."""

@@ -1,7 +1,6 @@
 """The result of the Gibbs sampler, and its saved form."""
 
 import functools
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +9,9 @@ import pandas as pd
 import torch
 
 from torchvol.base.fit import Fit
-from torchvol.base.result import Result, Summary
+from torchvol.base.result import SeriesEstimation, Summary
 from torchvol.core import Dynamics, Sample, Values, nan_where_nan
 from torchvol.data import label
-from torchvol.data.timeline import period_of
 from torchvol.engine.linalg import dot
 from torchvol.engine.windows import Windows
 from torchvol.errors import list_some
@@ -37,7 +35,7 @@ RHAT_LIMIT = 1.05
 _DRAWS_TO_SIMULATE = 200
 
 
-class Posterior(Result):
+class Posterior(SeriesEstimation):
     """Draws of the parameters, and posterior means over time. Tables are (series, parameter) unless said.
 
     Example:
@@ -131,17 +129,12 @@ class Posterior(Result):
 
     @property
     def status(self) -> pd.Series:
-        """As `Fit.status`. Chains that have not met when the sweeps run out give "max_iterations"."""
+        """The statuses are a `Fit`'s. Chains that have not met when the sweeps run out give "max_iterations"."""
         status = pd.Series(status_names(self._kept.status), self._panel.series, name="status")
         sampled = status == "converged"
         status[sampled & ~(self._rhat <= RHAT_LIMIT).all(-1)] = "max_iterations"
         status[sampled & self.params.isna().any(axis=1)] = "failed"
         return status
-
-    @property
-    def converged(self) -> pd.Series:
-        """Whether each series was sampled, and its chains agree."""
-        return (self.status == "converged").rename("converged")
 
     @property
     def correlations(self) -> pd.DataFrame:
@@ -261,27 +254,12 @@ class Posterior(Result):
         rows = pd.MultiIndex.from_product([self._panel.series, self.model.param_names], names=["series", "parameter"])
         return pd.DataFrame({name: table.to_numpy().ravel() for name, table in columns.items()}, rows)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Save with the data to `path`, a new or empty folder, for `tv.load`.
-
-        Example:
-            >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
-            >>> posterior = tv.SV().sample(returns["KO"], draws=400, burn=500, thin=4, seed=0)
-            >>> posterior.save("sv")
-            >>> tv.load("sv").seed
-            0
-        """
-        self._save(Path(path), None)
-
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
         save_posterior(self._dynamics, self._panel, self._kept, self._settings, folder, identity)
 
-    def _trouble(self) -> str:
-        causes = {"max_iterations": f"chains disagree, R-hat above {RHAT_LIMIT}"}
-        named = [
-            f"{label(name)} ({causes.get(status, status)})" for name, status in self.status[~self.converged].items()
-        ]
-        return f"{len(named)} of {len(self.status)} series did not converge: {list_some(named)}" if named else ""
+    def _notes(self) -> list[str]:
+        trouble = self._unconverged({"max_iterations": f"chains disagree, R-hat above {RHAT_LIMIT}"})
+        return [trouble] if trouble else []
 
     def summary(self) -> Summary:
         """The table of `diagnostics` and the half-lives, as text that a notebook shows as tables.
@@ -293,7 +271,7 @@ class Posterior(Result):
             'Posterior of SV() for 1 series: 4 chains of 400 draws'
         """
         lives = list_some([f"{label(name)} {life:.3g}" for name, life in self.half_life.dropna().items()])
-        notes = [f"Note: {self._trouble()}."] if self._trouble() else []
+        notes = [f"Note: {note}." for note in self._notes()]
         return Summary.of(
             repr(self)[1:-1], self.diagnostics(), f"Half-life of a shock, in periods: {lives}", *notes, digits=4
         )
@@ -305,10 +283,6 @@ class Posterior(Result):
         from torchvol.models.stochastic.report import PosteriorView
 
         return PosteriorView(self)
-
-    @property
-    def _period(self) -> str:
-        return period_of(self._panel.index)
 
     @property
     def _has_estimates(self) -> bool:

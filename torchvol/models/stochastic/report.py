@@ -44,7 +44,7 @@ class PosteriorView(View):
     def add_to(self, page: Page, name: str, context: Context) -> None:
         posterior = self.result
         page.findings.append(self._finding(name))
-        if trouble := posterior._trouble():
+        for trouble in posterior._notes():
             page.warnings.append(f"{name}: {trouble}.")
         section = page.section(f"Posterior: {name}", f"{repr(posterior)[1:-1]}, from the seed {posterior.seed}.")
         chosen = self.add_overview(page, section, context)

@@ -12,7 +12,7 @@ from torchvol.choices import Backend
 from torchvol.core import Dynamics, Nested, Parameter, Regression, SearchPlan, Space, Values, nesting, space_of
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
-from torchvol.errors import EstimationWarning, check_choice, check_count, model_option, warn
+from torchvol.errors import check_choice, check_count, model_option
 from torchvol.fitting.binding import bind
 from torchvol.forecasting.paths import resolved_seed
 from torchvol.models.rates.base import RateModel
@@ -131,8 +131,7 @@ class SampledModel(SeriesModel):
             )
         settings = dataclasses.asdict(options) | {"prior": dataclasses.asdict(prior)}
         posterior = Posterior(model, panel, kept, backend, settings)
-        if trouble := posterior._trouble():
-            warn(f"{self!r}: {trouble}", EstimationWarning)
+        posterior._warn(self)
         return posterior
 
 

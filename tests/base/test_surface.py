@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.support import NAMES, TYPICAL, close, fixed, make, simulated
+from tests.support import NAMES, TYPICAL, close, fixed, make, simulated, slow_if_a_variation
 
-every_model = pytest.mark.parametrize("name", NAMES)
+every_model = pytest.mark.parametrize("name", slow_if_a_variation(NAMES))
 
 
 @every_model
@@ -43,19 +43,21 @@ def test_a_subclass_with_its_own_recursion_inherits_no_forecast_of_the_old_one(b
 
 @pytest.mark.parametrize(
     ("name", "persistence", "variance"),
-    [
-        ("constant", 0, 1.5),
-        ("ewma", 1, np.nan),
-        ("garch", 0.95, 1),
-        ("gjr", 0.95, 1),
-        ("component", 0.99, 1),
-        ("har", 0.8, 1),
-        ("nelson-siegel", np.exp(-0.3 / 12), 1 / 0.6 + 1.5**2 / 1.6),
-        ("markov", 0.93, 5 / 7 * 0.6 + 2 / 7 * 4 + 10 / 49 * 0.3**2),
-        ("sv", 0.95, np.exp(0.2 + 0.25**2 / (2 * (1 - 0.95**2)))),
-        ("vasicek", np.exp(-0.3 / 12), 1.5**2 / 0.6),
-        ("cir", np.exp(-0.4 / 12), 1e4 * 0.05 * 0.07**2 / 0.8),
-    ],
+    slow_if_a_variation(
+        [
+            ("constant", 0, 1.5),
+            ("ewma", 1, np.nan),
+            ("garch", 0.95, 1),
+            ("gjr", 0.95, 1),
+            ("component", 0.99, 1),
+            ("har", 0.8, 1),
+            ("nelson-siegel", np.exp(-0.3 / 12), 1 / 0.6 + 1.5**2 / 1.6),
+            ("markov", 0.93, 5 / 7 * 0.6 + 2 / 7 * 4 + 10 / 49 * 0.3**2),
+            ("sv", 0.95, np.exp(0.2 + 0.25**2 / (2 * (1 - 0.95**2)))),
+            ("vasicek", np.exp(-0.3 / 12), 1.5**2 / 0.6),
+            ("cir", np.exp(-0.4 / 12), 1e4 * 0.05 * 0.07**2 / 0.8),
+        ]
+    ),
 )
 def test_persistence_and_the_long_run_follow_their_formulas(name, persistence, variance):
     fit = fixed(name, simulated(name, 100))
@@ -69,7 +71,9 @@ def test_persistence_and_the_long_run_follow_their_formulas(name, persistence, v
 
 @pytest.mark.parametrize(
     "name",
-    ["egarch", "aparch", "figarch", "realized-garch", "log-har", "gray", "klaassen", "haas", "level-garch", "grs"],
+    slow_if_a_variation(
+        ["egarch", "aparch", "figarch", "realized-garch", "log-har", "gray", "klaassen", "haas", "level-garch", "grs"]
+    ),
 )
 def test_the_long_run_volatility_is_that_of_long_paths(name):
     model, paths = make(name), make(name).simulate(TYPICAL[name], 3000, 100, seed=1)

@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import torchvol as tv
-from tests.support import MATURITIES, TYPICAL, close, make, nudged, shared, simulated
+from tests.support import MATURITIES, TYPICAL, close, make, nudged, shared, simulated, slow_if_a_variation
 from torchvol.data.maturities import maturities_in_years, time_step
 
 TWO_GAUSSIAN = {
@@ -208,7 +208,7 @@ def test_richer_noise_is_recovered_and_nests_the_simpler():
     assert (((fits[2].params - pd.Series(p)) / fits[2].std_errors()).abs() < 4).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["vasicek", "cir"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["vasicek", "cir"]))
 def test_units_do_not_matter_and_wrong_ones_are_noticed(name):
     data = simulated(name, 200)[0]
     percent, decimal = make(name).fit(data), make(name, units="decimal").fit(data / 100)
@@ -219,7 +219,7 @@ def test_units_do_not_matter_and_wrong_ones_are_noticed(name):
 
 
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
-@pytest.mark.parametrize("name", ["vasicek", "cir"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["vasicek", "cir"]))
 @pytest.mark.hard
 def test_hard_panels_give_a_sound_result_or_a_status(name):
     model, data = make(name), simulated(name, 200)[0]
@@ -257,7 +257,7 @@ def test_the_feller_condition_is_reported_and_can_be_enforced():
 
 
 @pytest.mark.hard
-@pytest.mark.parametrize("name", ["vasicek", "cir"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["vasicek", "cir"]))
 def test_the_status_of_a_panel_without_noise_does_not_hang_on_rounding(name):
     model = make(name)
     panels = [model.simulate(TYPICAL[name] | {"noise": 1e-9}, 200, seed=seed)[0] for seed in (3, 4, 11)]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.panel.plain import Plain
+from tests.models.panel.plain import Plain
 from tests.support import close, nudged
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.support import close
 
 WEIGHTS = pd.DataFrame({"long": [0.5, 0.3, 0.2], "hedged": [1.0, np.nan, -0.8]}, ["s0", "s1", "s2"])

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import torchvol as tv
-from tests.support import TYPICAL, close, make, nudged, simulated
+from tests.support import TYPICAL, close, make, nudged, simulated, slow_if_a_variation
 
 LOGITS = {"stay_1": 3.0, "stay_2": 2.0, "stay_fear_1": -1.2, "stay_fear_2": 0.8}
 P = {"mu_1": 0.1, "mu_2": -0.2, "omega_1": 0.5, "omega_2": 4.0, **LOGITS}
@@ -34,7 +34,7 @@ def test_it_equals_statsmodels_and_recovers_its_parameters(y, tmp_path):
         assert peer.fit(at, em_iter=0).llf < fit.loglik[name] + 1e-6
 
 
-@pytest.mark.parametrize("name", ["klaassen", "grs"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["klaassen", "grs"]))
 def test_slopes_of_zero_give_the_constant_chain(name):
     model, data, p = make(name), simulated(name, 80), dict(TYPICAL[name])
     plain = model.fix(data, p)

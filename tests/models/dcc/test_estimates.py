@@ -8,7 +8,7 @@ import torch
 from statsmodels.tools import numdiff
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.support import close, more_models
 from torchvol.core import Values
 from torchvol.models.dcc import path as paths

@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchvol as tv
 from tests.gpu.test_jobs import assert_same_on_both
-from tests.support import TYPICAL, close, fitted, make, nudged, shared, simulated
+from tests.support import TYPICAL, close, fitted, make, nudged, shared, simulated, slow_if_a_variation
 from torchvol.cli import main
 
 
@@ -54,7 +54,9 @@ def test_draws_that_fail_are_counted_and_left_out(stocks):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
-@pytest.mark.parametrize("name", ["figarch", "realized-garch", "log-har", "markov", "sv", "ckls", "vasicek"])
+@pytest.mark.parametrize(
+    "name", slow_if_a_variation(["figarch", "realized-garch", "log-har", "markov", "sv", "ckls", "vasicek"])
+)
 def test_every_familys_draws_spread_as_its_standard_errors_say(name):
     data = simulated(name, 300 if name == "vasicek" else 2000)
     model = make(name)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.EstimationWarning")
 ROWS = 200

@@ -7,7 +7,7 @@ from arch import arch_model
 from scipy import signal, stats
 
 import torchvol as tv
-from tests.support import TYPICAL, close, more_models, simulated, tensor_sample
+from tests.support import TYPICAL, close, more_models, simulated, slow_if_a_variation, tensor_sample
 from torchvol.fitting.likelihood import Likelihood
 
 REFERENCES = {
@@ -75,7 +75,7 @@ def test_figarch_equals_arch(stocks):
     assert model.fit(y).loglik.iloc[0] > theirs.loglikelihood - 1e-6
 
 
-@pytest.mark.parametrize("name", ["component", "figarch"])
+@pytest.mark.parametrize("name", slow_if_a_variation(["component", "figarch"]))
 def test_mean_terms_and_parameters_by_row_equal_a_plain_loop(name):
     options = {"ma": 1, "in_mean": "vol"}
     model = tv.FIGARCH(20, **options) if name == "figarch" else tv.ComponentGARCH(**options)
@@ -127,3 +127,11 @@ def test_figarch_is_searched_by_its_convolution_where_it_has_no_surrogate():
     plain, richer = (tv.FIGARCH(12, ar=ar).fit(y[1 - ar :]) for ar in (0, 1))
     assert richer.converged.all()
     assert 0 < richer.loglik[0] - plain.loglik[0] < 4
+
+
+@pytest.mark.slow
+def test_figarch_without_long_memory_is_on_a_bound(stocks):
+    fit = tv.FIGARCH(dist="t").fit(stocks[["AAPL", "HD", "JNJ"]].iloc[-1000:])
+    at_zero = fit.params["d"] < 1e-5
+    assert at_zero.any()
+    assert fit.reasons[at_zero].str.contains("d is at its lower limit").all()

@@ -114,7 +114,7 @@ def test_on_the_command_line(tmp_path, capsys):
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_first_saved_fits_still_open_and_forecast_as_they_did(kind):
     """These folders were written once, from simulated returns. Never write them again."""
-    saved = Path(__file__).parents[1] / "io" / "format_1_panel"
+    saved = Path(__file__).parents[2] / "io" / "format_1_panel"
     fit = tv.load(saved / kind)
     assert fit.model == MODELS[kind]
     close(fit.forecast(70)["variance"], pd.read_csv(saved / "forecasts.csv")[kind], 1e-6)

@@ -7,7 +7,7 @@ from arch import univariate as peer
 from scipy import stats
 
 import torchvol as tv
-from tests.support import TYPICAL, close, make, more_models, simulated
+from tests.support import TYPICAL, close, make, more_models, simulated, slow_if_a_variation
 
 REFERENCES = {
     "ma_garch_arch": tv.GARCH(ma=1, startup="backcast"),
@@ -71,7 +71,9 @@ def test_an_estimated_decay_equals_archs(stocks):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "form"), [("garch", "var"), ("gjr", None), ("egarch", "log"), ("aparch", "vol")])
+@pytest.mark.parametrize(
+    ("name", "form"), slow_if_a_variation([("garch", "var"), ("gjr", None), ("egarch", "log"), ("aparch", "vol")])
+)
 def test_forecasts_are_the_moments_of_scenarios_and_parameters_are_recovered(name, form):
     model = make(name, ar=1, ma=2, in_mean=form)
     params = {key: (TYPICAL[name] | TERMS)[key] for key in model.param_names}
@@ -123,3 +125,25 @@ def test_no_forecast_sees_the_future_and_fits_are_saved(model, tmp_path):
 def test_bad_options_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("ma", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_logarithm_in_the_mean_gives_the_same_fit_in_any_units(stocks, ma):
+    percent = stocks["KO"].iloc[-1000:]
+    model = tv.GARCH(in_mean="log", ma=ma)
+    wanted = model.fit(percent)
+    for factor in (1e-4, 0.01, 1e4):
+        fit = model.fit(percent * factor)
+        close(fit.loglik + 1000 * np.log(factor), wanted.loglik, 0, 1e-5)
+        close(fit.params["kappa"] / factor, wanted.params["kappa"], 0, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_mean_that_feeds_on_its_variance_is_withheld(stocks):
+    returns = stocks.loc["2019":"2020-06", ["JPM", "PEP", "CVX", "KO"]]
+    with pytest.warns(tv.EstimationWarning):
+        table = tv.backtest(tv.GARCH(in_mean="var", dist="t"), returns, 250, refit_every=20, levels=[0.01]).forecasts
+    scored = table.query("status in ['converged', 'boundary']")
+    assert len(scored) > 0.9 * len(table)
+    assert (scored["var_0.01"] < 0).all()
+    assert scored["mean"].abs().max() < returns.abs().max().max()

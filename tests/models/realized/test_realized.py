@@ -130,3 +130,47 @@ def test_options_that_do_not_go_together_are_refused(pair):
         tv.HAR(dist="t")
     with pytest.raises(ValueError, match="score the same observations"):
         tv.likelihood_ratio(tv.GARCH().fit(pair[0]), tv.RealizedGARCH().fit(pair[0], realized=pair[1]))
+
+
+@pytest.fixture(scope="module")
+def measured():
+    true = TYPICAL["realized-garch"] | {"omega": 0.11, "beta": 0.56, "gamma": 0.42}
+    return [tv.RealizedGARCH().simulate(true, 1500, seed=0, what=what)[0] for what in ("returns", "realized")]
+
+
+def test_an_explosive_har_is_restricted_least_squares_at_a_persistence_of_one(measured):
+    returns, realized = (series.iloc[:300].copy() for series in measured)
+    realized.iloc[-8:] *= 1.8 ** np.arange(1, 9)
+    with pytest.warns(tv.EstimationWarning, match="persistence has reached 1"):
+        fit = tv.HAR((1, 2)).fit(returns, realized=realized)
+    x = realized.to_numpy()
+    last, mean = x[1:-1], (x[1:-1] + x[:-2]) / 2
+    (slope, constant), squares = np.polyfit(last - mean, x[2:] - mean, 1, full=True)[:2]
+    close(fit.params.iloc[0], [constant, slope, 1 - slope, squares[0] / 298], 1e-7)
+    assert fit.status.iloc[0] == "boundary"
+
+
+@pytest.mark.filterwarnings("error::torchvol.DataWarning")
+def test_a_volatility_is_not_taken_for_a_variance(measured):
+    returns, realized = measured
+    tv.HAR((1, 2)).fit(returns, realized=realized)
+    for volatility in (np.sqrt(realized), np.sqrt(252 * realized)):
+        with pytest.warns(tv.DataWarning, match="volatility"):
+            tv.HAR((1, 2)).fit(returns, realized=volatility)
+
+
+def test_update_refuses_a_revised_realized_variance_or_regressor(measured):
+    returns, realized = (series.set_axis(pd.bdate_range("2015", periods=1500)).iloc[:200] for series in measured)
+    revised = realized.where(realized.index != realized.index[-2], 9.0)
+    for model, name in ((tv.HAR((1, 2)), "realized"), (tv.Constant(), "x")):
+        fit = model.fit(returns[:-1], **{name: realized})
+        assert fit.update(returns[-5:], **{name: realized[-5:]}).nobs.iloc[0] == fit.nobs.iloc[0] + 1
+        with pytest.raises(ValueError, match="at 2015-10-06; use fix"):
+            fit.update(returns[-5:], **{name: revised[-5:]})
+
+
+@pytest.mark.slow
+def test_an_infinite_shortfall_comes_with_a_warning(measured):
+    fit = tv.RealizedGARCH(dist="t").fix(measured[0], TYPICAL["realized-garch"] | {"nu": 6.0}, realized=measured[1])
+    with pytest.warns(tv.EstimationWarning, match="shortfall beyond one step is infinite"):
+        fit.forecast(2, [0.01])

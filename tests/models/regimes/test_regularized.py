@@ -7,7 +7,7 @@ import torch
 from scipy import optimize, stats
 
 import torchvol as tv
-from tests.support import TYPICAL, close, make, simulated
+from tests.support import TYPICAL, close, make, simulated, slow_if_a_variation
 
 pytestmark = pytest.mark.hard
 
@@ -50,7 +50,7 @@ def test_the_estimates_are_the_mode_under_the_documented_prior(stocks):
     assert fit.std_errors().gt(0).all(axis=None)
 
 
-@pytest.mark.parametrize(("name", "options"), MODELS)
+@pytest.mark.parametrize(("name", "options"), slow_if_a_variation(MODELS))
 def test_the_prior_is_free_of_units_and_keeps_off_the_bounds(name, options):
     series, scales = simulated(name, 500, 3)[0], np.array([1e-4, 1.0, 1e4])
     model = make(name, regularize=True, **options)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import torchvol as tv
-from tests.portfolios import plain
+from tests.models.dcc import plain
 from tests.support import close
 from torchvol.backtesting import schedule
 from torchvol.cli import main

@@ -27,10 +27,7 @@ def searched_by_scipy(model, y, completed, start, constraint):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(n, marks=() if n in ("aparch", "markov", "level-gjr", "vasicek") else pytest.mark.slow)
-        for n in NAMES
-    ],
+    [pytest.param(n, marks=() if n in ("gjr", "markov", "vasicek") else pytest.mark.slow) for n in NAMES],
 )
 def test_holding_an_estimate_gives_the_same_fit_back(name):
     # On 500 rows APARCH's power can fall below 1, where every observation makes an optimum of its own.
@@ -151,3 +148,8 @@ def test_targeting_is_the_best_fit_with_the_samples_variance():
     assert fit.std_errors().isna().iloc[0].tolist() == [False, True, False, False, False]
     for its in (fit, tv.GJR(2, 1, dist="skewt", ar=1, targeting=True).fit(y)):
         close(its.long_run_volatility**2, (its.residuals**2).mean())
+
+
+def test_a_models_repr_is_its_call_when_it_holds_a_keyword():
+    model = tv.CIR().hold(**{"lambda": 0, "kappa": 0.5})
+    assert eval(repr(model), {"CIR": tv.CIR}) == model

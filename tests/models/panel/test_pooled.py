@@ -9,7 +9,7 @@ import torch
 from scipy import optimize
 
 import torchvol as tv
-from tests.support import NAMES, beside, close, fitted, make
+from tests.support import NAMES, beside, close, fitted, make, slow_if_a_variation
 from torchvol.api.catalog import from_name
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
@@ -41,7 +41,7 @@ def test_it_maximizes_the_sum_of_the_scaled_series_likelihoods(few):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
-@pytest.mark.parametrize("name", [name for name in NAMES if make(name).takes == "returns"])
+@pytest.mark.parametrize("name", slow_if_a_variation([name for name in NAMES if make(name).takes == "returns"]))
 def test_every_one_regime_model_can_be_pooled_in_any_units(few, name):
     model = make(name)
     if getattr(model, "regimes", 1) > 1 or "har" in name:
