@@ -20,11 +20,11 @@ AnyFit = Fit | Posterior | PortfolioFit
 
 
 def portfolio_statistics(fit: PortfolioFit) -> dict[str, Any]:
-    """Of the joint likelihood. The parameters are the margins', the correlations' own, and those of S."""
+    """The joint likelihood and its criteria. They count the parameters of the margins, of the dynamics and of S."""
     margins = fit.margins
     members = int(margins.converged.sum())
-    own = len(fit.model.param_names) - len(fit.model._spec.held)
-    count = margins._free_parameters[margins.converged].sum() + own + members * (members - 1) // 2
+    of_dynamics = len(fit.model.param_names) - len(fit.model._spec.held)
+    count = margins._free_parameters[margins.converged].sum() + of_dynamics + members * (members - 1) // 2
     if fit.model.dist == "t":
         # The joint density takes the place of the margins' own.
         count -= members * len(margins.model.density.parameters)
@@ -192,10 +192,10 @@ def likelihood_ratio(
         return table
     if any(not torch.equal(fit._fitted.fitted_lengths, fit._panel.lengths) for fit in fits.values()):
         raise ValueError("a bootstrap needs fits to all their data, and one of these was updated; fit it again")
-    found = ratio_test(
+    bootstrapped = ratio_test(
         restricted._fitted, full._fitted, restricted._simulated_like, statistic, bootstrap, seed, progress
     )
-    return table.assign(**found)
+    return table.assign(**bootstrapped)
 
 
 def _contains(full: str, restricted: str) -> bool:

@@ -32,7 +32,7 @@ class EarlierRun:
 
     @classmethod
     def of(cls, fits: pd.DataFrame, forecasts: pd.DataFrame, panel: Panel, names: list[str] | None) -> "EarlierRun":
-        """From one model's rows of the two tables. `names` are those of its parameters."""
+        """Read one model's rows of the two tables. `names` are its parameters, if the table of fits has them all."""
         packed_row = panel.present.cumsum(0) - 1
         last_target = np.full(len(panel.series), -1)
         column = _columns_of(forecasts, panel)
@@ -59,9 +59,13 @@ class EarlierRun:
         return cls(last_target, column[kept], packed_row[row[kept], column[kept]] + 1, status, params)
 
     def of_one_series(self, column: int) -> "EarlierRun":
-        is_its = self.column == column
+        is_of_series = self.column == column
         return EarlierRun(
-            self.last_target[[column]], self.column[is_its] * 0, self.stop[is_its], self.status[is_its], None
+            self.last_target[[column]],
+            self.column[is_of_series] * 0,
+            self.stop[is_of_series],
+            self.status[is_of_series],
+            None,
         )
 
     def next_stops(self, schedule: Schedule, lengths: np.ndarray, first_stop: np.ndarray) -> np.ndarray:
@@ -74,7 +78,7 @@ class EarlierRun:
         return stops
 
     def unfinished_fits(self, schedule: Schedule, lengths: np.ndarray, horizon: int, *, carry: bool) -> list[Chunk]:
-        """Those that serve an origin with a new target. With `carry`, also each series' last good fit before them."""
+        """The earlier fits that serve an origin with a new target, and with `carry` each series' last good one."""
         origins = schedule.origin_count(lengths[self.column], self.stop)
         if schedule.refit_every is not None:
             origins = origins.clip(max=schedule.refit_every)
@@ -100,7 +104,7 @@ class EarlierRun:
 
 
 def labels_to_positions(labels: pd.Series, index: pd.Index) -> np.ndarray:
-    """Where each stands in the index, or -1. It is quick for long columns with few distinct labels."""
+    """The position of each label in the index, or -1. It is quick for long columns with few distinct labels."""
     codes, distinct = pd.factorize(labels)
     return index.to_flat_index().get_indexer(distinct)[codes]
 
@@ -120,7 +124,7 @@ def _rows_in(panel: Panel, dates: pd.Series) -> np.ndarray:
 
 
 def joined_tables(old: pd.DataFrame, new: pd.DataFrame, panel: Panel, *, of_fits: bool) -> pd.DataFrame:
-    """In the order of one run over all the rows: by model, series, origin and horizon."""
+    """Both tables as one, in the order of a run over all the rows: by model, series, origin and horizon."""
     table = pd.concat([old, new], ignore_index=True) if len(new) else old
     model = pd.factorize(table["model"])[0]
     series = labels_to_positions(table["series"], panel.series) if of_fits else _columns_of(table, panel)

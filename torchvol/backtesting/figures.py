@@ -25,7 +25,7 @@ _FIT_LABELS = ("model", "series", "start", "origin", "status", "loglik")
 
 
 def _of_series(table: pd.DataFrame, series: object) -> pd.DataFrame:
-    """Without the forecasts that were added as totals."""
+    """One series' rows of a table, without the forecasts that were added as totals."""
     chosen = table[table["series"].isin([series])]
     chosen = chosen[chosen[TOTAL].isna()] if TOTAL in chosen else chosen
     return chosen[chosen["panel"].isin(chosen["panel"][:1])] if "panel" in chosen else chosen
@@ -99,16 +99,16 @@ def parameters(figure: Figure, backtest: Any, series: object, proxy: Data = None
     fits = backtest._fits_with_persistence()
     fits = _of_series(fits, fits["series"].iloc[0] if "random_walk" in backtest.forecasts else series)
     names = [name for name in fits.columns if name not in _FIT_LABELS][:_MOST_PARAMETERS]
-    by_model = [(model, _when(own, "origin"), own) for model, own in fits.groupby("model", sort=False)]
+    by_model = [(model, _when(of_model, "origin"), of_model) for model, of_model in fits.groupby("model", sort=False)]
     grid = drawing.grid(
         figure, max(1, -(-len(names) // 3)), 3, _SMALL_HEIGHT, [model for model, *_ in by_model]
     ).ravel()
     handles = {}
     for name, axes in zip(names, grid, strict=False):
-        for number, (model, time, own) in enumerate(by_model):
-            values = own[name].to_numpy()
+        for number, (model, time, of_model) in enumerate(by_model):
+            values = of_model[name].to_numpy()
             if not np.isnan(values).all():
-                style = "o" if len(own) == 1 else "-"
+                style = "o" if len(of_model) == 1 else "-"
                 (handles[model],) = axes.plot(time, values, style, color=f"C{number}", linewidth=0.9)
         axes.set_title(name)
         axes.tick_params(labelsize=7)

@@ -74,7 +74,7 @@ class ModelData:
 
 @dataclass(frozen=True)
 class BacktestData:
-    """`held` has the checked "weights" or "positions", if there are any. `proxy` is (time, series)."""
+    """The checked data of a backtest. `held` has any "weights" or "positions", and `proxy` is (time, series)."""
 
     by_model: dict[str, ModelData]
     held: dict[str, Any]

@@ -177,7 +177,7 @@ def _every(steps: int, period: str) -> str:
 
 
 def _add_totals(page: Page, section: Section, backtest: Any, proxy: Data, prefix: str) -> None:
-    """At the longest horizon, and at any other for which forecasts were added."""
+    """Add the leagues of total variances: at the longest horizon, and at any for which forecasts were added."""
     forecasts = backtest.forecasts
     added = forecasts["horizon"][forecasts[TOTAL].notna()].unique().tolist() if TOTAL in forecasts else []
     for horizon in sorted({int(forecasts["horizon"].max()), *added} - {1}):

@@ -144,7 +144,7 @@ class Backtest(Result):
     def ranks(
         self, proxy: Data = None, by: Grouping = None, *, total: bool = False, horizon: int | None = None
     ) -> pd.DataFrame:
-        """As `evaluate` with this `proxy`, `by`, `total` and `horizon`, but with each model's rank from 1.
+        """Each model's rank from 1, in the table that `evaluate` gives for this `proxy`, `by`, `total` and `horizon`.
 
         Example:
             >>> returns = tv.log_returns(tv.datasets.load("stocks").loc["2019":, ["KO", "JPM"]])
@@ -309,7 +309,11 @@ class Backtest(Result):
         schedule = Schedule(**{field.name: options[field.name] for field in fields(Schedule)})
         asked = ForecastOptions(**{field.name: options[field.name] for field in fields(ForecastOptions)})
         named: dict[str, Any] = {name: self._model(name, record, models) for name, record in records.items()}
-        named |= {name: GivenEstimates(named[name], its["params"]) for name, its in records.items() if "params" in its}
+        named |= {
+            name: GivenEstimates(named[name], record["params"])
+            for name, record in records.items()
+            if "params" in record
+        }
         run = BacktestRun(named, on_failure, data, given, schedule, asked, options["starts"])
         for record in run.records:
             if _regressor_names(record) != _regressor_names(records[record["name"]]):
@@ -431,7 +435,7 @@ class Backtest(Result):
         return self.fits.join(pd.concat(sums))
 
     def _stationary_variances(self, name: str, fits: pd.DataFrame) -> pd.Series | None:
-        """For some rows of `fits` of the model with this name, if its class can tell them from the parameters."""
+        """The stationary variances at some rows of `fits`, if the class of the model so named can tell them."""
         record = next(record for record in self._identity["models"] if record["name"] == name)
         return CLASSES[record["class"]]._stationary_variances(fits) if record["class"] in CLASSES else None
 

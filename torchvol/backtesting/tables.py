@@ -182,10 +182,10 @@ def with_fallback(forecasts: pd.DataFrame, fallback: pd.DataFrame) -> pd.DataFra
     keys = [name for name in _PLACE_OF_A_FORECAST if name in forecasts]
     failed = np.flatnonzero(~forecasts["status"].isin(GOOD_STATUSES))
     good = fallback[fallback["status"].isin(GOOD_STATUSES)]
-    found = pd.MultiIndex.from_frame(good[keys]).get_indexer(pd.MultiIndex.from_frame(forecasts[keys].iloc[failed]))
-    rows = forecasts.index[failed[found >= 0]]
+    match = pd.MultiIndex.from_frame(good[keys]).get_indexer(pd.MultiIndex.from_frame(forecasts[keys].iloc[failed]))
+    rows = forecasts.index[failed[match >= 0]]
     numbers = [name for name in forecasts.select_dtypes(float) if name not in (*keys, "target")]
     filled = forecasts.copy()
-    filled.loc[rows, numbers] = good.reindex(columns=numbers).to_numpy(float)[found[found >= 0]]
+    filled.loc[rows, numbers] = good.reindex(columns=numbers).to_numpy(float)[match[match >= 0]]
     filled.loc[rows, "status"] = "fallback"
     return filled

@@ -77,7 +77,7 @@ class AnyModel(Configured):
         return False
 
     def _persistences(self, params: pd.DataFrame) -> pd.DataFrame:
-        """`alpha+beta`, or `alpha+beta_1` and so on for each regime, at each row of parameters. There may be none."""
+        """The persistence at each row of parameters: `alpha+beta`, or one such column for each regime, or none."""
         names = self.param_names if self._persists_by_alpha_and_beta else []
         suffixes = [name.removeprefix("beta") for name in names if re.fullmatch(r"beta(_\d+)?", name)]
         sums = {f"alpha+beta{end}": params[f"alpha{end}"] + params[f"beta{end}"] for end in suffixes}

@@ -89,7 +89,7 @@ class Result(ABC):
 
     @abstractmethod
     def _view(self) -> "View":
-        """Its figures, and its sections of a report."""
+        """The view that draws its figures, and writes its sections of a report."""
 
     @property
     @abstractmethod
@@ -169,7 +169,7 @@ class Estimation(Result):
 
     @abstractmethod
     def _save(self, folder: Path, identity: dict[str, object] | None) -> None:
-        """`identity` replaces the usual one where the folder was claimed before the work."""
+        """Save to the folder. `identity` replaces the usual one where the folder was claimed before the work."""
 
     @abstractmethod
     def _notes(self) -> list[str]:

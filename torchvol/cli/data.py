@@ -108,7 +108,7 @@ def inspect(flags: Flags) -> int:
 
 
 class LoadedData(NamedTuple):
-    """`proxy` has realized variances. `kind` is that of the file: prices have become percent log returns."""
+    """What a study's files hold. Prices, a `kind` of file, have become returns. `proxy` has realized variances."""
 
     data: pd.DataFrame
     proxy: pd.DataFrame | None
@@ -194,7 +194,7 @@ def _exists(name: str, source: DataFiles) -> bool:
 
 
 def _load_realized(name: str, source: DataFiles) -> pd.DataFrame:
-    """`--realized-column` names a column of the file, or one of the series of a long table."""
+    """Read the realized variances. `--realized-column` names a column of the file, or a series of a long table."""
     wanted = source.realized_column
     try:
         with spelled_as_flags({"column": "--realized-column"}):
@@ -344,7 +344,7 @@ def chosen_measure(table: pd.DataFrame, data: pd.DataFrame, source: str) -> pd.D
 
 
 def in_squared_units(table: pd.DataFrame, returns: pd.DataFrame, units: str | None, source: str) -> pd.DataFrame:
-    """As variances of one row. Without `units`, only what can't be mistaken is converted, with a warning."""
+    """The table as variances of one row. Without `units`, only what can't be mistaken is converted, with a warning."""
     if units is not None:
         check_choice("--realized-units", units, UNITS)
         return as_variance(table, units)

@@ -26,7 +26,7 @@ _THE_REST = "others"
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """Its index as columns of text."""
+    """The table with its index as columns of text."""
     labels = table.index.to_frame(index=False).map(label)
     return pd.concat([labels, table.reset_index(drop=True)], axis=1)
 
@@ -40,7 +40,7 @@ def interval_table(fit: Fit, draws: int, seed: int, progress: bool | None) -> pd
     by_series = fit.bootstrap(draws, seed, progress=progress).params.groupby(level="series", sort=False)
     columns = {"estimate": fit.params, **{name: by_series.quantile(share) for name, share in _QUANTILES.items()}}
     table = pd.DataFrame(
-        {name: its.to_numpy().ravel() for name, its in (columns | {"draws": by_series.count()}).items()}
+        {name: values.to_numpy().ravel() for name, values in (columns | {"draws": by_series.count()}).items()}
     )
     return flat(
         table.set_axis(pd.MultiIndex.from_product([fit.params.index, fit.params], names=["series", "parameter"]))
@@ -99,7 +99,7 @@ def judged(
         names = list(dict.fromkeys([*finding.paper, *(here.index if _THE_REST in str(finding.holds_if) else named)]))
         labels = {"finding": f"{number}. {finding.source}", "figure": finding.figure, "of": names}
         figures = {"paper": pd.Series(finding.paper, dtype=float), "here": here}
-        tables.append(pd.DataFrame(labels | {key: its.reindex(names).to_numpy() for key, its in figures.items()}))
+        tables.append(pd.DataFrame(labels | {key: values.reindex(names).to_numpy() for key, values in figures.items()}))
     return sentences, pd.concat(tables, ignore_index=True)
 
 
@@ -111,7 +111,7 @@ def _figures(
     if finding.of == "likelihood_ratios" and ratios is not None:
         table = ratios.set_index(ratios["restricted"] + " against " + ratios["full"]).select_dtypes("number")
     elif finding.of == "fit":
-        fits = {name: at_estimates(its) for name, its in results.items() if isinstance(its, Fit | Posterior)}
+        fits = {name: at_estimates(result) for name, result in results.items() if isinstance(result, Fit | Posterior)}
         table = pd.concat({name: _of_a_fit(fit) for name, fit in fits.items()}) if fits else None
     elif isinstance(backtest := results.get(finding.of), Backtest):
         table = backtest.evaluate(proxy, horizon=finding.horizon)
@@ -137,7 +137,7 @@ def _terms(condition: str) -> list[str]:
 
 
 def _holds(condition: str, figures: pd.Series) -> bool | None:
-    """Of a chain such as "0 < egarch < others". None if a figure is missing."""
+    """Whether a chain such as "0 < egarch < others" holds, or None if a figure is missing."""
     terms = _terms(condition)
     values = []
     for term in terms:
@@ -145,6 +145,6 @@ def _holds(condition: str, figures: pd.Series) -> bool | None:
             values.append(figures.drop(terms, errors="ignore").to_numpy())
         else:
             values.append(np.array([figures.get(term, pd.to_numeric(term, errors="coerce"))]))
-    if any(not len(its) or np.isnan(its).any() for its in values):
+    if any(not len(side) or np.isnan(side).any() for side in values):
         return None
     return all(lower.max() < upper.min() for lower, upper in itertools.pairwise(values))

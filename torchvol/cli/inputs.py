@@ -22,7 +22,7 @@ _MOST_MISSING = 0.05
 
 @dataclass(frozen=True)
 class ModelInputs:
-    """`regressors` are on the data's rows, and not yet moved down by `lag` of them."""
+    """What the models take beside the data. The `regressors` are on the data's rows, and not yet lagged."""
 
     models: Mapping[str, Model]
     realized: pd.DataFrame | None

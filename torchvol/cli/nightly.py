@@ -54,7 +54,7 @@ def _print_lights(result: Risk) -> None:
 
 
 def _as_json(result: Risk) -> dict[str, Any]:
-    found = {
+    fields = {
         "date": label(result.date),
         "currency": result._currency,
         "options": result.options,
@@ -63,10 +63,10 @@ def _as_json(result: Risk) -> dict[str, Any]:
         "notes": _records(result.notes),
     }
     if result._history is not None:
-        found["history"] = _records(result.breaches())
+        fields["history"] = _records(result.breaches())
         longer = sorted(set(result._history["horizon"]) - {1})
-        found["longer_history"] = [{"horizon": int(h)} | row for h in longer for row in _records(result.breaches(h))]
-    return found
+        fields["longer_history"] = [{"horizon": int(h)} | row for h in longer for row in _records(result.breaches(h))]
+    return fields
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

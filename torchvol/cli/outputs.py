@@ -132,7 +132,7 @@ def republish(folder: Path, flags: Flags) -> Path:
             raise ValueError(f"--weights needs a fit of dcc or ccc, and {folder} holds none")
         options["weights"] = load_weights(source, results[portfolios[0]].margins.status.index)
         options["forecasts"] = {
-            name: its for name, its in options.get("forecasts", {}).items() if name not in portfolios
+            name: table for name, table in options.get("forecasts", {}).items() if name not in portfolios
         }
     if flags["series"]:
         options["series"] = flags["series"]
@@ -179,8 +179,8 @@ def publish(
 
 
 def _write_latex(folder: Path, results: Mapping[str, Any], context: Any) -> None:
-    """For a lone series, or for the first that was chosen."""
-    fits = {name: its for name, its in results.items() if isinstance(its, Fit) and not its._dynamics.plan.is_shared}
+    """Write the table of estimates as LaTeX, for a lone series or for the first that was chosen."""
+    fits = {name: fit for name, fit in results.items() if isinstance(fit, Fit) and not fit._dynamics.plan.is_shared}
     known = next(iter(fits.values())).params.index if fits else pd.Index([])
     chosen = list(known) if len(known) == 1 else chosen_labels(context.series or (), known, all_known=False)[:1]
     for series in chosen:
@@ -229,7 +229,7 @@ def remember(folder: Path, options: Mapping[str, Any]) -> None:
 
 
 def recall(folder: Path, manifest: dict[str, Any]) -> dict[str, Any] | None:
-    """None for a folder that has no record of them."""
+    """The options of the folder's report, or None if it has no record of them."""
 
     def decoded(record: dict[str, Any]) -> Any:
         if "table" in record:

@@ -217,7 +217,7 @@ class StudyRun:
         self._add_research(plan, fits)
 
     def _models_for(self, names: list[str], rows: pd.DataFrame) -> dict[str, Any]:
-        """For estimating on these rows."""
+        """The models so named, with their means held at any that the study estimates on these rows."""
         models = {name: self.models[name] for name in names}
         source = self.study.mean_from
         return models if source is None else findings.with_mean_of(self.models[source], models, rows)
@@ -345,7 +345,7 @@ def _within(data: pd.DataFrame, plan: FitPlan) -> pd.DataFrame:
 
 
 def _rows_and_window(plan: BacktestPlan, data: pd.DataFrame) -> tuple[pd.DataFrame, int] | None:
-    """None, with a warning, if the plan's dates leave nothing to fit or nothing to forecast."""
+    """A backtest's rows and its window. If the plan's dates leave nothing to fit or forecast, a warning and None."""
     if plan.window is not None:
         rows = between(data, plan.first, plan.last)
         window = plan.window if isinstance(plan.window, int) else round(plan.window * len(rows))

@@ -21,7 +21,7 @@ from torchvol.models.stochastic.sv import SampledModel
 
 
 def named_models(names: Mapping[str, str]) -> dict[str, Any]:
-    """From what each is called in the results to its name on the command line."""
+    """The models by what the results call them, from their spellings on the command line."""
     models = {name: from_name(spelling) for name, spelling in names.items()}
     if len(kinds := {model.takes for model in models.values()}) > 1:
         raise ValueError(f"these models take different data ({' and '.join(sorted(kinds))}); run them separately")

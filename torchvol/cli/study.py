@@ -86,7 +86,7 @@ class Selection(_Table):
 
 
 class Regressors(_Table):
-    """Each is a column of the data's file, or a file."""
+    """One model's regressors. Each is a file, or a column of the data's file."""
 
     x: list[str] = []
     variance_x: list[str] = []
@@ -94,7 +94,7 @@ class Regressors(_Table):
 
 
 class FitPlan(_Span):
-    """`bootstrap` is the draws of the `likelihood_ratios`, and `intervals` those of each fit's own bootstrap."""
+    """The fits to make. `bootstrap` counts the draws of the `likelihood_ratios`, and `intervals` those of a fit."""
 
     unsaved: ClassVar[set[str]] = {*_OF_FORECASTS, "bootstrap", "intervals", "errors", "lags"}
 
@@ -135,7 +135,7 @@ class SamplePlan(_Table):
 
 
 class BacktestPlan(_Span):
-    """`window` is a number of rows, or a share of them. `fit_until` gives it as a date.
+    """A backtest to run. `window` is a number of rows or a share of them, and `fit_until` gives it as a date.
 
     `first_origin` is used if the data have it, after a whole window. `origins` limits their number. The models that
     are `sampled` keep the posterior means of the first window, and `in_sample` adds a table of the fits to it.

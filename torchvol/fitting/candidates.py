@@ -27,7 +27,7 @@ _VACANT = 1e15
 
 
 class _Standing(NamedTuple):
-    """Of n windows.
+    """How the candidates of n windows stand.
 
     Attributes:
         ranking: (n, places, 4), best first.
@@ -106,7 +106,7 @@ class Candidates:
         return self._all_entries[self.rows[:, 0].long()]
 
     def with_entries(self, entries: Solution, owner: Tensor, most: int) -> "Candidates":
-        """`owner` has the position of each entry's window, in rising order. No window has more than `most` entries."""
+        """Rank more entries, at `most` so many for a window. `owner` has their windows' positions, in rising order."""
         bounds = torch.searchsorted(owner.contiguous(), self._numbers)
         first = bounds[:-1]
         runs = Windows(torch.zeros_like(first), first, bounds.diff(), True, Extent(0, len(entries), 1, 0, most))
@@ -116,7 +116,7 @@ class Candidates:
         return replace(self, entries=(*self.entries, entries), _standing=standing)
 
     def __add__(self, other: "Candidates") -> "Candidates":
-        """Those of both lists of windows."""
+        """The candidates of both lists of windows."""
         standing = tree.map_leaves(lambda *parts: torch.cat(parts), self._standing, other._standing)
         standing.ranking[len(self.windows) :, :, _ROW] += self.count
         windows = torch.cat([self.windows, other.windows])

@@ -81,7 +81,7 @@ def _worker_threads(client: Any) -> dict[str, int]:
 
 
 def _finished(client: Any, futures: list[Any]) -> list[Any]:
-    """Those that are done, after a short wait for the first."""
+    """The futures that are done, after a short wait for the first."""
     from distributed import wait
 
     with _in_contact(client), contextlib.suppress(TimeoutError):

@@ -41,19 +41,19 @@ class JobSize(NamedTuple):
 
     @classmethod
     def of_fits(cls, parameters: int, starts: int, rows: float, searches: float, fits: int) -> "JobSize":
-        """For so many `fits` of windows of so many rows, of which only the `searches` try every start."""
+        """The size of so many `fits` of windows of so many rows, of which only the `searches` try every start."""
         of_a_search = _SEARCH_OF_A_ROW * parameters * starts * rows
         core_seconds = of_a_search * (searches + (fits - searches) / _WARM_STARTS_IN_A_SEARCH)
         return cls(max(fits, round(searches * starts)), core_seconds, _COMPILING_A_SEARCH * parameters**2)
 
     @classmethod
     def of_chains(cls, chains: int, sweeps: int, rows: float) -> "JobSize":
-        """For the Gibbs sampler. `chains` counts those of all the series."""
+        """The size of a run of the Gibbs sampler. `chains` counts those of all the series."""
         return cls(chains, _SWEEP_OF_A_ROW * chains * sweeps * rows, _COMPILING_A_SAMPLER)
 
 
 def named_device(device: str | torch.device) -> torch.device:
-    """It need not exist on this machine."""
+    """The device of this name, which need not exist on this machine."""
     try:
         chosen = torch.device(device)
     except RuntimeError as error:

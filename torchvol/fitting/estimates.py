@@ -36,7 +36,7 @@ class Estimates:
 
     @classmethod
     def of_table(cls, table: Mapping[str, np.ndarray], device: torch.device) -> "Estimates":
-        """From the `params` and `status` of earlier fits."""
+        """The estimates in a table with the `params` and `status` of earlier fits."""
         return cls.given(*(torch.tensor(table[name], device=device) for name in ("params", "status")))
 
     def __getitem__(self, rows: Tensor) -> "Estimates":
@@ -119,9 +119,9 @@ def _estimate_sound(
     params = run_fused(params_of, (model.key, "params"), arguments, likelihood.sample.backend)
     # A value that is held for one regime or factor must stay with its number.
     if not any(len(space.members(p.group)) > 1 for p in space.parameters if p.name in space.held):
-        found = space.named(params)
-        ordered = model.recursion.in_standard_order(found, likelihood.summary, likelihood.sample)
-        params = params if ordered is found else space.stacked(ordered)
+        named = space.named(params)
+        ordered = model.recursion.in_standard_order(named, likelihood.summary, likelihood.sample)
+        params = params if ordered is named else space.stacked(ordered)
     status = best.status.long()
     if model.plan.has_edges:
         status.masked_fill_(best.converged & likelihood.is_at_edge(params), Status.BOUNDARY.value)

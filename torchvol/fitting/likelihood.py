@@ -54,11 +54,11 @@ class Likelihood:
         return tree.Table(self.summary)
 
     def running_on(self, longer: Sample) -> "Likelihood":
-        """Over longer windows, with the start-up of these."""
+        """The likelihood of longer windows, which starts up as this one does."""
         return replace(self, sample=longer, estimation_windows=self._seen.windows)
 
     def for_search(self) -> "Likelihood":
-        """With the recursion's quicker surrogate, if it has one."""
+        """The likelihood to search, which is that of the recursion's quicker surrogate if it has one."""
         if (surrogate := self.model.recursion.surrogate(self.sample)) is None:
             return self
         return replace(self, model=replace(self.model, recursion=surrogate[0]), sample=surrogate[1])
@@ -145,7 +145,7 @@ class Likelihood:
         )[0]
 
     def end(self, params: Tensor) -> tuple[Values, Values, Tensor]:
-        """As `run`, for a total with no gradient."""
+        """The state after each window, the constants and the (B,) log-likelihoods, with no gradient."""
         if self.model.recursion.is_wide:
             return self.in_batches(Likelihood.run, params)
 

@@ -48,7 +48,7 @@ _FEWEST_SURVIVORS = 4
 
 @dataclass(frozen=True)
 class OptimizerOptions:
-    """None stands for the model's own number. The search stops when it expects to gain less than `tolerance`."""
+    """What is asked of the search. None is the model's number, and it stops on expecting less than `tolerance`."""
 
     starts: int | None = None
     max_iterations: int | None = None

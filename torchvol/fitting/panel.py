@@ -59,7 +59,7 @@ class Panel:
         return self.unpack(self.lengths.new_ones(self.positions.shape)) > 0
 
     def with_calendar(self) -> "Panel":
-        """With `present` (rows, N) among its rows, on the rows where any series has an observation."""
+        """The panel with one more input, `present` (rows, N), on the rows where any series has an observation."""
         present = self.present
         return replace(self, rows=Values(self.rows, present=self.rows.y.new_tensor(present[present.any(1)])))
 

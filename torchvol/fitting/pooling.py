@@ -20,7 +20,7 @@ _MOST_IN_ONE_ROW = 0.5
 
 @dataclass(frozen=True)
 class Pools:
-    """Each is (B,), for the windows of a likelihood.
+    """Which pool each window of a likelihood belongs to. Each array is (B,).
 
     Attributes:
         number: The pool whose estimates it gets.

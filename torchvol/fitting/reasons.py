@@ -15,7 +15,7 @@ WITHHELD = "The forecast was withheld: it was not finite, or absurd beside the d
 
 
 def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estimated: bool = True) -> list[str]:
-    """For each window of the panel, its sentences. A converged one has none."""
+    """The reason for each window's status, which is empty if it has converged."""
     reasons = [""] * len(likelihood)
     lanes = (estimates.status != Status.CONVERGED).nonzero()[:, 0]
     if not len(lanes):
@@ -32,7 +32,9 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
         verdicts = ["The likelihood is not finite at these parameters"] * len(lanes)
         findings = [[]] * len(lanes)
     places = torch.stack([lanes, windows.column, windows.start, windows.length], 1).tolist()
-    for (lane, column, start, length), status, verdict, found in zip(places, statuses, verdicts, findings, strict=True):
+    for (lane, column, start, length), status, verdict, of_bounds in zip(
+        places, statuses, verdicts, findings, strict=True
+    ):
         dates = panel.dates(np.arange(start, start + length), np.array(column))
         if status == TOO_SHORT:
             sentences = [too_short(length, likelihood.model.fewest_observations)]
@@ -43,7 +45,7 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
             stale = _staleness(data[start : start + length, column], dates, likelihood.model.takes, least)
             sentences = [] if status == Status.BOUNDARY else [verdict]
             if status != Status.FAILED:
-                sentences += found
+                sentences += of_bounds
             sentences += stale
         reasons[lane] = ". ".join(sentences or ["An estimate is on a bound"]) + "."
     return reasons
@@ -74,7 +76,7 @@ def _verdicts(likelihood: Likelihood, params: torch.Tensor, statuses: list[int])
 def _findings(likelihood: Likelihood, params: torch.Tensor) -> list[list[str]]:
     """The bounds that each lane's parameters are on, and what the model has to say of them."""
     model = likelihood.model
-    found = []
+    findings = []
     at_lower, at_upper = (mask.tolist() for mask in likelihood.on_bounds(likelihood.point_at(params)))
     constrained_lanes = likelihood.is_on_path_constraint(params).tolist()
     remarked = likelihood.remarked(params).tolist()
@@ -89,8 +91,8 @@ def _findings(likelihood: Likelihood, params: torch.Tensor) -> list[list[str]]:
         remarks = [remark.text for remark, holds in zip(model.plan.remarks, applies, strict=True) if holds]
         if bounds and model.plan.remedy and not remarks:
             sentences.append(model.plan.remedy)
-        found.append(sentences + remarks)
-    return found
+        findings.append(sentences + remarks)
+    return findings
 
 
 def _staleness(values: np.ndarray, dates: pd.Index, takes: str, least: int) -> list[str]:

@@ -46,7 +46,7 @@ class Optima(NamedTuple):
 
 
 def find_optima(likelihood: Likelihood, options: OptimizerOptions, anchor: np.ndarray, start: Tensor | None) -> Optima:
-    """`anchor` (B,) names the window that each one starts from. `start` (B, P) has the user's values, or NaN."""
+    """Each window's best optimum. `anchor` (B,) names the window it starts from, and `start` (B, P) is the user's."""
     search = MultiStart(likelihood, options, start, in_float32=True)
     rough = _search(search, np.arange(len(anchor)), anchor)
     if not search.in_float32:
@@ -67,7 +67,7 @@ def find_optima(likelihood: Likelihood, options: OptimizerOptions, anchor: np.nd
 
 
 def _search(search: MultiStart, windows: np.ndarray, anchor: np.ndarray) -> Optima:
-    """In the order of the windows."""
+    """The winners of these windows, in their order."""
     parts = search_windows(search, windows, anchor)
     if len(windows) == (anchor == windows).sum():
         return Optima(parts[0].winners, parts[0].votes)
@@ -148,7 +148,7 @@ def _probe_spacing(search: MultiStart) -> int:
 
 
 def _schedule(search: MultiStart, sources: np.ndarray, windows: np.ndarray, source: np.ndarray) -> _Followers:
-    """For the `windows`, each with its `source` among the `sources`."""
+    """The followers that these `windows` are, each with its `source` among the `sources`."""
     position_of = np.empty(sources.max() + 1, np.int64)
     position_of[sources] = np.arange(len(sources))
     is_first = np.diff(source, prepend=-1) != 0
@@ -160,24 +160,28 @@ def _schedule(search: MultiStart, sources: np.ndarray, windows: np.ndarray, sour
 
 def _follow(search: MultiStart, known: Candidates, followers: _Followers, rivals: _Rivals) -> Candidates:
     is_start = known.is_contending(*rivals).index_select(0, followers.source_position)
-    found = _warm_start(search, search.no_candidates(followers.windows), known, followers.source_position, is_start)
-    before_probes = found.count
-    found = _probe(search, found, followers)
+    candidates = _warm_start(
+        search, search.no_candidates(followers.windows), known, followers.source_position, is_start
+    )
+    before_probes = candidates.count
+    candidates = _probe(search, candidates, followers)
 
     # Each follower hears from the last one before it, of the same source, whose probes found something.
-    is_news = found.is_contending(*rivals) & (found.rows[:, : rivals.most] >= before_probes)
+    is_news = candidates.is_contending(*rivals) & (candidates.rows[:, : rivals.most] >= before_probes)
     has_news, informant = is_news.any(-1).cummax(0)
-    is_told = has_news & (informant >= followers.first_sibling) & (informant < found.positions)
-    found = _warm_start(search, found, found, informant, is_news.index_select(0, informant) & is_told[:, None])
+    is_told = has_news & (informant >= followers.first_sibling) & (informant < candidates.positions)
+    candidates = _warm_start(
+        search, candidates, candidates, informant, is_news.index_select(0, informant) & is_told[:, None]
+    )
     if _defers_checks(search):
-        return found
+        return candidates
 
-    lost = (~found.winners.converged).nonzero()[:, 0]
+    lost = (~candidates.winners.converged).nonzero()[:, 0]
     if not len(lost):
-        return found
+        return candidates
     afresh = search.multistart(followers.windows[lost])
     position, place = afresh.is_contending(*rivals).nonzero().unbind(-1)
-    return found.with_entries(afresh.at(position, place), lost[position], rivals.most)
+    return candidates.with_entries(afresh.at(position, place), lost[position], rivals.most)
 
 
 def _defers_checks(search: MultiStart) -> bool:
@@ -188,7 +192,7 @@ def _defers_checks(search: MultiStart) -> bool:
 def _warm_start(
     search: MultiStart, candidates: Candidates, known: Candidates, source: Tensor, is_start: Tensor
 ) -> Candidates:
-    """With the optima reached from `known` ones: for window i, the places `is_start[i]` of the window `source[i]`."""
+    """Add the optima reached from `known` ones: for window i, the places `is_start[i]` of the window `source[i]`."""
     owner, place = is_start.nonzero().unbind(-1)
     if not len(owner):
         return candidates
@@ -222,21 +226,21 @@ def _carried_over(search: MultiStart, points: Tensor, old_windows: Tensor, new_w
     return run_fused(convert, (likelihood.model.key, "carried over"), arguments, likelihood.sample.backend)
 
 
-def _probe(search: MultiStart, found: Candidates, followers: _Followers) -> Candidates:
-    """With the optima from a few fresh starts in some windows. A start that only leads back to the winner stops."""
-    is_shock, target = _shocks_and_targets(search, found.winners, followers)
+def _probe(search: MultiStart, candidates: Candidates, followers: _Followers) -> Candidates:
+    """Add the optima from a few fresh starts in some windows. A start that only leads back to the winner stops."""
+    is_shock, target = _shocks_and_targets(search, candidates.winners, followers)
     # The optima move again as the rows after a shock come in.
     last_shock = (followers.windows * is_shock).cummax(0).values
     is_after_shock = torch.isin(followers.windows - last_shock, constant_on(_AFTER_SHOCK, is_shock.device))
     is_after_shock &= last_shock > followers.source
     probed = torch.logical_or(is_after_shock, followers.is_due).nonzero()
     if not len(probed):
-        return found
+        return candidates
     target[:, 1].masked_fill_(is_after_shock, math.inf)
 
     n_starts = min(_STARTS_PROBED, search.count)
     owner = probed.expand(-1, n_starts).flatten()
-    problems = found.windows.index_select(0, owner)
+    problems = candidates.windows.index_select(0, owner)
     points = search.starts(search.count)
     if search.count == n_starts:
         points = points.repeat(len(probed), 1)
@@ -248,7 +252,7 @@ def _probe(search: MultiStart, found: Candidates, followers: _Followers) -> Cand
         points = points.index_select(0, numbers.flatten() % search.count)
     descent = replace(search.descent, extra_lead=0.0)
     solution = descent.from_points(points, problems, known=target.index_select(0, owner))
-    return _entered(search, found, solution, owner, problems, n_starts)
+    return _entered(search, candidates, solution, owner, problems, n_starts)
 
 
 def _shocks_and_targets(search: MultiStart, winners: Solution, followers: _Followers) -> tuple[Tensor, Tensor]:

@@ -49,7 +49,7 @@ class Information:
     @classmethod
     @plain_autograd()
     def pooled(cls, likelihood: Likelihood, estimates: Estimates, positions: np.ndarray) -> "Information":
-        """Of one point for all the series, whose scales are taken as known. `positions` (T, B) are their rows' dates.
+        """The information on shared parameters, with the scales as known. `positions` (T, B) has the rows' dates.
 
         The series' scores are added up date by date, which allows for their moving together.
         """

@@ -20,7 +20,7 @@ def forecast(
     options: ForecastOptions,
     residuals: Residuals | None = None,
 ) -> Values:
-    """`mean` and `variance`, (horizon, B, ...), and the columns for regimes and for each level.
+    """Forecast from a state: `mean`, `variance`, and columns for regimes and each level, all (horizon, B, ...).
 
     With `residuals` the shocks are drawn from those, and every moment beyond one step is simulated.
     """

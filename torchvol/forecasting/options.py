@@ -86,7 +86,7 @@ class Presentation:
 
 
 def warn_of_unreliable_tails(model: Dynamics, options: ForecastOptions, residuals: int) -> None:
-    """`residuals` is the smallest number that any series has to draw empirical shocks from."""
+    """Warn of a tail that the sample or the model can't give. `residuals` is the fewest that any series has."""
     paths = options.paths or PATHS_FOR_TAILS
     for level in options.levels:
         one_in = round(1 / tail_probability(level))

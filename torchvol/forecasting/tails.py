@@ -88,7 +88,7 @@ class Residuals:
 
     @classmethod
     def of(cls, z: Tensor) -> "Residuals":
-        """From (steps, B), in which NaN is none. A lane without any gives NaN."""
+        """Order (steps, B) residuals, in which NaN is none. A lane without any gives NaN shocks and tails."""
         z = torch.cat([z, z.new_full((1, z.shape[1]), torch.nan)]).T.contiguous()
         is_missing = z.isnan()
         count = (~is_missing).sum(-1)

@@ -45,7 +45,7 @@ class Origins:
 
 
 class SharedWindows(NamedTuple):
-    """For estimates that all series share: the rows that each fit's are from, among those that any series has.
+    """The windows of the estimates that all series share. They count the rows on which any series has a value.
 
     Attributes:
         start, stop: (fits,) the first row, and the one after the last.
@@ -191,4 +191,4 @@ class SharedFamily(Family[F]):
 
     @abstractmethod
     def anchors(self, stops: np.ndarray, fits_per_anchor: int) -> np.ndarray:
-        """From the rising stops of all the shared windows so far, the stop of each one's anchor."""
+        """The stop of each shared window's anchor, given the rising stops of all the windows so far."""

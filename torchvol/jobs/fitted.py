@@ -76,7 +76,7 @@ class Fitted:
 
     @classmethod
     def at(cls, model: Dynamics, panel: Panel, params: Tensor, backend: str) -> Self:
-        """At given (N, P) parameters. A series fails if its likelihood is not finite there."""
+        """The fit at given (N, P) parameters. A series fails if its likelihood is not finite there."""
         status = torch.where(panel.lengths > model.recursion.lags, Status.CONVERGED, TOO_SHORT)
         fitted = cls(model, panel, Estimates.given(params, status), backend, estimated=False)
         screened = torch.from_numpy(screen(fitted.likelihood)).to(status.device)

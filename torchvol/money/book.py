@@ -41,7 +41,7 @@ class Forecast:
 
     @classmethod
     def of(cls, batch: OriginBatch, origin: int) -> "Forecast | None":
-        """From the origin at this position of a batch. None if its window has no estimates."""
+        """The forecast from the origin at this position of a batch, or None if its window has no estimates."""
         if (scenarios := batch.scenarios(origin)) is None:
             return None
         mean, variance = (batch.assets[name][:, origin].cpu().numpy() for name in ("mean", "variance"))
@@ -50,7 +50,7 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Revaluation:
-    """`total` (steps, paths) is the book's gain since the origin, and `by_asset` (paths, N) is at the last step."""
+    """A book's gains since the origin: in `total` (steps, paths), and `by_asset` (paths, N) at the last step."""
 
     total: np.ndarray
     by_asset: np.ndarray
@@ -150,8 +150,8 @@ class Book:
     def _stand_in_returns(self, asset: int, draws: Draws, generator: np.random.Generator) -> np.ndarray:
         nu = stand_ins.DEGREES_OF_FREEDOM
         rho = stand_ins.CORRELATION
-        own = generator.standard_t(nu, draws.normal.shape) * math.sqrt((nu - 2) / nu)
-        shocks = rho * draws.normal * draws.scale + math.sqrt(1 - rho**2) * own
+        specific = generator.standard_t(nu, draws.normal.shape) * math.sqrt((nu - 2) / nu)
+        shocks = rho * draws.normal * draws.scale + math.sqrt(1 - rho**2) * specific
         return np.sign(self.amounts[asset]) * self.volatility[asset] * shocks
 
     def _gains(self, assets: np.ndarray, returns: np.ndarray) -> np.ndarray:

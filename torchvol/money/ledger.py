@@ -96,7 +96,7 @@ class Ledger:
         self._insert("notes", number, pd.DataFrame(notes, columns=["asset", "note"], dtype=object))
 
     def night(self, date: pd.Timestamp) -> Night:
-        """Its latest revision. The assets' names are text."""
+        """A night in its latest revision. The assets' names are text."""
         sql = "SELECT night, options, currency FROM nights WHERE date = ? ORDER BY night DESC"
         number, options, currency = self._connection.execute(sql, [date.isoformat()]).fetchone()
         table, contributions, notes = (self._rows(name, number) for name in ("forecasts", "contributions", "notes"))
@@ -141,7 +141,7 @@ def _dates(texts: pd.Series) -> pd.DatetimeIndex:
 
 
 def _gain(positions: pd.Series, priced: pd.Series, prices: pd.DataFrame, seen: int) -> float:
-    """From the origin, which is the row `seen`, to the last row. A holding with no price gains nothing.
+    """A book's gain from the row `seen` to the last row. A holding with no price gains nothing.
 
     Both prices come from today's table, so a dividend that has rescaled the past does no harm. The first is that of the
     day on which the holding was last priced then, so a move that arrives late is still counted, once.

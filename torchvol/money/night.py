@@ -82,16 +82,16 @@ def work_out(
     notes: Sequence[tuple[Any, str]],
     currency: str | None,
 ) -> Night:
-    """For the day after the last of the `prices`. `positions` are admitted ones, and `notes` are known already."""
+    """The figures for the days after the last price. `positions` are admitted ones, and `notes` are known already."""
     notes = list(notes)
     positions = positions[positions != 0]
-    own_prices = _prices_of(positions.index, prices, options.window, notes)
-    returns = _returns(own_prices, notes)
+    held_prices = _prices_of(positions.index, prices, options.window, notes)
+    returns = _returns(held_prices, notes)
     is_pooled = options.model.margins._dynamics.plan.is_shared
     book = Book(
         positions.to_numpy(),
         returns.to_numpy(),
-        _may_be_cash(own_prices, returns, is_pooled),
+        _may_be_cash(held_prices, returns, is_pooled),
         lambda can_be_fitted: _forecast(returns, can_be_fitted, options, notes),
         is_pooled=is_pooled,
     )
@@ -99,16 +99,16 @@ def work_out(
     rows = []
     parts = []
     for horizon in options.horizons:
-        found = book.revalue(options.sampling(horizon, max(1, len(positions))))
-        gains = WeightedGains.of(found.total[-1], found.weights.ravel())
-        errors = simulation_errors(found.total[-1], found.weights, options.levels)
+        revalued = book.revalue(options.sampling(horizon, max(1, len(positions))))
+        gains = WeightedGains.of(revalued.total[-1], revalued.weights.ravel())
+        errors = simulation_errors(revalued.total[-1], revalued.weights, options.levels)
         for level, (var_error, es_error) in zip(options.levels, errors, strict=True):
             rows.append((horizon, level, *gains.tail(level), var_error, es_error))
-            var, es = gains.contributions(found.by_asset, level)
+            var, es = gains.contributions(revalued.by_asset, level)
             labels = {"horizon": horizon, "level": level, "asset": positions.index, "position": positions.to_numpy()}
             parts.append(pd.DataFrame(labels | {"var": var, "es": es}))
 
-    priced = pd.Series({name: column.last_valid_index() for name, column in own_prices.items()}, dtype=object).dropna()
+    priced = pd.Series({name: column.last_valid_index() for name, column in held_prices.items()}, dtype=object).dropna()
     for at, asset in enumerate(positions.index):
         if book.is_cash[at]:
             notes.append((asset, "Cash, which gains nothing."))
@@ -130,13 +130,13 @@ def work_out(
 
 def _prices_of(assets: pd.Index, prices: pd.DataFrame, window: int, notes: list[tuple[Any, str]]) -> pd.DataFrame:
     """The holdings' prices on the window's rows, with NaN for any that is not above zero."""
-    own = prices.set_axis(prices.columns.to_flat_index(), axis=1).reindex(columns=assets)
-    own = own.iloc[rows_of_window((own > 0).to_numpy(), window + 1)]
-    for asset in own.columns[(own <= 0).any()]:
-        first = label(own.index[own[asset] <= 0][0])
+    held = prices.set_axis(prices.columns.to_flat_index(), axis=1).reindex(columns=assets)
+    held = held.iloc[rows_of_window((held > 0).to_numpy(), window + 1)]
+    for asset in held.columns[(held <= 0).any()]:
+        first = label(held.index[held[asset] <= 0][0])
         notes.append((asset, f"Its prices of zero or less, the first at {first}, were taken as missing."))
         warn(f"{label(asset)} has a price of zero or less at {first}, which was taken as missing", DataWarning)
-    return own.where(own > 0)
+    return held.where(held > 0)
 
 
 def _returns(prices: pd.DataFrame, notes: list[tuple[Any, str]]) -> pd.DataFrame:

@@ -62,7 +62,7 @@ def followed_by(old: Data, new: Data, dates: pd.Index, last_seen: object) -> pd.
     turn = int(rows_of(pd.Index([last_seen]), dates, "data")[0])
     if turn < 0:
         raise ValueError(f"the data lack the row {label(last_seen)}, which was forecast; give the whole table so far")
-    tables = [its if isinstance(its, pd.DataFrame) else its.to_frame(dates[0]).T for its in (old, new)]
+    tables = [given if isinstance(given, pd.DataFrame) else given.to_frame(dates[0]).T for given in (old, new)]
     old_row, new_row = (row_in_force(table, dates) for table in tables)
     is_new = (np.arange(len(dates)) >= turn) & (new_row >= 0)
     row = np.where(is_new, len(tables[0]) + new_row, old_row)
@@ -72,7 +72,7 @@ def followed_by(old: Data, new: Data, dates: pd.Index, last_seen: object) -> pd.
 
 @dataclass(frozen=True, eq=False)
 class Positions(Holdings):
-    """`returns` is (rows, N). `amounts[in_force[t]]` is the money in each asset from the close of row t.
+    """A backtest's holdings in money: `amounts[in_force[t]]` from the close of row t of the `returns` (rows, N).
 
     Before the first date `in_force` is -1. `window` is the number of rows that say which assets need a stand-in.
     Returns don't show a price of 1, so an asset is cash only if it `is_named_cash`, (N,).
@@ -86,7 +86,7 @@ class Positions(Holdings):
 
     @classmethod
     def of(cls, positions: pd.Series | pd.DataFrame, returns: pd.DataFrame, window: int) -> "Positions":
-        """From admitted positions, and the rows on which any asset has a return."""
+        """Line up admitted positions with the rows on which any asset has a return."""
         in_force = np.zeros(len(returns), int)
         if isinstance(positions, pd.DataFrame):
             in_force = row_in_force(positions, returns.index)
@@ -179,8 +179,8 @@ def _tails(book: Book, options: ForecastOptions) -> dict[str, np.ndarray]:
     paths = options.paths or _PATHS
     steps: list[WeightedGains] = []
     for horizons in filter(None, [(1,), tuple(range(2, options.horizon + 1))]):
-        found = book.revalue(Sampling(horizons, 1, paths, _CANDIDATES_PER_PATH * paths, options.seed or 0))
-        steps += [WeightedGains.of(found.total[horizon - 1], found.weights[0]) for horizon in horizons]
+        revalued = book.revalue(Sampling(horizons, 1, paths, _CANDIDATES_PER_PATH * paths, options.seed or 0))
+        steps += [WeightedGains.of(revalued.total[horizon - 1], revalued.weights[0]) for horizon in horizons]
     columns = {}
     for level in options.levels:
         columns[f"var_{level:g}"], columns[f"es_{level:g}"] = np.transpose([gains.tail(level) for gains in steps])

@@ -181,7 +181,7 @@ class _Nights:
         return work_out(prices, held, self.options, [(None, note)], before.currency)
 
     def _again(self, ledger: Ledger, dates: pd.DatetimeIndex, *, amend: bool) -> Night:
-        """For prices that end no later than the ledger does."""
+        """The night for prices that end no later than the ledger does."""
         is_latest = dates[-1] == self.date
         if not is_latest:
             older = f"the prices end at {label(self.date)}, and the ledger at {label(dates[-1])}"

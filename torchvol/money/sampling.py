@@ -65,7 +65,7 @@ def model_draws(nu: float | None, sampling: Sampling) -> Draws:
 
 
 def empirical_draws(shocks: np.ndarray, sampling: Sampling) -> Draws:
-    """From the book's standardized shock on each past day. One step takes every day once, and so is exact."""
+    """Draws from the book's standardized shock on each past day. One step takes every day once, and so is exact."""
     if sampling.horizons == (1,):
         rows = np.tile(np.arange(len(shocks)), sampling.groups)[None]
         return Draws(shocks[rows], np.ones(rows.shape), rows, np.full((sampling.groups, len(shocks)), 1 / len(shocks)))

@@ -61,7 +61,7 @@ class Histories:
 
     @classmethod
     def of(cls, returns: np.ndarray, *, is_pooled: bool = False) -> "Histories":
-        """From percent log returns (rows, N), with NaN where there is no price."""
+        """Judge percent log returns (rows, N), with NaN where there is no price."""
         latest_first = returns[::-1]
         is_there = ~np.isnan(latest_first)
         has_moved = is_there & (latest_first != 0)
@@ -93,7 +93,7 @@ class Histories:
         return np.where((self.trouble == Trouble.NONE) & np.isnan(volatility), Trouble.NO_FORECAST, self.trouble)
 
     def stand_in_volatility(self, volatility: np.ndarray) -> np.ndarray:
-        """Its own, but with a short history no less than that of the model's wilder assets."""
+        """Each asset's past volatility, but with a short history no less than that of the model's wilder assets."""
         peers = volatility[self.troubles(volatility) == Trouble.NONE]
         wild = np.quantile(peers, _WILD_PEERS) if len(peers) else 0.0
         floor = np.where(self.moves < _FEWEST_RETURNS, wild, 0.0)

@@ -116,7 +116,7 @@ def fit_identity(fitted: Fitted) -> Manifest:
 def save_fit(
     fitted: Fitted, folder: Path, identity: Manifest | None = None, kind: str = "fit", more: Manifest | None = None
 ) -> None:
-    """`identity` replaces the usual one where the folder was claimed before the work. `more` joins the manifest."""
+    """Save a fit. `identity` is that of a folder that was claimed before the work, and `more` joins the manifest."""
     model = fitted.model
     estimates = fitted.estimates
     counts = {

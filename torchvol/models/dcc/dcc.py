@@ -137,7 +137,7 @@ class PortfolioModel(AnyModel):
         return fit
 
     def _checked(self, params: Any) -> list[float]:
-        """In the order of `param_names`. Those that the model holds may be left out."""
+        """The user's values in the order of `param_names`. Any that the model holds may be left out."""
         if not isinstance(params, Mapping | pd.Series):
             raise TypeError(f"params must be a dict or Series of {', '.join(self.param_names)}, or an earlier fit")
         held = self._spec.held

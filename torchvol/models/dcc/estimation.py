@@ -67,7 +67,7 @@ class GroupLikelihood:
     def of(
         cls, model: DCCSpec, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
     ) -> "GroupLikelihood":
-        """From the first `rows` (W,) of residuals (W, n, T), and (W, groups, k) members, which rise in equal steps.
+        """The likelihood of the first `rows` (W,) of z (W, n, T). The (W, groups, k) members rise in equal steps.
 
         Without (W, k, k) `targets` the groups are pairs, and a pair's target is its own zᵀz / T.
         """
@@ -189,7 +189,7 @@ class FullLikelihood:
 
     @property
     def counts(self) -> np.ndarray:
-        """As in `GroupLikelihood`: each window is one group."""
+        """(W,) how many groups each window has, which is one."""
         return np.ones(len(self.paths), int)
 
     def _at(self, window: int, point: Tensor) -> CorrelationPath:

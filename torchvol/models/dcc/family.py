@@ -165,7 +165,7 @@ class PortfolioFits:
 
 @dataclass(frozen=True)
 class PortfolioFamily(Family[PortfolioFits]):
-    """`model` is that of the margins. A window's column is a portfolio, and its rows are those of the calendar."""
+    """The family of correlation models, with the margins as `model`. A window is a portfolio's, on the calendar."""
 
     cut_by = "portfolio"
 

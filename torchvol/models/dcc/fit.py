@@ -79,7 +79,7 @@ class PortfolioFit(Estimation):
 
     @property
     def params(self) -> pd.Series:
-        """`a`, `b`, and under t errors `nu`."""
+        """The estimates of `a`, `b`, and under t errors `nu`."""
         return pd.Series(self._dcc.params.cpu().numpy(), self.model.param_names, name="estimate", copy=True)
 
     @property
@@ -137,7 +137,7 @@ class PortfolioFit(Estimation):
         return row
 
     def _spread(self, values: Tensor, axes: Sequence[int]) -> Tensor:
-        """Along these axes, from the series that have correlations to all, with NaN for the others."""
+        """Widen these axes from the series that have correlations to all series, with NaN for the others."""
         for axis in axes:
             blank = values.new_full((*values.shape[:axis], len(self._series), *values.shape[axis + 1 :]), torch.nan)
             values = blank.index_copy(axis, self._dcc.window.members, values)
@@ -458,7 +458,7 @@ class PortfolioFit(Estimation):
     def report(
         self, path: str | os.PathLike[str], *, series: object = None, weights: Data = None, levels: Sequence[float] = ()
     ) -> Path:
-        """As `Fit.report` with `path` and `series`, leading with the value at risk of `weights` at `levels`.
+        """Write a report to `path` that leads with the value at risk of `weights` at `levels`, and draws `series`.
 
         By default the weights are equal, and the level is 1%.
 

@@ -50,7 +50,7 @@ class FittedDCC:
 
     @classmethod
     def at(cls, spec: DCCSpec, margins: Fitted, params: Tensor, status: int) -> "FittedDCC":
-        """At given (P,) parameters."""
+        """The fit at given (P,) parameters, with this status."""
         statuses = margins.panel.lengths.new_tensor([status])
         return cls(margins, Correlations(spec, _in_one_window(margins), params[None], statuses))
 
@@ -158,13 +158,13 @@ class PortfolioNotes:
     def _absences(self) -> dict[int, str]:
         """By column, why a series has no forecast."""
         status = self.margins.status
-        found = {}
+        by_column = {}
         for column in np.flatnonzero(~self.dcc.present[-LONGEST_CLOSURE - 1 :].any(0)):
-            found[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
+            by_column[int(column)] = f"It has had no return since {label(self.margins._panel.last_dates()[column])}"
         for column in np.flatnonzero(~self.margins.converged & ~self.is_cash):
             why = self.margins.reasons.iloc[column].removesuffix(".")
-            found[int(column)] = f"Its margin has the status {status.iloc[column]}. {why}"
-        return found
+            by_column[int(column)] = f"Its margin has the status {status.iloc[column]}. {why}"
+        return by_column
 
     @functools.cached_property
     def is_cash(self) -> np.ndarray:
@@ -205,24 +205,24 @@ class PortfolioNotes:
 
     @property
     def reasons(self) -> list[str]:
-        found = self._stale | self._twins | self._cash | self._absences
-        return [f"{found[column]}." if column in found else "" for column in range(len(self.margins.status))]
+        by_column = self._stale | self._twins | self._cash | self._absences
+        return [f"{by_column[column]}." if column in by_column else "" for column in range(len(self.margins.status))]
 
-    def _listed(self, found: dict[int, str]) -> str:
-        names = [label(self.margins._panel.series[column]) for column in found]
-        return f"{list_some(names)}. {names[0]}: {next(iter(found.values()))}"
+    def _listed(self, by_column: dict[int, str]) -> str:
+        names = [label(self.margins._panel.series[column]) for column in by_column]
+        return f"{list_some(names)}. {names[0]}: {next(iter(by_column.values()))}"
 
     @property
     def notes(self) -> list[str]:
-        """Those that deserve a warning."""
+        """The notes that deserve a warning."""
         notes = [FAILURES[self.dcc.status]] if self.dcc.status > Status.BOUNDARY else []
-        for what, found in (
+        for what, by_column in (
             ("there is no forecast for", self._absences),
             ("some series are identical to others:", self._twins),
             ("there is no risk in", self._cash),
         ):
-            if found:
-                notes.append(f"{what} {self._listed(found)}")
+            if by_column:
+                notes.append(f"{what} {self._listed(by_column)}")
         has_forecast = [column not in self._absences for column in range(len(self.margins.status))]
         notes += unshared_rows(self.dcc.present[:, has_forecast], self.margins._panel.series[has_forecast])
         if self.dcc.model.method == "full" and len(self.dcc.window.members) > _MOST_UNBIASED:

@@ -160,7 +160,7 @@ class Margins:
         return counts_before(self.present)
 
     def _of_each_asset(self, origins: Origins) -> Origins:
-        """For each of these origins on the calendar in turn, an origin for each asset."""
+        """The margins' origins: for each of these on the calendar in turn, one for each asset."""
         fit = origins.fit[:, None] + len(self.windows) * np.arange(self.present.shape[1])
         beyond = self._counts[self.windows.stop[origins.fit] + origins.beyond] - self.fit_stop[origins.fit]
         return Origins(fit.ravel(), beyond.ravel(), origins.future)

@@ -133,7 +133,7 @@ class CorrelationPath:
                 yield places, block[in_block, windows]
 
     def along(self, q: Tensor, products: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """From the first row's Q: that after the last, and each row's (rows, ..., k, k). Elements are the lanes."""
+        """Run Q on from the first row's. It gives the Q after the last row, and each row's (rows, ..., k, k)."""
         windows = Windows.whole(len(products), q.numel(), q.device)
         c = tree.map_leaves(lambda values: values.expand_as(q).flatten(), (self.law.for_matrices, target))
         last, path = scan_windows(_step, q.flatten(), products.flatten(1), c, windows, backend=self.backend, key=_step)

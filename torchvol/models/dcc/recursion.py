@@ -39,7 +39,7 @@ class CorrelationLaw(NamedTuple):
 
     @classmethod
     def of(cls, p: Values) -> "CorrelationLaw":
-        """From named parameters."""
+        """The law with these named parameters."""
         return cls(p.a, p.b, p.get("nu"))
 
     @staticmethod
@@ -121,7 +121,7 @@ class DCCSpec:
         return "a portfolio's value at risk uses the joint normal, not the margins' tails; for heavy ones, set dist='t'"
 
     def law(self, params: Tensor) -> CorrelationLaw:
-        """At (..., P) parameters."""
+        """The law at (..., P) parameters."""
         return CorrelationLaw.of(self.space.named(params))
 
     def made_constant(self, params: Tensor) -> Tensor:

@@ -88,28 +88,28 @@ def _reconciled(correlation: Tensor, rows: Tensor) -> Tensor:
     first = 0
     for size in group[order].unique_consecutive(return_counts=True)[1].tolist():
         before = slice(first)
-        own = slice(first, first + size)
-        matrix[own, own] = _with_least_eigenvalue(matrix[own, own])
+        joining = slice(first, first + size)
+        matrix[joining, joining] = _with_least_eigenvalue(matrix[joining, joining])
         if first:
             # The share of a series' variance that so many others would seem to explain by chance.
-            chance = first * (1 / rows[own] - 1 / rows[0])
-            cross = _feasible_cross(matrix[before, before], matrix[before, own], matrix[own, own], chance)
-            matrix[before, own] = cross
-            matrix[own, before] = cross.T
+            chance = first * (1 / rows[joining] - 1 / rows[0])
+            cross = _feasible_cross(matrix[before, before], matrix[before, joining], matrix[joining, joining], chance)
+            matrix[before, joining] = cross
+            matrix[joining, before] = cross.T
         first += size
     back = order.argsort()
     return _with_least_eigenvalue(matrix[back][:, back])
 
 
-def _feasible_cross(fuller: Tensor, cross: Tensor, own: Tensor, chance: Tensor) -> Tensor:
+def _feasible_cross(fuller: Tensor, cross: Tensor, joining: Tensor, chance: Tensor) -> Tensor:
     """The (m, k) correlations between two groups, changed if they contradict those inside, (m, m) and (k, k)."""
     values, vectors = torch.linalg.eigh(fuller)
-    own_values, own_vectors = torch.linalg.eigh(own)
+    joining_values, joining_vectors = torch.linalg.eigh(joining)
     values = values.clamp(min=_LEAST_EIGENVALUE)[:, None]
-    own_values = own_values.clamp(min=_LEAST_EIGENVALUE)
+    joining_values = joining_values.clamp(min=_LEAST_EIGENVALUE)
     # Each series' correlation with each principal component of the fuller ones.
     loadings = vectors.T @ cross * values.rsqrt()
-    if torch.linalg.matrix_norm(loadings @ own_vectors * own_values.rsqrt(), 2) < 1:
+    if torch.linalg.matrix_norm(loadings @ joining_vectors * joining_values.rsqrt(), 2) < 1:
         return cross
 
     # A ridge takes most from the small components, where the noise is, and leaves the market and its sectors.
@@ -125,11 +125,11 @@ def _feasible_cross(fuller: Tensor, cross: Tensor, own: Tensor, chance: Tensor) 
         low = torch.where(is_enough, low, middle)
         high = torch.where(is_enough, middle, high)
 
-    trust = (own_values / _NEARLY_SINGULAR).clamp(max=1)
-    whitened = with_ridge(high) @ own_vectors * (trust * own_values.rsqrt())
+    trust = (joining_values / _NEARLY_SINGULAR).clamp(max=1)
+    whitened = with_ridge(high) @ joining_vectors * (trust * joining_values.rsqrt())
     left, canonical, right = torch.linalg.svd(whitened, full_matrices=False)
     whitened = left * canonical.clamp(max=_MOST_CANONICAL) @ right
-    return vectors @ (values.sqrt() * whitened * own_values.sqrt()) @ own_vectors.T
+    return vectors @ (values.sqrt() * whitened * joining_values.sqrt()) @ joining_vectors.T
 
 
 def unshared_rows(present: np.ndarray, series: pd.Index) -> list[str]:

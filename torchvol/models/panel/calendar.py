@@ -31,7 +31,7 @@ _CELLS_AT_ONCE = 1 << 18
 
 
 def why_no_calendar(index: pd.Index) -> str:
-    """Empty if these rows are weekdays."""
+    """Why these rows can have no calendar terms, or "" if they are weekdays."""
     if (dates := as_dates(index)) is None:
         return "the rows have no dates"
     first = dates[:_ROWS_TO_JUDGE].tz_localize(None).normalize()
@@ -50,7 +50,7 @@ def weekdays_of(index: pd.Index) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Calendar:
-    """`surprise` is (weekdays, N), with 0 on holidays. `weekday` (T,) is each row's place in it."""
+    """Each series' `surprise` (weekdays, N), with 0 on holidays. `weekday` (T,) is each row's place in it."""
 
     surprise: Tensor
     weekday: Tensor

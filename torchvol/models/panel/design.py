@@ -34,7 +34,7 @@ _LARGEST_RETURN = 2 * LARGEST_MOVE
 
 
 def knots_for(horizon: int) -> list[int]:
-    """Those that the forecasts up to this horizon depend on."""
+    """The knots that the forecasts up to this horizon depend on."""
     return [knot for knot in KNOTS if knot < _KNOT_RATIO * horizon or knot == 1]
 
 
@@ -75,7 +75,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Design:
-    """`returns` is (T, N), on the rows where any series has one."""
+    """The terms of every series on every row. `returns` is (T, N), on the rows where any series has one."""
 
     choice: Choice
     returns: Tensor

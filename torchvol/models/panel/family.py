@@ -60,7 +60,7 @@ class PanelTerms:
 
     @classmethod
     def of(cls, model: Dynamics, rows: Values, windows: FitWindows, backend: str) -> "PanelTerms":
-        """From the rows of `PanelFamily.rows_of`."""
+        """Work out the terms from the rows that `PanelFamily.rows_of` gives."""
         row_of = rows_of_observations(~rows.y.isnan().cpu().numpy())
         stop = int(row_of[windows.stop - 1 + windows.furthest, windows.column].max()) + 1
         rows = tree.take(rows, slice(stop))

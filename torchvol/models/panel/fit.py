@@ -36,7 +36,7 @@ _CASES_AT_ONCE = 1 << 16
 
 @dataclass(frozen=True)
 class FittedPanel(Fitted):
-    """Its log-likelihood is that of a normal return with the one-step variance."""
+    """The regression on a whole panel. Its log-likelihood is that of a normal return with the one-step variance."""
 
     @classmethod
     def estimate(

@@ -98,7 +98,7 @@ class Pooled(SeriesModel):
 
 @dataclass(frozen=True)
 class PooledFamily(SeriesFamily, SharedFamily[SeriesFits]):
-    """Only the estimation differs from that of a series by itself.
+    """The family of pooled models. Only its estimation differs from that of a series by itself.
 
     A pool has every series' returns in the shared window, also those of a series that is too new to be forecast.
     """

@@ -44,9 +44,9 @@ def estimate_at(
     """A row for each of the rising `stops`, which count the panel's rows. Each starts from its `anchor` among them."""
     width = len(design.choice.terms)
     first = _Regression(design, *KNOTS[1], stops, with_calendar=True)
-    found, gain_of_calendar = first.solved(anchor, max_iterations or _MOST_ITERATIONS)
-    parts = [found.params]
-    before = found.params[:, :width]
+    estimates, gain_of_calendar = first.solved(anchor, max_iterations or _MOST_ITERATIONS)
+    parts = [estimates.params]
+    before = estimates.params[:, :width]
     for knot in knots[1:]:
         regression = _Regression(design, *KNOTS[knot], stops, with_calendar=False)
         further = regression.solved(anchor, max_iterations or _MOST_ITERATIONS)[0]
@@ -54,10 +54,10 @@ def estimate_at(
         further.params[:, 0] -= gain_of_calendar
         has_own = further.status != TOO_SHORT
         before = torch.where(has_own[:, None], further.params, before)
-        found.status = torch.where(has_own, torch.maximum(found.status, further.status), found.status)
+        estimates.status = torch.where(has_own, torch.maximum(estimates.status, further.status), estimates.status)
         parts.append(before)
-    found.params = torch.cat(parts, 1).masked_fill(~found.usable[:, None], torch.nan)
-    return found
+    estimates.params = torch.cat(parts, 1).masked_fill(~estimates.usable[:, None], torch.nan)
+    return estimates
 
 
 def covariance_at(design: Design, params: Tensor, stop: int) -> Tensor:
@@ -79,7 +79,7 @@ def covariance_at(design: Design, params: Tensor, stop: int) -> Tensor:
 
 @dataclass(frozen=True)
 class _Regression:
-    """Of the mean square from `nearest` to `farthest` rows ahead. A case is a series at an origin."""
+    """The regression of the mean square from `nearest` to `farthest` rows ahead. A case is a series at an origin."""
 
     design: Design
     nearest: int
@@ -182,11 +182,11 @@ class _Regression:
         products = self._sums[0]
         device = products.device
         status = torch.full((len(products),), TOO_SHORT, device=device)
-        found = Estimates.given(torch.zeros_like(products[:, 0]), status)
-        found.params[:, 0] = _FIRST_INTERCEPT
+        estimates = Estimates.given(torch.zeros_like(products[:, 0]), status)
+        estimates.params[:, 0] = _FIRST_INTERCEPT
         gain_of_calendar = products.new_zeros(len(products))
         if not self.has_enough.any():
-            return found, gain_of_calendar
+            return estimates, gain_of_calendar
 
         # The Hessian is near the mean of x xᵀ, so the search runs in coordinates where that is the identity.
         hessian = products / products[:, :1, :1].clamp(min=1) + torch.diag_embed(self._ridge)
@@ -204,18 +204,18 @@ class _Regression:
         for chosen in (np.flatnonzero(self.has_enough & stage) for stage in (is_anchor, ~is_anchor)):
             if len(chosen):
                 fits = torch.from_numpy(chosen).to(device)
-                start = found.params[torch.from_numpy(anchor[chosen]).to(device)]
+                start = estimates.params[torch.from_numpy(anchor[chosen]).to(device)]
                 best = descent.from_points((start[:, None] @ root[fits])[:, 0], fits)
                 b = (to_b[fits] @ best.point[..., None])[..., 0]
                 reached = (best.status == Status.CONVERGED.value).long()
-                found.put(fits, Estimates(b, best.status.long(), best.iterations.long(), reached))
+                estimates.put(fits, Estimates(b, best.status.long(), best.iterations.long(), reached))
 
         chosen = np.flatnonzero(self.has_enough)
         fits = torch.from_numpy(chosen).to(device)
-        mean_ratio, mean_factor = self._calibration(found.params[fits], chosen) / products[fits, 0, 0]
-        found.params[fits, 0] += mean_ratio.log()
+        mean_ratio, mean_factor = self._calibration(estimates.params[fits], chosen) / products[fits, 0, 0]
+        estimates.params[fits, 0] += mean_ratio.log()
         gain_of_calendar[fits] = mean_factor.log1p()
-        return found, gain_of_calendar
+        return estimates, gain_of_calendar
 
     def _calibration(self, b: Tensor, fits: np.ndarray) -> Tensor:
         """(2, n) the sums of the capped u, and of the calendar's factor less 1."""

@@ -37,7 +37,7 @@ _CELLS_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class Moves:
-    """On the panel's rows. Each is (T, N, ...) unless stated.
+    """What recent moves say on each of the panel's rows. Each is (T, N, ...) unless stated.
 
     Attributes:
         level: A = M_125[|r|].
@@ -57,7 +57,7 @@ class Moves:
 
     @classmethod
     def of(cls, returns: Tensor, realized: Tensor | None, *, common: bool, backend: str) -> "Moves":
-        """From (T, N) returns and realized variances, with NaN where there is none."""
+        """Filter (T, N) returns and realized variances, with NaN where there is none."""
         zeros = returns.new_zeros(returns.shape[1])
         state = Values(count=zeros, moves=zeros, zeros=zeros, idle=zeros, trend=torch.stack([zeros] * 3, -1))
         state |= _no_history("size", zeros, len(HALF_LIVES))
@@ -66,11 +66,13 @@ class Moves:
             rows["realized"] = realized
             state |= _no_history("realized", zeros, len(REALIZED_HALF_LIVES)) | {"unmeasured": zeros + _IDLE_ROWS}
         windows = Windows.whole(*returns.shape, returns.device)  # type: ignore[call-arg]
-        found = scan_windows(_step, Values(state), rows, None, windows, backend=backend, key=_step)[1]
-        has_entered = found.has_entered > 0
+        filtered = scan_windows(_step, Values(state), rows, None, windows, backend=backend, key=_step)[1]
+        has_entered = filtered.has_entered > 0
         with_mean = len(OWN_NAMES) + (0 if realized is None else len(REALIZED_NAMES)) if common else 0
-        means = _panel_means(found.own[..., :with_mean], has_entered & (found.idle < _IDLE_ROWS))
-        return cls(found.level, found.scale, found.is_traded > 0, has_entered & ~returns.isnan(), found.own, means)
+        means = _panel_means(filtered.own[..., :with_mean], has_entered & (filtered.idle < _IDLE_ROWS))
+        return cls(
+            filtered.level, filtered.scale, filtered.is_traded > 0, has_entered & ~returns.isnan(), filtered.own, means
+        )
 
 
 def _no_history(name: str, zeros: Tensor, half_lives: int) -> dict[str, Tensor]:
