@@ -8,6 +8,12 @@ import torch
 import torchvol as tv
 from tests.support import NAMES, close, fitted, make, names_taking, simulated, slow_if_a_variation
 from torchvol.backtesting import schedule
+from torchvol.fitting.binding import bind
+from torchvol.fitting.multistart import OptimizerOptions
+from torchvol.forecasting.options import ForecastOptions
+from torchvol.jobs.family import FitWindows, JobOptions, Origins
+from torchvol.jobs.job import Job
+from torchvol.optim.solution import Status
 
 pytestmark = [
     pytest.mark.hard,
@@ -147,3 +153,26 @@ def test_inference_mode_changes_nothing(name, options):
     close(inside, right)
     close(afterwards.std_errors(), right)
     close(best.x, 1.0, 1e-5)
+
+
+def test_risk_tests_of_a_backtest_without_levels_say_what_to_do(stocks):
+    result = tv.backtest(tv.EWMA(), stocks["KO"][:320], 300)
+    with pytest.raises(ValueError, match="run it with levels"):
+        result.risk_tests()
+
+
+def test_a_fit_that_failed_gets_no_remark(stocks):
+    returns = stocks["KO"][:301]
+    integrated = {"omega": 0.01, "mean1": 0.5, "mean5": 0.4, "mean22": 0.3}
+    model = tv.HAR()._dynamics
+    panel = bind(tv.HAR(), returns, torch.device("cpu"), realized=returns**2 + 0.1)[1]
+    params = np.array([[integrated.get(name, 0.1) for name in model.space.names]])
+    options = JobOptions(OptimizerOptions(), "eager", ForecastOptions())
+
+    def is_remarked(status):
+        known = {"params": params, "status": np.array([status.value])}
+        job = Job(model.source._family, FitWindows.whole(np.array([300])), options, Origins.at_ends(1), known)
+        return job.run(panel.rows).fits["remarks"].any()
+
+    assert is_remarked(Status.BOUNDARY)
+    assert not is_remarked(Status.FAILED)

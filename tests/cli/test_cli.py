@@ -233,3 +233,18 @@ def test_a_config_takes_the_users_file(command):
     status, out, _ = command("run", ROOT / "configs" / "schmitt.toml", "--data", shared_path("dax_daily_1987_1992.csv"))
     assert status == 0
     assert "1,500 days from 1987-01-05" in out
+
+
+def test_a_studys_choice_of_series_does_not_hold_for_other_data(command, tmp_path):
+    simulated("garch", 300)[0].set_axis(pd.date_range("2020-01-01", periods=300)).rename("r").to_csv(tmp_path / "r.csv")
+    study = 'series = ["gone"]\n[data]\nfile = "r.csv"\ninput = "returns"\n[models]\ngarch = "garch"\n[fit]\n'
+    (tmp_path / "study.toml").write_text(study, "utf-8")
+    assert "gone" in command("run", tmp_path / "study.toml")[2]
+    assert command("run", tmp_path / "study.toml", "--data", tmp_path / "r.csv", "--input", "returns")[0] == 0
+
+
+def test_a_bad_second_model_is_refused_before_the_first_is_fitted(command, tmp_path):
+    simulated("garch", 300)[0].set_axis(pd.date_range("2020-01-01", periods=300)).to_csv(tmp_path / "r.csv")
+    status, out, err = command("fit", tmp_path / "r.csv", "--input", "returns", "-m", "garch", "-m", "gjr:dist=wide")
+    assert (status, out) == (2, "")
+    assert "wide" in err

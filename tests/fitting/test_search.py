@@ -10,8 +10,10 @@ import torch
 import torchvol as tv
 from tests.support import TYPICAL, close, nudged, simulated
 from torchvol.fitting import search
+from torchvol.fitting.binding import bind
 from torchvol.fitting.candidates import Candidates
-from torchvol.fitting.multistart import MultiStart
+from torchvol.fitting.likelihood import Likelihood
+from torchvol.fitting.multistart import MultiStart, OptimizerOptions, WarmStarts
 from torchvol.optim.descent import Descent
 from torchvol.optim.solution import Solution
 
@@ -156,3 +158,15 @@ def test_the_ranking_equals_a_plain_sort(backend):
         wanted = rows[:, window][is_good][first][values < values[0] + 2.5]
         assert candidates.rows[window][candidates.is_contending(8, 2.5)[window]].tolist() == wanted.tolist()
         assert candidates.votes[window] == counts[0]
+
+
+@pytest.mark.parametrize("is_settled", [True, False])
+def test_only_a_warm_start_that_is_settled_spares_the_other_starts(is_settled):
+    model, panel = bind(tv.GARCH(), simulated("garch", 400), torch.device("cpu"))
+    likelihood = Likelihood.of(model, panel.sample("auto"))
+    multistart = MultiStart(likelihood, OptimizerOptions(), None, in_float32=False)
+    problems, points = torch.arange(1), multistart.starts(3)[None]
+    cut_short = replace(multistart.descent, max_iterations=1).from_points(points[:, 0], problems)
+    warm = WarmStarts(problems, cut_short, torch.tensor([is_settled]))
+    winner = multistart.from_starts(problems, points, warm).winners
+    assert winner.converged.item() != is_settled

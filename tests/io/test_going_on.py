@@ -13,6 +13,7 @@ from tests.io import calls
 from tests.support import close
 from torchvol.backtesting.running import Checkpoints
 from torchvol.cli import main
+from torchvol.jobs.job import Job
 
 SAVED = Path(__file__).with_name("format_1_studies")
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
@@ -59,13 +60,14 @@ def test_a_saved_study_is_resumed_by_its_command(sample, missing, computed, tmp_
     ("sample", "call", "missing"),
     [("unfinished_risk", calls.simulated_risk, "gjr"), ("unfinished_money", calls.simulated_risk_in_money, "dcc")],
 )
-def test_a_half_finished_backtest_with_simulated_risk_goes_on(sample, call, missing, computed, tmp_path):
+def test_a_half_finished_backtest_with_simulated_risk_goes_on(sample, call, missing, monkeypatch, tmp_path):
+    estimated, run = [], Job.run
+    monkeypatch.setattr(Job, "run", lambda job, rows: estimated.append(job.known is None) or run(job, rows))
     resumed = call(copy_of(sample, tmp_path)).forecasts
-    assert computed == [missing]
+    assert sum(estimated) == 1
     afresh = call().forecasts
-    close(resumed["variance"], afresh["variance"], 1e-3)
-    # The saved half keeps the tails that its release drew.
-    close(resumed["var_0.05"], afresh["var_0.05"], 0.25)
+    # The saved half keeps its estimates, and its tails are drawn again by today's rule.
+    pd.testing.assert_frame_equal(resumed, afresh, rtol=1e-4)
     is_new = resumed["model"] == missing
     pd.testing.assert_frame_equal(resumed[is_new], afresh[is_new])
 

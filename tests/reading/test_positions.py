@@ -110,6 +110,15 @@ def test_several_dates_give_a_table(read, content, units):
     assert table.to_dict("list") == {"KO": [1000, 6000], "BRK-B": [0, -3000]}
 
 
+@pytest.mark.parametrize("prices", [PRICES, None])
+def test_a_first_row_that_may_be_a_title_or_a_holding_is_named(read, prices, recwarn):
+    rows = "\nKO,6000\nBRK-B,-3000"
+    assert read("My book," + rows, prices, units="money").to_dict() == BOOK
+    assert not recwarn.list
+    with pytest.warns(tv.DataWarning, match="row 1 has only SAP, and was taken for a title"):
+        assert read("SAP," + rows, prices, units="money").to_dict() == BOOK
+
+
 def test_stars_around_a_ticker_do_not_make_it_cash(read):
     assert "cash" not in read("Symbol,Market Value\n**KO**,6000\nBRK-B,-3000\n```\n")
 
@@ -136,6 +145,7 @@ def test_several_currencies_are_taken_only_if_the_file_values_them_in_one(read):
         ("Symbol,Value\nKO,$6000\nBRK.B,€3000", "several currencies"),
         ("Symbol,Value\nKO,6000\nBRK.B,", "row 3: BRK-B has no amount"),
         ("Symbol,Value\nKO,6000\nSAP,", "row 3: SAP has no amount"),
+        ("SAP,#N/A\nKO,6000\nBRK.B,3000", "row 1: SAP has no amount"),
         ("Symbol,Value\nKO,6000\nBRK.B,much", "row 3, Value: 'much' is not a number"),
         ("Symbol,Value\nKO,6,000\nBRK.B,3,000", "row 2 has more cells than the header"),
         ("Symbol,Shares\nSAP,10", "SAP has shares and no price"),

@@ -23,7 +23,7 @@ from torchvol.optim.solution import Status
 
 
 @dataclass(frozen=True)
-class Plan:
+class JobSettings:
     """What the jobs of every model have in common.
 
     Attributes:
@@ -73,13 +73,13 @@ class Cutting:
     """The work of a family that is cut by series, which is the plain case. `earlier` is a run to go on from."""
 
     data: ModelData
-    plan: Plan
+    settings: JobSettings
     earlier: EarlierRun | None
 
     @staticmethod
-    def of(data: ModelData, plan: Plan, earlier: EarlierRun | None) -> "Cutting":
+    def of(data: ModelData, settings: JobSettings, earlier: EarlierRun | None) -> "Cutting":
         kinds = {"series": Cutting, "date": _ByDate, "portfolio": _ByPortfolio}
-        return kinds[data.family.cut_by](data, plan, earlier)
+        return kinds[data.family.cut_by](data, settings, earlier)
 
     def chunks(self) -> list[Chunk]:
         return self._chunks_of(self.data.panel.lengths.cpu().numpy(), self.earlier)
@@ -88,16 +88,16 @@ class Cutting:
         self, lengths: np.ndarray, earlier: EarlierRun | None, width: int = 1, first_origin: int = 0
     ) -> list[Chunk]:
         """The chunks of series of these lengths, in the order of the series. `width` counts the assets in each fit."""
-        plan = self.plan
-        schedule = plan.schedule
-        horizon = plan.forecast_options.horizon
+        settings = self.settings
+        schedule = settings.schedule
+        horizon = settings.forecast_options.horizon
         first_stop = np.full(len(lengths), max(schedule.window, first_origin + 1))
         unfinished = []
         if earlier is not None:
-            unfinished = earlier.unfinished_fits(schedule, lengths, horizon, carry=plan.carries)
+            unfinished = earlier.unfinished_fits(schedule, lengths, horizon, carry=settings.carries)
             first_stop = earlier.next_stops(schedule, lengths, first_stop)
-        starts = plan.optimizer.starts or self.data.family.model.plan.count
-        return [*unfinished, *schedule.chunks(lengths, first_stop, starts, horizon, plan.chunk_multiplier, width)]
+        starts = settings.optimizer.starts or self.data.family.model.plan.count
+        return [*unfinished, *schedule.chunks(lengths, first_stop, starts, horizon, settings.chunk_multiplier, width)]
 
     def known_fits(self, chunk: Chunk) -> Arrays | None:
         """The table of a chunk's fits, if the user gave their estimates or an earlier run made them."""
@@ -118,7 +118,7 @@ class Cutting:
         family = self.data.family
         first, last = int(chunk.column.min()), int(chunk.column.max())
         windows = replace(self.windows(chunk), column=chunk.column - first)
-        job = Job(family, windows, self.plan.job_options, origins, known)
+        job = Job(family, windows, self.settings.job_options, origins, known)
         return job, family.rows_of(self.data.panel[first : last + 1])
 
     def in_order_of_series(self, finished: list[Finished]) -> list[Finished]:
@@ -134,17 +134,17 @@ class _ByDate(Cutting):
 
     def _date_numbers(self, chunk: Chunk) -> np.ndarray:
         """(fits,) which of the shared estimates each fit takes."""
-        schedule = self.plan.schedule
+        schedule = self.settings.schedule
         rows = self.data.calendar_rows[chunk.stop - 1, chunk.column] + 1
         return (rows - schedule.window) // schedule.rows_between_refits
 
     def chunks(self) -> list[Chunk]:
         family = cast(SharedFamily, self.data.family)
         panel = self.data.panel
-        plan = self.plan
-        forecasts_of_a_fit = (plan.schedule.refit_every or len(panel.index)) * plan.forecast_options.horizon
+        settings = self.settings
+        forecasts_of_a_fit = (settings.schedule.refit_every or len(panel.index)) * settings.forecast_options.horizon
         most_dates = family.dates_in_a_job(
-            len(panel.series), forecasts_of_a_fit, plan.schedule.fits_per_anchor, plan.chunk_multiplier
+            len(panel.series), forecasts_of_a_fit, settings.schedule.fits_per_anchor, settings.chunk_multiplier
         )
         chunks = []
         for _, alike in itertools.groupby(super().chunks(), lambda chunk: chunk.is_repeated):
@@ -158,7 +158,7 @@ class _ByDate(Cutting):
 
     def windows(self, chunk: Chunk) -> FitWindows:
         family = cast(SharedFamily, self.data.family)
-        schedule = self.plan.schedule
+        schedule = self.settings.schedule
         number = self._date_numbers(chunk)
         # The anchors follow from the schedule alone, so they are the same however the work is cut or resumed.
         stops = schedule.window + schedule.rows_between_refits * np.arange(number.max() + 1)
@@ -167,7 +167,7 @@ class _ByDate(Cutting):
         return replace(super().windows(chunk), shared=SharedWindows(starts[number], stops[number], anchors[number]))
 
     def job(self, chunk: Chunk, origins: Origins, known: Arrays | None) -> tuple[Job, Values]:
-        return Job(self.data.family, self.windows(chunk), self.plan.job_options, origins, known), self.data.rows
+        return Job(self.data.family, self.windows(chunk), self.settings.job_options, origins, known), self.data.rows
 
     def in_order_of_series(self, finished: list[Finished]) -> list[Finished]:
         groups = itertools.groupby(finished, lambda part: part.chunk.is_repeated)
@@ -199,4 +199,4 @@ class _ByPortfolio(Cutting):
         windows = self.windows(chunk)
         row = self.data.calendar_rows[chunk.stop[origins.fit] - 1 + origins.beyond, chunk.column[origins.fit]]
         on_calendar = Origins(origins.fit, row + 1 - windows.stop[origins.fit])
-        return Job(self.data.family, windows, self.plan.job_options, on_calendar, known), self.data.rows
+        return Job(self.data.family, windows, self.settings.job_options, on_calendar, known), self.data.rows

@@ -13,6 +13,7 @@ from torchvol.data.frames import unstacked
 from torchvol.evaluation.alignment import TOTAL, Aligned
 from torchvol.evaluation.losses import loss_of, terms_of
 from torchvol.evaluation.risk import risk_levels
+from torchvol.forecasting.tails import tail_probability
 from torchvol.report import drawing
 from torchvol.report.drawing import ALERT, DATA, MODEL, name_some, timeline
 
@@ -134,7 +135,7 @@ def breaches(figure: Figure, backtest: Any, series: object, proxy: Data = None) 
         axes.plot(time, rows["realized"], color=DATA, linewidth=0.5)
         axes.plot(time, limit, color=MODEL, linewidth=1)
         axes.plot(time[breached], rows["realized"][breached], "o", color=ALERT, markersize=3)
-        expected = f"{limit.count() * (1 - level if is_upper(level) else level):.1f} expected"
+        expected = f"{limit.count() * tail_probability(level):.1f} expected"
         axes.set_title(f"{model}: {breached.sum()} breaches of the {level * 100:g}% VaR, {expected}")
 
 

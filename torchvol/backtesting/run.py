@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.backtesting.continuing import EarlierRun, joined_tables
-from torchvol.backtesting.cutting import Cutting, Plan
+from torchvol.backtesting.cutting import Cutting, JobSettings
 from torchvol.backtesting.inputs import BacktestData, Given, GivenEstimates, ModelData
 from torchvol.backtesting.running import Checkpoints, Outcome, Resources, run_jobs
 from torchvol.backtesting.schedule import Schedule
@@ -51,12 +51,12 @@ class BacktestRun:
         self.forecast_options = forecast_options
         self.optimizer = OptimizerOptions(starts, tolerance=_ROLLING_TOLERANCE)
         self.names = list(models)
-        self.given = {name: model for name, model in models.items() if isinstance(model, GivenEstimates)}
+        self.given_estimates = {name: model for name, model in models.items() if isinstance(model, GivenEstimates)}
         self.models = {
             name: model.model if isinstance(model, GivenEstimates) else model for name, model in models.items()
         }
-        if self.given and given.positions is not None:
-            raise ValueError(f"positions need models to estimate, and {min(self.given)} is a fit")
+        if self.given_estimates and given.positions is not None:
+            raise ValueError(f"positions need models to estimate, and {min(self.given_estimates)} is a fit")
         if isinstance(on_failure, AnyModel):
             if FALLBACK in models:
                 raise ValueError(f"no model may be named {FALLBACK!r}")
@@ -78,7 +78,7 @@ class BacktestRun:
                 f"the regressors of {driven[0]} are known only one step ahead, so inputs needs {argument('horizon', 1)}"
             )
         _check_window(schedule.window, self.data.by_model, forecast_options)
-        for name, estimates in self.given.items():
+        for name, estimates in self.given_estimates.items():
             of_model = self.data.by_model[name]
             params = estimates.for_panel(name, of_model.panel, schedule.window)
             self.data.by_model[name] = replace(of_model, params=params)
@@ -91,7 +91,7 @@ class BacktestRun:
         data = self.data.by_model[name]
         # Format 1 records what a model has learnt from the data's labels, unless it is a margin.
         record = model_record(data.family.model.source if data.assets is None else self.models[name])
-        return record | {"params": self.given[name].params} if name in self.given else record
+        return record | {"params": self.given_estimates[name].params} if name in self.given_estimates else record
 
     @property
     def records(self) -> list[dict[str, Any]]:
@@ -116,7 +116,7 @@ class BacktestRun:
     def _run(
         self, names: list[str], resources: Resources, checkpoints: Checkpoints, earlier: Outcome | None
     ) -> Outcome:
-        plan = Plan(
+        settings = JobSettings(
             schedule=self.schedule,
             optimizer=self.optimizer,
             forecast_options=self.forecast_options,
@@ -127,7 +127,7 @@ class BacktestRun:
         work = {}
         for name in names:
             data = self.data.by_model[name]
-            work[name] = Cutting.of(data, plan, None if earlier is None else self._earlier(name, earlier))
+            work[name] = Cutting.of(data, settings, None if earlier is None else self._earlier(name, earlier))
             data.family.warn_of_tails(name, data.panel, self.schedule.window, self.forecast_options)
         return run_jobs(work, resources, checkpoints, self.data.proxy)
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchvol.backtesting.cutting import Cutting, Finished, stacked
 from torchvol.backtesting.schedule import Chunk
@@ -18,7 +17,7 @@ from torchvol.backtesting.tables import fit_reasons, fit_rows, forecast_rows, re
 from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS
 from torchvol.errors import check_choice
-from torchvol.fitting.cluster import Task, chunk_multiplier, run_tasks, working_device
+from torchvol.fitting.cluster import Task, Workers, chunk_multiplier, run_tasks
 from torchvol.fitting.estimates import CARRIED
 from torchvol.fitting.reasons import too_short
 from torchvol.jobs.family import Origins
@@ -29,6 +28,8 @@ from torchvol.storage import folders
 
 # Origins × steps that are forecast at once from older estimates.
 _ROWS_AT_ONCE = 1 << 18
+# Marks the chunks whose value at risk is as forecasting/tails.py defines it. Those of commit e62b001 interpolate.
+_TAILS_MARK = "tails_by_rank"
 
 
 class Checkpoints:
@@ -46,16 +47,22 @@ class Checkpoints:
         return self._folder / f"{digest.hexdigest()[:32]}.npz"
 
     def read(self, name: str, chunk: Chunk) -> Results | None:
-        """The chunk's results, or None if they are missing or damaged."""
+        """The chunk's results, or None if they are missing or damaged. Outdated forecasts are left out."""
         if (path := self._path(name, chunk)) is None:
             return None
         try:
             with np.load(path, allow_pickle=False) as stored:
                 fits, forecasts = ({k[2:]: stored[k] for k in stored.files if k[0] == part} for part in "01")
+                is_marked = _TAILS_MARK in stored.files
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
         # A chunk without remarks is from a release whose search differed, and must not be mixed in.
-        return Results(fits, forecasts) if "remarks" in fits else None
+        if "remarks" not in fits:
+            return None
+        if is_marked or not any(name.startswith("var_") for name in forecasts):
+            return Results(fits, forecasts)
+        # A panel model's tails are among its estimates. Others are simulated only beyond the first step.
+        return None if "tails" in fits else Results(fits, forecasts if forecasts["status"].shape[1] == 1 else {})
 
     def write(self, name: str, chunk: Chunk, results: Results) -> None:
         if (path := self._path(name, chunk)) is None:
@@ -63,12 +70,9 @@ class Checkpoints:
 
         def write(partial: Path) -> None:
             partial.parent.mkdir(exist_ok=True)
+            arrays = {f"{n}_{name}": values for n, part in enumerate(results) for name, values in part.items()}
             with partial.open("wb") as file:
-                np.savez(
-                    file,
-                    allow_pickle=False,
-                    **{f"{n}_{k}": v for n, part in enumerate(results) for k, v in part.items()},
-                )
+                np.savez(file, allow_pickle=False, **arrays, **{_TAILS_MARK: np.ones(0)})
 
         folders.write_atomically(path, write)
 
@@ -88,10 +92,9 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a run's work is done."""
+    """Where and how a run's work is done. `chunk_multiplier` is how many times the room of a CPU the device has."""
 
-    client: Any
-    device: torch.device
+    workers: Workers
     backend: str
     progress: bool | None
     chunk_multiplier: int
@@ -99,8 +102,8 @@ class Resources:
     @classmethod
     def of(cls, client: Any, data: Data, device: Any, backend: str, progress: bool | None) -> "Resources":
         check_choice("backend", backend, BACKENDS)
-        on_workers = working_device(client, data, device)
-        return cls(client, on_workers, backend, progress, chunk_multiplier(client, on_workers))
+        workers = Workers.of(client, data, device)
+        return cls(workers, backend, progress, chunk_multiplier(*workers))
 
 
 def run_jobs(
@@ -119,14 +122,14 @@ def run_jobs(
         reasons += [reason for part in new_parts for reason in fit_reasons(part, cutting)]
         remarks += remark_lines(name, cutting.data.family.model, [part.fits for part in new_parts])
         del new_parts
-        if cutting.plan.carries and parts:
+        if cutting.settings.carries and parts:
             _carry_through_failures(parts, cutting)
         # Each part is let go as soon as it has become a table.
         while parts:
             forecasts.append(forecast_rows(name, parts.pop(0), cutting, proxy))
 
     for name, cutting in work.items():
-        window = cutting.plan.schedule.window
+        window = cutting.settings.schedule.window
         lengths = cutting.data.panel.lengths.cpu().numpy()
         if len(short := np.flatnonzero(lengths <= window)):
             fits.append(too_short_rows(name, cutting.data.panel, short))
@@ -139,22 +142,24 @@ def _finished_chunks(
 ) -> dict[str, list[Finished]]:
     """Each model's chunks in order, with their results: from a checkpoint if there is one, or else from their job."""
     chunks = [(name, chunk) for name, cutting in work.items() for chunk in cutting.chunks()]
-    results = {number: kept for number, named in enumerate(chunks) if (kept := checkpoints.read(*named)) is not None}
+    kept = {number: found for number, named in enumerate(chunks) if (found := checkpoints.read(*named)) is not None}
+    results = {number: found for number, found in kept.items() if found.forecasts}
     left = [number for number in range(len(chunks)) if number not in results]
 
     def task(number: int) -> Task[int, Results]:
         name, chunk = chunks[number]
         cutting = work[name]
-        job, rows = cutting.job(chunk, chunk.listed_origins(cutting.plan.schedule.step), cutting.known_fits(chunk))
+        known = kept[number].fits if number in kept else cutting.known_fits(chunk)
+        job, rows = cutting.job(chunk, chunk.listed_origins(cutting.settings.schedule.step), known)
         return number, job.run, rows
 
     total = sum(len(chunk) for _, chunk in chunks)
     with progress_bar("fitting windows", total, resources.progress, long=total > 200) as advance:
         advance(sum(len(chunks[number][1]) for number in results))
-        for number, of_job in run_tasks(map(task, left), resources.client, resources.device):
+        for number, of_job in run_tasks(map(task, left), *resources.workers):
             name, chunk = chunks[number]
-            checkpoints.write(name, chunk, of_job)
-            results[number] = of_job
+            results[number] = of_job._replace(fits=kept[number].fits) if number in kept else of_job
+            checkpoints.write(name, chunk, results[number])
             advance(len(chunk))
     finished: dict[str, list[Finished]] = {name: [] for name in work}
     for number, (name, chunk) in enumerate(chunks):
@@ -170,10 +175,10 @@ def _carry_through_failures(parts: Sequence[Finished], cutting: Cutting) -> None
     whole = Chunk.joined(part.chunk for part in parts)
     table = stacked([part.fits for part in parts])
     last_good = _last_good_fit(whole, table["status"])
-    size = max(1, _ROWS_AT_ONCE // cutting.plan.forecast_options.horizon)
+    size = max(1, _ROWS_AT_ONCE // cutting.settings.forecast_options.horizon)
     first_fit = 0
     for chunk, _, forecasts in parts:
-        origins = chunk.listed_origins(cutting.plan.schedule.step)
+        origins = chunk.listed_origins(cutting.settings.schedule.step)
         older_fit = last_good[first_fit + origins.fit]
         first_fit += len(chunk)
         beyond_older = chunk.stop[origins.fit] + origins.beyond - whole.stop[older_fit]

@@ -1,4 +1,4 @@
-"""Which windows are fitted, which origins each fit serves, and how the work is cut into chunks."""
+"""Which windows of a series are fitted and which origins each fit serves, listed in chunks of a bounded size."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace

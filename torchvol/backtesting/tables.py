@@ -19,11 +19,12 @@ from torchvol.optim.solution import Status
 _STATUS_NAMES = pd.Index(STATUSES)
 _FIT_COLUMNS = ("model", "series", "start", "origin", "status", "loglik")
 
+# The columns that tell one origin of a backtest from another, and one row of a model's forecasts from another.
 _PLACE = ["model", "series", "origin"]
+_PLACE_OF_A_FORECAST = ("panel", "series", "origin", "horizon")
+
 # For backtests that were saved without their reasons.
 UNRECORDED = "The reason was not saved; run the backtest again into a new folder to see it."
-
-_PLACE_OF_A_FORECAST = ("panel", "series", "origin", "horizon")
 
 
 def check_parameter_names(model: str, names: list[str]) -> None:
@@ -35,7 +36,7 @@ def fit_rows(name: str, part: Finished, cutting: Cutting) -> pd.DataFrame:
     """A row for each of a chunk's fits."""
     chunk, arrays, _ = part
     panel = cutting.data.panel
-    param_names = cutting.data.family.param_names(cutting.plan.forecast_options.horizon)
+    param_names = cutting.data.family.param_names(cutting.settings.forecast_options.horizon)
     columns = {
         "model": _repeated(name, len(chunk)),
         "series": panel.series[chunk.column],
@@ -59,8 +60,8 @@ def forecast_rows(name: str, part: Finished, cutting: Cutting, proxy: np.ndarray
     chunk = part.chunk
     data = cutting.data
     panel = data.panel
-    options = cutting.plan.forecast_options
-    origins = chunk.listed_origins(cutting.plan.schedule.step)
+    options = cutting.settings.forecast_options
+    origins = chunk.listed_origins(cutting.settings.schedule.step)
     column = chunk.column[origins.fit]
     origin = chunk.stop[origins.fit] - 1 + origins.beyond
     del origins
@@ -138,7 +139,7 @@ def fit_reasons(part: Finished, cutting: Cutting) -> list[str]:
         return []
     table = {name: values[is_bad] for name, values in part.fits.items()}
     data = cutting.data
-    return data.family.reasons(data.fitted_to, cutting.windows(part.chunk[is_bad]), table, cutting.plan.job_options)
+    return data.family.reasons(data.fitted_to, cutting.windows(part.chunk[is_bad]), table, cutting.settings.job_options)
 
 
 def remark_lines(name: str, model: Dynamics, fits: Sequence[Arrays]) -> list[str]:

@@ -17,10 +17,10 @@ from torchvol.data import Data
 from torchvol.engine.backend import BACKENDS, CPU
 from torchvol.errors import check_choice
 from torchvol.fitting.binding import bind, parameter_table
-from torchvol.fitting.cluster import working_device
+from torchvol.fitting.cluster import Workers
 from torchvol.fitting.multistart import OptimizerOptions
 from torchvol.jobs.family import Family, JobOptions
-from torchvol.jobs.fitted import Fitted, Workers
+from torchvol.jobs.fitted import Fitted
 from torchvol.jobs.series import SeriesFamily
 from torchvol.progress import progress_bar
 from torchvol.training.calls import LikelihoodModule, call
@@ -168,17 +168,15 @@ class Model(Description, AnyModel):
         """
         check_choice("backend", backend, BACKENDS)
         optimizer = OptimizerOptions(starts, max_iterations)
-        on_workers = working_device(client, data, device)
-        here = on_workers if client is None else CPU
+        workers = Workers.of(client, data, device)
+        here = workers.device if client is None else CPU
         model, panel = bind(
             cast(Model, self), data, here, x=x, variance_x=variance_x, transition_x=transition_x, realized=realized
         )
         start_values = None if start is None else parameter_table(model, start, panel.series, "start")
         options = JobOptions(optimizer, backend, start=start_values)
         with progress_bar(repr(self), len(panel.series), progress, long=panel.rows.y.numel() > 200_000) as advance:
-            fitted = cast(Model, self)._fitted_type.estimate(
-                model, panel, options, Workers(client, on_workers), advance
-            )
+            fitted = cast(Model, self)._fitted_type.estimate(model, panel, options, workers, advance)
         fit = self._result(fitted)
         fit._warn(self)
         return fit

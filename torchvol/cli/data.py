@@ -41,7 +41,7 @@ _GOOD_FIT = 2.0
 
 @dataclass(frozen=True)
 class DataFiles:
-    """Where the data are, and how to read them. Each field is the flag of its name, but for the last two.
+    """Where the data are, and how to read them. `with_flags` sets the fields from the flags.
 
     Attributes:
         prefer_column, proxy_column: A study's usual columns of data and of realized variances, if the file has them.

@@ -107,7 +107,8 @@ def with_held(model: object, names: Sequence[str], held: Held, values: Mapping[s
     """Those held already and these, which must be among the names."""
     for name, value in values.items():
         if name not in names:
-            raise ValueError(f"{model!r} has no parameter {name!r} to hold, only {', '.join(names) or 'none'}")
+            others = f"only {', '.join(names)}" if names else "nor any other"
+            raise ValueError(f"{model!r} has no parameter {name!r} to hold, {others}")
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
             raise ValueError(f"{name} must be held at a finite number, not {value!r}")
     return tuple(sorted((dict(held) | {name: float(value) for name, value in values.items()}).items()))

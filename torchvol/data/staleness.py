@@ -15,7 +15,7 @@ STALE_ZEROS = 5
 # A window with more is left out of a pool. That loses all its rows, so a week's holiday must pass.
 MOST_ZEROS_IN_A_ROW_OF_A_POOL = 7
 # From here on the user is warned of the data, even if the fit is good. Holidays stored as zeros make shorter runs.
-LONG_RUN = 10
+LONG_RUN_OF_ZEROS = 10
 
 # Shares of zeros.
 #

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchvol.data.staleness import LONG_RUN, MANY_ZEROS, STALE_ZEROS, longest_run
+from torchvol.data.staleness import LONG_RUN_OF_ZEROS, MANY_ZEROS, STALE_ZEROS, longest_run
 from torchvol.data.timeline import as_dates
 from torchvol.data.wording import label
 from torchvol.errors import DataWarning, advice, list_some, warn
@@ -153,11 +153,11 @@ def warn_of_runs(moves: pd.DataFrame, what: str) -> None:
     is_zero = values == 0
     # Any long run, with or without missing rows in it, has three neighbours that are zero or missing.
     is_still = is_zero | np.isnan(values)
-    suspects = (is_zero.sum(0) >= LONG_RUN) & (is_still[2:] & is_still[1:-1] & is_still[:-2]).any(0)
+    suspects = (is_zero.sum(0) >= LONG_RUN_OF_ZEROS) & (is_still[2:] & is_still[1:-1] & is_still[:-2]).any(0)
     for column in np.flatnonzero(suspects):
         rows = np.flatnonzero(~np.isnan(values[:, column]))
         first, length = longest_run(values[rows, column] == 0)
-        if LONG_RUN <= length < len(rows):
+        if LONG_RUN_OF_ZEROS <= length < len(rows):
             start, end = (label(moves.index[rows[at]]) for at in (first, first + length - 1))
             places.append(f"{label(moves.columns[column])} ({length:,} from {start} to {end})")
     if places:

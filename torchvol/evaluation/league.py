@@ -7,7 +7,16 @@ from scipy import special
 from torchvol.data import Data
 from torchvol.data.wording import and_list, p_text
 from torchvol.evaluation.alignment import Aligned, Grouping
-from torchvol.evaluation.losses import LOSSES, Loss, is_of_tails, levels_of, loss_named, losses_for, terms_of
+from torchvol.evaluation.losses import (
+    LOSSES,
+    Loss,
+    at_one_horizon,
+    is_of_tails,
+    levels_of,
+    loss_named,
+    losses_for,
+    terms_of,
+)
 
 _SIZE = 0.05
 # Series breach together in a crash, so more of them fail than chance among independent ones would allow.
@@ -96,9 +105,8 @@ def league_table(losses: pd.DataFrame, loss: str | None = None) -> pd.DataFrame:
     if is_of_tails(loss):
         columns = [name for name in losses if is_of_tails(name)]
         losses = losses[losses[loss].notna()]
-    if loss == "horizon_rmse" and loss not in losses:
-        # With one horizon the two are the same.
-        loss = "rmse"
+    if loss in LOSSES and LOSSES[loss].by_horizon and loss not in losses:
+        loss = at_one_horizon(loss)
     columns = list(dict.fromkeys([loss or columns[0], *columns]))
     league = losses[columns].groupby(level="model", sort=False).mean()
     ranks = rank_table(losses)[columns[0]]

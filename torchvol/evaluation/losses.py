@@ -11,6 +11,7 @@ from torchvol.core import is_upper
 from torchvol.data import Data
 from torchvol.errors import argument, check_choice
 from torchvol.evaluation.alignment import Aligned
+from torchvol.forecasting.tails import tail_probability
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,12 @@ def is_of_tails(name: str | None) -> bool:
     return loss is not None and loss.needs == "tails"
 
 
+def at_one_horizon(name: str) -> str:
+    """The loss that stands for this one where there is one horizon, and a loss by horizon is not shown."""
+    wanted = LOSSES[name]
+    return next(loss.name for loss in LOSSES.values() if (loss.terms, loss.root) == (wanted.terms, wanted.root))
+
+
 def chosen_loss(name: str | None, levels: Sequence[str], of_yields: bool) -> str:
     """The full name of the loss that a user asks to rank by. A loss of the tails with no level is at the first."""
     name = name or ("mse" if of_yields else "qlike")
@@ -137,6 +144,6 @@ def terms_of(aligned: Aligned, name: str, realized: Data) -> np.ndarray:
     if loss.needs != "tails":
         return loss.terms(*aligned.forecast_and_outcome(realized))
     level = name.rpartition("_")[2]
-    sign, chance = (-1, 1 - float(level)) if is_upper(float(level)) else (1, float(level))
+    sign = -1 if is_upper(float(level)) else 1
     var, es, outcome = (sign * aligned.column(column) for column in (f"var_{level}", f"es_{level}", "realized_sum"))
-    return loss.terms(var, es, outcome, chance)
+    return loss.terms(var, es, outcome, tail_probability(float(level)))

@@ -96,9 +96,10 @@ def risk_levels(forecasts: pd.DataFrame) -> list[str]:
 
 def risk_table(aligned: Aligned, step: int) -> pd.DataFrame:
     """Each model on all its own good forecasts. Beyond one step, origins are thinned until they don't overlap."""
+    levels = risk_levels(aligned.table)
     all_outcomes = aligned.column("realized_sum")
     rows = []
-    for text in risk_levels(aligned.table):
+    for text in levels:
         level = float(text)
         all_var = aligned.column(f"var_{text}")
         all_es = aligned.column(f"es_{text}")

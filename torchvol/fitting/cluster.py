@@ -7,7 +7,7 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
@@ -161,10 +161,16 @@ def _multiple_on_worker(device: torch.device, ranks: dict[str, int], dask_worker
     return batch_multiple(_own_device(device, ranks, dask_worker.address))
 
 
-def working_device(client: Any, data: Any, device: Device) -> torch.device:
-    """The device of this machine, or with a client, of its workers."""
-    if client is None:
-        return choose_device(data, device)
-    if not all(hasattr(client, name) for name in ("submit", "nthreads")):
-        raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
-    return named_device(device or "cpu")
+class Workers(NamedTuple):
+    """Where jobs run: on this machine's `device`, or on that of each worker of a Dask `client`."""
+
+    client: Any
+    device: torch.device
+
+    @classmethod
+    def of(cls, client: Any, data: Any, device: Device) -> "Workers":
+        if client is None:
+            return cls(None, choose_device(data, device))
+        if not all(hasattr(client, name) for name in ("submit", "nthreads")):
+            raise TypeError(f"client must be a dask.distributed.Client, not {client!r}")
+        return cls(client, named_device(device or "cpu"))

@@ -171,6 +171,11 @@ class Likelihood:
     def point_at(self, params: Tensor) -> Tensor:
         return self.model.space.to_box(self.model.space.named(params), self.summary) if params.shape[1] else params
 
+    def point_from_start(self, given: Tensor) -> Tensor:
+        """The points of a user's (B, P) start values. The model's first start stands in for those that are NaN."""
+        usual = self.params_at(self.model.start_points(1, self.sample.device).expand(len(self), -1))
+        return self.point_at(torch.where(given.isnan(), usual, given))
+
     def box(self) -> Tensor:
         """(2, P) the lower and upper bounds of a point. The tensor is shared, and must not be changed."""
         return constant_on(tuple(zip(*self.model.space.box, strict=True)) or ((), ()), self.sample.device)

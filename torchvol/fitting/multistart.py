@@ -1,7 +1,7 @@
 """Finds each problem's best optimum from many starts, which are the lanes of one launch.
 
 `Search` does that for any objective. `MultiStart` adds what the likelihood of one series needs: the optima of nested
-models, more starts where the winner is in doubt, and the removal of artefacts.
+models, more starts where the winner is in doubt, the removal of artefacts, and dropping the starts that fall behind.
 """
 
 import copy
@@ -37,8 +37,11 @@ _VALUE_PER_ROW = 2.5
 # With few starts there is little to drop between rounds, so one launch takes them to the end, in longer rounds.
 _FEW_STARTS = 8
 _ROUND_OF_FEW = 32
+# With more parameters than this, no Hessian is measured.
 _LARGEST_DENSE = 256
+# A winner that more starts than this have reached is not in doubt.
 _CONFIRMATIONS = 3
+# How often the search may go on from the variations of a better winner.
 _MOST_GENERATIONS = 4
 
 # The rounds after which each launch ends. The last is for the starts that an artefact had left behind.
@@ -173,7 +176,7 @@ class MultiStart(Search):
         points = starts[: self.count].expand(len(windows), -1, -1)
         special = [self._embedded_optimum(simpler, windows, known) for simpler in self.likelihood.model.plan.nested]
         if self._user_start is not None:
-            special.append(self._completed(self._user_start, windows))
+            special.append(self.likelihood[windows].point_from_start(self._user_start[windows]))
         if special:
             points = torch.cat([torch.stack(special, 1), points], 1)
         candidates = self.from_starts(windows, points)
@@ -218,13 +221,6 @@ class MultiStart(Search):
         """In place, fail the rows whose high likelihood is no estimate. None stands for a row for each window."""
         is_proper = (self.likelihood if problems is None else self.likelihood[problems]).is_proper(solution.point)
         solution.status.masked_fill_(~is_proper, Status.FAILED.value)
-
-    def _completed(self, params: Tensor, windows: Tensor) -> Tensor:
-        """The points of the user's start, with the model's first start for the values that it lacks."""
-        likelihood = self.likelihood[windows]
-        given = params[windows]
-        usual = likelihood.params_at(self.starts(1).expand(len(windows), -1))
-        return likelihood.point_at(torch.where(given.isnan(), usual, given))
 
     def _embedded_optimum(self, nested: Nested, windows: Tensor, known: dict[object, Tensor]) -> Tensor:
         """(windows, P) the optima of a simpler model, as points of this one."""

@@ -75,8 +75,7 @@ def find_pooled_optima(likelihood: Likelihood, options: OptimizerOptions, pools:
     search = Search(descent_of(objective, likelihood, options))
     points = likelihood.model.start_points(options.starts or plan.count, device).expand(len(numbers), -1, -1)
     if start is not None:
-        usual = likelihood.params_at(points[0, :1].expand(len(likelihood), -1))
-        given = likelihood.point_at(torch.where(start.isnan(), usual, start))
+        given = likelihood.point_from_start(start)
         points = torch.cat([given[torch.from_numpy(first).to(device), None], points], 1)
     anchor = np.where(np.isin(pools.anchor[first], numbers), pools.anchor[first], numbers)
     optima = _anchors_then_followers(search, points, numbers.searchsorted(anchor))

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 
 from torchvol.data import label
-from torchvol.data.staleness import LONG_RUN, STALE_ZEROS, SUSPECT_ZEROS, longest_run
+from torchvol.data.staleness import LONG_RUN_OF_ZEROS, STALE_ZEROS, SUSPECT_ZEROS, longest_run
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.panel import Panel
@@ -41,7 +41,7 @@ def explain(likelihood: Likelihood, estimates: Estimates, panel: Panel, *, estim
         elif status == CONSTANT:
             sentences = [f"The data do not vary from {label(dates[0])} to {label(dates[-1])}"]
         else:
-            least = LONG_RUN if status == Status.BOUNDARY else STALE_ZEROS
+            least = LONG_RUN_OF_ZEROS if status == Status.BOUNDARY else STALE_ZEROS
             stale = _staleness(data[start : start + length, column], dates, likelihood.model.takes, least)
             sentences = [] if status == Status.BOUNDARY else [verdict]
             if status != Status.FAILED:

@@ -7,7 +7,7 @@ import torch
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
 from torchvol.forecasting.paths import over_paths, simulator_of, stratified_uniforms
-from torchvol.forecasting.tails import Residuals, tails_of_sample
+from torchvol.forecasting.tails import Residuals, tail_columns, tails_of_sample
 
 _PATHS_FOR_MOMENTS = 2_000
 
@@ -61,7 +61,6 @@ def _tail_risk(
         tails = over_paths(
             model, state, c, future, noise, _total, reduce, None if residuals is None else residuals.shocks
         ).total
-    columns = Values()
     for position, level in enumerate(options.levels):
         if residuals is None:
             exact = simulator_of(model).tail(state, future.first_row, c, level, future.backend)
@@ -69,10 +68,8 @@ def _tail_risk(
             first = model.recursion.predict(state, future.first_row, c)
             var, es = first.mean + first.variance.sqrt() * residuals.tail(level).T
             exact = var, es
-        for measure, name in enumerate(("var", "es")):
-            tails[0, :, position, measure] = exact[measure]
-            columns[f"{name}_{level:g}"] = tails[:, :, position, measure]
-    return columns
+        tails[0, :, position, 0], tails[0, :, position, 1] = exact
+    return tail_columns(tails, options.levels)
 
 
 def _total(drawn: Values) -> Values:

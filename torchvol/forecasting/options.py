@@ -13,7 +13,7 @@ from torchvol.choices import Shocks
 from torchvol.core import Dynamics, is_upper
 from torchvol.errors import DataWarning, EstimationWarning, advice, argument, check_choice, check_count, warn
 from torchvol.forecasting.paths import MOST_CELLS, resolved_seed
-from torchvol.forecasting.tails import tail_probability
+from torchvol.forecasting.tails import tail_names, tail_probability
 
 SHOCKS = get_args(Shocks)
 LONGEST_HORIZON = 10_000
@@ -33,7 +33,7 @@ class ForecastOptions:
     @property
     def columns(self) -> list[str]:
         """The names of the columns that every forecast has."""
-        return ["mean", "variance", *(f"{name}_{level:g}" for level in self.levels for name in ("var", "es"))]
+        return ["mean", "variance", *(name for level in self.levels for name in tail_names(level))]
 
     @classmethod
     def checked(

@@ -24,6 +24,17 @@ def tail_probability(level: float) -> float:
     return 1 - level if is_upper(level) else level
 
 
+def tail_names(level: float) -> tuple[str, str]:
+    """The columns of the value at risk and of the shortfall."""
+    return f"var_{level:g}", f"es_{level:g}"
+
+
+def tail_columns(tails: Tensor, levels: Sequence[float]) -> Values:
+    """The (...) columns of (..., levels, 2) tails."""
+    names = [name for level in levels for name in tail_names(level)]
+    return Values(zip(names, tails.flatten(-2).unbind(-1), strict=True))
+
+
 def tail_shares(weights: Tensor, probability: float) -> Tensor:
     """Each value's part in the shortfall, from the (..., n) weights of a sample that is ordered from its worst."""
     left = probability - (weights.cumsum(-1) - weights)

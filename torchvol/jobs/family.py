@@ -1,7 +1,7 @@
 """What a family of models does: `estimate` on windows of data, and `forecast` from origins at or after their ends.
 
-A fit is one window for each series, and one origin. A backtest is many of both. An update, given estimates and
-`on_failure="previous"` forecast from older estimates, which `restore` takes in place of `estimate`.
+A fit is one window for each series, and one origin. A backtest is many of both. Where a backtest forecasts from older
+estimates (given ones, those of a run that it goes on with, or the last good ones), `restore` stands in for `estimate`.
 """
 
 from abc import ABC, abstractmethod
@@ -65,7 +65,7 @@ class FitWindows:
         column: The series.
         start, stop: The window's first row, and the one after its last.
         anchor: The fit whose optima the search starts from. A fit that is its own anchor gets the full search.
-        shared: Only for a family that is cut by date.
+        shared: The window of the estimates that all series share. Only a family that is cut by date reads it.
         furthest: How far beyond the window its last origin lies. No estimate may depend on those rows.
     """
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchvol.core import Dynamics, Sample, Values
 from torchvol.engine.windows import Windows
-from torchvol.fitting.cluster import Task, chunk_multiplier, run_tasks, task_slots
+from torchvol.fitting.cluster import Task, Workers, chunk_multiplier, run_tasks, task_slots
 from torchvol.fitting.estimates import TOO_SHORT, Estimates, screen
 from torchvol.fitting.likelihood import Likelihood
 from torchvol.fitting.multistart import OptimizerOptions
@@ -20,18 +20,12 @@ from torchvol.fitting.reasons import explain
 from torchvol.fitting.standard_errors import Information
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.jobs.family import Arrays, Family, FitWindows, JobOptions, Origins, SharedWindows
-from torchvol.jobs.job import Job, Results, judged
+from torchvol.jobs.job import Job, Results, results_on_host
 from torchvol.jobs.series import SeriesFits
 from torchvol.optim.solution import Status
 
+# Series × starts in one job on a CPU. It bounds the memory that a fit takes.
 _LANES_AT_ONCE = 8192
-
-
-class Workers(NamedTuple):
-    """Where a fit's jobs run: on this `device`, or on that of each worker of a Dask `client`."""
-
-    client: Any
-    device: torch.device
 
 
 @dataclass(frozen=True)
@@ -108,16 +102,16 @@ class Fitted:
         """The forecasts from the end of each series and their `status`, each (N, horizon). `future` has regressors."""
         origins = Origins.at_ends(len(self.panel.series), future)
         forecasts = self.model.source._family.forecast(self.fits, origins, options)
-        return judged(Values(status=self.estimates.status), forecasts, origins).forecasts
+        return results_on_host(Values(status=self.estimates.status), forecasts, origins).forecasts
 
     @property
     def state_and_constants(self) -> tuple[Values, Values]:
         """The state after each series' last observation, and the constants."""
-        return self.fits.end[:2]
+        return self.fits.end.state, self.fits.end.constants
 
     @property
     def loglik(self) -> Tensor:
-        return torch.where(self.estimates.status < TOO_SHORT, self.fits.end[2], torch.nan)
+        return torch.where(self.estimates.status < TOO_SHORT, self.fits.end.loglik, torch.nan)
 
     @functools.cached_property
     def filtered(self) -> Values:

@@ -56,14 +56,14 @@ class Job:
         if self.origins is None or self.options.forecast is None:
             return Results(_to_numpy(vars(fits.estimates))[0], {})
 
-        results = judged(fits.table, family.forecast(fits, self.origins, self.options.forecast), self.origins)
+        results = results_on_host(fits.table, family.forecast(fits, self.origins, self.options.forecast), self.origins)
         status = results.fits["status"]
         results.fits["loglik"][status >= TOO_SHORT] = np.nan
         results.fits["remarks"][status > Status.MAX_ITERATIONS] = False
         return results
 
 
-def judged(table: Values, forecasts: Forecasts, origins: Origins) -> Results:
+def results_on_host(table: Values, forecasts: Forecasts, origins: Origins) -> Results:
     """Bring a table of fits and their forecasts to the host. A forecast has its fit's status, unless it is not sane."""
     checks = {"is_sane": forecasts.is_sane} | ({} if forecasts.status is None else {"status": forecasts.status})
     fits, columns, checked = _to_numpy(table, forecasts.columns, checks)

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,14 @@ from torchvol.jobs.family import Arrays, Family, FitWindows, Forecasts, JobOptio
 _CELLS_AT_ONCE = 1 << 21
 
 
+class WindowEnds(NamedTuple):
+    """For each window: the state after its last row, the recursion's constants, and the log-likelihood."""
+
+    state: Values
+    constants: Values
+    loglik: Tensor
+
+
 @dataclass(frozen=True)
 class SeriesFits:
     """A likelihood with a lane for each fit, and the estimates.
@@ -39,15 +48,14 @@ class SeriesFits:
     is_guarded: bool = True
 
     @functools.cached_property
-    def end(self) -> tuple[Values, Values, Tensor]:
-        """The state after each window, the constants, and the (fits,) log-likelihoods."""
-        return self.likelihood.end(self.estimates.params)
+    def end(self) -> WindowEnds:
+        return WindowEnds(*self.likelihood.end(self.estimates.params))
 
     @property
     def table(self) -> Values:
         params = self.estimates.params
         remarks = self.likelihood.remarked(params)
-        return Values(status=self.estimates.status, loglik=self.end[2], params=params, remarks=remarks)
+        return Values(status=self.estimates.status, loglik=self.end.loglik, params=params, remarks=remarks)
 
 
 @dataclass(frozen=True)
@@ -131,7 +139,7 @@ class FiltersAtOrigins:
         """The state and the constants at each origin."""
         model = self.fits.likelihood.model
         if not self.origins.beyond.any():
-            return self._of_each_origin(self.fits.end[:2])
+            return self._of_each_origin((self.fits.end.state, self.fits.end.constants))
         if model.recursion.is_wide or (self.origins.beyond < 0).any():
             return self._likelihood.end(self._of_each_origin(self.fits.estimates.params))[:2]
 
@@ -175,5 +183,5 @@ class FiltersAtOrigins:
         """(horizon, origins) false for a forecast that is not finite, or is absurd beside the rows seen."""
         likelihood = self.fits.likelihood
         model = likelihood.model
-        c = self._of_each_origin(self.fits.end[1]) if model.guard and model.guard.premium else Values()
+        c = self._of_each_origin(self.fits.end.constants) if model.guard and model.guard.premium else Values()
         return is_sane(model, columns, c, self.seen, self._of_each_origin(likelihood.summary.scale))

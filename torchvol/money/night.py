@@ -175,8 +175,8 @@ def _forecast(
         return None
     dcc = FittedDCC.estimate(model._spec, margins._fitted)
     if dcc.status > Status.BOUNDARY:
-        constant = dcc.model.made_constant(torch.full_like(dcc.params, _CAUTIOUS_NU))
-        dcc = FittedDCC.at(dcc.model, dcc.margins, constant, Status.BOUNDARY.value)
+        constant = dcc.spec.made_constant(torch.full_like(dcc.params, _CAUTIOUS_NU))
+        dcc = FittedDCC.at(dcc.spec, dcc.margins, constant, Status.BOUNDARY.value)
         notes.append((None, "The search for the correlations' dynamics failed, so constant correlations were used."))
 
     asked = ForecastOptions(max(options.horizons), shocks=options.shocks)

@@ -13,6 +13,7 @@ from torchvol.data.amounts import is_cash_name
 from torchvol.data.timeline import comparable
 from torchvol.errors import DataWarning, advice, list_some, warn
 from torchvol.forecasting.options import ForecastOptions
+from torchvol.forecasting.tails import tail_names
 from torchvol.jobs.family import Arrays
 from torchvol.models.dcc.holdings import Holdings, OriginBatch, moments
 from torchvol.money.book import Book, Forecast, rows_of_window
@@ -181,7 +182,7 @@ def _tails(book: Book, options: ForecastOptions) -> dict[str, np.ndarray]:
     for horizons in filter(None, [(1,), tuple(range(2, options.horizon + 1))]):
         revalued = book.revalue(Sampling(horizons, 1, paths, _CANDIDATES_PER_PATH * paths, options.seed or 0))
         steps += [WeightedGains.of(revalued.total[horizon - 1], revalued.weights[0]) for horizon in horizons]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for level in options.levels:
-        columns[f"var_{level:g}"], columns[f"es_{level:g}"] = np.transpose([gains.tail(level) for gains in steps])
+        columns.update(zip(tail_names(level), np.transpose([gains.tail(level) for gains in steps]), strict=True))
     return columns

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from torchvol.data.amounts import CURRENCIES, AssetNames, is_cash_name
 from torchvol.data.vocabulary import word
+from torchvol.errors import DataWarning, warn
 from torchvol.reading import containers
 from torchvol.reading.formats import rows_in
 from torchvol.reading.numbers import is_missing, looks_like_number, parse_numbers
@@ -57,6 +58,7 @@ _TOTAL = re.compile(r"((account|grand|portfolio|sub|net|fund)[ -]?)?(totals?|sum
 _DERIVATIVE = re.compile(r"\b(futures?|fut|options?|opt|swaps?|forwards?)\b", re.IGNORECASE)
 _CASH_CLASS = re.compile(r"cash|money market|currency", re.IGNORECASE)
 _UNIT = re.compile(r"|-|%|per ?cent|pct|bps?|[(\[].*[)\]]", re.IGNORECASE)
+_TICKER = re.compile(r"[A-Z][A-Z\d]{0,5}([./-][A-Z]{1,2})?")
 _CODE_BESIDE_A_NUMBER = re.compile(rf"\b({'|'.join(CURRENCIES)})\b")
 
 
@@ -119,7 +121,7 @@ class Holding:
 
 
 @dataclass
-class Holdings:
+class HoldingsTable:
     """`headings` are by role. `others` are those of columns of numbers that have none."""
 
     sheet: Sheet
@@ -171,12 +173,12 @@ def _is_header(cells: list[str]) -> bool:
     return bool(columns_by_role(cells).keys() & {*SIZES, "notional"})
 
 
-def find_holdings(sheet: Sheet, names: AssetNames) -> Holdings | None:
+def find_holdings(sheet: Sheet, names: AssetNames) -> HoldingsTable | None:
     """None if no header says which column has the holdings' sizes. Several tables may stand under one another."""
     starts = [at for at, (_, cells) in enumerate(sheet.rows) if _is_header(cells)]
     if not starts:
         return None
-    holdings = Holdings(sheet)
+    holdings = HoldingsTable(sheet)
     for start, stop in zip(starts, [*starts[1:], len(sheet.rows)], strict=True):
         add_table(holdings, sheet.rows[start], sheet.rows[start + 1 : stop], names)
     return holdings
@@ -212,7 +214,7 @@ class PlainTable(NamedTuple):
             is_heading = word(name) in ("", "ticker", "symbol", "asset") or (
                 names and "asset" in columns_by_role([name])
             )
-            has_amount = any(looks_like_number(cells[at]) for at in amounts_at)
+            has_amount = any(looks_like_number(cells[at]) or _says_missing(cells[at]) for at in amounts_at)
             return name in names or (has_amount and not is_heading and not name.startswith("#"))
 
         first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
@@ -220,6 +222,12 @@ class PlainTable(NamedTuple):
         columns = amounts_at or [at for at in range(width) if at != names_at]
         headings = [number for number in range(first) if _heads(rows[number][1], names_at, columns)]
         if not headings:
+            if first and _TICKER.fullmatch(name := rows[first - 1][1][names_at]) and amounts_at:
+                warn(
+                    f"row {rows[first - 1][0]} has only {name}, and was taken for a title. If it is a holding, give "
+                    "its amount",
+                    DataWarning,
+                )
             return cls(None, None, rows[first:], names_at, amounts_at)
         last = rows[headings[-1]][1]
         body = rows[headings[-1] + 1 :] if first < len(rows) else []
@@ -228,13 +236,18 @@ class PlainTable(NamedTuple):
         return cls(last, None, body, names_at, amounts_at)
 
 
+def _says_missing(text: str) -> bool:
+    """As n/a does. A dash may be a line under the headings, or a unit."""
+    return is_missing(text) and any(map(str.isalpha, text))
+
+
 def _heads(cells: list[str], names_at: int, columns: list[int]) -> bool:
     """Whether a row has a heading or a unit for any of these columns."""
     name = cells[names_at]
     return not name.startswith("#") and any(cells[at] and not (name and is_missing(cells[at])) for at in columns)
 
 
-def add_table(holdings: Holdings, header_row: Row, body: list[Row], names: AssetNames) -> None:
+def add_table(holdings: HoldingsTable, header_row: Row, body: list[Row], names: AssetNames) -> None:
     previous_line, header = header_row
     if body and all(map(_UNIT.fullmatch, body[0][1])):
         previous_line, units = body[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchvol.data import label
-from torchvol.data.staleness import LONG_RUN, longest_run
+from torchvol.data.staleness import LONG_RUN_OF_ZEROS, longest_run
 from torchvol.data.suspicions import moves_like_a_level
 from torchvol.data.timeline import STEP, length_in_words, period_of
 from torchvol.errors import list_some
@@ -112,5 +112,5 @@ def _facts(series: pd.Series, kind: str | None) -> dict[str, object]:
         "min": seen.min(),
         "median": seen.median(),
         "max": seen.max(),
-        "longest stale run": stale if stale >= LONG_RUN else "-",
+        "longest stale run": stale if stale >= LONG_RUN_OF_ZEROS else "-",
     }

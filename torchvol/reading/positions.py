@@ -17,7 +17,7 @@ from torchvol.errors import DataWarning, argument, check_choice, list_some, warn
 from torchvol.reading.files import fulfil
 from torchvol.reading.holdings import (
     Holding,
-    Holdings,
+    HoldingsTable,
     PlainTable,
     Sheet,
     add_table,
@@ -122,9 +122,9 @@ class _Reading:
         result.attrs = {"read_as": self.read_as, "currency": self.currency, "notes": self.notes}
         return result
 
-    def _plain(self, sheet: Sheet) -> Holdings:
+    def _plain(self, sheet: Sheet) -> HoldingsTable:
         """A file whose headings say nothing: a name and an amount in each row, or a table (date, asset)."""
-        holdings = Holdings(sheet)
+        holdings = HoldingsTable(sheet)
         body = [row for row in sheet.rows if any(map(looks_like_number, row[1][1:])) or row[1][0] in self.names]
         if body and all(looks_like_date(cells[0]) and cells[0] not in self.names for _, cells in body[1:] or body):
             return self._by_date(holdings)
@@ -150,7 +150,7 @@ class _Reading:
             self._check_guess(holdings.headings[_ROLES[units]], units, holdings.numbers(_ROLES[units]))
         return holdings
 
-    def _by_date(self, holdings: Holdings) -> Holdings:
+    def _by_date(self, holdings: HoldingsTable) -> HoldingsTable:
         table = fulfil(self.path, self.request)
         role = _ROLES[self.units or "money"]
         holdings.headings = {role: "each asset's column", "date": "date"}
@@ -174,13 +174,13 @@ class _Reading:
             )
         warn(f"{self.path}: {heading!r} was read as {units}. If it is not, set {argument('units')}", DataWarning)
 
-    def _dates(self, holdings: Holdings) -> pd.DatetimeIndex:
+    def _dates(self, holdings: HoldingsTable) -> pd.DatetimeIndex:
         texts = holdings.texts("date")
         if len(set(texts) - {""}) < 2:
             return pd.DatetimeIndex([pd.Timestamp.max.normalize()] * len(texts))
         return parse_dates(np.array(texts, object), self.request.dayfirst, lambda row: f"row {holdings.rows[row].line}")
 
-    def _money(self, holdings: Holdings, dates: pd.DatetimeIndex) -> np.ndarray:
+    def _money(self, holdings: HoldingsTable, dates: pd.DatetimeIndex) -> np.ndarray:
         headings = holdings.headings
         usable = [units for units, role in _ROLES.items() if role in headings]
         if self.units is not None and self.units not in usable:
@@ -213,7 +213,7 @@ class _Reading:
                 raise ValueError(f"row {row.line}: {label(row.asset)} has no amount; write 0 if it is not held")
         return np.nan_to_num(money)
 
-    def _from_weights(self, holdings: Holdings) -> np.ndarray:
+    def _from_weights(self, holdings: HoldingsTable) -> np.ndarray:
         heading = holdings.headings["weight"]
         if self.value is None:
             raise ValueError(
@@ -222,7 +222,7 @@ class _Reading:
         self.read_as = f"{heading!r} as weights in a book worth {self.value:,.2f}"
         return fractions_of(holdings) * self.value
 
-    def _from_shares(self, holdings: Holdings, dates: pd.DatetimeIndex, money: np.ndarray) -> np.ndarray:
+    def _from_shares(self, holdings: HoldingsTable, dates: pd.DatetimeIndex, money: np.ndarray) -> np.ndarray:
         """Fills in the amounts that are NaN."""
         shares = holdings.numbers("shares")
         is_cash = np.array([row.kind == "cash" for row in holdings.rows])
@@ -247,7 +247,7 @@ class _Reading:
             self.read_as = f"{self.read_as}, and where that is blank {by_shares}" if self.read_as else by_shares
         return np.where(np.isnan(money), shares * price, money)
 
-    def _check_currency(self, holdings: Holdings, money: np.ndarray, units: str) -> None:
+    def _check_currency(self, holdings: HoldingsTable, money: np.ndarray, units: str) -> None:
         role = "value" if units == "money" else "price"
         heading = holdings.headings.get(role, "")
         in_cells = holdings.currencies_beside(role)
@@ -270,7 +270,7 @@ class _Reading:
             )
         self.currency = stated or (listed[0] if len(listed) == 1 else next(iter(in_cells), None))
 
-    def _assets(self, holdings: Holdings, money: np.ndarray) -> list[object]:
+    def _assets(self, holdings: HoldingsTable, money: np.ndarray) -> list[object]:
         """Each row's name in the result, or None if it is left out."""
         assets: list[object] = []
         cash = []
@@ -294,7 +294,7 @@ class _Reading:
         return assets
 
 
-def _agrees_with_weights(holdings: Holdings, money: np.ndarray) -> bool:
+def _agrees_with_weights(holdings: HoldingsTable, money: np.ndarray) -> bool:
     if "weight" not in holdings.headings:
         return False
     weights = holdings.numbers("weight")

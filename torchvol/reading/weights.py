@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from torchvol.data.amounts import AssetNames, is_cash_name
 from torchvol.errors import DataWarning, warn
-from torchvol.reading.holdings import Holdings, PlainTable, Sheet, columns_by_role, find_holdings
+from torchvol.reading.holdings import HoldingsTable, PlainTable, Sheet, columns_by_role, find_holdings
 from torchvol.reading.numbers import is_missing, parse_numbers
 from torchvol.reading.request import Request
 
@@ -41,7 +41,7 @@ def read_weights(path: str, assets: Collection[object], request: Request) -> pd.
         raise ValueError(f"{path}: {error}") from error
 
 
-def _of_holdings(holdings: Holdings, names: AssetNames) -> pd.DataFrame:
+def _of_holdings(holdings: HoldingsTable, names: AssetNames) -> pd.DataFrame:
     """One portfolio. Cash earns nothing, so it is left out."""
     headings = holdings.headings
     if "weight" in headings:
@@ -63,7 +63,7 @@ def _of_holdings(holdings: Holdings, names: AssetNames) -> pd.DataFrame:
     return pd.DataFrame(rows.values(), columns=["asset", heading]).set_index("asset").rename_axis(None)
 
 
-def fractions_of(holdings: Holdings) -> np.ndarray:
+def fractions_of(holdings: HoldingsTable) -> np.ndarray:
     weights = holdings.numbers("weight")
     if any("%" in text for text in holdings.texts("weight")):
         return weights / 100
@@ -71,7 +71,7 @@ def fractions_of(holdings: Holdings) -> np.ndarray:
     return _as_fractions(weights, holdings.headings["weight"], "", books=dates)
 
 
-def _shares_of_the_total(holdings: Holdings) -> np.ndarray:
+def _shares_of_the_total(holdings: HoldingsTable) -> np.ndarray:
     headings = holdings.headings
     if "value" in headings:
         money = holdings.numbers("value")

@@ -127,3 +127,13 @@ def test_the_command_line_takes_margins_and_weights(tmp_path, capsys):
     (tmp_path / "weights.csv").write_text("s0,0.5\nIBM,0.5", "utf-8")
     assert main(["fit", *given, "-m", "dcc"]) == 2
     assert "weights name IBM, which the data lack" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.DataWarning")
+def test_between_refits_a_portfolio_that_lacks_rows_is_forecast_from_its_own_dates():
+    data = plain.panel(320, 3).copy()
+    data.iloc[303:306, :2] = np.nan
+    weights = {"s0": 0.5, "s1": 0.5}
+    forecasts = tv.backtest(tv.DCC(), data, 300, refit_every=None, weights=weights).forecasts.set_index("origin")
+    wanted = tv.DCC().fit(data[:300]).update(data[300:311]).forecast(weights=weights)
+    close(forecasts.loc[data.index[310], "variance"], wanted["variance"].item(), 1e-3)

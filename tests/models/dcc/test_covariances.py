@@ -95,3 +95,25 @@ def test_the_command_line_fails_for_a_portfolio_without_a_forecast_and_warns_of_
     (tmp_path / "book.csv").write_text("AMD,-1", "utf-8")
     assert main(["backtest", *common, "--window", "250", "--refit-every", "0"]) == 0
     assert "-42.1% for portfolio at 2016-04-22, when it really made -52.3%" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_cash_has_no_risk_even_where_nothing_could_be_fitted(returns):
+    new = returns.iloc[:, 0].where(returns.index > returns.index[-6])
+    fit = tv.DCC().fit(pd.DataFrame({"cash": 0.0, "new": new}))
+    table = fit.forecast(2, [0.01], weights={"safe": {"cash": 1.0}, "mixed": {"cash": 0.5, "new": 0.5}})
+    numbers = table.set_index("series")[["mean", "variance", "var_0.01", "es_0.01"]]
+    assert (numbers.loc["safe"] == 0).all(axis=None)
+    assert numbers.loc["mixed"].isna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_to_no_returns_at_all_has_its_reasons(returns):
+    assert tv.DCC().fit(returns * np.nan).reasons.str.contains("too_short").all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_margin_that_ran_out_of_iterations_gives_no_forecast(returns):
+    fit = tv.DCC().fit(returns, max_iterations=1)
+    assert (fit.margins.status == "max_iterations").all()
+    assert fit.forecast()["variance"].isna().all()

@@ -118,3 +118,14 @@ def test_the_first_saved_fits_still_open_and_forecast_as_they_did(kind):
     fit = tv.load(saved / kind)
     assert fit.model == MODELS[kind]
     close(fit.forecast(70)["variance"], pd.read_csv(saved / "forecasts.csv")[kind], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
+def test_a_series_that_first_moves_between_refits_is_forecast_from_then_on(stocks):
+    returns = stocks.iloc[-340:, :6].copy()
+    returns.iloc[:305, 0] = 0.0
+    result = tv.backtest(MODELS["panel"], returns, 300, refit_every=None)
+    assert result.fits["status"].iloc[0] == "constant"
+    own = result.forecasts[result.forecasts["series"] == returns.columns[0]].set_index("origin")["variance"]
+    assert own[: returns.index[304]].isna().all()
+    assert own[returns.index[330] :].notna().all()

@@ -116,3 +116,13 @@ def test_the_standard_errors_allow_for_series_that_move_together():
 def test_other_models_are_refused(model):
     with pytest.raises(TypeError):
         tv.Pooled(model)
+
+
+def test_a_gap_makes_a_series_rolling_window_start_earlier_than_its_pools(few):
+    data = few.iloc[:341].copy()
+    data.iloc[20:40, 0] = np.nan
+    name = data.columns[0]
+    fits = tv.backtest(MODEL, data, 300, refit_every=20).fits.set_index(["series", "origin"])
+    own = fits.loc[(name, data.index[319])]
+    params = own[list(TRUE)].astype(float).to_dict()
+    close(own["loglik"], MODEL.model.fix(data[name][:320].dropna(), params).loglik.item(), 1e-6)

@@ -25,6 +25,7 @@ from torchvol.optim.solution import Solution, Status
 
 # A pair that is closer than this to a correlation of ±1 would drown out the others.
 _LEAST_GAP = 1e-4
+# The surrogate that finds the starts keeps at least one group in so many.
 _MOST_THINNING = 8
 
 # The most series for which "auto" means the full likelihood, whose b is biased in many, and that a kernel takes.
@@ -54,7 +55,7 @@ class GroupLikelihood:
         weight: (groups,).
     """
 
-    model: DCCSpec
+    spec: DCCSpec
     streams: list[Tensor]
     windows: Windows
     counts: np.ndarray
@@ -65,7 +66,7 @@ class GroupLikelihood:
 
     @classmethod
     def of(
-        cls, model: DCCSpec, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
+        cls, spec: DCCSpec, z: Tensor, rows: Tensor, members: Tensor, targets: Tensor | None, backend: str
     ) -> "GroupLikelihood":
         """The likelihood of the first `rows` (W,) of z (W, n, T). The (W, groups, k) members rise in equal steps.
 
@@ -82,7 +83,7 @@ class GroupLikelihood:
         windows = Windows.of(*(field.flatten() for field in fields))
         counts = np.full(count, groups)
         if targets is not None:
-            return cls(model, streams, windows, counts, targets, z.new_ones(count), False, backend)
+            return cls(spec, streams, windows, counts, targets, z.new_ones(count), False, backend)
         sums = scan_windows(_sums, None, streams, None, windows, backend=backend, total=True, key=_sums)[1]
         target = pairwise(*sums)
         shared_rows = sums[2][:, 0, 1]
@@ -90,7 +91,7 @@ class GroupLikelihood:
         is_sound, has_holes = torch.stack([is_sound, shared_rows < windows.length]).cpu().numpy()
         # So that a tolerance means about as much as it does for one likelihood of all the series.
         weight = z.new_full((len(windows),), series / (2 * groups))
-        return cls(model, streams, windows, counts, target, weight, bool(has_holes.any()), backend)._only(is_sound)
+        return cls(spec, streams, windows, counts, target, weight, bool(has_holes.any()), backend)._only(is_sound)
 
     @property
     def _owner(self) -> np.ndarray:
@@ -113,7 +114,7 @@ class GroupLikelihood:
         return replace(thin, weight=thin.weight * thin.weight.new_tensor(factor[thin._owner]))
 
     def _setup(self, point: Tensor, fixed: Values, _: object = None) -> tuple[Tensor, Values]:
-        return fixed.target, Values(self.model.at(point) | fixed)
+        return fixed.target, Values(self.spec.at(point) | fixed)
 
     def _step(self, q: Tensor, row: list[Tensor], c: Values) -> tuple[Tensor, Tensor]:
         z = torch.stack(row, -1)
@@ -130,7 +131,7 @@ class GroupLikelihood:
 
     @property
     def _key(self) -> tuple:
-        return GroupLikelihood, self.model.dist, tuple(self.model.held.items()), self.has_holes
+        return GroupLikelihood, self.spec.dist, tuple(self.spec.held.items()), self.has_holes
 
     @functools.cached_property
     def objective(self) -> SummedScan:
@@ -142,7 +143,7 @@ class GroupLikelihood:
             bare._setup,
             bare._step,
             None,
-            self.target.new_full((1, len(self.model.space)), 0.1),
+            self.target.new_full((1, len(self.spec.space)), 0.1),
             Values(target=self.target, weight=self.weight),
             self.streams,
             self.windows,
@@ -184,7 +185,7 @@ def _expected_products(z: Tensor, present: Tensor, target: Tensor) -> Tensor:
 class FullLikelihood:
     """The full likelihood of each window's `CorrelationPath`, whose own law is ignored."""
 
-    model: DCCSpec
+    spec: DCCSpec
     paths: Sequence[CorrelationPath]
 
     @property
@@ -193,7 +194,7 @@ class FullLikelihood:
         return np.ones(len(self.paths), int)
 
     def _at(self, window: int, point: Tensor) -> CorrelationPath:
-        return replace(self.paths[window], law=tree.take(CorrelationLaw.of(self.model.at(point)), 0))
+        return replace(self.paths[window], law=tree.take(CorrelationLaw.of(self.spec.at(point)), 0))
 
     def _one(self, point: Tensor, window: int) -> Tensor:
         """Each block starts from its own Q, so that its graph can be dropped before the next is made."""
@@ -217,56 +218,52 @@ class FullLikelihood:
         return torch.cat([path.terms(*block) for block in path.blocks()])
 
 
-def method_for(model: DCCSpec, window: ResidualWindow) -> str:
+def method_for(spec: DCCSpec, window: ResidualWindow) -> str:
     series = window.distinct.shape[-1]
-    if series < 2 or (model.method == "auto" and series <= _MOST_FOR_FULL):
+    if series < 2 or (spec.method == "auto" and series <= _MOST_FOR_FULL):
         return "full"
-    return "composite" if model.method == "auto" else model.method
+    return "composite" if spec.method == "auto" else spec.method
 
 
-def _likelihood(model: DCCSpec, windows: ResidualWindow, backend: str) -> GroupLikelihood | FullLikelihood:
+def _likelihood(spec: DCCSpec, windows: ResidualWindow, backend: str) -> GroupLikelihood | FullLikelihood:
     """The objective for a batch of windows."""
-    if method_for(model, windows) == "composite":
-        return GroupLikelihood.of(model, windows.z, windows.rows, windows.pairs(), None, backend)
-    path = windows.path(model.law(windows.z.new_zeros(len(windows.z), len(model.space))), backend).among(
-        windows.distinct
-    )
+    if method_for(spec, windows) == "composite":
+        return GroupLikelihood.of(spec, windows.z, windows.rows, windows.pairs(), None, backend)
+    path = windows.path(spec.law(windows.z.new_zeros(len(windows.z), len(spec.space))), backend).among(windows.distinct)
     series = windows.distinct.shape[-1]
     if series <= _MOST_FOR_FULL and not (windows.has_gaps and windows.fitted_z.isnan().any()):
         members = torch.arange(series, device=path.z.device).expand(len(path.z), 1, -1)
-        return GroupLikelihood.of(model, path.z.mT, windows.rows, members, path.target, backend)
+        return GroupLikelihood.of(spec, path.z.mT, windows.rows, members, path.target, backend)
     lengths = windows.rows.tolist()
-    return FullLikelihood(
-        model, [replace(path[number], z=path.z[number, :rows]) for number, rows in enumerate(lengths)]
-    )
+    return FullLikelihood(spec, [replace(path[number], z=path.z[number, :rows]) for number, rows in enumerate(lengths)])
 
 
-def estimate_windows(model: DCCSpec, windows: ResidualWindow, backend: str) -> tuple[Tensor, Tensor]:
+def estimate_windows(spec: DCCSpec, windows: ResidualWindow, backend: str) -> tuple[Tensor, Tensor]:
     """Estimate a batch of windows. It gives (W, P) parameters, NaN where there are none, and (W,) statuses."""
-    space = model.space
+    space = spec.space
     params = windows.z.new_full((len(windows.z), len(space)), torch.nan)
     status = torch.full_like(windows.rows, Status.FAILED.value)
     if not windows.members.shape[-1]:
         return space.with_held(params), status
-    if model.held.keys() == set(space.names):
+    if spec.held.keys() == set(space.names):
         return space.with_held(params), status.fill_(Status.CONVERGED.value)
-    likelihood = _likelihood(model, windows, backend)
+    likelihood = _likelihood(spec, windows, backend)
     # Where no two series share enough dates, there is nothing to estimate from.
     sound = torch.from_numpy(np.flatnonzero(likelihood.counts)).to(params.device)
     if len(sound):
-        best = _search(model, likelihood, sound, backend)
-        params[sound] = space.stacked(model.at(best.point))
+        best = _search(spec, likelihood, sound, backend)
+        params[sound] = space.stacked(spec.at(best.point))
         status[sound] = best.status.long()
     # Where no news moves Q, or there is only one series, the rest of the dynamics has no effect.
-    is_flat = (model.law(params).is_constant | (windows.distinct.shape[-1] == 1)) & (status <= Status.BOUNDARY)
-    params = torch.where(is_flat[:, None], model.made_constant(params), params)
-    return space.with_held(params), status.masked_fill(is_flat & model.can_move, Status.BOUNDARY.value)
+    is_flat = (spec.law(params).is_constant | (windows.distinct.shape[-1] == 1)) & (status <= Status.BOUNDARY)
+    params = torch.where(is_flat[:, None], spec.made_constant(params), params)
+    return space.with_held(params), status.masked_fill(is_flat & spec.can_move, Status.BOUNDARY.value)
 
 
-def _search(model: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, windows: Tensor, backend: str) -> Solution:
+def _search(spec: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, windows: Tensor, backend: str) -> Solution:
     """The best optimum of each of the windows so numbered."""
-    starts = model.start_points(windows.device)
-    box = constant_on(tuple(model.space.box), windows.device).T.contiguous()
+    starts = spec.start_points(windows.device)
+    box = constant_on(tuple(spec.space.box), windows.device).T.contiguous()
     descent = Descent(likelihood.objective, box, _TOLERANCE, KINK_TOLERANCE, _MOST_ITERATIONS, backend)
     warm = None
     # Many pairs smooth the likelihood. There the best start will do, and a part of the pairs can show the way.
@@ -284,13 +281,13 @@ def _search(model: DCCSpec, likelihood: GroupLikelihood | FullLikelihood, window
     return Search(descent).from_starts(windows, starts.expand(len(windows), -1, -1), warm).winners
 
 
-def information_at(model: DCCSpec, window: ResidualWindow, params: Tensor, backend: str) -> Information:
+def information_at(spec: DCCSpec, window: ResidualWindow, params: Tensor, backend: str) -> Information:
     """The information at (P,) parameters. The likelihood is smooth in these few, so central differences do."""
-    likelihood = _likelihood(model, window[None], backend)
-    space = model.space
-    point = model.point_of(space.named(params[None]))[0]
+    likelihood = _likelihood(spec, window[None], backend)
+    space = spec.space
+    point = spec.point_of(space.named(params[None]))[0]
     lower, upper = params.new_tensor(space.box).T
-    is_free = (point - lower > _STEP) & (upper - point > _STEP) & ~space.mask(model.held, params)
+    is_free = (point - lower > _STEP) & (upper - point > _STEP) & ~space.mask(spec.held, params)
     steps = torch.diag(_STEP * is_free.double())
     points = torch.cat([point + steps, point - steps])
 
@@ -304,6 +301,6 @@ def information_at(model: DCCSpec, window: ResidualWindow, params: Tensor, backe
         (hessian + hessian.T) / 2,
         scores @ scores.T,
         torch.zeros_like(hessian),
-        slopes(space.stacked(model.at(points))).T,
+        slopes(space.stacked(spec.at(points))).T,
     )
     return Information(*(part[None] for part in parts))

@@ -195,7 +195,10 @@ class PortfolioFamily(Family[PortfolioFits]):
             for name, key in (("params", "margins"), ("status", "margin_status"))
         }
         estimates = Estimates.of_table(table, rows.y.device)
-        of_windows = estimates[torch.from_numpy(first_fit).to(rows.y.device)]
+        # A portfolio may have failed by a margin alone, so the best status in a window is that of its correlations.
+        best_first = np.lexsort((table["status"], window))
+        best_fit = best_first[window[best_first].searchsorted(np.arange(len(first_fit)))]
+        of_windows = estimates[torch.from_numpy(best_fit).to(rows.y.device)]
         margins = self._margins(rows, windows, options, of_assets)
         correlations = Correlations(self.spec, margins, of_windows.params, of_windows.status)
         return PortfolioFits(correlations, windows.column, window, estimates)

@@ -30,6 +30,7 @@ from torchvol.forecasting.options import (
     warn_of_unreliable_tails,
 )
 from torchvol.forecasting.paths import MOST_CELLS
+from torchvol.forecasting.tails import tail_names
 from torchvol.models.dcc.estimation import method_for
 from torchvol.models.dcc.fitted import FittedDCC, PortfolioNotes
 from torchvol.models.dcc.holdings import FEWEST_COMPLETE, Holdings, summed_covariance, weighted
@@ -95,7 +96,7 @@ class PortfolioFit(Estimation):
     @property
     def method(self) -> str:
         """The likelihood that was maximized: "full" or "composite"."""
-        return method_for(self._dcc.model, self._dcc.window)
+        return method_for(self._dcc.spec, self._dcc.window)
 
     @property
     def reasons(self) -> pd.Series:
@@ -121,7 +122,7 @@ class PortfolioFit(Estimation):
         """
         check_choice("kind", kind, KINDS if self.method == "full" else KINDS[:1])
         errors = self.params.rename("std error") * np.nan
-        if self._dcc.is_usable and self._dcc.model.held.keys() != set(errors.index):
+        if self._dcc.is_usable and self._dcc.spec.held.keys() != set(errors.index):
             errors[:] = self._dcc.information.covariance(kind)[0].diagonal().sqrt().cpu().numpy()
         return errors
 
@@ -321,15 +322,18 @@ class PortfolioFit(Estimation):
             options = replace(options, paths=int(np.clip(affordable, PATHS_FOR_TAILS, _MOST_PATHS)))
         future = self.margins._future_rows(horizon, **regressors)
         assets = self._assets(horizon, future)
-        table, _ = self._weights(weights, assets)
+        table, exposures = self._weights(weights, assets)
         if dcc.is_usable:
             complete = int((~dcc.path.z.isnan().any(-1)).sum())
             warn_of_unreliable_tails(dcc.margins.model, options, complete)
             if options.levels and shocks == "empirical" and complete < FEWEST_COMPLETE:
                 raise _too_few_complete_rows()
         forecasts = dcc.correlations.forecast(dcc.last_origin(future), assets, Holdings(table.to_numpy()), options)
+        if not len(dcc.window.members):
+            # There are no correlations at all, but a portfolio of cash alone needs none.
+            forecasts = Values(dict.fromkeys(forecasts, weighted(assets.variance, exposures)))
         columns = {name: values[:, 0].T.cpu().numpy() for name, values in forecasts.items()}
-        if options.levels and shocks == "model" and (thin := dcc.model.thin_tails):
+        if options.levels and shocks == "model" and (thin := dcc.spec.thin_tails):
             warn(thin, EstimationWarning)
         origin = self.margins._panel.index[[self.margins._panel.last_row] * table.shape[1]]
         return presentation.of(forecast_table(table.columns, origin, columns))
@@ -366,8 +370,8 @@ class PortfolioFit(Estimation):
         columns = {"weight": exposures, "volatility": parts * parts.sum(0).rsqrt(), "share": parts / parts.sum(0)}
         for level in options.levels:
             units = self._dcc.law.unit_tail(level, self._dcc.margins.backend)
-            for name, unit in zip(("var", "es"), units, strict=True):
-                columns[f"{name}_{level:g}"] = exposures * mean.nan_to_num().T + unit * columns["volatility"]
+            for name, unit in zip(tail_names(level), units, strict=True):
+                columns[name] = exposures * mean.nan_to_num().T + unit * columns["volatility"]
         rows = pd.MultiIndex.from_product([table.columns, self._series], names=["portfolio", "series"])
         result = pd.DataFrame({name: values.T.flatten().cpu().numpy() for name, values in columns.items()}, rows)
         return result if table.shape[1] > 1 or np.ndim(weights) == 2 else result.droplevel(0)

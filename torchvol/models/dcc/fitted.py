@@ -55,7 +55,7 @@ class FittedDCC:
         return cls(margins, Correlations(spec, _in_one_window(margins), params[None], statuses))
 
     @property
-    def model(self) -> DCCSpec:
+    def spec(self) -> DCCSpec:
         return self.correlations.spec
 
     @property
@@ -64,7 +64,7 @@ class FittedDCC:
 
     @property
     def law(self) -> CorrelationLaw:
-        return self.model.law(self.params)
+        return self.spec.law(self.params)
 
     @functools.cached_property
     def status(self) -> int:
@@ -103,7 +103,7 @@ class FittedDCC:
 
     @functools.cached_property
     def path(self) -> CorrelationPath:
-        return self._batch.path(self.model.law(self.correlations.params), self.margins.backend)[0]
+        return self._batch.path(self.spec.law(self.correlations.params), self.margins.backend)[0]
 
     @functools.cached_property
     def trading(self) -> np.ndarray:
@@ -123,7 +123,7 @@ class FittedDCC:
         path = self.path.among(self.window.distinct)
         columns = self.window.members[self.window.distinct]
         total = sum(path.terms(*block).sum() for block in path.blocks())
-        if self.model.dist == "normal" and self.model.margins.recursion.likelihood_of == "the data":
+        if self.spec.dist == "normal" and self.spec.margins.recursion.likelihood_of == "the data":
             return float(total + self.margins.loglik[columns].sum())
         variance = self.margins.filtered.variance[:, columns]
         return float(total - (LOG_2PI + path.z**2).nansum() / 2 - variance[variance > 0].log().sum() / 2)
@@ -131,7 +131,7 @@ class FittedDCC:
     @functools.cached_property
     @plain_autograd()
     def information(self) -> Information:
-        return information_at(self.model, self.window, self.params, self.margins.backend)
+        return information_at(self.spec, self.window, self.params, self.margins.backend)
 
     def variances_from(self, row: int, horizon: int) -> Tensor:
         """(horizon, N) the margins' forecasts, given the data before this row of the calendar."""
@@ -151,6 +151,8 @@ def _in_one_window(margins: Fitted) -> Margins:
 
 @dataclass(frozen=True)
 class PortfolioNotes:
+    """What a correlation model's fit has to tell the user: which series it lacks and why, and remarks on the rest."""
+
     dcc: FittedDCC
     margins: Fit
 
@@ -179,7 +181,9 @@ class PortfolioNotes:
     def _stale(self) -> dict[int, str]:
         """By column, the series that have a forecast but no return on the last row."""
         last = self.margins._panel.last_dates()
-        columns = (int(column) for column in np.flatnonzero(~self.dcc.present[-1]) if column not in self._absences)
+        columns = (
+            int(column) for column in np.flatnonzero(~self.dcc.present[-1:].any(0)) if column not in self._absences
+        )
         return {
             column: f"It has had no return since {label(last[column])}, and is forecast from there"
             for column in columns
@@ -225,7 +229,7 @@ class PortfolioNotes:
                 notes.append(f"{what} {self._listed(by_column)}")
         has_forecast = [column not in self._absences for column in range(len(self.margins.status))]
         notes += unshared_rows(self.dcc.present[:, has_forecast], self.margins._panel.series[has_forecast])
-        if self.dcc.model.method == "full" and len(self.dcc.window.members) > _MOST_UNBIASED:
+        if self.dcc.spec.method == "full" and len(self.dcc.window.members) > _MOST_UNBIASED:
             notes.append("in this many series the full likelihood puts a and b far too low; use method='composite'")
         return notes
 
@@ -235,10 +239,10 @@ class PortfolioNotes:
         if not dcc.is_usable:
             return []
         remarks = []
-        if len(dcc.model.held) < len(dcc.params):
+        if len(dcc.spec.held) < len(dcc.params):
             remarks.append("the standard errors leave out the error in the margins and in S")
         if dcc.status == Status.BOUNDARY:
-            is_flat = dcc.law.is_constant and dcc.model.can_move
+            is_flat = dcc.law.is_constant and dcc.spec.can_move
             remarks.append(
                 "a is 0: the correlations don't move, and b has no effect" if is_flat else "an estimate is on a bound"
             )
@@ -247,7 +251,7 @@ class PortfolioNotes:
                 "with so many series for so short a history, weights that are optimized on these correlations "
                 "look safer than they are"
             )
-        return [*remarks, *filter(None, [dcc.model.thin_tails])]
+        return [*remarks, *filter(None, [dcc.spec.thin_tails])]
 
     def unpriced(self, weights: pd.DataFrame, has_none: np.ndarray) -> list[str]:
         """A line for the portfolios that hold any asset with no forecast, and one for any that is stale."""

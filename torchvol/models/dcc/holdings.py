@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvol.core import Values, nan_where_nan
 from torchvol.forecasting.options import PATHS_FOR_TAILS, ForecastOptions
-from torchvol.forecasting.tails import tails_of_sample
+from torchvol.forecasting.tails import tail_columns, tails_of_sample
 from torchvol.jobs.family import Arrays
 from torchvol.models.dcc.recursion import CorrelationLaw, diagonal, unit_diagonal
 from torchvol.models.dcc.scenarios import Scenarios
@@ -102,10 +102,7 @@ def forecast_portfolios(batch: OriginBatch, weights: Tensor, options: ForecastOp
             drawn = scenarios.draw(options.paths or PATHS_FOR_TAILS, options.seed)
             sums = torch.cat([weighted(returns.mT, weights[origin]).mT for returns in drawn], -1).cumsum(0)
             tails[1:, origin] = tails_of_sample(sums[1:, :, None], options.levels)
-    for position, level in enumerate(options.levels):
-        for measure, name in enumerate(("var", "es")):
-            columns[f"{name}_{level:g}"] = nan_where_nan(tails[..., position, measure], columns.mean)
-    return columns
+    return Values(columns | tail_columns(nan_where_nan(tails, columns.mean[..., None, None]), options.levels))
 
 
 @dataclass(frozen=True, eq=False)

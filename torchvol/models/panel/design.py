@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchvol.core import Values, nan_where_nan
 from torchvol.errors import EstimationWarning, warn
-from torchvol.forecasting.tails import tail_probability, tails_of_sample
+from torchvol.forecasting.tails import tail_columns, tail_probability, tails_of_sample
 from torchvol.models.panel.calendar import CALENDAR_NAMES, Calendar
 from torchvol.models.panel.terms import LARGEST_MOVE, OWN_NAMES, REALIZED_NAMES, Moves
 
@@ -145,10 +145,8 @@ def standardized_tails(
 def forecast_columns(variance: Tensor, tails: Tensor, levels: tuple[float, ...]) -> Values:
     """Each (horizon, n), from the variances and from tails (horizon, n or 1, levels, 2)."""
     columns = Values(mean=nan_where_nan(torch.zeros_like(variance), variance), variance=variance)
-    for position, level in enumerate(levels):
-        deviation = variance.cumsum(0).sqrt()
-        columns[f"var_{level:g}"] = deviation * tails[:, :, position, 0]
-        columns[f"es_{level:g}"] = deviation * tails[:, :, position, 1]
+    if levels:
+        columns.update(tail_columns(variance.cumsum(0).sqrt()[..., None, None] * tails, levels))
     return columns
 
 

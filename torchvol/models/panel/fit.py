@@ -17,11 +17,12 @@ from torchvol.choices import Errors
 from torchvol.core import LOG_2PI, Dynamics, Values, nan_where_nan
 from torchvol.engine import tree
 from torchvol.errors import check_choice
+from torchvol.fitting.cluster import Workers
 from torchvol.fitting.estimates import CONSTANT, TOO_SHORT, Estimates
 from torchvol.fitting.panel import Panel
 from torchvol.forecasting.options import ForecastOptions
 from torchvol.jobs.family import FitWindows, JobOptions
-from torchvol.jobs.fitted import Fitted, Workers
+from torchvol.jobs.fitted import Fitted
 from torchvol.models.panel.design import KNOTS
 from torchvol.models.panel.family import PanelFamily, PanelFits, PanelTerms, reason_for
 from torchvol.models.panel.regression import covariance_at

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchvol.base.series_model import SeriesModel
 from torchvol.core import Level, Nested, Parameter, Regression, Sample, Space, Values, nesting, space_of
 from torchvol.data import Needs
+from torchvol.errors import argument, model_option
 
 # Where a simulation starts if the rate has no long-run level and the caller gives none, in percent.
 _USUAL_RATE = 5.0
@@ -104,7 +105,8 @@ class RateLevel(Level):
                 initial = torch.where((coefficients[:, 1] < 0) & (level + self.shift > 0), level, initial)
         if self.has_effect and not (initial + self.shift > 0).all():
             raise ValueError(
-                f"a level effect can't start from the rate {float(initial.min()):g}; set `initial` or `shift`"
+                f"a level effect can't start from the rate {float(initial.min()):g}; "
+                f"set {argument('initial')} or {model_option('shift')}"
             )
         return initial
 
