@@ -111,12 +111,13 @@ def test_several_dates_give_a_table(read, content, units):
 
 
 @pytest.mark.parametrize("prices", [PRICES, None])
-def test_a_first_row_that_may_be_a_title_or_a_holding_is_named(read, prices, recwarn):
+@pytest.mark.parametrize(("heading", "holding"), [("My book,", "SAP,"), ("TICKER,SIZE", "SAP,#DIV/0!")])
+def test_a_first_row_that_may_be_a_heading_or_a_holding_is_named(read, prices, heading, holding, recwarn):
     rows = "\nKO,6000\nBRK-B,-3000"
-    assert read("My book," + rows, prices, units="money").to_dict() == BOOK
+    assert read(heading + rows, prices, units="money").to_dict() == BOOK
     assert not recwarn.list
-    with pytest.warns(tv.DataWarning, match="row 1 has only SAP, and was taken for a title"):
-        assert read("SAP," + rows, prices, units="money").to_dict() == BOOK
+    with pytest.warns(tv.DataWarning, match=r"row 1 \(SAP\) was taken for a heading"):
+        assert read(holding + rows, prices, units="money").to_dict() == BOOK
 
 
 def test_stars_around_a_ticker_do_not_make_it_cash(read):

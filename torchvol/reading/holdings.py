@@ -221,19 +221,21 @@ class PlainTable(NamedTuple):
         # A title or a note has nothing above the amounts, and nor has an asset whose amount is missing.
         columns = amounts_at or [at for at in range(width) if at != names_at]
         headings = [number for number in range(first) if _heads(rows[number][1], names_at, columns)]
+        if amounts_at and 0 < first < len(rows) and headings[-1:] in ([], [first - 1]):
+            _warn_if_a_ticker(rows[first - 1][0], rows[first - 1][1][names_at])
         if not headings:
-            if first and _TICKER.fullmatch(name := rows[first - 1][1][names_at]) and amounts_at:
-                warn(
-                    f"row {rows[first - 1][0]} has only {name}, and was taken for a title. If it is a holding, give "
-                    "its amount",
-                    DataWarning,
-                )
             return cls(None, None, rows[first:], names_at, amounts_at)
         last = rows[headings[-1]][1]
         body = rows[headings[-1] + 1 :] if first < len(rows) else []
         if len(headings) > 1 and all(_UNIT.fullmatch(last[at]) for at in columns):
             return cls(rows[headings[-2]][1], last, body, names_at, amounts_at)
         return cls(last, None, body, names_at, amounts_at)
+
+
+def _warn_if_a_ticker(line: int, name: str) -> None:
+    """Without prices that have it, a first holding with a bad amount can't be told from a heading."""
+    if _TICKER.fullmatch(name) and not columns_by_role([name]):
+        warn(f"row {line} ({name}) was taken for a heading. If it is a holding, give it a number", DataWarning)
 
 
 def _says_missing(text: str) -> bool:

@@ -113,7 +113,8 @@ def test_a_fit_to_no_returns_at_all_has_its_reasons(returns):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_margin_that_ran_out_of_iterations_gives_no_forecast(returns):
+def test_a_margin_that_ran_out_of_iterations_has_no_part_in_the_correlations(returns):
     fit = tv.DCC().fit(returns, max_iterations=1)
     assert (fit.margins.status == "max_iterations").all()
+    assert fit.params.isna().all()
     assert fit.forecast()["variance"].isna().all()
