@@ -11,6 +11,7 @@ from scipy import stats
 
 import torchvol as tv
 from tests.support import ROOT, TYPICAL, close, fixed, shared_path, simulated
+from torchvol.api.paper_table import PaperTable
 from torchvol.cli import main
 from torchvol.cli.findings import _holds
 
@@ -149,3 +150,18 @@ def test_schmitts_tables_11_and_13(tmp_path, capsys):
     assert result.league(loss="horizon_rmse").index[0] == "egarch"
     assert "EGARCH forecasts ten days best (Table 11): Holds here." in capsys.readouterr().out
     assert "Beside the paper" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_latex_escapes_a_bare_percent_and_sets_a_variance_as_a_square():
+    text = PaperTable({"HAR": {"sigma2": 0.5}}).to_latex(caption=r"S&P in %, $\alpha_1$ at 5\%")
+    assert r"\caption{S\&P in \%, $\alpha_1$ at 5\%}" in text
+    assert r"$\sigma^2$" in text
+    assert r"$\sigma_{2}$" in PaperTable({"two": {"sigma1": 0.4, "sigma2": 0.5}}).to_latex()
+
+
+def test_a_refused_test_of_an_ar_term_says_how_to_make_it(stocks):
+    returns = stocks["KO"][-500:]
+    full = tv.GARCH(ar=1).fit(returns)
+    with pytest.raises(ValueError, match=r"hold\(ar1=0\)"):
+        tv.likelihood_ratio(tv.GARCH().fit(returns), full)
+    assert 0 < tv.likelihood_ratio(tv.GARCH(ar=1).hold(ar1=0).fit(returns), full)["p_value"].item() < 1

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ import pytest
 import torchvol as tv
 from tests.support import close
 from torchvol.backtesting import schedule
+from torchvol.backtesting.running import Checkpoints
 from torchvol.jobs import job
+from torchvol.storage import folders
 
 # Windows has no SIGKILL. There SIGTERM ends a process just as suddenly, and a child can't be sent Ctrl-C.
 KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
@@ -131,3 +134,33 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(run, stocks, tmp
     assert 0 < chunks_at_kill[0] < 12
     assert_same(survived, run())
     assert np.isfinite(survived.forecasts["variance"]).all()
+
+
+def test_a_second_run_is_told_that_the_folder_is_in_use(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(folders, "_WAIT_FOR_A_LOCK", 0.0)
+    refusals, work = [], job.Job.run
+
+    def with_a_rival(*given):
+        monkeypatch.setattr(job.Job, "run", work)
+        with ThreadPoolExecutor(1) as pool:
+            refusals.append(pool.submit(run, out=tmp_path).exception())
+        return work(*given)
+
+    monkeypatch.setattr(job.Job, "run", with_a_rival)
+    first = run(out=tmp_path)
+    assert "another run is writing" in str(refusals[0])
+    assert_same(run(out=tmp_path), first)
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_checkpoint_with_any_byte_damaged_is_read_whole_or_not_at_all(tmp_path):
+    checkpoints = Checkpoints(tmp_path)
+    chunk = schedule.Schedule(5, 1, 1, False, 1).chunks(np.array([7]), np.array([5]), 1, 1, 1, 1)[0]
+    results = job.Results({"remarks": np.ones(2, bool)}, {"mean": np.ones((2, 1)), "status": np.zeros((2, 1), int)})
+    checkpoints.write("model", chunk, results)
+    (path,) = tmp_path.glob("chunks/*.npz")
+    whole = path.read_bytes()
+    for at in range(len(whole)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :])
+        if (found := checkpoints.read("model", chunk)) is not None:
+            np.testing.assert_equal(tuple(found), tuple(results))

@@ -248,3 +248,26 @@ def test_a_bad_second_model_is_refused_before_the_first_is_fitted(command, tmp_p
     status, out, err = command("fit", tmp_path / "r.csv", "--input", "returns", "-m", "garch", "-m", "gjr:dist=wide")
     assert (status, out) == (2, "")
     assert "wide" in err
+
+
+def test_a_terminal_code_in_a_name_is_spelled_out(command, tmp_path):
+    returns = simulated("garch", 100, 2).set_axis(pd.date_range("2020-01-01", periods=100))
+    returns.set_axis(["\x1b[2JKO", "PEP"], axis=1).to_csv(tmp_path / "r.csv")
+    status, out, err = command("fit", tmp_path / "r.csv", "--input", "returns", "-m", "ewma")
+    assert status == 0
+    assert "\x1b" not in out + err
+    assert r"\x1b[2JKO" in out
+
+
+@pytest.mark.slow
+def test_each_model_has_its_own_tables_whatever_its_label(command, tmp_path):
+    simulated("garch", 200)[0].set_axis(pd.date_range("2020-01-01", periods=200)).to_csv(tmp_path / "r.csv")
+    models = {"基准": "constant", "模型": "ewma", "A+": "garch", "A-": "gjr-skewt"}
+    listed = "".join(f'"{name}" = "{model}"\n' for name, model in models.items())
+    study = f'[data]\nfile = "r.csv"\ninput = "returns"\n[models]\n{listed}[fit]\n'
+    (tmp_path / "study.toml").write_text(study, "utf-8")
+    assert command("run", tmp_path / "study.toml", "--out", tmp_path / "out")[0] == 0
+    tables = tmp_path / "out" / "tables"
+    assert len(list(tables.glob("*params*.csv"))) == 4
+    assert len(list(tables.glob("*基准*params*.csv"))) == 1
+    assert all("mu" in path.read_text("utf-8") for path in tables.glob("*-a-estimates*.csv"))

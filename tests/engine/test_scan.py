@@ -1,5 +1,6 @@
 import gc
 import math
+import threading
 import time
 
 import numpy as np
@@ -13,6 +14,7 @@ from tests.support import TYPICAL, close, make, simulated
 from torchvol import progress
 from torchvol.engine import code_cache, linalg
 from torchvol.engine.cpu import jit
+from torchvol.engine.modes import outside_all_modes
 from torchvol.engine.random import Stream, seed_states
 
 
@@ -246,6 +248,20 @@ def test_the_generator_is_mrg32k3a_and_its_laws_are_right():
         b = [*b[1:], (527612 * b[2] - 1370589 * b[0]) % 4294944443]
         exact.append((a[2] - b[2]) % 4294967087 / 4294967088)
     close(Stream(states[:1]).uniform(200)[0], exact, 1e-15)
+
+
+def test_the_derivative_of_digamma_in_a_time_loop_equals_scipy():
+    x = np.r_[np.geomspace(1e-12, 1e12, 97), -np.geomspace(1e-9, 30.1, 60), 1.0, -0.5]
+    xs = torch.tensor(x)[:, None].requires_grad_()
+    found = tv.scan(lambda carry, x, _: (carry, x.digamma()), 0.0, xs, backend="compiled")[1]
+    close(torch.autograd.grad(found.sum(), xs)[0][:, 0], special.polygamma(1, x), 1e-11)
+
+
+def test_the_thread_that_traces_does_not_end_with_its_work():
+    """One that ended just before Python did would abort the process."""
+    thread = outside_all_modes(threading.current_thread)
+    assert thread.is_alive()
+    assert outside_all_modes(lambda: outside_all_modes(threading.current_thread)) is not thread
 
 
 def test_log_gamma_and_its_derivative_in_a_time_loop_equal_scipy():

@@ -115,3 +115,8 @@ def test_on_the_command_line(tmp_path, capsys):
     assert "outer-product" in (tmp_path / "tables" / "estimates.tex").read_text("utf-8")
     assert main(["report", str(tmp_path)]) == 0
     assert (tmp_path / "report.html").read_text("utf-8") == first
+
+
+def test_far_too_many_draws_are_refused_before_any_memory_is_taken(stocks):
+    with pytest.raises(ValueError, match="draws"):
+        tv.Constant().fit(stocks["KO"][-100:]).bootstrap(10**15)

@@ -1,3 +1,5 @@
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +171,13 @@ def test_dated_positions_in_any_order_keep_their_dates_and_assets(tmp_path):
     rows = held.stack().rename("market value").sample(frac=1, random_state=0)
     rows[rows != 0].to_csv(tmp_path / "book.csv")
     assert (tv.read_positions(tmp_path / "book.csv").loc[dates, held.columns].to_numpy() == held.to_numpy()).all()
+
+
+@pytest.mark.parametrize("part", ["sheet1", "workbook.xml", "styles"])
+def test_a_workbook_with_a_part_cut_short_is_refused(part, tmp_path):
+    pd.DataFrame({"Symbol": list(BOOK), "Value": BOOK.values()}).to_excel(tmp_path / "whole.xlsx", index=False)
+    with zipfile.ZipFile(tmp_path / "whole.xlsx") as whole, zipfile.ZipFile(tmp_path / "book.xlsx", "w") as damaged:
+        for name in whole.namelist():
+            damaged.writestr(name, whole.read(name)[: -60 if part in name else None])
+    with pytest.raises(ValueError, match=r"not a readable \.xlsx workbook"):
+        tv.read_positions(tmp_path / "book.xlsx")

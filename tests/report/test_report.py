@@ -1,5 +1,9 @@
 import re
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +13,7 @@ import torchvol as tv
 from tests.models.dcc import plain
 from tests.support import TYPICAL, make, simulated
 from torchvol.cli import main
+from torchvol.report.drawing import as_png
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchvol.errors.EstimationWarning")
 
@@ -100,3 +105,30 @@ def test_the_largest_tables_share_what_the_others_leave(tmp_path, monkeypatch):
     html = tv.Constant().fit(plain.panel(330, 13)).report(tmp_path / "page.html", series="s0").read_text("utf-8")
     assert 350 < len(re.findall(r"<td|<th>s\d", html)) <= 400
     assert "rows are not shown" in html
+
+
+@pytest.fixture(scope="module")
+def small_fit():
+    return tv.EWMA().fit(simulated("garch", 100).set_axis(["AT&T"], axis=1))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows keeps permissions in another way")
+def test_a_report_keeps_its_permissions_and_its_link(small_fit, tmp_path):
+    page, link = tmp_path / "page.html", tmp_path / "link.html"
+    page.touch()
+    page.chmod(0o640)
+    link.symlink_to(page)
+    small_fit.report(link)
+    assert link.is_symlink()
+    assert page.stat().st_size > 1000
+    assert page.stat().st_mode & 0o777 == 0o640
+
+
+def test_figures_from_threads_neither_use_nor_change_the_users_settings():
+    def draw(figure, seconds):
+        figure.suptitle("AT&T")
+        time.sleep(seconds)
+
+    with matplotlib.rc_context({"text.usetex": True, "font.size": 14}), ThreadPoolExecutor(2) as pool:
+        list(pool.map(as_png, [draw] * 2, [0.05, 0.3]))
+        assert (matplotlib.rcParams["text.usetex"], matplotlib.rcParams["font.size"]) == (True, 14)

@@ -170,8 +170,14 @@ def likelihood_ratio(
     _check_same_data(fits)
     freedom = _estimated(full) - _estimated(restricted)
     if freedom <= 0 or not _have_same_rows(fits) or _are_of_different_data(fits):
+        advice = ""
+        if freedom > 0 and not _have_same_rows(fits):
+            advice = (
+                ". These begin on different rows. For the restricted one, hold the full model's further parameters "
+                "at 0, as in GARCH(ar=1).hold(ar1=0)"
+            )
         raise ValueError(
-            "the full model must have more parameters than the restricted one, and score the same observations"
+            f"the full model must have more parameters than the restricted one, and score the same observations{advice}"
         )
     statistic = 2 * (full.loglik - restricted.loglik).where(full.converged & restricted.converged)
     if why := why_not_nested(restricted.model, full.model):

@@ -61,7 +61,7 @@ class PaperTable(pd.DataFrame):
                 kinds[_MEANINGS[found[2]]] = None
             else:
                 errors = self[[bool((its := _ERROR_ROW.fullmatch(str(row))) and its[1] == name) for row in self.index]]
-                lines.append(_line(_symbol(str(name)), [_number(x, _decimals(x, digits)) for x in values]))
+                lines.append(_line(_symbol(str(name), self.index), [_number(x, _decimals(x, digits)) for x in values]))
                 if errors.notna().any(axis=None):
                     cells = [_number(x, _decimals(x, digits)) for x in errors.max()]
                     lines.append(_line("", [f"({cell})" if cell else "" for cell in cells]))
@@ -69,6 +69,8 @@ class PaperTable(pd.DataFrame):
         lines = [rf"\begin{{tabular}}{{l{'c' * self.shape[1]}}}", r"\toprule", *lines, r"\bottomrule"]
         lines += [*(note if kinds else []), r"\end{tabular}"]
         if caption or label:
+            # A caption is LaTeX, but these signs can't stand bare in one.
+            caption = caption and re.sub(r"(?<!\\)[%&#]", r"\\\g<0>", caption)
             heading = [rf"\{command}{{{text}}}" for command, text in (("caption", caption), ("label", label)) if text]
             lines = [r"\begin{table}", r"\centering", *heading, *lines, r"\end{table}"]
         text = "\n".join(lines) + "\n"
@@ -86,7 +88,10 @@ def _escaped(name: object) -> str:
     return "".join(_ESCAPES.get(character, character) for character in label(name))
 
 
-def _symbol(name: str) -> str:
+def _symbol(name: str, names: pd.Index) -> str:
+    # It is a variance, unless it is the second of several sigmas.
+    if name == "sigma2" and "sigma1" not in names:
+        return r"$\sigma^2$"
     found = re.fullmatch(r"([a-z]+?)_?(\d+|star)?", name)
     if not found or (found[1] not in _GREEK and len(found[1]) > 1):
         return _escaped(name)

@@ -1,5 +1,6 @@
 """`backtest`: out-of-sample forecasts from rolling or expanding windows."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -99,26 +100,35 @@ def backtest(
     run = BacktestRun(named, on_failure, data, given, schedule, forecast_options, starts)
     identity = run.identity(seed)
 
-    folder = None if out is None else Path(out)
-    if folder is not None:
-        manifest = folders.claim(
-            folder, "backtest", identity, seed=forecast_options.seed, room=resources.chunk_multiplier
-        )
+    if out is None:
+        return _result(run, identity, resources, Checkpoints(None))._warned()
+    return _in_a_folder(run, identity, resources, Path(out))._warned()
+
+
+def _result(run: BacktestRun, identity: dict[str, Any], resources: Resources, checkpoints: Checkpoints) -> Backtest:
+    return Backtest(run.outcome(resources, checkpoints), identity, run.forecast_options.seed, run.data.held, run.models)
+
+
+def _in_a_folder(run: BacktestRun, identity: dict[str, Any], resources: Resources, folder: Path) -> Backtest:
+    """Begin the run, go on with it, or load its result, according to what the folder holds."""
+    manifest = folders.claim(
+        folder, "backtest", identity, seed=run.forecast_options.seed, room=resources.chunk_multiplier
+    )
+    # Any number of runs may read a finished folder at once.
+    with contextlib.nullcontext() if manifest["complete"] else folders.exclusive(folder):
+        # The run that held the folder may have finished it.
+        manifest = folders.read_manifest(folder)
         if manifest["complete"]:
-            return Backtest._load(folder, manifest, run)._warned()
+            return Backtest._load(folder, manifest, run)
         # Finished chunks are only of use to a run that cuts the work as the first one did.
-        run.forecast_options = replace(forecast_options, seed=manifest["seed"])
+        run.forecast_options = replace(run.forecast_options, seed=manifest["seed"])
         resources = replace(resources, chunk_multiplier=manifest.get("room", resources.chunk_multiplier))
         check_count(f"the room in {folder / folders.MANIFEST}", resources.chunk_multiplier)
-
-    checkpoints = Checkpoints(folder)
-    result = Backtest(
-        run.outcome(resources, checkpoints), identity, run.forecast_options.seed, run.data.held, run.models
-    )
-    if folder is not None:
+        checkpoints = Checkpoints(folder)
+        result = _result(run, identity, resources, checkpoints)
         result.save(folder)
         checkpoints.discard()
-    return result._warned()
+        return result
 
 
 def _named(models: Any) -> dict[str, AnyModel | GivenEstimates]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import shutil
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -52,14 +51,17 @@ class Checkpoints:
             return None
         try:
             with np.load(path, allow_pickle=False) as stored:
-                fits, forecasts = ({k[2:]: stored[k] for k in stored.files if k[0] == part} for part in "01")
-                is_marked = _TAILS_MARK in stored.files
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+                arrays = dict(stored)
+        except Exception:  # A damaged archive raises errors of many kinds.
+            return None
+        fits, forecasts = ({key[2:]: arrays[key] for key in arrays if key[0] == part} for part in "01")
+        # The forecasts' status is written after all other results, so a file that was cut short lacks it.
+        if "status" not in forecasts:
             return None
         # A chunk without remarks is from a release whose search differed, and must not be mixed in.
         if "remarks" not in fits:
             return None
-        if is_marked or not any(name.startswith("var_") for name in forecasts):
+        if _TAILS_MARK in arrays or not any(name.startswith("var_") for name in forecasts):
             return Results(fits, forecasts)
         # A panel model's tails are among its estimates. Others are simulated only beyond the first step.
         return None if "tails" in fits else Results(fits, forecasts if forecasts["status"].shape[1] == 1 else {})

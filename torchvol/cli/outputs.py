@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import re
 import shutil
 from collections.abc import Iterable, Mapping
@@ -94,10 +95,11 @@ class Output:
             saved_tables.finish(self.folder, folders.read_manifest(self.folder) | {"members": self._members}, {})
         else:
             options = options | {"name": next(iter(self.results))}
-        remember(self.folder, options)
         # The backtests here have the added forecasts already. Their saved folders don't.
         shown = {key: value for key, value in options.items() if key not in ("name", "added", "added_horizon")}
-        return publish(self.folder, self.results, exported=self.tables, **shown)
+        with folders.exclusive(self.folder):
+            remember(self.folder, options)
+            return publish(self.folder, self.results, exported=self.tables, **shown)
 
 
 def with_forecasts(result: Any, tables: Mapping[str, pd.DataFrame], horizon: int) -> Any:
@@ -193,11 +195,22 @@ def _write_text(text: str, path: Path) -> None:
     path.write_text(text, "utf-8")
 
 
+def _file_names(titles: list[str]) -> list[str]:
+    """Titles with the same `slug` keep their letters of other scripts, and failing that get a number."""
+    slugs = [slug(title) for title in titles]
+    names: list[str] = []
+    for title, plain in zip(titles, slugs, strict=True):
+        stem = plain if slugs.count(plain) == 1 else re.sub(r"[\W_]+", "-", title.casefold()).strip("-")[:60]
+        numbered = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+        names.append(next(name for name in numbered if name not in names and (name == plain or name not in slugs)))
+    return names
+
+
 def _export(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
     """A table that is open in a spreadsheet does not keep the others from being written."""
     locked = []
-    for name, table in tables.items():
-        path = folder / f"{slug(name)}.csv"
+    for name, table in zip(_file_names(list(tables)), tables.values(), strict=True):
+        path = folder / f"{name}.csv"
         try:
             saved_tables.export_csv(table, path)
         except FileLockedError:

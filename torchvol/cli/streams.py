@@ -4,12 +4,15 @@ import contextlib
 import errno
 import io
 import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any, TextIO
 
 # Windows reports a pipe whose reader has left as an invalid argument.
 _READER_HAS_LEFT = (errno.EPIPE, errno.EINVAL, errno.ECONNRESET)
+# All but the tab and the end of a line.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class _DiscardingAfterError:
@@ -42,6 +45,21 @@ class _DiscardingAfterError:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
 
 
+class _ShowingControls:
+    """A text stream that spells out control characters, so that a name in a file can't command the terminal."""
+
+    def __init__(self, stream: Any) -> None:
+        # Rich, which draws the help and the progress bar, writes its own codes to the stream of this name.
+        self.rich_proxied_file = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.rich_proxied_file, name)
+
+    def write(self, text: str) -> int:
+        self.rich_proxied_file.write(_CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", text))
+        return len(text)
+
+
 @contextlib.contextmanager
 def guarded_streams() -> Iterator[None]:
     """A reader that leaves is no error. Output that is lost in any other way, as to a full disk, is one at the end."""
@@ -51,7 +69,8 @@ def guarded_streams() -> Iterator[None]:
     # A scheduled task may have no streams at all.
     output: Any = _DiscardingAfterError(sys.stdout or io.StringIO())
     errors: Any = _DiscardingAfterError(sys.stderr or io.StringIO())
-    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(errors):
+    shown: list[Any] = [_ShowingControls(output), _ShowingControls(errors)]
+    with contextlib.redirect_stdout(shown[0]), contextlib.redirect_stderr(shown[1]):
         try:
             yield
         finally:

@@ -71,6 +71,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "expm1": sm.expm1,
     "logaddexp": sm.logaddexp,
     "digamma": sm.digamma,
+    "trigamma": sm.trigamma,
     "lgamma": lambda x: sm.lgamma(x) if x.varying else x.apply("lgamma"),
     "log2": lambda x: x.apply("log") / math.log(2),
     "log10": lambda x: x.apply("log") / math.log(10),

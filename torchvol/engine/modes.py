@@ -2,9 +2,13 @@
 
 import contextlib
 import contextvars
+import functools
+import os
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from concurrent.futures import Future
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +16,12 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 T = TypeVar("T")
+
+# The inboxes of threads that wait for work. None of them ever ends: PyTorch cleans up after a thread once `join` has
+# returned, and aborts the process if Python is shutting down by then.
+_idle_threads: list[queue.SimpleQueue] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle_threads.clear)
 
 
 def is_transformed(tensors: Iterable[Tensor]) -> bool:
@@ -47,19 +57,29 @@ def plain_autograd() -> Iterator[None]:
 
 
 def outside_all_modes(work: Callable[[], T]) -> T:
-    """Do some work on a new thread, since the modes belong to threads."""
-    outcome: dict[str, Any] = {}
+    """Do some work on another thread, since the modes belong to threads."""
+    try:
+        inbox = _idle_threads.pop()
+    except IndexError:
+        inbox = queue.SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="torchvol-tracing", daemon=True).start()
+    outcome: Future[T] = Future()
+    inbox.put((functools.partial(contextvars.copy_context().run, work), outcome))
+    outcome.exception()
+    _idle_threads.append(inbox)
+    return outcome.result()
 
-    def run() -> None:
-        try:
-            with plain_autograd():
-                outcome["result"] = work()
-        except BaseException as error:
-            outcome["error"] = error
 
-    thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True)
-    thread.start()
-    thread.join()
-    if "error" in outcome:
-        raise outcome.pop("error")
-    return outcome["result"]
+def _serve(inbox: queue.SimpleQueue) -> None:
+    while True:
+        _do(*inbox.get())
+
+
+def _do(work: Callable[[], T], outcome: Future[T]) -> None:
+    try:
+        with plain_autograd():
+            result = work()
+    except BaseException as error:
+        outcome.set_exception(error)
+    else:
+        outcome.set_result(result)

@@ -126,6 +126,19 @@ def digamma(x: Node) -> Node:
     return (x < 0).where(result - math.pi * cosine / _sine_of_turns(x), result)
 
 
+def trigamma(x: Node) -> Node:
+    """The derivative of `digamma`, in the same three steps."""
+    positive, far, _, _ = _stepped_up(x)
+    series: Operand = 0.0
+    for coefficient in (7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6):
+        series = 1 / far / far * (series + coefficient)
+    result = (1 + 0.5 / far + series) / far
+    for shift in range(9, -1, -1):
+        result = result + 1 / (positive + shift) / (positive + shift)
+    reflection = math.pi / _sine_of_turns(x)
+    return (x < 0).where(reflection * reflection - result, result)
+
+
 def lgamma(x: Node) -> Node:
     """As `digamma`, with Stirling's series. It has no branch, which suits time loops and GPUs."""
     positive, far, steps, _ = _stepped_up(x)

@@ -205,6 +205,8 @@ class _Tracer(TorchDispatchMode):
         if name in lowering.WHOLE_ARRAY:
             arrays = [self.read(arg) if isinstance(arg, Tensor) else arg for arg in args]
             return np.asarray(lowering.WHOLE_ARRAY[name](*arrays, **kwargs), dtype=object)
+        if name == "polygamma" and args[0] == 1:
+            name, args = "trigamma", args[1:]
         rounds = kwargs.get("rounding_mode") or (name.startswith("bitwise") and args[0].dtype != torch.bool)
         if name not in lowering.ELEMENTWISE or rounds:
             raise LoweringError(f"the compiler does not know the operator {func}")

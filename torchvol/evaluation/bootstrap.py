@@ -29,6 +29,7 @@ from torchvol.progress import progress_bar
 Simulate = Callable[[int, int, int], Values]
 
 # Simulated values, and the lanes of their searches, that are held at once.
+_MOST_DRAWS = 1_000_000
 _CELLS_AT_ONCE = 1 << 21
 _LANES_AT_ONCE = 16_384
 # A draw's statistic this close below the data's counts as reaching it, as when both are 0.
@@ -59,7 +60,7 @@ def _refits(
     fits: Sequence[Fitted], simulate: Simulate, columns: list[int], draws: int, seed: int | None, progress: bool | None
 ) -> Iterator[tuple[Tensor, list[tuple[Estimates, Tensor]]]]:
     """Batch by batch: the (n,) columns of some draws, and each model's estimates and log-likelihoods on them."""
-    check_count("draws", draws, 1, 1_000_000)
+    check_count("draws", draws, 1, _MOST_DRAWS)
     if shared := [fitted.model.source for fitted in fits if fitted.model.plan.is_shared]:
         raise TypeError(f"{shared[0]!r} has no bootstrap: that needs the series' joint law, which it does not model")
     entropy = resolved_seed(seed)
@@ -148,7 +149,7 @@ def refitted(fitted: Fitted, simulate: Simulate, draws: int, seed: int | None, p
         raise ValueError("the parameters were given and not estimated, so they have no bootstrap; use `fit`")
     panel = fitted.panel
     count = len(panel.series)
-    check_count("draws", draws, 1)
+    check_count("draws", draws, 1, _MOST_DRAWS)
     if count > 1 and panel.rows.y.numel() * draws > MOST_CELLS:
         most = max(1, MOST_CELLS // (panel.rows.y.numel() // count * draws))
         raise ValueError(f"each draw's series holds the data, so {draws:,} draws fit only {most:,} series at a time")

@@ -1,5 +1,6 @@
 """The rows of an Excel sheet, as the text that its cells show."""
 
+import contextlib
 import datetime
 import decimal
 import functools
@@ -7,6 +8,7 @@ import io
 import itertools
 import struct
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -43,20 +45,29 @@ def _is_mostly_words(rows: Iterator[list[str]]) -> bool:
     return numbers < _FEW_NUMBERS and 3 * numbers < len(filled)
 
 
+@contextlib.contextmanager
+def _refusing_damage() -> Iterator[None]:
+    try:
+        yield
+    # Both of openpyxl's XML parsers raise a kind of SyntaxError.
+    except (zipfile.BadZipFile, zlib.error, EOFError, SyntaxError, LookupError, OSError) as error:
+        raise ValueError("this is not a readable .xlsx workbook; save it as one, or as CSV") from error
+
+
 def _xlsx(raw: bytes) -> Sheets:
     import openpyxl
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            limits.check_limit("bytes when unpacked", unpacked_size(archive), limits.MOST_BYTES)
+    with _refusing_damage(), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        limits.check_limit("bytes when unpacked", unpacked_size(archive), limits.MOST_BYTES)
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise ValueError("this is not a readable .xlsx workbook; save it as one, or as CSV") from error
 
     def rows(page: Any) -> Iterator[list[str]]:
         # The size that a sheet declares is often wrong.
         page.reset_dimensions()
-        return ([_shown(cell.value, cell.number_format) for cell in cells] for cells in page.iter_rows())
+        # A sheet is unpacked and parsed only as its rows are read.
+        with _refusing_damage():
+            for cells in page.iter_rows():
+                yield [_shown(cell.value, cell.number_format) for cell in cells]
 
     return {page.title: functools.partial(rows, page) for page in book.worksheets}
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -25,6 +26,7 @@ _MOST_NAMED = 40
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A series name with two dollar signs is not a formula.
+    "text.usetex": False,
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
@@ -35,6 +37,8 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "date.converter": "concise",
 }
+# Matplotlib's settings belong to the whole process. Two threads would each restore the other's changes.
+_DRAWING = threading.RLock()
 
 # In inches.
 _WIDTH = 9.0
@@ -50,7 +54,7 @@ _SYMBOL = 7
 
 @contextlib.contextmanager
 def _styled() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with _DRAWING, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

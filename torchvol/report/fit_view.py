@@ -109,7 +109,7 @@ class FitView(View):
         shown = fit.params.map(cell).astype(str) + in_brackets.astype(str)
         table = pd.concat([fit.status, shown, fit.loglik, fit.bic], axis=1).rename_axis("series")
         if len(table) == 1 and shown.shape[1] > 6:
-            table = table.T.set_axis(["value"], axis=1)
+            table = table.T.set_axis(["value"], axis=1).rename_axis("parameter")
         note = " ".join(
             [f"{_KINDS[kind]} standard errors in brackets.", *(f"There is {reason}." for reason in reasons)]
         )

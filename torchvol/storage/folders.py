@@ -4,10 +4,15 @@ import contextlib
 import hashlib
 import json
 import os
+import stat
+import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from torchvol.errors import list_some
 from torchvol.locks import FileLockedError, retry_while_locked
@@ -16,6 +21,10 @@ from torchvol.version import __version__
 FORMAT = 1
 MANIFEST = "manifest.json"
 _PARTIAL = ".torchvol-partial-"
+_LOCK = ".torchvol-lock"
+# In seconds: enough for another run to save a result, and not for it to work one out.
+_WAIT_FOR_A_LOCK = 2.0
+_locks_held: ContextVar[tuple[Path, ...]] = ContextVar("locks_held", default=())
 _LEFT_BY_THE_SYSTEM = (".DS_Store", "Thumbs.db", "desktop.ini", "lost+found")
 
 
@@ -34,21 +43,68 @@ def checksum(path: Path) -> str:
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """`write` fills a temporary file, which takes the path's place only when it is whole and on disk."""
-    partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
+    """`write` fills a temporary file, which takes the path's place only when it is whole and on disk.
+
+    A file that is replaced keeps its permissions, and a symbolic link is written through.
+    """
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
     try:
+        # A pipe or a device, such as /dev/stdout, must not be replaced.
+        if path.is_fifo() or path.is_char_device():
+            write(path)
+            return
+        earlier = target.stat() if target.is_file() else None
+        if earlier is not None:
+            partial.touch(0o600)
         write(partial)
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        retry_while_locked(lambda: partial.replace(path), path, "write")
+        if earlier is not None:
+            _copy_permissions(earlier, partial)
+        retry_while_locked(lambda: partial.replace(target), path, "write")
     except FileLockedError:
         raise
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else str(error)
         raise OSError(error.errno, f"could not write {path}: {cause}. What was written before is intact") from error
     finally:
+        _remove_if_possible(partial)
+
+
+def _copy_permissions(earlier: os.stat_result, path: Path) -> None:
+    """As far as the user and the file system allow. Windows keeps permissions in another way."""
+    if sys.platform != "win32":
         with contextlib.suppress(OSError):
-            partial.unlink(missing_ok=True)
+            os.chown(path, -1, earlier.st_gid)
+        with contextlib.suppress(OSError):
+            path.chmod(stat.S_IMODE(earlier.st_mode))
+
+
+@contextlib.contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder, which is made if need be. The system lets go when a process dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder.resolve() / _LOCK
+    if path in _locks_held.get():
+        yield
+        return
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(path, timeout=_WAIT_FOR_A_LOCK))
+        except filelock.Timeout:
+            raise FolderInUseError(f"another run is writing to {folder}; wait for it, or choose a new folder") from None
+        except (NotImplementedError, OSError):
+            # Some network file systems have no locks. If the folder can't be written, the writing will say so.
+            pass
+        stack.callback(_remove_if_possible, path)
+        stack.callback(_locks_held.reset, _locks_held.set((*_locks_held.get(), path)))
+        yield
+
+
+def _remove_if_possible(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -95,7 +151,7 @@ def check_claimable(folder: Path, kind: str, identity: dict[str, Any]) -> dict[s
             raise FolderInUseError(f"{folder} holds {what}; choose a new folder")
         return manifest
     names = sorted(entry.name for entry in folder.iterdir()) if folder.exists() else []
-    if theirs := [name for name in names if not name.startswith(_PARTIAL) and name not in _LEFT_BY_THE_SYSTEM]:
+    if theirs := [name for name in names if not name.startswith((_PARTIAL, _LOCK)) and name not in _LEFT_BY_THE_SYSTEM]:
         raise FolderInUseError(f"{folder} already holds {list_some(theirs, 3)}; choose a new or empty folder")
     return None
 
@@ -104,7 +160,6 @@ def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) 
     """The folder's manifest, written now if the folder is new."""
     if (found := check_claimable(folder, kind, identity)) is not None:
         return found
-    folder.mkdir(parents=True, exist_ok=True)
     manifest = {
         "format": FORMAT,
         "torchvol": __version__,
@@ -113,7 +168,11 @@ def claim(folder: Path, kind: str, identity: dict[str, Any], **first_time: Any) 
         "identity": identity,
         **first_time,
     }
-    write_manifest(folder, manifest)
+    with exclusive(folder):
+        # Another run may have come first.
+        if (found := check_claimable(folder, kind, identity)) is not None:
+            return found
+        write_manifest(folder, manifest)
     return manifest
 
 
@@ -121,5 +180,4 @@ def remove_partials(folder: Path) -> None:
     """Clear away what a killed process was in the middle of writing."""
     for partial in folder.glob(f"{_PARTIAL}*"):
         # Windows refuses while a scanner reads it, and it does no harm where it is.
-        with contextlib.suppress(PermissionError):
-            partial.unlink(missing_ok=True)
+        _remove_if_possible(partial)

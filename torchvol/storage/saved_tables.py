@@ -47,18 +47,19 @@ def finish(
     folder: Path, manifest: dict[str, Any], tables: Mapping[str, pd.DataFrame], kept: Mapping[str, str] | None = None
 ) -> None:
     """Write the tables, and then the manifest that vouches for them. `kept` has the checksums of earlier ones."""
-    checksums = dict(kept or {})
-    for name, table in tables.items():
-        mixed = [
-            c for c in table.columns if table[c].dtype == object and pd.api.types.infer_dtype(table[c]) != "string"
-        ]
-        stored = table.assign(**{c: _recoded(table[c], lambda label: json.dumps(_to_json(label))) for c in mixed})
-        stored.attrs = {_ENCODED: mixed}
-        path = folder / f"{name}.parquet"
-        folders.write_atomically(path, functools.partial(stored.to_parquet, index=False))
-        checksums[name] = folders.checksum(path)
-    folders.write_manifest(folder, manifest | {"complete": True, "tables": checksums})
-    folders.remove_partials(folder)
+    with folders.exclusive(folder):
+        checksums = {name: _write_table(table, folder / f"{name}.parquet") for name, table in tables.items()}
+        folders.write_manifest(folder, manifest | {"complete": True, "tables": {**(kept or {}), **checksums}})
+        folders.remove_partials(folder)
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> str:
+    """It gives the file's checksum."""
+    mixed = [c for c in table.columns if table[c].dtype == object and pd.api.types.infer_dtype(table[c]) != "string"]
+    stored = table.assign(**{c: _recoded(table[c], lambda label: json.dumps(_to_json(label))) for c in mixed})
+    stored.attrs = {_ENCODED: mixed}
+    folders.write_atomically(path, functools.partial(stored.to_parquet, index=False))
+    return folders.checksum(path)
 
 
 def read_table(folder: Path, manifest: dict[str, Any], name: str) -> pd.DataFrame:
