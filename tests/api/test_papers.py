@@ -165,3 +165,20 @@ def test_a_refused_test_of_an_ar_term_says_how_to_make_it(stocks):
     with pytest.raises(ValueError, match=r"hold\(ar1=0\)"):
         tv.likelihood_ratio(tv.GARCH().fit(returns), full)
     assert 0 < tv.likelihood_ratio(tv.GARCH(ar=1).hold(ar1=0).fit(returns), full)["p_value"].item() < 1
+
+
+@pytest.mark.parametrize("use", [tv.table, tv.compare, lambda fits: tv.likelihood_ratio(*fits.values())])
+def test_an_updated_fits_likelihood_is_not_passed_off_as_a_maximum(use, stocks, recwarn):
+    returns = stocks["KO"][-900:]
+    fits = {"garch": tv.GARCH().fit(returns), "gjr": tv.GJR().fit(returns)}
+    use(fits)
+    assert not recwarn.list
+    with pytest.warns(tv.EstimationWarning, match="include those that `update` added"):
+        use(fits | {"garch": tv.GARCH().fit(returns[:700]).update(returns[700:])})
+
+
+def test_a_table_warns_of_likelihoods_that_are_of_different_data(stocks):
+    returns = stocks["KO"][-900:]
+    fits = {"garch": tv.GARCH().fit(returns), "har": tv.HAR().fit(returns, realized=returns**2 + 0.1)}
+    with pytest.warns(tv.EstimationWarning, match="can't be compared"):
+        tv.table(fits)

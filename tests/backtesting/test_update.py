@@ -143,3 +143,39 @@ def test_a_fallback_model_forecasts_where_the_first_has_failed_and_is_scored(sto
     shutil.rmtree(tmp_path)
     tv.backtest(tv.GARCH(), data.iloc[:-8], 300, on_failure=tv.EWMA(), out=tmp_path, **options)
     assert_alike(tv.load(tmp_path).update(data), result)
+
+
+@pytest.mark.parametrize("model", [tv.EWMA(), tv.CCC()], ids=repr)
+def test_data_in_other_units_are_refused(model, stocks):
+    data = stocks.iloc[:330, :2]
+    with pytest.raises(ValueError, match=r"are now 0\.01 times what they were"):
+        tv.backtest(model, data[:320], 300, refit_every=None).update(data / 100)
+
+
+def test_one_series_in_other_units_is_named_and_spares_the_rest(stocks):
+    data = stocks[["KO", "PG"]][:330]
+    first = tv.backtest(tv.EWMA(), data[:320], 300)
+    with pytest.warns(tv.DataWarning, match="rows of PG that were seen before are now 100 times"):
+        mixed = first.update(data * [1, 100])
+    pd.testing.assert_frame_equal(mixed.forecasts[:30], first.update(data).forecasts[:30])
+
+
+def test_yields_in_other_units_are_refused_and_a_late_maturity_meets_the_random_walk():
+    yields = tv.datasets.load("yields").loc["1975":"1986"].copy()
+    yields.loc[:"1984", yields.columns[0]] = np.nan
+    result = tv.backtest(tv.NelsonSiegel(), yields[:-3], window=100, refit_every=None)
+    rows = result.forecasts[result.forecasts["series"] == yields.columns[0]].dropna(subset=["random_walk", "realized"])
+    own, walk = (((rows[name] - rows["realized"]) ** 2).mean() ** 0.5 for name in ("mean", "random_walk"))
+    assert result.evaluate()["relative_rmse"].xs(yields.columns[0], level="series").item() == pytest.approx(own / walk)
+    with pytest.raises(ValueError, match="100 times"):
+        result.update(yields * 100)
+
+
+def test_a_fit_takes_a_history_that_differs_by_a_vendors_rounding_and_no_more():
+    prices = tv.datasets.load("stocks").loc["2021":, ["KO", "JPM"]]
+    fit = tv.EWMA().fit(tv.log_returns(prices[:-1]))
+    again = tv.log_returns(prices.astype("float32").astype(float))
+    pd.testing.assert_frame_equal(fit.update(again).forecast(), fit.update(again[-1:]).forecast())
+    again.iloc[-5, 0] += 0.01
+    with pytest.raises(ValueError, match="use fix for revised data"):
+        fit.update(again)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import special
 
 from torchvol.base.fit import Fit
 from torchvol.base.registry import CLASSES
-from torchvol.errors import EstimationWarning, check_count, warn
+from torchvol.errors import EstimationWarning, check_count, list_some, warn
 from torchvol.evaluation.bootstrap import ratio_test
 from torchvol.evaluation.losses import LOSSES
 from torchvol.models.dcc.fit import PortfolioFit
@@ -36,6 +35,7 @@ def portfolio_statistics(fit: PortfolioFit) -> dict[str, Any]:
 def _compare_portfolios(fits: Mapping[str, Any]) -> pd.DataFrame:
     margins = {name: fit.margins for name, fit in fits.items()}
     _check_same_data(margins)
+    warn_of_updates(margins)
     if len({tuple(fit.converged) for fit in margins.values()}) > 1 or not _have_same_rows(margins):
         warn("these portfolio fits leave out different assets or dates, which tilts the comparison", EstimationWarning)
     index = pd.MultiIndex.from_product([list(fits), ["all"]], names=["model", "series"])
@@ -72,7 +72,17 @@ def _have_same_rows(fits: Mapping[str, Fit]) -> bool:
     )
 
 
-def _are_of_different_data(fits: Mapping[str, Fit]) -> bool:
+def warn_of_updates(fits: Mapping[str, Fit]) -> None:
+    """Criteria and tests take a likelihood for the highest on its rows, which that of an updated fit is not."""
+    if updated := [name for name, fit in fits.items() if fit._fitted.estimated and fit._fitted.has_later_rows]:
+        warn(
+            f"{list_some(updated)}: the likelihood and the count of rows include those that `update` added, but the "
+            "estimates and their errors do not. Fit again to all the rows, or use the fit from before the update",
+            EstimationWarning,
+        )
+
+
+def are_of_different_data(fits: Mapping[str, Fit]) -> bool:
     return len({fit._dynamics.recursion.likelihood_of for fit in fits.values()}) > 1
 
 
@@ -106,12 +116,13 @@ def compare(fits: Mapping[str, AnyFit]) -> pd.DataFrame:
 
 def _compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     _check_same_data(fits)
+    warn_of_updates(fits)
     if not _have_same_rows(fits):
         warn(
             "these models leave different numbers of first observations unscored, which tilts the comparison",
             EstimationWarning,
         )
-    if by_returns := _are_of_different_data(fits):
+    if by_returns := are_of_different_data(fits):
         warn(
             "these likelihoods are of different data, so only their parts for the returns are compared",
             EstimationWarning,
@@ -169,7 +180,7 @@ def likelihood_ratio(
     check_count("bootstrap", bootstrap, 0)
     _check_same_data(fits)
     freedom = _estimated(full) - _estimated(restricted)
-    if freedom <= 0 or not _have_same_rows(fits) or _are_of_different_data(fits):
+    if freedom <= 0 or not _have_same_rows(fits) or are_of_different_data(fits):
         advice = ""
         if freedom > 0 and not _have_same_rows(fits):
             advice = (
@@ -179,8 +190,12 @@ def likelihood_ratio(
         raise ValueError(
             f"the full model must have more parameters than the restricted one, and score the same observations{advice}"
         )
+    why = why_not_nested(restricted.model, full.model)
+    if bootstrap and not why and any(fit._fitted.has_later_rows for fit in fits.values()):
+        raise ValueError("a bootstrap needs fits to all their data, and one of these was updated; fit it again")
+    warn_of_updates(fits)
     statistic = 2 * (full.loglik - restricted.loglik).where(full.converged & restricted.converged)
-    if why := why_not_nested(restricted.model, full.model):
+    if why:
         warn(f"these models are not nested, so there is no p-value: {why}. Use tv.compare", EstimationWarning)
     elif (statistic < -0.01).any():
         warn(
@@ -196,8 +211,6 @@ def likelihood_ratio(
     table = pd.DataFrame({"statistic": statistic, "freedom": freedom, "p_value": p_value})
     if not bootstrap or why:
         return table
-    if any(not torch.equal(fit._fitted.fitted_lengths, fit._panel.lengths) for fit in fits.values()):
-        raise ValueError("a bootstrap needs fits to all their data, and one of these was updated; fit it again")
     bootstrapped = ratio_test(
         restricted._fitted, full._fitted, restricted._simulated_like, statistic, bootstrap, seed, progress
     )

@@ -9,11 +9,11 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from torchvol.api.comparing import AnyFit, portfolio_statistics
+from torchvol.api.comparing import AnyFit, are_of_different_data, portfolio_statistics, warn_of_updates
 from torchvol.base.fit import Fit
 from torchvol.choices import Errors
 from torchvol.data import label
-from torchvol.errors import check_choice, check_count, list_some
+from torchvol.errors import EstimationWarning, check_choice, check_count, list_some, warn
 from torchvol.models.dcc.fit import PortfolioFit
 from torchvol.models.stochastic.posterior import Posterior, at_estimates
 
@@ -136,6 +136,16 @@ def table(fits: Mapping[str, AnyFit], series: object = None, errors: Errors = "r
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, AnyFit) for fit in fits.values()):
         raise TypeError("fits must be a dict by name of fits, posteriors or portfolio fits")
     columns = {name: _column(name, fit, series, errors) for name, fit in fits.items()}
+    underlying = {
+        name: fit.margins if isinstance(fit, PortfolioFit) else at_estimates(fit) for name, fit in fits.items()
+    }
+    warn_of_updates(underlying)
+    if are_of_different_data(underlying):
+        warn(
+            "these likelihoods are of different data, such as returns and realized variances, so the rows of "
+            "log-likelihood, AIC and BIC can't be compared. tv.compare sets their parts for the returns side by side",
+            EstimationWarning,
+        )
     names = dict.fromkeys(row for column in columns.values() for row in column if not _ERROR_ROW.fullmatch(row))
     rows = [
         row

@@ -7,11 +7,15 @@ import pandas as pd
 
 from torchvol.backtesting.schedule import Chunk, Schedule
 from torchvol.data import label, rows_of
+from torchvol.errors import DataWarning, list_some, warn
 from torchvol.fitting.estimates import STATUSES
 from torchvol.fitting.panel import Panel
 from torchvol.optim.solution import Status
 
 _WHOLE = "give the whole table so far"
+_ROWS_COMPARED = 20
+# No revision multiplies most rows by this much. Percent and decimals differ by 100.
+_OTHER_UNITS = 20
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,34 @@ class EarlierRun:
         return [
             Chunk(self.column[fits], schedule.start_of(stop), stop, counts, np.arange(len(fits)), skipped[fits], fits)
         ]
+
+
+def check_same_units(forecasts: pd.DataFrame, panel: Panel, *, are_changes: bool) -> None:
+    """Set each series' latest outcomes against the same rows of the new data. `are_changes` is for short rates."""
+    column = _columns_of(forecasts, panel)
+    is_recent = column != np.append(column, np.full(_ROWS_COMPARED, -1))[_ROWS_COMPARED:]
+    recent = forecasts[is_recent & (column >= 0)]
+    column = column[is_recent & (column >= 0)]
+    row = rows_of(pd.Index(recent["target"]), panel.index, "data")
+    packed = panel.present.cumsum(0)[row, column] - 1
+    y = panel.rows.y.cpu().numpy()
+    now = y[packed, column] - (y[packed - 1, column] if are_changes else 0)
+    is_known = (row >= 0) & panel.present[row, column]
+    if panel.maturities is not None:
+        maturity = labels_to_positions(recent["series"], panel.maturities)
+        now = now[np.arange(len(now)), maturity]
+        is_known &= maturity >= 0
+    ratios = (pd.Series(now).where(is_known) / recent["realized"].to_numpy()).abs()
+    by_series = ratios.where((ratios > 0) & (ratios < np.inf)).groupby(column).median().dropna()
+    off = by_series[(by_series > _OTHER_UNITS) | (by_series < 1 / _OTHER_UNITS)]
+    if len(off):
+        message = (
+            f"the rows of {list_some(panel.series[off.index])} that were seen before are now {off.iloc[0]:.3g} times "
+            "what they were, as if in other units; give the data in the units of the backtest"
+        )
+        if len(off) == len(by_series):
+            raise ValueError(message)
+        warn(message, DataWarning)
 
 
 def labels_to_positions(labels: pd.Series, index: pd.Index) -> np.ndarray:

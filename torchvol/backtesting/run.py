@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchvol.backtesting.continuing import EarlierRun, joined_tables
+from torchvol.backtesting.continuing import EarlierRun, check_same_units, joined_tables
 from torchvol.backtesting.cutting import Cutting, JobSettings
 from torchvol.backtesting.inputs import BacktestData, Given, GivenEstimates, ModelData
 from torchvol.backtesting.running import Checkpoints, Outcome, Resources, run_jobs
@@ -146,7 +146,11 @@ class BacktestRun:
             raise ValueError(
                 f"the data lack the first row, {label(fits['start'].iloc[0])}; give the whole table so far"
             )
-        return EarlierRun.of(fits, forecasts, data.panel, param_names if has_params else None)
+        run = EarlierRun.of(fits, forecasts, data.panel, param_names if has_params else None)
+        # Positions are judged in money, from prices, whose units don't matter.
+        if name == self.names[0] and "positions" not in self.data.held:
+            check_same_units(forecasts, data.panel, are_changes=data.family.model.takes == "rates")
+        return run
 
     def continued(self, earlier: Outcome, resources: Resources) -> Outcome:
         """The earlier rows as they are, and the new ones."""

@@ -100,8 +100,9 @@ def _check_unchanged(old: pd.DataFrame, new: pd.DataFrame, what: str, *, gaps_to
     """With `gaps_too`, a gap between old values may not be filled either."""
     seen = old.to_numpy()
     given = new[~new.index.duplicated()].reindex(old.index).to_numpy()
-    # A dividend rescales all earlier prices, which moves their returns by rounding.
-    is_changed = np.abs(seen - given) > 1e-9 * old.abs().mean().to_numpy()
+    # Vendors round prices to seven digits, and round them again after each dividend. No forecast would show that.
+    tolerance = np.fmax(1e-3 * old.diff().abs().mean().to_numpy(), 1e-6 * old.abs().mean().to_numpy())
+    is_changed = np.abs(seen - given) > tolerance
     if gaps_too:
         is_gap = (old.isna() & old.bfill().notna()).to_numpy()
         is_changed |= is_gap & ~np.isnan(given)

@@ -54,8 +54,14 @@ def loss_table(aligned: Aligned, realized: Data, by: Grouping) -> pd.DataFrame:
             is_scored = np.bincount(place, minlength=n_cells * n_horizons).reshape(n_cells, n_horizons) > 0
             table[name] = _divided(np.where(is_scored, by_horizon, 0).sum(-1), is_scored.sum(-1)).ravel()
     if aligned.of_yields:
-        random_walk = _means(LOSSES["rmse"], aligned.column("random_walk")[:, cases], outcome, cell, n_cells).ravel()
-        table |= {"random_walk_rmse": random_walk, "relative_rmse": _divided(table["rmse"], random_walk)}
+        last_seen = aligned.column("random_walk")[:, cases]
+        # A maturity that begins during the backtest has no earlier yield at first.
+        both = ~np.isnan(last_seen).any(0)
+        own, random_walk = (
+            _means(LOSSES["rmse"], values[:, both], outcome[:, both], cell[both], n_cells).ravel()
+            for values in (forecast, last_seen)
+        )
+        table |= {"random_walk_rmse": random_walk, "relative_rmse": _divided(own, random_walk)}
 
     n_models = len(aligned.models)
     offered = np.bincount(cell_of_all, minlength=n_cells)

@@ -82,6 +82,11 @@ class Fitted:
     def fitted_lengths(self) -> Tensor:
         return self.panel.lengths if self.before_update is None else self.before_update
 
+    @property
+    def has_later_rows(self) -> bool:
+        """Whether `update` has added rows that the estimates did not see."""
+        return self.before_update is not None and not torch.equal(self.before_update, self.panel.lengths)
+
     @functools.cached_property
     def in_sample(self) -> Likelihood:
         return Likelihood.of(self.model, Sample(self.panel.rows, Windows.leading(self.fitted_lengths), self.backend))
