@@ -39,6 +39,8 @@ def progress_bar(title: str, total: int, show: bool | None, *, long: bool) -> It
         progress.BarColumn(),
     )
     counts = (progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
-    with progress.Progress(*columns, *counts, console=console.Console(stderr=True), redirect_stdout=False) as bar:
+    # The bar's own control codes must get past the command line's stream, which spells out any others.
+    screen = console.Console(file=getattr(sys.stderr, "rich_proxied_file", None), stderr=True)
+    with progress.Progress(*columns, *counts, console=screen, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total)
         yield lambda done: bar.advance(task, done)

@@ -150,7 +150,6 @@ def test_a_second_run_is_told_that_the_folder_is_in_use(run, tmp_path, monkeypat
     first = run(out=tmp_path)
     assert "another run is writing" in str(refusals[0])
     assert_same(run(out=tmp_path), first)
-    assert not list(tmp_path.glob(".*"))
 
 
 def test_a_checkpoint_with_any_byte_damaged_is_read_whole_or_not_at_all(tmp_path):

@@ -179,3 +179,10 @@ def test_a_fit_takes_a_history_that_differs_by_a_vendors_rounding_and_no_more():
     again.iloc[-5, 0] += 0.01
     with pytest.raises(ValueError, match="use fix for revised data"):
         fit.update(again)
+
+
+def test_a_corrected_quote_is_not_taken_for_other_units(stocks):
+    data = stocks["KO"][:305].copy()
+    first = tv.backtest(tv.EWMA(), data[:301], 300)
+    data.iloc[300] *= 30
+    assert len(first.update(data).forecasts) == 5

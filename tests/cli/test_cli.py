@@ -10,6 +10,8 @@ import torchvol as tv
 from tests.support import NAMES, ROOT, close, shared_path, simulated
 from torchvol.api.catalog import from_name
 from torchvol.cli import main
+from torchvol.cli.streams import guarded_streams
+from torchvol.progress import progress_bar
 
 STUDIES = sorted(path.stem for path in (ROOT / "configs").glob("*.toml"))
 FEW_STOCKS = ["example:stocks", "--column", "KO", "--column", "PG", "--from", "2020-01-01"]
@@ -271,3 +273,13 @@ def test_each_model_has_its_own_tables_whatever_its_label(command, tmp_path):
     assert len(list(tables.glob("*params*.csv"))) == 4
     assert len(list(tables.glob("*基准*params*.csv"))) == 1
     assert all("mu" in path.read_text("utf-8") for path in tables.glob("*-a-estimates*.csv"))
+
+
+def test_the_progress_bar_keeps_its_own_terminal_codes(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with guarded_streams(), progress_bar("fitting", 2, True, long=True) as advance:
+        advance(2)
+    shown = capsys.readouterr().err
+    assert "\x1b[" in shown
+    assert r"\x1b" not in shown

@@ -113,7 +113,15 @@ def test_several_dates_give_a_table(read, content, units):
 
 
 @pytest.mark.parametrize("prices", [PRICES, None])
-@pytest.mark.parametrize(("heading", "holding"), [("My book,", "SAP,"), ("TICKER,SIZE", "SAP,#DIV/0!")])
+@pytest.mark.parametrize(
+    ("heading", "holding"),
+    [
+        ("My book,", "SAP,"),
+        ("FUND,EUR", "SAP,#DIV/0!"),
+        ("ACME", "SAP,inf"),
+        ("Account,None\nTicker,USD", "SAP,about 5"),
+    ],
+)
 def test_a_first_row_that_may_be_a_heading_or_a_holding_is_named(read, prices, heading, holding, recwarn):
     rows = "\nKO,6000\nBRK-B,-3000"
     assert read(heading + rows, prices, units="money").to_dict() == BOOK

@@ -14,6 +14,8 @@ from torchvol.optim.solution import Status
 
 _WHOLE = "give the whole table so far"
 _ROWS_COMPARED = 20
+# Fewer could all be bad quotes that were corrected.
+_FEWEST_COMPARED = 5
 # No revision multiplies most rows by this much. Percent and decimals differ by 100.
 _OTHER_UNITS = 20
 
@@ -123,7 +125,8 @@ def check_same_units(forecasts: pd.DataFrame, panel: Panel, *, are_changes: bool
         now = now[np.arange(len(now)), maturity]
         is_known &= maturity >= 0
     ratios = (pd.Series(now).where(is_known) / recent["realized"].to_numpy()).abs()
-    by_series = ratios.where((ratios > 0) & (ratios < np.inf)).groupby(column).median().dropna()
+    grouped = ratios.where((ratios > 0) & (ratios < np.inf)).groupby(column)
+    by_series = grouped.median()[grouped.count() >= _FEWEST_COMPARED]
     off = by_series[(by_series > _OTHER_UNITS) | (by_series < 1 / _OTHER_UNITS)]
     if len(off):
         message = (

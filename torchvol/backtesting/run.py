@@ -147,7 +147,7 @@ class BacktestRun:
                 f"the data lack the first row, {label(fits['start'].iloc[0])}; give the whole table so far"
             )
         run = EarlierRun.of(fits, forecasts, data.panel, param_names if has_params else None)
-        # Positions are judged in money, from prices, whose units don't matter.
+        # The outcomes of positions are in money, and can't be set against the rows of the data.
         if name == self.names[0] and "positions" not in self.data.held:
             check_same_units(forecasts, data.panel, are_changes=data.family.model.takes == "rates")
         return run

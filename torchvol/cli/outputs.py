@@ -145,7 +145,8 @@ def republish(folder: Path, flags: Flags) -> Path:
             f"The old one is kept as {_EARLIER_REPORT}",
             DataWarning,
         )
-    return publish(folder, results, **options)
+    with folders.exclusive(folder):
+        return publish(folder, results, **options)
 
 
 def publish(

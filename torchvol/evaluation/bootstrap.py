@@ -28,8 +28,8 @@ from torchvol.progress import progress_bar
 # From a series' column, a number of draws and a seed: (rows, draws, ...) `y`, and any `realized`.
 Simulate = Callable[[int, int, int], Values]
 
-# Simulated values, and the lanes of their searches, that are held at once.
 _MOST_DRAWS = 1_000_000
+# Simulated values, and the lanes of their searches, that are held at once.
 _CELLS_AT_ONCE = 1 << 21
 _LANES_AT_ONCE = 16_384
 # A draw's statistic this close below the data's counts as reaching it, as when both are 0.

@@ -59,6 +59,8 @@ _DERIVATIVE = re.compile(r"\b(futures?|fut|options?|opt|swaps?|forwards?)\b", re
 _CASH_CLASS = re.compile(r"cash|money market|currency", re.IGNORECASE)
 _UNIT = re.compile(r"|-|%|per ?cent|pct|bps?|[(\[].*[)\]]", re.IGNORECASE)
 _TICKER = re.compile(r"[A-Z][A-Z\d]{0,5}([./-][A-Z]{1,2})?")
+# A blank, a spreadsheet's error, an infinity, or a number with a word before it.
+_BAD_AMOUNT = re.compile(r"|#[A-Z].*|[+-]?inf|[a-z]+ [\d.,]+")
 _CODE_BESIDE_A_NUMBER = re.compile(rf"\b({'|'.join(CURRENCIES)})\b")
 
 
@@ -214,15 +216,18 @@ class PlainTable(NamedTuple):
             is_heading = word(name) in ("", "ticker", "symbol", "asset") or (
                 names and "asset" in columns_by_role([name])
             )
-            has_amount = any(looks_like_number(cells[at]) or _says_missing(cells[at]) for at in amounts_at)
+            has_amount = any(looks_like_number(cells[at]) for at in amounts_at) or (
+                _is_ticker(name) and any(_says_missing(cells[at]) for at in amounts_at)
+            )
             return name in names or (has_amount and not is_heading and not name.startswith("#"))
 
         first = next((at for at, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
         # A title or a note has nothing above the amounts, and nor has an asset whose amount is missing.
         columns = amounts_at or [at for at in range(width) if at != names_at]
         headings = [number for number in range(first) if _heads(rows[number][1], names_at, columns)]
-        if amounts_at and 0 < first < len(rows) and headings[-1:] in ([], [first - 1]):
-            _warn_if_a_ticker(rows[first - 1][0], rows[first - 1][1][names_at])
+        if 0 < first < len(rows) and headings[-1:] in ([], [first - 1]):
+            line, cells = sheet.rows[first - 1]
+            _warn_if_a_holding(line, rows[first - 1][1][names_at], [cells[at] for at in amounts_at if at < len(cells)])
         if not headings:
             return cls(None, None, rows[first:], names_at, amounts_at)
         last = rows[headings[-1]][1]
@@ -232,9 +237,13 @@ class PlainTable(NamedTuple):
         return cls(last, None, body, names_at, amounts_at)
 
 
-def _warn_if_a_ticker(line: int, name: str) -> None:
+def _is_ticker(name: str) -> bool:
+    return _TICKER.fullmatch(name) is not None and not columns_by_role([name])
+
+
+def _warn_if_a_holding(line: int, name: str, amounts: list[str]) -> None:
     """Without prices that have it, a first holding with a bad amount can't be told from a heading."""
-    if _TICKER.fullmatch(name) and not columns_by_role([name]):
+    if _is_ticker(name) and amounts and all(map(_BAD_AMOUNT.fullmatch, amounts)):
         warn(f"row {line} ({name}) was taken for a heading. If it is a holding, give it a number", DataWarning)
 
 

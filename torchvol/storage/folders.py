@@ -21,6 +21,7 @@ from torchvol.version import __version__
 FORMAT = 1
 MANIFEST = "manifest.json"
 _PARTIAL = ".torchvol-partial-"
+# It is never removed here, since two runs could then each lock a file of this name.
 _LOCK = ".torchvol-lock"
 # In seconds: enough for another run to save a result, and not for it to work one out.
 _WAIT_FOR_A_LOCK = 2.0
@@ -97,7 +98,6 @@ def exclusive(folder: Path) -> Iterator[None]:
         except (NotImplementedError, OSError):
             # Some network file systems have no locks. If the folder can't be written, the writing will say so.
             pass
-        stack.callback(_remove_if_possible, path)
         stack.callback(_locks_held.reset, _locks_held.set((*_locks_held.get(), path)))
         yield
 
