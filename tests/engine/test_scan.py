@@ -258,7 +258,7 @@ def test_the_derivative_of_digamma_in_a_time_loop_equals_scipy():
 
 
 def test_the_thread_that_traces_does_not_end_with_its_work():
-    """One that ended just before Python did would abort the process."""
+    """One that ended just before Python did is suspected of aborting the process."""
     thread = outside_all_modes(threading.current_thread)
     assert thread.is_alive()
     assert outside_all_modes(lambda: outside_all_modes(threading.current_thread)) is not thread

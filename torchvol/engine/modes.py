@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 T = TypeVar("T")
 
 # The inboxes of threads that wait for work. None of them ever ends: PyTorch cleans up after a thread once `join` has
-# returned, and aborts the process if Python is shutting down by then.
+# returned, which is the suspected cause of an abort while Python is shutting down.
 _idle_threads: list[queue.SimpleQueue] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle_threads.clear)
@@ -65,7 +65,7 @@ def outside_all_modes(work: Callable[[], T]) -> T:
         threading.Thread(target=_serve, args=(inbox,), name="torchvol-tracing", daemon=True).start()
     outcome: Future[T] = Future()
     inbox.put((functools.partial(contextvars.copy_context().run, work), outcome))
-    outcome.exception()
+    outcome.exception()  # It waits without raising, so the thread is used again after an error too.
     _idle_threads.append(inbox)
     return outcome.result()
 
